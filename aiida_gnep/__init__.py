@@ -1,0 +1,1 @@
+"""AiiDA workflows from structures to a validated neuroevolution potential."""

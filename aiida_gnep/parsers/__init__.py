@@ -1,0 +1,1 @@
+"""Parsers, named after their CalcJobs."""

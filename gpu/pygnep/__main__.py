@@ -1,0 +1,3 @@
+from pygnep.cli import main
+
+main(prog_name="pygnep")

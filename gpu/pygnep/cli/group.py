@@ -1,0 +1,38 @@
+"""The command group behind both command lines: late imports, and errors without tracebacks."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from pygnep.errors import GnepError, InputError, OutOfMemoryError
+
+
+class LazyGroup(click.Group):
+    """Imports a command only when it is used. Each module named in ``modules`` defines ``command``."""
+
+    def __init__(self, *args: Any, modules: dict[str, str], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.modules = modules
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name, module in self.modules.items() if find_spec(module)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(self.modules[cmd_name]).command if cmd_name in self.modules else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        failure: GnepError
+        try:
+            return super().invoke(ctx)
+        except GnepError as error:
+            failure = error
+        except MemoryError:
+            failure = OutOfMemoryError("Out of memory. Use fewer or smaller frames, or a shorter cutoff.")
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            failure = InputError(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        click.echo(f"Error: {failure}", err=True)
+        ctx.exit(failure.exit_status)

@@ -1,0 +1,63 @@
+"""A structure with its labels, in the units and signs used everywhere in this package."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase.data import chemical_symbols
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from ase import Atoms
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Lengths are in angstrom and energies in eV, as float64. A missing label is None."""
+
+    numbers: np.ndarray
+    positions: np.ndarray
+    cell: np.ndarray
+    """Lattice vectors as rows; zeros for a molecule that has none."""
+    pbc: np.ndarray
+    energy: float | None = None
+    forces: np.ndarray | None = None
+    virial: np.ndarray | None = None
+    """3 x 3, for the whole cell, positive under compression: -volume times ASE's stress."""
+    weight: float = 1.0
+    info: dict[str, str] = field(default_factory=dict)
+    """Other keys of the frame's header, kept as text."""
+    origin: str = ""
+    """Where it was read, for messages: 'train.xyz, frame 3 (line 131)'."""
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def symbols(self) -> list[str]:
+        return [chemical_symbols[number] for number in self.numbers]
+
+    @property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.cell)))
+
+    @classmethod
+    def from_atoms(cls, atoms: Atoms, origin: str = "") -> Frame:
+        """The geometry alone. Labels are never taken over unasked, since their source is unknown."""
+        return cls(
+            atoms.numbers.copy(), atoms.positions.copy(), atoms.cell.array.copy(), atoms.pbc.copy(), origin=origin
+        )
+
+    def to_atoms(self) -> Atoms:
+        """The geometry alone."""
+        from ase import Atoms
+
+        return Atoms(numbers=self.numbers, positions=self.positions, cell=self.cell, pbc=self.pbc)
+
+
+def elements_of(frames: Iterable[Frame]) -> list[str]:
+    """The symbols that occur, in order of atomic number."""
+    return [chemical_symbols[number] for number in sorted({n for frame in frames for n in frame.numbers.tolist()})]
