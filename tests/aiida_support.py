@@ -1,1 +1,84 @@
-"""Fixtures for tests that run AiiDA processes."""
+"""Fixtures for tests that run AiiDA processes. All are session-scoped, so module-scoped fixtures can use them."""
+
+import io
+import uuid
+
+import pytest
+from aiida import orm
+from aiida.common import LinkType
+from aiida.common.folders import Folder
+from aiida.engine import ProcessState
+from aiida.engine.utils import instantiate_process
+from aiida.manage import get_manager
+from aiida.plugins import ParserFactory
+
+from aiida_gnep import profile
+
+
+@pytest.fixture(scope="session")
+def local_computer(aiida_profile):
+    """The product's own localhost. A test profile would otherwise poll in a busy loop, starving the jobs."""
+    profile.use_local_runner()
+    return profile.local_computer()
+
+
+@pytest.fixture(scope="session")
+def pygnep_code(local_computer):
+    return profile.local_code()
+
+
+@pytest.fixture(scope="session")
+def script_code(local_computer, tmp_path_factory):
+    """Makes a code that runs the given bash script, to stand in for an executable or to wrap one."""
+
+    def make(script):
+        path = tmp_path_factory.mktemp("code") / "run"
+        path.write_text(f"#!/bin/bash\n{script}\n")
+        path.chmod(0o755)
+        return orm.InstalledCode(computer=local_computer, filepath_executable=str(path), label=uuid.uuid4().hex).store()
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def write_job(local_computer, tmp_path_factory):
+    """Writes a CalcJob's input files and _aiidasubmit.sh without running it; returns the folder and the CalcInfo."""
+
+    def write(process_class, **inputs):
+        path = tmp_path_factory.mktemp("job")
+        process = instantiate_process(get_manager().get_runner(), process_class, **inputs)
+        return path, process.presubmit(Folder(path))
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def parse_job(local_computer, tmp_path_factory):
+    """Runs a parser on given files, as name to text or bytes; returns its outputs and its exit code."""
+
+    def parse(entry_point, retrieved, temporary=None, inputs=None, scheduler_exit_status=None):
+        node = orm.CalcJobNode(computer=local_computer, process_type=f"aiida.calculations:{entry_point}")
+        node.set_option("scheduler_stderr", "_scheduler-stderr.txt")
+        node.set_process_state(ProcessState.RUNNING)
+        node.set_exit_status(scheduler_exit_status)
+        for label, source in (inputs or {}).items():
+            node.base.links.add_incoming(source.store(), LinkType.INPUT_CALC, label)
+        node.store()
+
+        def as_bytes(content):
+            return content.encode() if isinstance(content, str) else content
+
+        folder = orm.FolderData()
+        for name, content in retrieved.items():
+            folder.put_object_from_filelike(io.BytesIO(as_bytes(content)), name)
+        folder.base.links.add_incoming(node, LinkType.CREATE, "retrieved")
+        folder.store()
+        scratch = tmp_path_factory.mktemp("temporary")
+        for name, content in (temporary or {}).items():
+            (scratch / name).write_bytes(as_bytes(content))
+
+        parser = ParserFactory(entry_point)(node)
+        exit_code = parser.parse(retrieved_temporary_folder=str(scratch))
+        return parser.outputs, exit_code
+
+    return parse

@@ -1,0 +1,122 @@
+"""What all jobs that run the ``pygnep`` executable share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.engine import CalcJob
+
+DEVICES = ("auto", "cpu", "cuda")
+RESULT_FILE = "result.json"
+STDOUT_FILE = "pygnep.out"
+
+_GPU_REQUESTS = {"core.direct": "", "core.slurm": "#SBATCH --gres=gpu:1", "core.lsf": '#BSUB -gpu "num=1"'}
+# The rest of the wall time is for start-up and for saving the state.
+_USABLE_WALLTIME = 0.9
+
+
+def gpu_request_problem(computer: orm.Computer) -> str | None:
+    if computer.scheduler_type in _GPU_REQUESTS:
+        return None
+    return (
+        f"`request_gpu` does not know how to ask {computer.scheduler_type} for a GPU. "
+        "Put your site's directive in `custom_scheduler_commands` instead."
+    )
+
+
+def _validate_device(device: orm.Str, _: Any) -> str | None:
+    return None if device.value in DEVICES else f"device is '{device.value}'; use one of {', '.join(DEVICES)}."
+
+
+def _validate_threads(threads: int, _: Any) -> str | None:
+    return None if threads >= 1 else "threads must be 1 or more."
+
+
+class PygnepCalculation(CalcJob):
+    """One process on one machine, with threads and at most one GPU."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "device",
+            valid_type=orm.Str,
+            default=lambda: orm.Str("auto"),
+            validator=_validate_device,
+            help="`auto`, `cpu` or `cuda`. `cuda` fails rather than fall back to the CPU.",
+        )
+        spec.input(
+            "metadata.options.threads",
+            valid_type=int,
+            required=False,
+            validator=_validate_threads,
+            help="CPU threads. By default the `num_cores_per_mpiproc` of the resources, or else 1.",
+        )
+        spec.input(
+            "metadata.options.request_gpu",
+            valid_type=bool,
+            default=False,
+            help="Ask the scheduler (Slurm or LSF) for one GPU.",
+        )
+        spec.inputs["metadata"]["options"]["resources"].default = lambda: {
+            "num_machines": 1,
+            "num_mpiprocs_per_machine": 1,
+        }
+
+        spec.exit_code(200, "ERROR_BAD_INPUT", message="The input was refused: {message}")
+        spec.exit_code(300, "ERROR_OUTPUT_MISSING", invalidates_cache=True, message="{message}")
+        spec.exit_code(310, "ERROR_OUTPUT_UNREADABLE", invalidates_cache=True, message="{message}")
+        spec.exit_code(400, "ERROR_DEVICE", invalidates_cache=True, message="{message}")
+        spec.exit_code(410, "ERROR_OUT_OF_MEMORY", invalidates_cache=True, message="{message}")
+        spec.exit_code(420, "ERROR_DIVERGED", message="{message}")
+        spec.exit_code(430, "ERROR_OUT_OF_WALLTIME", invalidates_cache=True, message="{message}")
+        spec.exit_code(490, "ERROR_FAILED", invalidates_cache=True, message="{message}")
+
+    def _setup_metadata(self, metadata: dict) -> None:
+        """Turn ``threads`` and ``request_gpu`` into scheduler options, while the node can still take them."""
+        options = dict(metadata["options"])
+        resources = options["resources"]
+        if "threads" in options and "num_machines" in resources and "num_cores_per_machine" not in resources:
+            options["resources"] = {"num_cores_per_mpiproc": options["threads"], **resources}
+        if options["request_gpu"]:
+            computer = metadata.get("computer") or self.inputs.code.computer
+            if problem := gpu_request_problem(computer):
+                raise ValueError(problem)
+            lines = (options.get("custom_scheduler_commands"), _GPU_REQUESTS[computer.scheduler_type])
+            options["custom_scheduler_commands"] = "\n".join(filter(None, lines))
+        super()._setup_metadata({**metadata, "options": options})
+
+    @property
+    def threads(self) -> int:
+        options = self.inputs.metadata.options
+        return options.get("threads") or options.resources.get("num_cores_per_mpiproc") or 1
+
+    def device_arguments(self) -> list[str]:
+        return ["--device", self.inputs.device.value, "--threads", str(self.threads)]
+
+    def walltime_arguments(self) -> list[str]:
+        """Tells ``pygnep`` to stop cleanly before the scheduler would kill it."""
+        limit = self.inputs.metadata.options.get("max_wallclock_seconds")
+        return ["--max-seconds", f"{_USABLE_WALLTIME * limit:g}"] if limit else []
+
+    def make_calc_info(
+        self, arguments: Sequence[str], retrieve: Sequence[str] = (), temporary: Sequence[str] = ()
+    ) -> CalcInfo:
+        """Run ``pygnep ARGUMENTS``. Files in ``retrieve`` are kept; those in ``temporary`` only reach the parser."""
+        code_info = CodeInfo()
+        code_info.code_uuid = self.inputs.code.uuid
+        code_info.cmdline_params = list(arguments)
+        code_info.stdout_name = STDOUT_FILE
+        code_info.join_files = True
+        code_info.withmpi = False
+
+        calc_info = CalcInfo()
+        calc_info.codes_info = [code_info]
+        calc_info.prepend_text = f"export OMP_NUM_THREADS={self.threads}"
+        calc_info.retrieve_list = [RESULT_FILE, STDOUT_FILE, *retrieve]
+        calc_info.retrieve_temporary_list = list(temporary)
+        calc_info.local_copy_list = []
+        calc_info.remote_copy_list = []
+        calc_info.provenance_exclude_list = []
+        return calc_info

@@ -1,0 +1,131 @@
+"""Any number of frames as one node."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from aiida import orm
+
+from aiida_gnep.data.versions import check_format_version
+from pygnep.frames import Frame, elements_of
+
+_FORMAT_VERSION = 1
+_ARRAYS_FILE = "frames.npz"
+_TEXT_FILE = "frames.json"
+
+
+class DatasetData(orm.Data):
+    """Frames, labelled or not, stored without rounding.
+
+    The attributes hold what people query: ``elements``, ``chemical_system``, ``frames``, ``atoms``, the number of
+    frames with ``energies``, ``forces`` and ``virials``, ``level_of_theory`` and ``content_hash``.
+    """
+
+    @classmethod
+    def from_frames(cls, frames: Iterable[Frame], level_of_theory: dict[str, Any] | None = None) -> DatasetData:
+        frames = list(frames)
+        if not frames:
+            raise ValueError("A dataset needs at least one frame.")
+        arrays = _pack(frames)
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
+        text = [{"info": frame.info, "origin": frame.origin} for frame in frames]
+        elements = elements_of(frames)
+
+        node = cls()
+        node.base.repository.put_object_from_bytes(buffer.getvalue(), _ARRAYS_FILE)
+        node.base.repository.put_object_from_bytes(json.dumps(text).encode(), _TEXT_FILE)
+        node.base.attributes.set_many(
+            {
+                "format_version": _FORMAT_VERSION,
+                "elements": elements,
+                "chemical_system": "-".join(sorted(elements)),
+                "frames": len(frames),
+                "atoms": int(arrays["sizes"].sum()),
+                "energies": int(arrays["has_energy"].sum()),
+                "forces": int(arrays["has_forces"].sum()),
+                "virials": int(arrays["has_virial"].sum()),
+                "level_of_theory": level_of_theory,
+                "content_hash": hashlib.sha256(b"".join(array.tobytes() for array in arrays.values())).hexdigest(),
+            }
+        )
+        return node
+
+    def get_frames(self) -> list[Frame]:
+        check_format_version(self, _FORMAT_VERSION)
+        repository = self.base.repository
+        with np.load(io.BytesIO(repository.get_object_content(_ARRAYS_FILE, "rb")), allow_pickle=False) as archive:
+            return _unpack(dict(archive), json.loads(repository.get_object_content(_TEXT_FILE, "rb")))
+
+    @property
+    def elements(self) -> list[str]:
+        """In order of atomic number."""
+        return list(self.base.attributes.get("elements"))
+
+    @property
+    def num_frames(self) -> int:
+        return self.base.attributes.get("frames")
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether every frame has an energy and forces."""
+        return self.base.attributes.get_many(["energies", "forces"]) == [self.num_frames] * 2
+
+    @property
+    def level_of_theory(self) -> dict[str, Any] | None:
+        """How the labels were computed; None when that is unknown."""
+        return self.base.attributes.get("level_of_theory")
+
+    @property
+    def content_hash(self) -> str:
+        """SHA-256 of the geometries, labels and weights, in order."""
+        return self.base.attributes.get("content_hash")
+
+    def get_description(self) -> str:
+        return f"{self.num_frames} frames of {'-'.join(self.elements)}"
+
+
+def _pack(frames: Sequence[Frame]) -> dict[str, np.ndarray]:
+    """Byte order and width are spelt out, so that the content hash is the same on every machine."""
+    forces = [np.zeros((len(frame), 3)) if frame.forces is None else frame.forces for frame in frames]
+    return {
+        "sizes": np.array([len(frame) for frame in frames], "<i8"),
+        "numbers": np.concatenate([frame.numbers for frame in frames]).astype("u1"),
+        "positions": np.concatenate([frame.positions for frame in frames]).astype("<f8"),
+        "cell": np.array([frame.cell for frame in frames], "<f8"),
+        "pbc": np.array([frame.pbc for frame in frames], bool),
+        "weight": np.array([frame.weight for frame in frames], "<f8"),
+        "has_energy": np.array([frame.energy is not None for frame in frames]),
+        "energy": np.array([frame.energy or 0.0 for frame in frames], "<f8"),
+        "has_forces": np.array([frame.forces is not None for frame in frames]),
+        "forces": np.concatenate(forces).astype("<f8"),
+        "has_virial": np.array([frame.virial is not None for frame in frames]),
+        "virial": np.array([np.zeros((3, 3)) if frame.virial is None else frame.virial for frame in frames], "<f8"),
+    }
+
+
+def _unpack(arrays: dict[str, np.ndarray], text: list[dict[str, Any]]) -> list[Frame]:
+    cuts = np.cumsum(arrays["sizes"])[:-1]
+    numbers = np.split(arrays["numbers"].astype(np.int64), cuts)
+    positions = np.split(arrays["positions"], cuts)
+    forces = np.split(arrays["forces"], cuts)
+    return [
+        Frame(
+            numbers=numbers[index],
+            positions=positions[index],
+            cell=arrays["cell"][index],
+            pbc=arrays["pbc"][index],
+            energy=float(arrays["energy"][index]) if arrays["has_energy"][index] else None,
+            forces=forces[index] if arrays["has_forces"][index] else None,
+            virial=arrays["virial"][index] if arrays["has_virial"][index] else None,
+            weight=float(arrays["weight"][index]),
+            info=entry["info"],
+            origin=entry["origin"],
+        )
+        for index, entry in enumerate(text)
+    ]

@@ -1,0 +1,90 @@
+"""A ``nep.txt`` as a node."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from aiida import orm
+
+from aiida_gnep.data.versions import check_format_version
+from pygnep.formats.text import read_text
+
+if TYPE_CHECKING:
+    from pygnep.model import Model
+
+_FORMAT_VERSION = 1
+
+
+class PotentialData(orm.Data):
+    """A neuroevolution potential, kept in the repository as ``nep.txt``.
+
+    The attributes hold what people query: ``elements``, ``chemical_system``, ``architecture``, ``content_hash`` and,
+    for a potential trained under AiiDA, its ``seed`` and ``errors``.
+    """
+
+    FILENAME = "nep.txt"
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> PotentialData:
+        return cls.from_text(read_text(path), str(path))
+
+    @classmethod
+    def from_text(
+        cls, text: str, source: str = FILENAME, *, seed: int | None = None, errors: dict[str, Any] | None = None
+    ) -> PotentialData:
+        """``source`` names the text in the error raised when it is not a potential."""
+        from pygnep.formats.nep_txt import parse_nep
+
+        architecture = parse_nep(text, source).architecture
+        content = text.encode()
+        node = cls()
+        node.base.repository.put_object_from_bytes(content, cls.FILENAME)
+        node.base.attributes.set_many(
+            {
+                "format_version": _FORMAT_VERSION,
+                "elements": list(architecture.elements),
+                "chemical_system": "-".join(sorted(architecture.elements)),
+                "architecture": architecture.as_dict(),
+                "content_hash": hashlib.sha256(content).hexdigest(),
+                "seed": seed,
+                "errors": errors,
+            }
+        )
+        return node
+
+    def get_text(self) -> str:
+        check_format_version(self, _FORMAT_VERSION)
+        return self.base.repository.get_object_content(self.FILENAME, "rb").decode()
+
+    def get_model(self) -> Model:
+        from pygnep.formats.nep_txt import parse_nep
+
+        return parse_nep(self.get_text(), f"potential {self.uuid}")
+
+    @property
+    def elements(self) -> list[str]:
+        """In the order of the file's header."""
+        return list(self.base.attributes.get("elements"))
+
+    @property
+    def architecture(self) -> dict[str, Any]:
+        return self.base.attributes.get("architecture")
+
+    @property
+    def seed(self) -> int | None:
+        return self.base.attributes.get("seed")
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        """RMSE and MAE on ``train``, ``validation`` and ``test``, in eV/atom and eV/A."""
+        return self.base.attributes.get("errors")
+
+    @property
+    def content_hash(self) -> str:
+        """SHA-256 of ``nep.txt``, as ``sha256sum`` prints it."""
+        return self.base.attributes.get("content_hash")
+
+    def get_description(self) -> str:
+        return f"NEP for {'-'.join(self.elements)}"

@@ -1,0 +1,105 @@
+"""Finds or makes the AiiDA profile, computer and code that a campaign runs on."""
+
+import os
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+from aiida import orm
+from aiida.common import MultipleObjectsError, NotExistent
+from aiida.manage import get_manager
+from aiida.manage.configuration import Profile, create_profile, get_config, load_profile
+
+from pygnep.errors import InputError, suggestion
+
+EMBEDDED_PROFILE = "gnep"
+# A computer of our own, so that no setting of the user's `localhost` is relied on or changed.
+LOCAL_COMPUTER = "gnep-localhost"
+POLL_SECONDS = 0.25
+
+
+def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
+    """The named or default profile, loaded, and whether it had to be made."""
+    config = get_config(create=True)
+    if name is None and not config.profile_names:
+        create_profile(
+            config,
+            name=EMBEDDED_PROFILE,
+            email="gnep@localhost",
+            storage_backend="core.sqlite_dos",
+            storage_config={"filepath": str(Path(config.dirpath) / "repository" / EMBEDDED_PROFILE)},
+        )
+        config.set_default_profile(EMBEDDED_PROFILE)
+        config.set_option("runner.poll.interval", 1, scope=EMBEDDED_PROFILE)
+        config.store()
+        return load_profile(EMBEDDED_PROFILE), True
+    name = name or config.default_profile_name
+    if name not in config.profile_names:
+        problem = f"AiiDA has no profile '{name}'." if name else "AiiDA has no default profile."
+        raise InputError(f"{problem} Give --profile one of: {', '.join(config.profile_names) or '(there are none)'}.")
+    return load_profile(name), False
+
+
+def use_local_runner() -> None:
+    """Run processes in this interpreter with no broker, and poll quickly whatever the profile's interval is."""
+    manager = get_manager()
+    manager.set_runner(manager.create_runner(poll_interval=POLL_SECONDS, communicator=None))
+
+
+def pygnep_executable() -> Path:
+    """The ``pygnep`` installed with this package, whether or not its environment is activated."""
+    folders = [sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent), *os.get_exec_path()]
+    found = shutil.which("pygnep", path=os.pathsep.join(folders))
+    if found is None:
+        raise InputError("The pygnep executable was not found. Reinstall aiida-gnep, or put pygnep on the PATH.")
+    return Path(found).absolute()
+
+
+def local_computer() -> orm.Computer:
+    try:
+        computer = orm.Computer.collection.get(label=LOCAL_COMPUTER)
+    except NotExistent:
+        profile = get_manager().get_profile()
+        assert profile is not None
+        computer = orm.Computer(
+            label=LOCAL_COMPUTER,
+            hostname="localhost",
+            description="This machine, as set up by aiida-gnep",
+            transport_type="core.local",
+            scheduler_type="core.direct",
+            workdir=str(Path(get_config().dirpath) / "scratch" / profile.name / LOCAL_COMPUTER),
+        ).store()
+        computer.set_minimum_job_poll_interval(2 * POLL_SECONDS)
+        computer.set_default_mpiprocs_per_machine(1)
+    if not computer.is_configured:
+        computer.configure(safe_interval=0, use_login_shell=False)
+    return computer
+
+
+def local_code() -> orm.InstalledCode:
+    """The code for this installation's ``pygnep``, which serves training, simulation and ASE labelling."""
+    computer, executable = local_computer(), str(pygnep_executable())
+    query = orm.QueryBuilder().append(orm.Computer, filters={"id": computer.pk}, tag="computer")
+    query.append(orm.InstalledCode, with_computer="computer")
+    codes = query.all(flat=True)
+    for code in codes:
+        if str(code.filepath_executable) == executable:
+            return code
+    # Another environment has used this profile before; a second code of the same label could not be loaded by it.
+    label = f"pygnep-{len(codes) + 1}" if codes else "pygnep"
+    return orm.InstalledCode(computer=computer, filepath_executable=executable, label=label).store()
+
+
+def find_code(label: str) -> orm.AbstractCode:
+    """The code called ``label`` or ``label@computer``."""
+    try:
+        return orm.load_code(label)
+    except MultipleObjectsError:
+        raise InputError(f"Several codes are called '{label}'. Write label@computer, or give the UUID.") from None
+    except (NotExistent, ValueError):
+        known = [code.full_label for code in orm.QueryBuilder().append(orm.AbstractCode).all(flat=True)]
+        raise InputError(
+            f"This AiiDA profile has no code '{label}'.{suggestion(label, known)} "
+            "`verdi code list` shows its codes, and `verdi code create` adds one."
+        ) from None
