@@ -1,0 +1,185 @@
+"""Finds the energy, forces and virial among the keys of a frame, under the names people give them."""
+
+import re
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pygnep.errors import InputError, suggestion
+from pygnep.formats.reading import PRESSURE_UNITS, Reading, ReadOptions
+from pygnep.formats.text import not_a_number, parse_float, quoted
+
+_NAMES = {
+    "energy": ("energy",),
+    "free_energy": ("free_energy",),
+    "forces": ("forces", "force"),
+    "virial": ("virial", "virials"),
+    "stress": ("stress",),
+}
+_LABEL_OF = {
+    prefix + name: label for label, names in _NAMES.items() for name in names for prefix in ("", "ref_", "dft_")
+}
+_SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
+_GPUMD_MISSING_VIRIAL = -1e6
+_SEPARATORS = str.maketrans("[](){},;", "        ")
+
+Entries = list[tuple[str, Any]]
+"""Keys with their text or arrays. A list, since ``energy`` and ``Energy`` may both occur."""
+
+
+def is_label_key(key: str) -> bool:
+    return key.lower() in _LABEL_OF
+
+
+def numbers_of(key: str, value: Any, sizes: tuple[int, ...], origin: str) -> np.ndarray:
+    """The numbers in an array, or in text such as ``1 2 3`` or ``[[1, 2], [3, 4]]``."""
+    try:
+        numbers = np.array(_parse_numbers(value, sizes) if isinstance(value, str) else value, dtype=float).ravel()
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{origin}: in {key}, {error}") from None
+    if len(numbers) not in sizes:
+        expected = " or ".join(map(str, sizes))
+        raise InputError(f"{origin}: {key} has {len(numbers)} numbers; it needs {expected}.")
+    return numbers
+
+
+def _parse_numbers(text: str, sizes: tuple[int, ...]) -> list[float]:
+    if "_" not in text:
+        try:
+            return list(map(float, text.split()))
+        except ValueError:
+            pass
+    # A comma between digits separates numbers only where nothing else does.
+    if (comma := re.search(r"[^\s;]*\d,\d[^\s;]*", text)) and (sizes == (1,) or re.search(r"\d[\s;]+[-+\d]", text)):
+        raise ValueError(not_a_number(comma[0]))
+    return [parse_float(word) for word in text.removeprefix("_JSON").translate(_SEPARATORS).split()]
+
+
+@lru_cache(maxsize=1024)
+def _resembles(key: str, label: str) -> bool:
+    return label.removesuffix("s") in key.lower() or bool(get_close_matches(key.lower(), [label], cutoff=0.8))
+
+
+class LabelFinder:
+    """Serves all the frames of one file."""
+
+    def __init__(self, options: ReadOptions, reading: Reading) -> None:
+        self.options, self.reading = options, reading
+        keys = {label: getattr(options, f"{label}_key") for label in ("energy", "forces", "virial", "stress")}
+        self.named: dict[str, str] = {label: key for label, key in keys.items() if key}
+        # Naming either tensor settles where the virial comes from.
+        settled = {"virial": "stress", "stress": "virial", "energy": "free_energy"}
+        replaced = set(self.named) | {settled[label] for label in self.named if label in settled}
+        self.label_of = {key: label for key, label in _LABEL_OF.items() if label not in replaced}
+        self.label_of |= {key.lower(): label for label, key in self.named.items()}
+        self.seen: set[str] = set()
+
+    def find(self, entries: Entries, count: int, volume: float, origin: str) -> dict[str, Any]:
+        """The ``energy``, ``forces`` and ``virial`` arguments of a Frame."""
+        found: dict[str, Entries] = {}
+        for key, value in entries:
+            self.seen.add(key)
+            if label := self.label_of.get(key.lower()):
+                found.setdefault(label, []).append((key, value))
+        energy = self._energy(found, count, origin)
+        forces = self._only(found, "forces", (3 * count,), origin)
+        virial = self._virial(found, count, volume, origin)
+        for label, value in (("energy", energy), ("forces", forces), ("virial", virial), ("stress", virial)):
+            if value is None:
+                self._point_out_similar(label, (key for key, _ in entries), origin)
+        return {"energy": energy, "forces": None if forces is None else forces.reshape(-1, 3), "virial": virial}
+
+    def is_label(self, key: str) -> bool:
+        return is_label_key(key) or key.lower() in self.label_of
+
+    def require_named_keys(self, source: object) -> None:
+        lowered = {key.lower() for key in self.seen}
+        for label, key in self.named.items():
+            if key.lower() not in lowered:
+                hint = suggestion(key, self.seen) or f" Its keys are: {', '.join(sorted(self.seen)[:20]) or 'none'}."
+                raise InputError(f"{source}: no frame has the key {quoted(key)} given by --{label}-key.{hint}")
+
+    def _only(self, found: dict[str, Entries], label: str, sizes: tuple[int, ...], origin: str) -> np.ndarray | None:
+        entries = found.get(label)
+        if not entries:
+            return None
+        entries = [entry for entry in entries if entry[0] == self.named.get(label)] or entries
+        first, *others = (self._full(numbers_of(key, value, sizes, origin), label, origin) for key, value in entries)
+        for (key, _), other in zip(entries[1:], others, strict=True):
+            if not np.allclose(first, other, rtol=1e-9, atol=1e-6, equal_nan=True):
+                raise InputError(
+                    f"{origin}: {entries[0][0]} and {key} differ, and either could be the reference. "
+                    f"Choose one with 'pygnep convert --{label.removeprefix('free_')}-key'."
+                )
+        return first
+
+    def _full(self, numbers: np.ndarray, label: str, origin: str) -> np.ndarray:
+        if label not in ("virial", "stress") or len(numbers) == 9:
+            return numbers
+        if label == "virial" and self.options.tensor_order == "voigt":
+            self.reading.notice(
+                "six_components",
+                f"{origin}: the six components of the virial were read as xx yy zz yz xz xy. "
+                "If they are xx yy zz xy yz zx, use 'pygnep convert --tensor-order vasp'.",
+            )
+        return numbers[_SIX_COMPONENTS[self.options.tensor_order]]
+
+    def _energy(self, found: dict[str, Entries], count: int, origin: str) -> float | None:
+        energy, free = (self._only(found, label, (1,), origin) for label in ("energy", "free_energy"))
+        if energy is None:
+            return None if free is None else float(free[0])
+        if free is not None and abs(energy[0] - free[0]) > 1e-3 * count:
+            self.reading.notice(
+                "free_energy",
+                f"{origin}: energy was read, but free_energy differs by {abs(energy[0] - free[0]) / count:.2g} "
+                "eV/atom, and forces belong to the free energy. Use 'pygnep convert --energy-key free_energy'.",
+            )
+        return float(energy[0])
+
+    def _virial(self, found: dict[str, Entries], count: int, volume: float, origin: str) -> np.ndarray | None:
+        virial, stress = (self._only(found, label, (6, 9), origin) for label in ("virial", "stress"))
+        if virial is not None:
+            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else virial.reshape(3, 3)
+        if stress is None or (volume == 0 and not stress.any()):
+            return virial
+        if volume == 0:
+            raise InputError(f"{origin}: it has a stress but no cell volume. Add the Lattice or remove the stress.")
+        if not np.isfinite(stress).all():
+            raise InputError(f"{origin}: the stress is NaN or infinite. Remove the frame or compute it again.")
+        sign = -1 if self.options.stress_positive == "tension" else 1
+        implied = sign * volume * PRESSURE_UNITS[self.options.stress_unit] * stress.reshape(3, 3)
+        if virial is not None and contradicts(virial, implied, count, volume):
+            raise InputError(
+                f"{origin}: the stress contradicts the virial, which should be -volume x stress"
+                f"{_explain_ratio(virial, implied)}. Keep one with 'pygnep convert --virial-key' or '--stress-key'."
+            )
+        return implied if virial is None else virial
+
+    def _point_out_similar(self, label: str, keys: Iterable[str], origin: str) -> None:
+        for key in keys:
+            if _resembles(key, label) and not self.is_label(key):
+                self.reading.notice(
+                    f"unread_{label}",
+                    f"{origin}: no {label} was found, but there is {quoted(key)}. "
+                    f"If that is the label, name it with 'pygnep convert --{label}-key'.",
+                )
+
+
+def contradicts(virial: np.ndarray, implied: np.ndarray, count: int, volume: float) -> bool:
+    """Allows for a stress rounded to four decimals, and for either tensor having been symmetrised."""
+    difference = virial - implied
+    allowed = max(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max()
+    return bool(np.abs(difference + difference.T).max() / 2 > allowed)
+
+
+def _explain_ratio(virial: np.ndarray, implied: np.ndarray) -> str:
+    ratio = (virial * implied).sum() / max((virial**2).sum(), 1e-30)
+    for unit, size in PRESSURE_UNITS.items():
+        if abs(abs(ratio) * size - 1) < 0.05:
+            faults = [f"is in {unit}"] * (size != 1) + ["has the opposite sign"] * bool(ratio < 0)
+            if faults:
+                return f": the stress {' and '.join(faults)}"
+    return f": they differ by up to {np.abs(virial - implied).max():.3g} eV"
