@@ -44,6 +44,8 @@ def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
 def use_local_runner() -> None:
     """Run processes in this interpreter with no broker, and poll quickly whatever the profile's interval is."""
     manager = get_manager()
+    # The old runner goes first, because it closes the event loop that a new one would adopt.
+    manager.reset_runner()
     manager.set_runner(manager.create_runner(poll_interval=POLL_SECONDS, communicator=None))
 
 
