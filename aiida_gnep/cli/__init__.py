@@ -1,0 +1,13 @@
+"""The ``aiida-gnep`` command."""
+
+import click
+
+from pygnep.cli.group import LazyGroup
+
+_COMMANDS = {"run": "aiida_gnep.cli.run", "import": "aiida_gnep.cli.import_", "doctor": "aiida_gnep.cli.doctor"}
+
+
+@click.group(cls=LazyGroup, modules=_COMMANDS)
+@click.version_option(package_name="aiida-gnep")
+def main() -> None:
+    """From structures to a validated neuroevolution potential (NEP), with AiiDA provenance."""

@@ -1,0 +1,1 @@
+"""The files that a campaign hands to its user."""

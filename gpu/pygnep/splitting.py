@@ -1,0 +1,48 @@
+"""Holding frames out of training, without letting copies of them stay in."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pygnep.frames import Frame
+
+_STEPS_PER_ANGSTROM = 1000
+# Off the round numbers that crystals have, so that copies written with fewer digits fall in the same step.
+_OFFSET = 0.3183
+
+
+def geometry_key(frame: Frame) -> bytes:
+    """The same for frames whose cell and atoms agree to about 0.001 A, whatever their labels and order of atoms."""
+    cell, positions = (np.floor(values * _STEPS_PER_ANGSTROM + _OFFSET) for values in (frame.cell, frame.positions))
+    atoms = np.column_stack([frame.numbers, positions]).astype(np.int64)
+    return hashlib.sha256(cell.astype(np.int64).tobytes() + atoms[np.lexsort(atoms.T)].tobytes()).digest()
+
+
+def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int) -> list[int]:
+    """Sorted indices of about ``fraction`` of the frames, and of one at least unless ``fraction`` is zero.
+
+    Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
+    dissociation limit. A small set may therefore have nothing to spare.
+    """
+    copies: dict[bytes, list[int]] = {}
+    for index, frame in enumerate(frames):
+        copies.setdefault(geometry_key(frame), []).append(index)
+    groups = list(copies.values())
+    elements = [set(frames[group[0]].numbers.tolist()) for group in groups]
+    groups_left = Counter(number for numbers in elements for number in numbers)
+    wanted = max(1, round(fraction * len(frames))) if fraction else 0
+
+    held_out: list[int] = []
+    for choice in np.random.default_rng(seed).permutation(len(groups)):
+        if len(held_out) >= wanted:
+            break
+        group = groups[choice]
+        lone_atom = len(frames[group[0]]) == 1 and not frames[group[0]].pbc.any()
+        too_many = len(held_out) + len(group) > max(2 * wanted, 2)
+        if lone_atom or too_many or any(groups_left[number] == 1 for number in elements[choice]):
+            continue
+        groups_left.subtract(elements[choice])
+        held_out += group
+    return sorted(held_out)
