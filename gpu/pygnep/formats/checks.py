@@ -27,6 +27,11 @@ def check_frame(frame: Frame) -> Frame:
     return frame
 
 
+def has_zeroed_forces(forces: np.ndarray) -> bool:
+    """Whether a constraint seems to have removed forces. Symmetry gives exact zeros too, but no net force."""
+    return bool((~forces.any(axis=1)).any() and np.abs(forces.sum(axis=0)).max() > 0.05 + 1e-3 * len(forces))
+
+
 def _content_problem(frame: Frame) -> str | None:
     count = len(frame)
     if not 0 < count <= MAX_ATOMS:

@@ -96,7 +96,7 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder) -> Fr
     numbers, (positions, *forces) = read_atoms(lines, count, columns, (columns.positions, *force_columns), place)
 
     info = {key: value for key, value in entries if key.lower() not in _OWN_KEYS and not finder.is_label(key)}
-    weight = float(numbers_of("weight", values["weight"], (1,), origin)[0]) if "weight" in values else 1.0
+    weight = finder.weight(values["weight"], origin) if "weight" in values else 1.0
     frame = Frame(numbers, positions, cell, pbc, weight=weight, info=info, origin=origin)
     volume = frame.volume if np.isfinite(cell).all() else np.nan
     if is_gpumd_dump(entries, count, volume, origin):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pygnep.errors import InputError, suggestion
-from pygnep.formats.reading import PRESSURE_UNITS, Reading, ReadOptions
+from pygnep.formats.reading import PRESSURE_UNITS, SIX_COMPONENTS, Reading, ReadOptions
 from pygnep.formats.text import not_a_number, parse_float, quoted
 
 _NAMES = {
@@ -22,7 +22,6 @@ _NAMES = {
 _LABEL_OF = {
     prefix + name: label for label, names in _NAMES.items() for name in names for prefix in ("", "ref_", "dft_")
 }
-_SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
 _GPUMD_MISSING_VIRIAL = -1e6
 _SEPARATORS = str.maketrans("[](){},;", "        ")
 
@@ -92,6 +91,10 @@ class LabelFinder:
                 self._point_out_similar(label, (key for key, _ in entries), origin)
         return {"energy": energy, "forces": None if forces is None else forces.reshape(-1, 3), "virial": virial}
 
+    @staticmethod
+    def weight(text: str, origin: str) -> float:
+        return float(numbers_of("weight", text, (1,), origin)[0])
+
     def is_label(self, key: str) -> bool:
         return is_label_key(key) or key.lower() in self.label_of
 
@@ -125,7 +128,7 @@ class LabelFinder:
                 f"{origin}: the six components of the virial were read as xx yy zz yz xz xy. "
                 "If they are xx yy zz xy yz zx, use 'pygnep convert --tensor-order vasp'.",
             )
-        return numbers[_SIX_COMPONENTS[self.options.tensor_order]]
+        return numbers[SIX_COMPONENTS[self.options.tensor_order]]
 
     def _energy(self, found: dict[str, Entries], count: int, origin: str) -> float | None:
         energy, free = (self._only(found, label, (1,), origin) for label in ("energy", "free_energy"))

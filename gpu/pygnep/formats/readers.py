@@ -1,16 +1,163 @@
-"""One way in for every file of structures."""
+"""One way in for every file or folder of structures. Content decides the format wherever it can."""
 
+import logging
+import os
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
-from pygnep.formats.checks import check_frame
-from pygnep.formats.extxyz import read_extxyz
-from pygnep.formats.text import plain_name
+from pygnep.errors import InputError
+from pygnep.formats import cp2k, vasp
+from pygnep.formats.cp2k_trajectory import STEP_LINE
+from pygnep.formats.extxyz import load_extxyz
+from pygnep.formats.reading import Reading, ReadOptions
+from pygnep.formats.text import open_bytes, open_text, plain_name, without_invisibles
 from pygnep.frames import Frame
+
+_SNIFFED_CHARACTERS = 32_768
+_BINARY_STARTS = {b"- of Ulm": "traj", b"AFFormat": "traj", b"SQLite format 3": "db"}
+_PICKLE_STARTS = (b"PickleTrajectory", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_MARKERS = {
+    "vasprun": re.compile(r"\A\s*<(\?xml[^>]*>\s*<)?(modeling|!DOCTYPE)"),
+    "outcar": re.compile(r"^ ?vasp\.\d\S* .*\n ?(.*\n)?.*executed on", re.MULTILINE),
+    "cp2k": re.compile(r"^ (CP2K\| version string|DBCSR\| |ENERGY\| Total FORCE_EVAL)", re.MULTILINE),
+    "cif": re.compile(r"^_cell_length_a\s", re.MULTILINE),
+}
+_ASE_SUFFIXES = {
+    ".cif": "cif",
+    ".vasp": "vasp",
+    ".poscar": "vasp",
+    ".json": "json",
+    ".pdb": "proteindatabank",
+    ".xsf": "xsf",
+    ".pwi": "espresso-in",
+    ".cell": "castep-cell",
+    ".gen": "gen",
+}
+_ASE_NAMES = {"poscar": "vasp", "contcar": "vasp", "xdatcar": "vasp-xdatcar", "geometry.in": "aims"}
+_SUPPORTED = "extended XYZ, vasprun.xml, OUTCAR, CP2K output, an ASE trajectory or database, CIF or POSCAR"
+
+logger = logging.getLogger(__name__)
 
 
 def read_frames(path: str | Path) -> list[Frame]:
-    if plain_name(path).lower().endswith("xyz"):
-        return read_extxyz(path)
-    import ase.io
+    """At least one frame, each checked. What was left out, and why, goes to the log."""
+    reading = read_source(path).require_frames(path)
+    for remark in reading.remarks():
+        logger.warning(remark)
+    return reading.frames
 
-    return [check_frame(Frame.from_atoms(atoms, str(path))) for atoms in ase.io.read(path, ":")]
+
+def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> Reading:
+    """A calculation that is named twice, as by its vasprun.xml and its OUTCAR, is read once."""
+    reading, seen = Reading(), set()
+    for path in map(Path, paths):
+        part = read_source(path, options)
+        if not part.frames and not part.rejected:
+            part.require_frames(path)
+        sources = {_calculation_of(Path(source)) for source in part.levels}
+        if sources and sources <= seen:
+            reading.notice("repeated", f"{path}: this calculation was read already, and is not read again.")
+        else:
+            reading.extend(part)
+        seen |= sources
+    return reading
+
+
+def _calculation_of(path: Path) -> Path:
+    return path.resolve().with_name("OUTCAR") if plain_name(path) in ("OUTCAR", "vasprun.xml") else path.resolve()
+
+
+def read_source(path: str | Path, options: ReadOptions | None = None) -> Reading:
+    """A DFT run that failed gives no frames and its reason. A file that cannot be read raises InputError."""
+    path, options = Path(path), options or ReadOptions()
+    if path.is_dir():
+        return _read_tree(path)
+    kind = _format_of(path)
+    if kind == "vasprun":
+        return vasp.read_vasprun(path)
+    if kind == "outcar":
+        return vasp.read_outcar(path)
+    if kind == "cp2k":
+        return cp2k.read_cp2k(path.parent, [path])
+    if kind == "cp2k-trajectory":
+        return _read_cp2k_trajectory(path)
+    if kind == "extxyz":
+        reading = load_extxyz(path, options)
+    elif kind is None:
+        raise InputError(f"{path}: the format is not recognised. Give {_SUPPORTED}.")
+    else:
+        from pygnep.formats.ase_files import read_with_ase
+
+        reading = read_with_ase(path, kind, options)
+    reading.levels[str(path)] = {}
+    return reading
+
+
+def _format_of(path: Path) -> str | None:
+    if path.exists() and not path.is_file():
+        return "extxyz"  # A pipe can be read only once.
+    with open_bytes(path) as stream:
+        start = stream.read(16)
+    for magic, kind in _BINARY_STARTS.items():
+        if start.startswith(magic):
+            return kind
+    if start.startswith(_PICKLE_STARTS):
+        raise InputError(
+            f"{path}: this is a Python pickle, which could run code and is never opened. "
+            "If you trust it, save it as extended XYZ with ASE."
+        )
+    with open_text(path) as text:
+        head = without_invisibles(text.read(_SNIFFED_CHARACTERS))
+    for kind, marker in _MARKERS.items():
+        if marker.search(head):
+            return kind
+    first, second = [*head.lstrip().split("\n", 2), ""][:2]
+    name = plain_name(path).lower()
+    if first.strip().isdigit() and STEP_LINE.match(second):
+        return "cp2k-trajectory"
+    if name.endswith("xyz") or "properties" in second.lower():
+        return "extxyz"
+    named = next((kind for word, kind in (_ASE_NAMES | {"outcar": "outcar"}).items() if word in name), None)
+    return _ASE_SUFFIXES.get(Path(name).suffix) or named or ("extxyz" if first.strip().isdigit() else None)
+
+
+def _formats_in(folder: Path) -> dict[str | None, list[Path]]:
+    found: dict[str | None, list[Path]] = {}
+    for path in sorted(folder.iterdir()):
+        if path.is_file() and not path.name.startswith("."):
+            try:
+                found.setdefault(_format_of(path), []).append(path)
+            except InputError:
+                continue  # Wavefunctions and the like.
+    return found
+
+
+def _project_of(path: Path) -> str | None:
+    match = cp2k.TRAJECTORY_NAME.fullmatch(plain_name(path))
+    return match[1] if match else None
+
+
+def _read_cp2k_trajectory(path: Path) -> Reading:
+    project = _project_of(path)
+    if project is None:
+        raise InputError(
+            f"{path}: this is a CP2K trajectory, which could hold positions, velocities or forces. "
+            "Name positions PROJECT-pos-1.xyz and forces PROJECT-frc-1.xyz, beside the input and output."
+        )
+    return cp2k.read_cp2k(path.parent, _formats_in(path.parent).get("cp2k", []), [project], others=False)
+
+
+def _read_tree(top: Path) -> Reading:
+    """Every VASP and CP2K run in a folder and below it."""
+    reading = Reading()
+    for name, subfolders, _ in os.walk(top):
+        subfolders[:] = sorted(subfolder for subfolder in subfolders if not subfolder.startswith("."))
+        found = _formats_in(Path(name))
+        for path in found.get("vasprun") or found.get("outcar", []):
+            reading.extend(read_source(path))
+        projects = sorted(set(filter(None, map(_project_of, found.get("cp2k-trajectory", [])))))
+        reading.extend(cp2k.read_cp2k(Path(name), found.get("cp2k", []), projects))
+    if not reading.frames and not reading.rejected:
+        raise InputError(f"{top}: this folder holds no VASP or CP2K run. Name other files one by one.")
+    return reading

@@ -1,15 +1,19 @@
 """What every reader is told, and what it hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pygnep.errors import InputError
+from pygnep.formats.checks import check_frame
 from pygnep.frames import Frame
 
-# CODATA 2018. ase.units has them too, but its values follow a global setting.
+# CODATA 2018.
 HARTREE = 27.211386245988
 BOHR = 0.529177210903
 GPA = 1 / 160.2176634
 PRESSURE_UNITS = {"eV/A3": 1.0, "GPa": GPA, "kbar": GPA / 10, "bar": GPA / 1e4}
+SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
+"""For each order, the index among the six of each of the nine components."""
 
 
 @dataclass(frozen=True)
@@ -27,23 +31,76 @@ class ReadOptions:
     """Of six components: 'voigt' is xx yy zz yz xz xy, 'vasp' is xx yy zz xy yz zx."""
 
 
+class UnusableError(InputError):
+    """A calculation that gave no label worth having. Among many, it is left out and the rest go on."""
+
+
+class UnconvergedError(UnusableError):
+    """The SCF did not converge."""
+
+
+Level = dict[str, str | float]
+"""The settings that an output states and that move its energies."""
+
+
 @dataclass
 class Reading:
     frames: list[Frame] = field(default_factory=list)
-    rejected: list[str] = field(default_factory=list)
+    rejected: list[UnusableError] = field(default_factory=list)
     """For each calculation that was left out, its place and the reason."""
     notices: dict[str, str] = field(default_factory=dict)
     """What the user should know about the frames that were kept: the first message of each kind."""
-    level_of_theory: dict[str, str | float] = field(default_factory=dict)
-    """The settings that an output states and that move its energies; empty if unknown."""
+    levels: dict[str, Level] = field(default_factory=dict)
+    """For each source that gave frames, its level of theory; empty if the source does not state it."""
 
     def notice(self, kind: str, message: str) -> None:
         self.notices.setdefault(kind, message)
+
+    def add_calculated(self, frame: Frame) -> None:
+        """Keeps a step of a DFT run, or records why not."""
+        try:
+            self.frames.append(check_frame(frame))
+        except InputError as error:
+            self.rejected.append(UnusableError(str(error)))
+
+    def extend(self, other: "Reading") -> None:
+        self.frames += other.frames
+        self.rejected += other.rejected
+        self.notices = other.notices | self.notices
+        if other.frames:
+            self.levels |= other.levels
 
     def require_frames(self, source: object) -> "Reading":
         if self.frames:
             return self
         if not self.rejected:
             raise InputError(f"{source}: it holds no structure. Check the path.")
-        others = len(self.rejected) - 1
-        raise InputError(self.rejected[0] + (f" The other {others} are unusable too." if others else ""))
+        first, *others = self.rejected
+        raise type(first)("\n".join([str(first), *shortened(others)]))
+
+    def remarks(self) -> list[str]:
+        """Everything the user should be told, one message a line."""
+        return [f"Left out: {line}" for line in shortened(self.rejected)] + [
+            f"Note: {n}" for n in self.notices.values()
+        ]
+
+    def level_of_theory(self, allow_mixed: bool = False) -> Level | None:
+        """The level that all frames share; None if it is unknown, or mixed and that is allowed."""
+        merged: Level = {}
+        stated_by: dict[str, str] = {}
+        for source, level in self.levels.items():
+            for key, value in level.items():
+                if merged.setdefault(key, value) != value:
+                    if allow_mixed:
+                        return None
+                    raise InputError(
+                        f"{stated_by[key]} and {source} are at different levels of theory ({key}: {merged[key]} and "
+                        f"{value}), so their energies cannot be fitted together. Keep them apart, or insist with "
+                        "--allow-mixed-levels."
+                    )
+                stated_by.setdefault(key, source)
+        return merged if merged and all(self.levels.values()) else None
+
+
+def shortened(errors: Sequence[Exception], limit: int = 10) -> list[str]:
+    return [str(error) for error in errors[:limit]] + [f"... and {len(errors) - limit} more."] * (len(errors) > limit)

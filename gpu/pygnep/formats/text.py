@@ -135,6 +135,16 @@ def plain_name(path: str | Path) -> str:
     return path.stem if path.suffix.lower() in _COMPRESSED_SUFFIXES else path.name
 
 
+def is_compressed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(8).startswith(tuple(_DECOMPRESSORS))
+
+
+def existing(path: Path) -> Path | None:
+    """The file, or else a compressed copy of it."""
+    return next(filter(Path.is_file, (Path(f"{path}{suffix}") for suffix in ("", *_COMPRESSED_SUFFIXES))), None)
+
+
 def parse_float(word: str) -> float:
     """A number, with Fortran's exponents and a typeset minus. Raises ValueError; NaN and infinity pass."""
     plain = word.strip().translate(_NUMBER_SPELLINGS)

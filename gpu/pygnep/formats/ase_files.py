@@ -1,0 +1,102 @@
+"""Files that ASE reads for us. The formats are listed here, so none that could hold a pickle is ever opened."""
+
+import json
+import shutil
+import sqlite3
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ase.db
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from pygnep.errors import InputError
+from pygnep.formats.checks import check_frame
+from pygnep.formats.extxyz import as_gpumd_dump, is_gpumd_dump
+from pygnep.formats.labels import Entries, LabelFinder
+from pygnep.formats.reading import Reading, ReadOptions
+from pygnep.formats.text import is_compressed, open_bytes, read_text
+from pygnep.frames import Frame
+
+_BINARY_FORMATS = ("traj", "db")
+_LABELLED_FORMATS = (*_BINARY_FORMATS, "json")
+
+
+def read_with_ase(path: Path, file_format: str, options: ReadOptions) -> Reading:
+    reading = Reading()
+    finder = LabelFinder(options, reading)
+    for index, (atoms, extras) in enumerate(_structures(path, file_format), start=1):
+        frame = check_frame(Frame.from_atoms(atoms, f"{path}, frame {index}"))
+        _refuse_partial_occupancy(atoms, frame.origin)
+        if file_format in _LABELLED_FORMATS:
+            frame = check_frame(_labelled(frame, atoms, extras, finder))
+        reading.frames.append(frame)
+    if file_format in _LABELLED_FORMATS:
+        finder.require_named_keys(path)
+    return reading
+
+
+def _structures(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str, Any]]]:
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        plain = Path(scratch, "structures")
+        if file_format not in _BINARY_FORMATS:
+            plain.write_text(read_text(path).rstrip() + "\n", encoding="ascii", errors="replace")
+        elif is_compressed(path):
+            with open_bytes(path) as source, plain.open("wb") as target:
+                shutil.copyfileobj(source, target)
+        else:
+            plain = path
+        try:
+            if file_format in ("db", "json"):
+                yield from _rows(plain, file_format)
+            else:
+                for atoms in ase.io.iread(plain, ":", file_format, parallel=False, do_not_split_by_at_sign=True):
+                    yield atoms, {}
+        except Exception as error:  # ASE's readers fail in every way, assertions included.
+            detail = str(error).replace(str(plain), path.name)[:200] or type(error).__name__
+            raise InputError(
+                f"{path}: ASE cannot read it in the format '{file_format}' ({detail}). Check that it is complete."
+            ) from None
+
+
+def _rows(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str, Any]]]:
+    # ASE would add its tables to any other SQLite file.
+    if file_format == "db":
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
+            connection.execute("SELECT 1 FROM systems LIMIT 1")
+    elif "ids" not in json.loads(path.read_text()):
+        raise ValueError("it is no ASE database")
+    for row in ase.db.connect(path.absolute(), type=file_format, use_lock_file=False, serial=True).select():
+        yield row.toatoms(), {**row.key_value_pairs, **row.data}
+
+
+def _labelled(frame: Frame, atoms: Atoms, extras: dict[str, Any], finder: LabelFinder) -> Frame:
+    # Stored results are what the calculator gave; Atoms.get_forces would zero them on fixed atoms.
+    results = dict(atoms.calc.results) if atoms.calc else {}
+    if "free_energy" in results and "energy" not in finder.named:
+        results.pop("energy", None)
+    scalars = atoms.info | extras
+    info = {
+        key: str(value)
+        for key, value in scalars.items()
+        if isinstance(value, str | int | float | np.number) and not finder.is_label(key)
+    }
+    weight = next((key for key in info if key.lower() == "weight"), None)
+    frame = replace(frame, weight=finder.weight(info.pop(weight), frame.origin) if weight else 1.0, info=info)
+    entries: Entries = [*results.items(), *scalars.items(), *atoms.arrays.items()]
+    if is_gpumd_dump(entries, len(frame), frame.volume, frame.origin):
+        return as_gpumd_dump(frame, finder.reading)
+    return replace(frame, **finder.find(entries, len(frame), frame.volume, frame.origin))
+
+
+def _refuse_partial_occupancy(atoms: Atoms, origin: str) -> None:
+    for site in atoms.info.get("occupancy", {}).values():
+        if len(site) > 1 or any(isinstance(share, float) and share < 0.99 for share in site.values()):
+            raise InputError(f"{origin}: a site is partly occupied ({site}). Give an ordered supercell.")
