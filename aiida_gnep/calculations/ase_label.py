@@ -1,0 +1,81 @@
+"""A batch of structures labelled by an ASE calculator, through ``pygnep label``."""
+
+import json
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+
+from aiida_gnep.calculations.base import RESULT_FILE, PygnepCalculation
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.labelling.geometry import as_given
+from pygnep.errors import InputError
+from pygnep.formats.extxyz import format_extxyz
+from pygnep.labelling import CALCULATOR_NAME, Dynamics, validated
+
+OUTPUT_FILE = "labelled.xyz"
+
+
+def ase_level(calculator: str, parameters: dict[str, Any], potential: PotentialData | None) -> dict[str, Any]:
+    source = {"calculator": "nep", "potential": potential.content_hash} if potential else {"calculator": calculator}
+    return {"format_version": 1, "engine": "ase", **source, "parameters": parameters}
+
+
+def _validate_calculator(name: orm.Str, _: Any) -> str | None:
+    return None if CALCULATOR_NAME.fullmatch(name.value) else "calculator is one of ASE's names, or module:Class."
+
+
+def _validate_md(md: orm.Dict, _: Any) -> str | None:
+    try:
+        validated(Dynamics, md.get_dict(), "md")
+    except InputError as error:
+        return str(error)
+    return None
+
+
+class AseLabelCalculation(PygnepCalculation):
+    """Labels ``structures`` or, given ``md``, runs dynamics from the one structure."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structures", valid_type=DatasetData, help="Labels that they already have are ignored.")
+        spec.input(
+            "calculator",
+            valid_type=orm.Str,
+            default=lambda: orm.Str("emt"),
+            validator=_validate_calculator,
+            help="One of ASE's names, or `module:Class`.",
+        )
+        spec.input("parameters", valid_type=orm.Dict, required=False, help="The calculator's keyword arguments.")
+        spec.input("potential", valid_type=PotentialData, required=False, help="A teacher, in place of `calculator`.")
+        spec.input("md", valid_type=orm.Dict, required=False, validator=_validate_md, help="NVT settings.")
+        spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.ase"
+
+        spec.output("dataset", valid_type=DatasetData, help="The labelled frames, or the trajectory.")
+        spec.output("summary", valid_type=orm.Dict, help="`failed` lists the `index` and `reason` of those left out.")
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        files = {"structures.xyz": format_extxyz([as_given(f).placed for f in self.inputs.structures.get_frames()])}
+        parameters = self.inputs.parameters.get_dict() if "parameters" in self.inputs else {}
+        calculator = self.inputs.calculator.value
+        if "potential" in self.inputs:
+            calculator = PotentialData.FILENAME
+            parameters = {"device": self.inputs.device.value, "threads": self.threads, **parameters}
+        files["parameters.json"] = json.dumps(parameters)
+        arguments = ["label", "structures.xyz", "-o", OUTPUT_FILE, "--calculator", calculator, "--keep-going"]
+        arguments += ["--parameters", "parameters.json", "--result", RESULT_FILE, *self.walltime_arguments()]
+        if "md" in self.inputs:
+            files["md.json"] = json.dumps(self.inputs.md.get_dict())
+            arguments += ["--md", "md.json"]
+        for name, text in files.items():
+            with folder.open(name, "w") as handle:
+                handle.write(text)
+
+        calc_info = self.make_calc_info(arguments, temporary=[OUTPUT_FILE])
+        calc_info.provenance_exclude_list = ["structures.xyz"]
+        if "potential" in self.inputs:
+            calc_info.local_copy_list = [(self.inputs.potential.uuid, calculator, calculator)]
+        return calc_info

@@ -1,0 +1,70 @@
+"""Any ASE calculator or a teacher potential, many structures a job."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import Process
+
+from aiida_gnep.calculations.ase_label import AseLabelCalculation, ase_level
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.engine import Engine, Mesh
+from aiida_gnep.labelling.geometry import Placement, as_given
+from aiida_gnep.labelling.settings import AseSettings
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.labelling import LabelError
+
+
+class AseEngine(Engine):
+    settings: AseSettings
+
+    @property
+    def batch_size(self) -> int:  # type: ignore[override]
+        return self.settings.batch_size
+
+    @property
+    def level(self) -> dict[str, Any]:
+        return ase_level(self.settings.calculator, self.settings.parameters, self.potential)
+
+    @property
+    def process_class(self) -> type[Process]:
+        return AseLabelCalculation
+
+    def check(self, elements: Sequence[str]) -> None:
+        from ase.calculators import emt
+
+        known: Collection[str]
+        if self.potential is not None:
+            name, known = "The teacher potential", self.potential.elements
+        elif self.settings.calculator == "emt":
+            name, known = "EMT", emt.parameters
+        else:
+            return
+        if missing := [element for element in elements if element not in known]:
+            raise InputError(
+                f"{name} has no {', '.join(missing)}; it covers {', '.join(known)}. Choose another calculator."
+            )
+
+    def place(self, frame: Frame) -> Placement:
+        return as_given(frame)
+
+    def structure_node(self, placed: Sequence[Frame]) -> DatasetData:
+        return DatasetData.from_frames(placed)
+
+    def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "code": code,
+            "structures": structure,
+            "calculator": orm.Str(self.settings.calculator),
+            "parameters": orm.Dict(self.settings.parameters),
+            "device": orm.Str(self.settings.device),
+            "metadata": {"options": options},
+        } | ({} if self.potential is None else {"potential": self.potential})
+
+    def verify(self, job: orm.ProcessNode) -> None:
+        if not job.is_finished_ok:
+            raise LabelError(job.exit_message or f"the job ended with exit status {job.exit_status}")
+
+    def outputs(self, job: orm.ProcessNode, structure: Any, key: str) -> dict[str, orm.Data]:
+        return {"dataset": job.outputs.dataset, "summary": job.outputs.summary}

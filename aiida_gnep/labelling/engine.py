@@ -1,0 +1,156 @@
+"""The interface that the three engines share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from aiida import orm
+from aiida.engine import Process, calcfunction
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.geometry import Placement, require_same_geometry
+from aiida_gnep.labelling.reuse import reusable_dataset
+from aiida_gnep.labelling.settings import parse_settings
+from aiida_gnep.protocols import merge
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.labelling import LabelError
+
+if TYPE_CHECKING:
+    from aiida_gnep.data.potential import PotentialData
+
+_CLASSES = {"ase": "AseEngine", "cp2k": "Cp2kEngine", "vasp": "VaspEngine"}
+
+Mesh = list[int] | None
+
+
+class Engine(ABC):
+    """Turns structures into a job, and a finished job into labels."""
+
+    batch_size = 1
+
+    def __init__(self, settings: Any, potential: PotentialData | None) -> None:
+        self.settings = settings
+        self.potential = potential
+
+    @property
+    @abstractmethod
+    def level(self) -> dict[str, Any]:
+        """Every setting that can change a converged label, and none that only changes the way there."""
+
+    @property
+    @abstractmethod
+    def process_class(self) -> type[Process]: ...
+
+    def check(self, elements: Sequence[str]) -> None:
+        """Raises InputError if it is plain beforehand that these elements cannot be labelled."""
+        return
+
+    @abstractmethod
+    def place(self, frame: Frame) -> Placement: ...
+
+    def mesh(self, placed: Frame) -> Mesh:
+        return None
+
+    @abstractmethod
+    def structure_node(self, placed: Sequence[Frame]) -> orm.Data: ...
+
+    @abstractmethod
+    def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
+        """The inputs of ``process_class``."""
+
+    def make_safer(self, inputs: dict[str, Any], stage: int) -> str | None:
+        """Changes the inputs for the ``stage``-th retry of an SCF and says how; None if there is no remedy left."""
+        return None
+
+    @abstractmethod
+    def verify(self, job: orm.ProcessNode) -> None:
+        """Raises UnconvergedError, or LabelError with the reason, unless the job's labels can be trusted."""
+
+    @abstractmethod
+    def outputs(self, job: orm.ProcessNode, structure: Any, key: str) -> dict[str, orm.Data]:
+        """``dataset`` and, for a batch, ``summary``, of a job that ``verify`` has passed."""
+
+
+class DftEngine(Engine):
+    """One structure a job, through the code's own plugin."""
+
+    def structure_node(self, placed: Sequence[Frame]) -> orm.StructureData:
+        (frame,) = placed
+        return orm.StructureData(ase=frame.to_atoms())
+
+    def calculation(self, job: orm.ProcessNode) -> orm.CalcJobNode:
+        assert isinstance(job, orm.CalcJobNode)
+        return job
+
+    def verify(self, job: orm.ProcessNode) -> None:
+        _checked_frame(self.calculation(job), job.inputs.structure)
+
+    def outputs(self, job: orm.ProcessNode, structure: orm.StructureData, key: str) -> dict[str, orm.Data]:
+        retrieved = self.calculation(job).outputs.retrieved
+        return {"dataset": read_labels(retrieved, structure, orm.Dict(self.level), orm.Str(key))}
+
+
+@calcfunction
+def read_labels(retrieved: orm.FolderData, structure: orm.StructureData, level: orm.Dict, key: orm.Str) -> DatasetData:
+    assert isinstance(retrieved.creator, orm.CalcJobNode)
+    return reusable_dataset([_checked_frame(retrieved.creator, structure)], [key.value], level.get_dict())
+
+
+def _checked_frame(calculation: orm.CalcJobNode, structure: orm.StructureData) -> Frame:
+    from aiida_gnep.dft_nodes import frames_from_calculation
+    from pygnep.formats.reading import UnconvergedError
+
+    try:
+        frames = frames_from_calculation(calculation)
+    except UnconvergedError:
+        raise
+    except InputError as error:
+        raise LabelError(str(error)) from None
+    if len(frames) != 1:
+        raise LabelError(f"the output holds {len(frames)} geometries, not a single point")
+    (frame,) = frames
+    if missing := [name for name in ("energy", "forces", "virial") if getattr(frame, name) is None]:
+        raise LabelError(f"the output has no {' or '.join(missing)}")
+    require_same_geometry(Frame.from_atoms(structure.get_ase()), frame)
+    return frame
+
+
+def get_engine(settings: Mapping[str, Any], potential: PotentialData | None = None) -> Engine:
+    parsed = parse_settings(settings)
+    name = parsed.engine
+    if name != "ase" and find_spec(f"aiida_{name}") is None:
+        raise InputError(f"The {name} engine needs aiida-{name}. Install it with: pip install 'aiida-gnep[{name}]'")
+    if name != "ase" and potential is not None:
+        raise InputError(f"A teacher potential needs the ase engine, not {name}.")
+    return getattr(import_module(f"aiida_gnep.labelling.{name}_engine"), _CLASSES[name])(parsed, potential)
+
+
+def engine_of(inputs: Mapping[str, Any]) -> Engine:
+    """The engine that a process's ``settings`` and ``potential`` ports describe."""
+    return get_engine(inputs["settings"].get_dict(), inputs.get("potential"))
+
+
+def mpi_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:
+    """One machine and one thread a rank, and MPI when there are several ranks, unless ``options`` says otherwise."""
+    resources = dict(options.get("resources") or {"num_machines": 1})
+    default_ranks = code.computer.get_default_mpiprocs_per_machine() if code.computer else None
+    if "tot_num_mpiprocs" not in resources:
+        resources.setdefault("num_machines", 1)
+        resources.setdefault("num_mpiprocs_per_machine", default_ranks or 1)
+    ranks = resources.get("tot_num_mpiprocs") or resources["num_machines"] * resources["num_mpiprocs_per_machine"]
+    defaults = {
+        "withmpi": ranks > 1 if code.with_mpi is None else code.with_mpi,
+        "environment_variables": {"OMP_NUM_THREADS": str(resources.get("num_cores_per_mpiproc", 1))},
+    }
+    return {**merge(defaults, options), "resources": resources}
+
+
+def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
+    node = orm.KpointsData()
+    node.set_kpoints_mesh(mesh)
+    return node

@@ -1,0 +1,100 @@
+"""The way from a user's structure to the one that a code is given, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase.geometry import complete_cell
+
+from pygnep.frames import Frame
+from pygnep.labelling import LabelError
+from pygnep.structures import VACUUM, heights
+
+# CP2K prints the cell to three decimals.
+_TOLERANCE = 1e-3
+_EMPTY_GAP = 8.0
+"""Bands do not disperse across this much vacuum, in angstrom."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Atom ``i`` of ``placed`` is atom ``order[i]`` of ``original``, with its vectors times ``rotation``."""
+
+    original: Frame
+    placed: Frame
+    order: np.ndarray
+    rotation: np.ndarray
+
+    def restore_vectors(self, vectors: np.ndarray) -> np.ndarray:
+        return (vectors @ self.rotation.T)[np.argsort(self.order)]
+
+    def restore(self, result: Frame) -> Frame:
+        """The original with the labels that were computed for the placed frame."""
+        require_same_geometry(self.placed, result)
+        assert result.forces is not None
+        virial = None
+        if result.virial is not None and self.original.pbc.all():
+            virial = self.rotation @ result.virial @ self.rotation.T
+        info = {**self.original.info, "calculation": result.info["calculation"]}
+        forces = self.restore_vectors(result.forces)
+        return replace(self.original, energy=result.energy, forces=forces, virial=virial, info=info)
+
+
+def as_given(frame: Frame) -> Placement:
+    bare = Frame(frame.numbers, frame.positions, frame.cell, frame.pbc)
+    return Placement(frame, bare, np.arange(len(frame)), np.eye(3))
+
+
+def for_dft(frame: Frame, *, triangular: bool) -> Placement:
+    """Grouped by element and wrapped, in a right-handed cell that has vacuum along each open direction."""
+    cell = frame.cell.copy()
+    positions = frame.positions
+    if not frame.pbc.all():
+        cell[~frame.pbc] = 0
+        cell = complete_cell(cell)
+        for axis in np.flatnonzero(~frame.pbc):
+            normal = cell[axis] / np.linalg.norm(cell[axis])
+            along = positions @ normal
+            cell[axis] = normal * (np.ptp(along) + VACUUM)
+            positions = positions + normal * (VACUUM / 2 - along.min())
+    if np.linalg.det(cell) < 0:
+        cell[2] *= -1
+    # The margin keeps atoms that sit on a face, give or take rounding, where they are.
+    positions = positions - np.floor(positions @ np.linalg.inv(cell) + 1e-7) @ cell
+    rotation = np.eye(3)
+    if triangular:
+        rotation, upper = np.linalg.qr(cell.T)
+        rotation = rotation * np.sign(np.diag(upper))
+        cell = np.tril(cell @ rotation)
+    # Elements keep the order in which they first appear, which per-species settings rely on.
+    _, first, species = np.unique(frame.numbers, return_index=True, return_inverse=True)
+    order = np.argsort(first[species], kind="stable")
+    placed = Frame(frame.numbers[order], positions[order] @ rotation, cell, np.ones(3, dtype=bool))
+    return Placement(frame, placed, order, rotation)
+
+
+def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None) -> list[int]:
+    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone."""
+    if spacing is None:
+        return [1, 1, 1]
+    thickness = heights(frame.cell)
+    fractions = np.sort(frame.positions @ np.linalg.inv(frame.cell) % 1, axis=0)
+    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0) * thickness
+    single = (gaps >= _EMPTY_GAP) | (thickness >= (gamma_above or np.inf) - 1e-6)
+    return np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int).tolist()
+
+
+def require_same_geometry(asked: Frame, result: Frame) -> None:
+    """Raises LabelError unless the result has the same atoms, in the same order and places."""
+    if not np.array_equal(asked.numbers, result.numbers):
+        formulas = [frame.to_atoms().get_chemical_formula("reduce") for frame in (result, asked)]
+        raise LabelError(f"the output is for {formulas[0]}, but the input was {formulas[1]}")
+    if not (error := np.abs(asked.cell - result.cell).max()) <= _TOLERANCE:
+        raise LabelError(f"the cell in the output differs from that of the input by {error:.3g} A")
+    shifts = result.positions - asked.positions
+    if asked.pbc.all():
+        shifts -= np.rint(shifts @ np.linalg.inv(asked.cell)) @ asked.cell
+    distances = np.linalg.norm(shifts, axis=1)
+    if not distances.max() <= _TOLERANCE:
+        raise LabelError(f"an atom in the output is {distances.max():.3g} A from its place in the input")

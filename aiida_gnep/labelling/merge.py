@@ -1,0 +1,72 @@
+"""Joins datasets, unless their labels come from different levels of theory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.reuse import canonical
+from pygnep.errors import InputError
+
+Level = dict[str, Any] | None
+
+
+def merge_datasets(datasets: Sequence[DatasetData], allow_mixed_levels: bool = False) -> DatasetData:
+    """All frames, in order. An unknown level of theory matches no known one.
+
+    With ``allow_mixed_levels``, the result's level is ``{"engine": "mixed", "levels": [...]}``.
+    """
+    if not datasets:
+        raise InputError("There is no dataset to merge.")
+    if not allow_mixed_levels:
+        require_one_level([dataset.level_of_theory for dataset in datasets])
+    parts = {f"dataset_{index:06d}": dataset for index, dataset in enumerate(datasets)}
+    return merge_frames(orm.Bool(allow_mixed_levels), **parts)
+
+
+def require_one_level(levels: Sequence[Level]) -> None:
+    """Raises an InputError that says how the first two different levels differ."""
+    distinct = _distinct(levels)
+    if len(distinct) > 1:
+        raise InputError(
+            f"The labels come from different levels of theory: {_difference(*distinct[:2])}. "
+            "Their energies are not comparable. Label all structures with the same settings or, "
+            "if you know that they agree, set allow_mixed_levels."
+        )
+
+
+@calcfunction
+def merge_frames(allow_mixed_levels: orm.Bool, **datasets: DatasetData) -> DatasetData:
+    parts = [datasets[label] for label in sorted(datasets)]
+    levels = _distinct([part.level_of_theory for part in parts])
+    if not allow_mixed_levels:
+        require_one_level(levels)
+    level = levels[0] if len(levels) == 1 else {"format_version": 1, "engine": "mixed", "levels": levels}
+    return DatasetData.from_frames([frame for part in parts for frame in part.get_frames()], level)
+
+
+def _distinct(levels: Sequence[Level]) -> list[Level]:
+    found: list[Level] = []
+    for level in levels:
+        for part in level["levels"] if level and level.get("engine") == "mixed" else [level]:
+            if canonical(part) not in canonical(found):
+                found.append(part)
+    return found
+
+
+def _flattened(level: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in level.items():
+        flat.update(_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
+    return flat
+
+
+def _difference(first: Level, second: Level) -> str:
+    if first is None or second is None:
+        return f"one is {(first or second or {}).get('engine', 'recorded')}, and the other was not recorded"
+    one, other = _flattened(first), _flattened(second)
+    keys = sorted(key for key in one | other if canonical(one.get(key)) != canonical(other.get(key)))
+    shown = ["engine"] if "engine" in keys else keys
+    return ", ".join(f"{key} is {one.get(key, 'unset')} and {other.get(key, 'unset')}" for key in shown)

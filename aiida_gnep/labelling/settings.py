@@ -1,0 +1,136 @@
+"""The settings of each engine. Their defaults are in ``protocols/label_<engine>.yaml``."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from ase.data import atomic_numbers
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, field_validator
+
+from aiida_gnep.protocols import load_protocol
+from pygnep.errors import InputError, suggestion
+from pygnep.labelling import CALCULATOR_NAME, Schedule, validated
+
+_FREE = ("parameters", "kinds", "incar", "potential_mapping")
+# These would turn the single point into something else, or move the atoms, behind the engine's back.
+_RESERVED_CP2K = (
+    "GLOBAL/RUN_TYPE",
+    "EXT_RESTART",
+    "MOTION",
+    "FORCE_EVAL/DFT/KPOINTS",
+    *(f"FORCE_EVAL/SUBSYS/{section}" for section in ("CELL", "COORD", "KIND", "TOPOLOGY")),
+)
+_RESERVED_INCAR = ("nsw", "ibrion", "isif", "kspacing", "kgamma", "icharg", "ml_lmlff")
+
+
+def _upper_keys(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key).upper(): _upper_keys(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_upper_keys(item) for item in value]
+    if isinstance(value, str) and "\n" in value:
+        raise ValueError("a value cannot span lines; write a list for a repeated keyword")
+    return value
+
+
+def _element_keys(mapping: dict[str, Any]) -> dict[str, Any]:
+    for key in mapping:
+        if not atomic_numbers.get(key.capitalize()):
+            raise ValueError(f"'{key}' is not an element")
+    return {key.capitalize(): value for key, value in mapping.items()}
+
+
+_Keywords = Annotated[dict[str, Any], AfterValidator(_upper_keys)]
+_Name = Annotated[str, Field(pattern=r"^[\w.+()*-]+$"), AfterValidator(str.upper)]
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    format_version: Literal[1] = 1
+
+
+class AseSettings(_Settings):
+    engine: Literal["ase"]
+    calculator: str
+    parameters: dict[str, Any]
+    batch_size: int = Field(ge=1)
+    device: Literal["auto", "cpu", "cuda"]
+    md: Schedule
+
+    @field_validator("calculator")
+    @classmethod
+    def _is_a_name(cls, name: str) -> str:
+        if not CALCULATOR_NAME.fullmatch(name):
+            raise ValueError("give one of ASE's names or module:Class; a nep.txt goes in as the `potential`")
+        return name if ":" in name else name.lower()
+
+
+class Cp2kSettings(_Settings):
+    engine: Literal["cp2k"]
+    functional: _Name
+    dispersion: Annotated[Literal["d3", "d3bj", "none"], BeforeValidator(lambda name: str(name).lower())]
+    basis: _Name
+    pseudopotential: _Name
+    cutoff: PositiveFloat
+    rel_cutoff: PositiveFloat
+    eps_default: PositiveFloat
+    eps_scf: PositiveFloat
+    max_scf: int = Field(ge=1)
+    electronic_temperature: PositiveFloat
+    kpoints_spacing: float | None = Field(ge=0.002)
+    gamma_above: PositiveFloat | None
+    kinds: Annotated[dict[str, _Keywords], AfterValidator(_element_keys)]
+    parameters: _Keywords
+    md: Schedule
+
+    @field_validator("parameters")
+    @classmethod
+    def _leaves_the_geometry_alone(cls, parameters: dict[str, Any]) -> dict[str, Any]:
+        for path in _RESERVED_CP2K:
+            *sections, last = path.split("/")
+            section = parameters
+            for name in sections:
+                section = section.get(name, {})
+                if not isinstance(section, dict):
+                    raise ValueError(f"{name} must be one section, written as a mapping")
+            if last in section:
+                raise ValueError(f"{path} is set by the engine; see the settings kinds, kpoints_spacing and md")
+        return parameters
+
+
+class VaspSettings(_Settings):
+    engine: Literal["vasp"]
+    potential_family: str
+    potential_mapping: Annotated[dict[str, str], AfterValidator(_element_keys)]
+    kpoints_spacing: float | None = Field(ge=0.002)
+    incar: dict[str, Any]
+
+    @field_validator("incar")
+    @classmethod
+    def _is_a_single_point(cls, incar: dict[str, Any]) -> dict[str, Any]:
+        # An override in capitals comes after the default that it replaces.
+        tags = {tag.lower(): value for tag, value in incar.items()}
+        for tag in _RESERVED_INCAR:
+            if tag in tags:
+                raise ValueError(f"{tag.upper()} is not free: a label is one self-consistent point at kpoints_spacing")
+        return {tag: value for tag, value in tags.items() if value is not None}
+
+
+Settings = AseSettings | Cp2kSettings | VaspSettings
+_MODELS: dict[str, type[Settings]] = {"ase": AseSettings, "cp2k": Cp2kSettings, "vasp": VaspSettings}
+
+
+def _model_of(engine: Any) -> type[Settings]:
+    if engine not in _MODELS:
+        raise InputError(f"Unknown engine '{engine}'. Use ase, cp2k or vasp.{suggestion(str(engine).lower(), _MODELS)}")
+    return _MODELS[engine]
+
+
+def parse_settings(values: Mapping[str, Any]) -> Settings:
+    """Complete settings, as ``resolve_settings`` gives and the ``settings`` port holds them."""
+    return validated(_model_of(values.get("engine")), values, "Labelling settings")
+
+
+def resolve_settings(engine: str, protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+    _model_of(engine)
+    return parse_settings({"engine": engine, **load_protocol(f"label_{engine}", protocol, overrides, free=_FREE)})

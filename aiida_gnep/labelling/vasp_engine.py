@@ -1,0 +1,99 @@
+"""VASP through aiida-vasp, whose work chain brings its own remedies for an unconverged SCF."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from aiida import orm
+from aiida.common import NotExistent
+from aiida.engine import Process
+from aiida.plugins import DataFactory, WorkflowFactory
+
+from aiida_gnep.labelling.engine import DftEngine, Mesh, mesh_node, mpi_options
+from aiida_gnep.labelling.geometry import Placement, for_dft, kpoint_mesh
+from aiida_gnep.labelling.settings import VaspSettings
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.labelling import LabelError
+
+_SINGLE_POINT = {"nsw": 0, "ibrion": -1, "isif": 2}
+# These tags do not change a converged result.
+_SCF_ROUTE = ("algo", "ialgo", "nelm", "nelmin", "nelmdl", "amix", "bmix", "amin", "amix_mag", "bmix_mag", "maxmix")
+_ROUTE = (*_SCF_ROUTE, "ncore", "npar", "kpar", "nsim", "lplane", "lwave", "lcharg", "nwrite", "system")
+_MAX_ATTEMPTS = 3
+
+
+class VaspEngine(DftEngine):
+    settings: VaspSettings
+
+    @property
+    def level(self) -> dict[str, Any]:
+        incar = {tag: value for tag, value in self.settings.incar.items() if tag not in _ROUTE}
+        return {**self.settings.model_dump(), "incar": incar}
+
+    @property
+    def process_class(self) -> type[Process]:
+        return WorkflowFactory("vasp.v2.vasp")  # type: ignore[return-value]
+
+    def check(self, elements: Sequence[str]) -> None:
+        from aiida_vasp.assistant.parameters import ParametersMassage
+
+        try:
+            ParametersMassage({"incar": self._incar()})
+        except ValueError as error:
+            raise InputError(f"Labelling settings: incar: {error}") from None
+        potcar: Any = DataFactory("vasp.potcar")
+        family = self.settings.potential_family
+        cure = "Upload it with `aiida-vasp potcar uploadfamily`, or set potential_family and potential_mapping."
+        if potcar.get_potcar_group(family) is None:
+            raise InputError(f"This AiiDA profile has no POTCAR family '{family}'. {cure}")
+        try:
+            potcar.get_potcars_dict(list(elements), family, self._mapping(elements))
+        except NotExistent as error:
+            raise InputError(f"{error}. {cure}") from None
+
+    def place(self, frame: Frame) -> Placement:
+        return for_dft(frame, triangular=False)
+
+    def mesh(self, placed: Frame) -> Mesh:
+        return kpoint_mesh(placed, self.settings.kpoints_spacing)
+
+    def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
+        assert mesh is not None
+        return {
+            "code": code,
+            "structure": structure,
+            "kpoints": mesh_node(mesh),
+            "parameters": orm.Dict({"incar": self._incar()}),
+            "potential_family": orm.Str(self.settings.potential_family),
+            "potential_mapping": orm.Dict(self._mapping(structure.get_kind_names())),
+            "max_iterations": orm.Int(_MAX_ATTEMPTS),
+            "calc": {"metadata": {"options": mpi_options(code, options)}},
+        }
+
+    def calculation(self, job: orm.ProcessNode) -> orm.CalcJobNode:
+        calculations = [node for node in job.called if isinstance(node, orm.CalcJobNode)]
+        if not calculations:
+            raise LabelError(f"aiida-vasp started no calculation: {job.exit_message}")
+        return max(calculations, key=lambda node: node.ctime)
+
+    def verify(self, job: orm.ProcessNode) -> None:
+        super().verify(job)
+        if not job.is_finished_ok:
+            raise LabelError(
+                f"aiida-vasp rejected the calculation: {self.calculation(job).exit_message or job.exit_message}"
+            )
+
+    def _incar(self) -> dict[str, Any]:
+        return {**self.settings.incar, **_SINGLE_POINT}
+
+    def _mapping(self, elements: Sequence[str]) -> dict[str, str]:
+        known = {**_recommended_potentials(), **self.settings.potential_mapping}
+        return {element: known.get(element, element) for element in elements}
+
+
+@cache
+def _recommended_potentials() -> dict[str, str]:
+    from aiida_vasp.workchains.v2.vasp import VaspWorkChain
+
+    return VaspWorkChain.get_protocol_inputs()["potential_mapping"]

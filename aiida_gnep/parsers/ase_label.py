@@ -1,0 +1,43 @@
+"""The outputs of ``pygnep label``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+
+from aiida_gnep.calculations.ase_label import OUTPUT_FILE, ase_level
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.geometry import as_given
+from aiida_gnep.labelling.reuse import frame_key, reusable_dataset
+from aiida_gnep.parsers.base import PygnepParser
+from pygnep.formats.extxyz import read_extxyz
+from pygnep.labelling import LabelError
+
+
+class AseLabelParser(PygnepParser):
+    """Accepts the labels only if they belong to the structures that went in."""
+
+    def parse_finished(self, result: dict[str, Any], temporary: Path) -> ExitCode | None:
+        inputs = self.node.inputs
+        parameters = inputs.parameters.get_dict() if "parameters" in inputs else {}
+        level = ase_level(inputs.calculator.value, parameters, inputs.potential if "potential" in inputs else None)
+        frames = [
+            replace(frame, info={**frame.info, "calculation": self.node.uuid}, origin="")
+            for frame in read_extxyz(temporary / OUTPUT_FILE)
+        ]
+        if "md" in inputs:
+            self.out("dataset", DatasetData.from_frames(frames, level))
+        else:
+            left_out = {failure["index"] for failure in result["failed"]}
+            asked = [frame for index, frame in enumerate(inputs.structures.get_frames()) if index not in left_out]
+            if len(asked) != len(frames) or any(frame.energy is None or frame.forces is None for frame in frames):
+                raise ValueError(f"{OUTPUT_FILE} does not hold {len(asked)} labelled frames")
+            try:
+                labelled = [as_given(frame).restore(labels) for frame, labels in zip(asked, frames, strict=True)]
+            except LabelError as error:
+                raise ValueError(str(error)) from None
+            self.out("dataset", reusable_dataset(labelled, [frame_key(frame) for frame in asked], level))
+        self.out("summary", orm.Dict({"format_version": 1, "failed": result["failed"]}))
+        return None

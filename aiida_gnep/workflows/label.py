@@ -1,0 +1,189 @@
+"""Structures in, a labelled dataset out."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
+from aiida_gnep.labelling.references import ENGINE_PORTS
+from aiida_gnep.labelling.reuse import find_labels
+from aiida_gnep.labelling.settings import resolve_settings
+from aiida_gnep.workflows.label_base import LabelBaseWorkChain, define_engine_ports
+from aiida_gnep.workflows.tree import failure_reason
+from pygnep.errors import InputError
+
+
+def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
+    if "settings" not in inputs:
+        return None
+    try:
+        engine_of(inputs).check(inputs["structures"].elements if "structures" in inputs else [])
+    except InputError as error:
+        return str(error)
+    if "max_concurrent" in inputs and inputs["max_concurrent"].value < 1:
+        return "max_concurrent must be 1 or more."
+    if "max_failed_fraction" in inputs and not 0 <= inputs["max_failed_fraction"].value <= 1:
+        return "max_failed_fraction must be from 0 to 1."
+    return None
+
+
+class LabelWorkChain(WorkChain):
+    """Compute energies, forces and virials with CP2K, VASP or an ASE calculator."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structures", valid_type=DatasetData, help="Labels that they already have are replaced.")
+        define_engine_ports(spec)
+        spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), help="The most jobs at once.")
+        spec.input(
+            "max_failed_fraction",
+            valid_type=orm.Float,
+            default=lambda: orm.Float(0.25),
+            help="The largest share of the structures that may be left out.",
+        )
+        spec.input(
+            "reuse",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(True),
+            help="Take over the labels that this profile holds for the same structure and level of theory.",
+        )
+        spec.input(
+            "common_mesh",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(False),
+            help="Give every structure the densest k-mesh among them, so that an energy curve has no steps.",
+        )
+        spec.inputs.validator = _validate_inputs
+
+        spec.outline(cls.plan, while_(cls.has_work)(cls.launch_jobs, cls.inspect_jobs), cls.collect)
+
+        spec.output("dataset", valid_type=DatasetData, help="The labelled structures, in their given order.")
+        spec.output(
+            "summary", valid_type=orm.Dict, help="Counts, and each structure that was left out with its reason."
+        )
+        spec.exit_code(
+            401,
+            "ERROR_TOO_MANY_FAILURES",
+            message="{failed} of {total} structures got no label. The first, number {number}: {reason}",
+        )
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode,
+        structures: DatasetData,
+        engine: str = "ase",
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        potential: PotentialData | None = None,
+    ) -> ProcessBuilder:
+        """``overrides`` has the keys of ``protocols/label_<engine>.yaml``."""
+        inputs = engine_inputs(code, engine, protocol, overrides, options, potential)
+        engine_of(inputs).check(structures.elements)
+        builder = cls.get_builder()
+        builder._update(inputs, structures=structures)
+        return builder
+
+    def plan(self) -> None:
+        engine = engine_of(self.inputs)
+        tasks, refused = plan_tasks(engine, self.inputs.structures.get_frames(), self.inputs.common_mesh.value)
+        copies = Counter(task.key for task in tasks.values())
+        found = find_labels(copies, engine.level) if self.inputs.reuse else {}
+        wanted = sorted({task.key: index for index, task in reversed(tasks.items()) if task.key not in found}.values())
+        batches = [wanted[start : start + engine.batch_size] for start in range(0, len(wanted), engine.batch_size)]
+        self.report(f"{len(wanted)} of {self.inputs.structures.num_frames} structures need a calculation")
+
+        # The context is saved at every step, so what is long and never changes is kept in a node.
+        jobs = [{"keys": [tasks[index].key for index in batch], "mesh": tasks[batch[0]].mesh} for batch in batches]
+        self.ctx.plan = orm.Dict({"jobs": jobs, "copies": {key: count for key, count in copies.items() if count > 1}})
+        if batches:
+            _, self.ctx.split = split_into_jobs.run_get_node(
+                self.inputs.structures, self.inputs.settings, orm.List(batches)
+            )
+        self.ctx.sources = {f"reused_{number}": pk for number, pk in enumerate(sorted(set(found.values())))}
+        self.ctx.num_jobs = len(batches)
+        self.ctx.launched = 0
+        self.ctx.running = []
+        self.ctx.failures = {}
+        self.ctx.num_failed = len(refused)
+
+    def has_work(self) -> bool:
+        return bool(self.ctx.running) or self._may_launch()
+
+    def launch_jobs(self) -> None:
+        """Fill the free places, then wait for the oldest job only, so that the next can take its place."""
+        shared = {name: self.inputs[name] for name in ENGINE_PORTS if name in self.inputs}
+        while self._may_launch() and len(self.ctx.running) < self.inputs.max_concurrent.value:
+            label = f"job_{self.ctx.launched}"
+            job = orm.Dict(self.ctx.plan["jobs"][self.ctx.launched])
+            inputs = {"structure": self.ctx.split.outputs[label], "job": job, "metadata": {"call_link_label": label}}
+            self.ctx.running.append(self.submit(LabelBaseWorkChain, **shared, **inputs))
+            self.ctx.launched += 1
+        self.to_context(awaited=self.ctx.running[0])
+
+    def inspect_jobs(self) -> None:
+        for node in [node for node in self.ctx.running if node.is_terminated]:
+            self.ctx.running.remove(node)
+            keys = node.inputs.job["keys"]
+            if node.is_finished_ok:
+                self.ctx.sources[f"computed_{len(self.ctx.sources)}"] = node.outputs.dataset.pk
+                left_out = node.outputs.summary["failed"] if "summary" in node.outputs else []
+                failures = {keys[failure["index"]]: failure["reason"] for failure in left_out}
+            else:
+                failures = dict.fromkeys(keys, _reason(node))
+            for reason in set(failures.values()):
+                self.report(f"left out by {node.process_label}<{node.pk}>: {reason}")
+            self.ctx.failures.update(failures)
+            self.ctx.num_failed += sum(self.ctx.plan["copies"].get(key, 1) for key in failures)
+
+    def collect(self) -> ExitCode | None:
+        inputs = {name: self.inputs.get(name) for name in ("structures", "settings", "common_mesh", "potential")}
+        sources = {name: orm.load_node(pk) for name, pk in self.ctx.sources.items()}
+        outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs, **sources)
+        self.out_many(outputs)
+        failed = outputs["summary"]["failed"]
+        if "dataset" in outputs and not self._too_many(len(failed)):
+            return None
+        first = min(failed, key=lambda failure: failure["reason"] == NOT_TRIED)
+        return self.exit_codes.ERROR_TOO_MANY_FAILURES.format(
+            failed=len(failed),
+            total=self.inputs.structures.num_frames,
+            number=first["index"] + 1,
+            reason=first["reason"],
+        )
+
+    def _too_many(self, failed: int) -> bool:
+        return failed / self.inputs.structures.num_frames > self.inputs.max_failed_fraction.value + 1e-12
+
+    def _may_launch(self) -> bool:
+        return self.ctx.launched < self.ctx.num_jobs and not self._too_many(self.ctx.num_failed)
+
+
+def _reason(node: orm.ProcessNode) -> str:
+    excepted = [child for child in node.called if child.is_excepted]
+    return failure_reason(excepted[0] if excepted else node)
+
+
+def engine_inputs(
+    code: orm.AbstractCode,
+    engine: str,
+    protocol: str | None,
+    overrides: Mapping[str, Any] | None,
+    options: Mapping[str, Any] | None,
+    potential: PotentialData | None,
+) -> dict[str, Any]:
+    """The inputs that LabelWorkChain and ReferenceMdWorkChain share."""
+    inputs = {
+        "code": code,
+        "settings": orm.Dict(resolve_settings(engine, protocol, overrides).model_dump()),
+        "options": orm.Dict(dict(options or {})),
+    }
+    return inputs if potential is None else {**inputs, "potential": potential}

@@ -1,0 +1,115 @@
+"""One labelling job, retried until its labels can be trusted or no remedy is left."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandlerReport, process_handler, while_
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.labelling.engine import Engine, engine_of
+from pygnep.formats.reading import UnconvergedError
+from pygnep.labelling import LabelError
+
+# A job that was killed or never started, in the exit codes of aiida-core, gnep.ase and aiida-cp2k.
+_INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OUTPUT_INCOMPLETE")
+
+
+def define_engine_ports(spec: Any) -> None:
+    spec.input("code", valid_type=orm.AbstractCode, help="CP2K, VASP, or `pygnep` for the ASE engine.")
+    spec.input("settings", valid_type=orm.Dict, help="The engine and all its settings, as a protocol gives them.")
+    spec.input("potential", valid_type=PotentialData, required=False, help="A teacher for the ASE engine.")
+    spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
+
+
+def options_of(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    return inputs["options"].get_dict() if "options" in inputs else {}
+
+
+def was_interrupted(job: orm.ProcessNode) -> bool:
+    codes = job.process_class.exit_codes
+    return isinstance(job, orm.CalcJobNode) and any(
+        job.exit_status == codes[label].status for label in _INTERRUPTED if label in codes
+    )
+
+
+class EngineRestartWorkChain(BaseRestartWorkChain):
+    """What single points and dynamics share: the job to run depends on the ``settings``."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_engine_ports(spec)
+        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        spec.exit_code(410, "ERROR_SCF_NOT_CONVERGED", message="{message}")
+        spec.exit_code(420, "ERROR_JOB_FAILED", message="{message}")
+
+    @property
+    def engine(self) -> Engine:
+        assert self.raw_inputs is not None
+        return engine_of(self.raw_inputs)
+
+    @property
+    def process_class(self) -> type[Process]:
+        # The base class asks for this before the ports have been validated.
+        return self.engine.process_class if "settings" in (self.raw_inputs or {}) else Process
+
+    def setup(self) -> None:
+        super().setup()
+        self.ctx.scf_stage = 0
+        self.ctx.interrupted = False
+
+    def retry_with_safer_scf(self, reason: str) -> ProcessHandlerReport:
+        self.ctx.scf_stage += 1
+        remedy = self.engine.make_safer(self.ctx.inputs, self.ctx.scf_stage) if self._may_retry() else None
+        if remedy is None:
+            return self.give_up(self.exit_codes.ERROR_SCF_NOT_CONVERGED, reason)
+        self.report(f"the SCF did not converge: trying {remedy}")
+        return ProcessHandlerReport(True)
+
+    def retry_once_if_interrupted(self, job: orm.ProcessNode, reason: str) -> ProcessHandlerReport:
+        if self.ctx.interrupted or not was_interrupted(job) or not self._may_retry():
+            return self.give_up(self.exit_codes.ERROR_JOB_FAILED, reason)
+        self.ctx.interrupted = True
+        self.report("the job was cut short: running it once more")
+        return ProcessHandlerReport(True)
+
+    def give_up(self, exit_code: ExitCode, reason: str) -> ProcessHandlerReport:
+        # Without this the base class would replace the reason by its own, on the last iteration.
+        self.ctx.is_finished = True
+        return ProcessHandlerReport(True, exit_code.format(message=reason))
+
+    def _may_retry(self) -> bool:
+        return self.ctx.iteration < self.inputs.max_iterations.value
+
+
+class LabelBaseWorkChain(EngineRestartWorkChain):
+    """Label one structure with DFT, or one batch with ASE. Only LabelWorkChain launches this."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=(orm.StructureData, DatasetData), help="In the form that the code is given.")
+        spec.input("job", valid_type=orm.Dict, help="Its k-point `mesh`, and the `keys` by which labels are reused.")
+        spec.output("dataset", valid_type=DatasetData, help="The labels, in the code's atom order and orientation.")
+        spec.output("summary", valid_type=orm.Dict, required=False, help="The frames of a batch that were left out.")
+
+    def setup(self) -> None:
+        super().setup()
+        inputs = self.inputs
+        self.ctx.inputs = self.engine.job_inputs(inputs.code, inputs.structure, inputs.job["mesh"], options_of(inputs))
+
+    @process_handler
+    def retry_untrusted_labels(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
+        """Reads every job's output, since the codes can end normally after an unconverged SCF."""
+        try:
+            self.engine.verify(node)
+        except UnconvergedError as error:
+            return self.retry_with_safer_scf(str(error))
+        except LabelError as error:
+            return self.retry_once_if_interrupted(node, str(error))
+        return None
+
+    def get_outputs(self, node: orm.ProcessNode) -> Mapping[str, orm.Node]:
+        return self.engine.outputs(node, self.inputs.structure, self.inputs.job["keys"][0])

@@ -1,0 +1,175 @@
+"""Reference dynamics, for the radial distribution function that a potential is compared with."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ProcessBuilder, ProcessHandlerReport, calcfunction, process_handler
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.labelling.cp2k_engine import as_dynamics
+from aiida_gnep.labelling.engine import engine_of, get_engine
+from aiida_gnep.labelling.references import NO_VASP_DYNAMICS, Structure, md_inputs, single_frame
+from aiida_gnep.workflows.label import engine_inputs
+from aiida_gnep.workflows.label_base import EngineRestartWorkChain, options_of, was_interrupted
+from pygnep.errors import InputError
+from pygnep.frames import elements_of
+from pygnep.labelling import Dynamics, trajectory_frame, validated
+
+_MAX_UNCONVERGED_SHARE = 0.01
+
+
+def _dynamics(inputs: Mapping[str, Any]) -> Dynamics:
+    values = {**inputs["settings"]["md"], "temperature": inputs["temperature"].value, "seed": inputs["seed"].value}
+    return validated(Dynamics, values, "Reference dynamics")
+
+
+def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
+    if not {"settings", "structure", "temperature", "seed"} <= inputs.keys():
+        return None
+    if inputs["settings"].get("engine") == "vasp":
+        return NO_VASP_DYNAMICS
+    try:
+        frame = single_frame(inputs["structure"])
+        engine_of(inputs).check(elements_of([frame]))
+        _dynamics(inputs)
+    except InputError as error:
+        return str(error)
+    return None if len(frame) > 1 else "The structure has one atom. Dynamics needs a supercell."
+
+
+@calcfunction
+def place_structure(structure: Structure, settings: orm.Dict) -> orm.Data:
+    engine = get_engine(settings.get_dict())
+    return engine.structure_node([engine.place(single_frame(structure)).placed])
+
+
+@calcfunction
+def join_trajectory(
+    structure: Structure, settings: orm.Dict, temperature: orm.Float, seed: orm.Int, **segments: orm.TrajectoryData
+) -> DatasetData:
+    """The frames after equilibration, in the given atom order and orientation."""
+    engine, start = get_engine(settings.get_dict()), single_frame(structure)
+    dynamics = _dynamics({"settings": settings, "temperature": temperature, "seed": seed})
+    placement = engine.place(start)
+    frames = {}
+    # A later job repeats the steps that follow the last restart file of the one before.
+    for segment in (segments[label] for label in sorted(segments)):
+        assert segment.creator is not None
+        if segment.symbols != placement.placed.symbols:
+            raise InputError(f"The atoms of trajectory {segment.uuid} are not those of the structure.")
+        for step, positions in zip(segment.get_stepids().tolist(), segment.get_positions(), strict=True):
+            moved = start.positions + placement.restore_vectors(positions - placement.placed.positions)
+            frame = trajectory_frame(start, moved, step, dynamics)
+            frames[step] = replace(frame, info={**frame.info, "calculation": segment.creator.uuid})
+    return DatasetData.from_frames([frames[step] for step in dynamics.kept_steps], engine.level)
+
+
+class ReferenceMdWorkChain(EngineRestartWorkChain):
+    """Run NVT dynamics with CP2K, over as many wall times as it takes, or with an ASE calculator."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=(orm.StructureData, DatasetData), help="The first frame.")
+        spec.input("temperature", valid_type=orm.Float, help="In kelvin.")
+        spec.input("seed", valid_type=orm.Int, default=lambda: orm.Int(1), help="For velocities and thermostat.")
+        spec.inputs["max_iterations"].default = lambda: orm.Int(50)
+        spec.inputs.validator = _validate_inputs
+        spec.output("trajectory", valid_type=DatasetData, help="The frames after equilibration, without labels.")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode,
+        structure: Structure,
+        temperature: float,
+        engine: str = "ase",
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        potential: PotentialData | None = None,
+    ) -> ProcessBuilder:
+        """``overrides`` has the keys of ``protocols/label_<engine>.yaml``; the length of the run is under ``md``."""
+        builder = cls.get_builder()
+        labelling = engine_inputs(code, engine, protocol, overrides, options, potential)
+        builder._update(md_inputs(labelling, structure, temperature))
+        return builder
+
+    def setup(self) -> None:
+        super().setup()
+        engine, inputs = self.engine, self.inputs
+        mesh = engine.mesh(engine.place(single_frame(inputs.structure)).placed)
+        placed = place_structure(inputs.structure, inputs.settings)
+        self.ctx.inputs = engine.job_inputs(inputs.code, placed, mesh, options_of(inputs))
+        if self._uses_cp2k:
+            as_dynamics(self.ctx.inputs, _dynamics(inputs))
+        else:
+            self.ctx.inputs["md"] = orm.Dict(_dynamics(inputs).model_dump())
+        self.ctx.segments = {}
+        self.ctx.step = 0
+
+    @process_handler(priority=300)
+    def repeat_unconverged_run(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Older CP2K carries on after an unconverged SCF. A few such steps are noise; more are another liquid."""
+        if not self._uses_cp2k:
+            return None
+        log = _log_of(node)
+        steps, bad = log.count("ENERGY| Total FORCE_EVAL"), log.count("SCF run NOT converged")
+        codes = node.process_class.exit_codes
+        if node.exit_status == codes.ERROR_SCF_NOT_CONVERGED.status:
+            # Newer CP2K stops at the first one, so the steps before it are good.
+            self._continue_from(node)
+            return self.retry_with_safer_scf("CP2K stopped at an SCF that did not converge")
+        # The wall time cuts the last SCF short.
+        if bad - (node.exit_status == codes.ERROR_OUT_OF_WALLTIME.status) > _MAX_UNCONVERGED_SHARE * steps:
+            return self.retry_with_safer_scf(f"the SCF did not converge in {bad} of {steps} steps")
+        return None
+
+    @process_handler(priority=200)
+    def continue_unfinished_run(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if not self._uses_cp2k:
+            return None if node.is_finished_ok else self.retry_once_if_interrupted(node, str(node.exit_message))
+        out_of_time = node.exit_status == node.process_class.exit_codes.ERROR_OUT_OF_WALLTIME.status
+        if not (node.is_finished_ok or out_of_time or was_interrupted(node)):
+            return self.give_up(self.exit_codes.ERROR_JOB_FAILED, f"{node.exit_message} See calculation {node.pk}.")
+        progressed = self._continue_from(node)
+        if self.ctx.step >= _dynamics(self.inputs).kept_steps[-1]:
+            self.ctx.is_finished = True
+        elif progressed:
+            self.report(f"continuing from step {self.ctx.step}")
+        else:
+            reason = "The job ended before it saved a new frame. Raise max_wallclock_seconds or lower md.interval."
+            return self.retry_once_if_interrupted(node, reason)
+        return ProcessHandlerReport(True)
+
+    def get_outputs(self, node: orm.CalcJobNode) -> Mapping[str, orm.Node]:
+        if not self._uses_cp2k:
+            return {"trajectory": node.outputs.dataset}
+        inputs = {name: self.inputs[name] for name in ("structure", "settings", "temperature", "seed")}
+        return {"trajectory": join_trajectory(**inputs, **self.ctx.segments)}
+
+    @property
+    def _uses_cp2k(self) -> bool:
+        return self.inputs.settings["engine"] == "cp2k"
+
+    def _continue_from(self, node: orm.CalcJobNode) -> bool:
+        """Keeps the job's frames and starts the next job at its restart file. False if it has nothing new."""
+        if "output_trajectory" not in node.outputs:
+            return False
+        last = int(np.max(node.outputs.output_trajectory.get_stepids(), initial=0))
+        if last <= self.ctx.step:
+            return False
+        self.ctx.step = last
+        self.ctx.segments[f"segment_{self.ctx.iteration:04d}"] = node.outputs.output_trajectory
+        self.ctx.inputs["parent_calc_folder"] = node.outputs.remote_folder
+        self.ctx.inputs["parameters"]["EXT_RESTART"] = {"RESTART_FILE_NAME": "./parent_calc/aiida-1.restart"}
+        return True
+
+
+def _log_of(node: orm.CalcJobNode) -> str:
+    files, name = node.outputs.retrieved.base.repository, node.get_option("output_filename")
+    return files.get_object_content(name, "rb").decode(errors="replace") if name in files.list_object_names() else ""

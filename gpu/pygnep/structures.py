@@ -1,0 +1,206 @@
+"""Seeded starting structures from a crystal, and the scaled cells of an equation of state."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from pydantic import BaseModel, ConfigDict, Field
+from vesin import NeighborList
+
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
+
+CONTACT = 0.75
+"""The default minimum distance, as a share of the sum of two covalent radii."""
+VACUUM = 12.0
+FACES = ((0, 0, 1), (1, 1, 1), (1, 1, 0), (1, 0, 0), (0, 1, 1), (2, 1, 0))
+SYMMETRY_BREAKING = 0.03
+"""A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
+
+
+class Recipe(BaseModel):
+    """How many structures of each kind to make."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    seed: int = Field(1, ge=0)
+    atoms: int = Field(32, ge=1, le=2000)
+    strained: int = Field(12, ge=0, le=10_000)
+    rattled: int = Field(20, ge=0, le=10_000)
+    vacancies: int = Field(4, ge=0, le=10_000)
+    surfaces: int = Field(3, ge=0, le=10_000)
+    dimers: int = Field(4, ge=0, le=100)
+    dense: int = Field(4, ge=0, le=10_000)
+    max_strain: float = Field(0.06, ge=0, le=0.3)
+    max_rattle: float = Field(0.25, ge=0, le=1)
+    min_distance: float | None = Field(None, gt=0, le=5)
+
+
+def heights(cell: np.ndarray) -> np.ndarray:
+    """The distances between opposite faces of the cell."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
+def require_crystal(frame: Frame) -> None:
+    if not frame.pbc.all() or frame.volume < 1e-6:
+        raise InputError(f"{frame.origin or 'The structure'} is not periodic along all three axes. Give a bulk cell.")
+
+
+def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
+    """The crystal scaled evenly to each ratio of its volume, without labels."""
+    require_crystal(crystal)
+    frames = []
+    for ratio in volume_ratios:
+        if not 0.1 <= ratio <= 10:
+            raise InputError(f"A volume ratio of {ratio} is outside 0.1 to 10. The given cell has the ratio 1.")
+        scale = ratio ** (1 / 3)
+        info = {"config_type": "eos"}
+        frames.append(Frame(crystal.numbers, crystal.positions * scale, crystal.cell * scale, crystal.pbc, info=info))
+    return frames
+
+
+def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
+    """The perfect supercell and its variations, each named by ``info["config_type"]``."""
+    require_crystal(crystal)
+    maker = _Maker(crystal, recipe)
+    kinds = {
+        "strained": (maker.strained, recipe.strained),
+        "rattled": (maker.rattled, recipe.rattled),
+        "vacancy": (maker.vacancy, recipe.vacancies),
+        "surface": (maker.surface, recipe.surfaces),
+        "dense": (maker.dense, recipe.dense),
+    }
+    made = [("crystal", maker.supercell)]
+    for stream, (kind, (make, count)) in enumerate(kinds.items()):
+        # One random stream a structure: asking for more leaves the others, and their stored labels, as they were.
+        for index in range(count):
+            made.append((kind, maker.draw(kind, make, index, np.random.default_rng([recipe.seed, stream, index]))))
+    made += [("dimer", dimer) for dimer in maker.dimers()]
+    return [replace(Frame.from_atoms(atoms), info={"config_type": kind}) for kind, atoms in made]
+
+
+def _repeated(atoms: Atoms, max_atoms: int, axes: int = 3) -> Atoms:
+    """Repeats the thinnest of the first ``axes`` directions for as long as the atoms fit."""
+    repeats = np.ones(3, dtype=int)
+    while True:
+        larger = repeats.copy()
+        larger[np.argmin((heights(atoms.cell.array) * repeats)[:axes].round(6))] += 1
+        if len(atoms) * larger.prod() > max_atoms:
+            return atoms.repeat(repeats)
+        repeats = larger
+
+
+def _pairs(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    search = NeighborList(cutoff=cutoff, full_list=True)
+    first, second, distances, vectors = search.compute(atoms.positions, atoms.cell.array, True, "ijdD")
+    return first.astype(int), second.astype(int), distances, vectors
+
+
+class _Maker:
+    def __init__(self, crystal: Frame, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.name = crystal.origin or "The crystal"
+        self.crystal = crystal.to_atoms()
+        self.supercell = _repeated(self.crystal, recipe.atoms)
+        self.elements = sorted(set(crystal.numbers.tolist()))
+        self.radii = self._contact_radii()
+
+    def _contact_radii(self) -> np.ndarray:
+        """By atomic number: no two atoms come closer than the sum of theirs."""
+        chosen = self.recipe.min_distance
+        radii = CONTACT * covalent_radii if chosen is None else np.full_like(covalent_radii, chosen / 2)
+        own = radii[self.crystal.numbers]
+        first, second, distances, _ = _pairs(self.crystal, 2.4 * own.max())
+        closest = (distances / (own[first] + own[second])).min(initial=np.inf)
+        if chosen is not None and closest < 1:
+            raise InputError(
+                f"{self.name} has atoms {distances.min():.2f} A apart, closer than min_distance ({chosen} A). Lower it."
+            )
+        if closest < 0.5:
+            raise InputError(
+                f"{self.name} has atoms only {distances.min():.2f} A apart. Check its units and partial occupancies."
+            )
+        # A crystal with unusually short bonds still needs room to be rattled.
+        return radii if chosen is not None else radii * min(1, 0.9 * closest)
+
+    def draw(
+        self, kind: str, make: Callable[[int, np.random.Generator], Atoms], index: int, rng: np.random.Generator
+    ) -> Atoms:
+        for _ in range(10):
+            atoms = make(index, rng)
+            if self._separate(atoms):
+                atoms.wrap()
+                return atoms
+        raise InputError(
+            f"{self.name}: no {kind} structure keeps the minimum distance. Lower min_distance, or ask for none."
+        )
+
+    def _separate(self, atoms: Atoms) -> bool:
+        """Pushes apart the atoms that are too close. False if they jam."""
+        own = self.radii[atoms.numbers]
+        for _ in range(300):
+            first, second, distances, vectors = _pairs(atoms, 2 * own.max())
+            limits = own[first] + own[second]
+            close = distances < limits
+            if not close.any():
+                return True
+            push = 0.5 * (1.03 * limits[close] / distances[close] - 1)
+            np.subtract.at(atoms.positions, first[close], push[:, None] * vectors[close])
+        return False
+
+    def _deformed(self, rng: np.random.Generator, max_strain: float, rattle: float) -> Atoms:
+        atoms = self.supercell.copy()
+        # Half of the range is spent on the volume, which independent components would hardly change.
+        shape = np.triu(rng.uniform(-0.5, 0.5, (3, 3)))
+        strain = max_strain * (shape + np.triu(shape, 1).T + rng.uniform(-0.5, 0.5) * np.eye(3))
+        atoms.set_cell(atoms.cell.array @ (np.eye(3) + strain), scale_atoms=True)
+        atoms.positions += rng.normal(0, rattle, (len(atoms), 3))
+        return atoms
+
+    def strained(self, index: int, rng: np.random.Generator) -> Atoms:
+        return self._deformed(rng, self.recipe.max_strain, SYMMETRY_BREAKING)
+
+    def rattled(self, index: int, rng: np.random.Generator) -> Atoms:
+        return self._deformed(rng, self.recipe.max_strain / 2, self.recipe.max_rattle * rng.uniform(0.2, 1))
+
+    def vacancy(self, index: int, rng: np.random.Generator) -> Atoms:
+        atoms = self._deformed(rng, 0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3))
+        if len(atoms) < 2:
+            raise InputError(f"{self.name}: a cell of one atom cannot have a vacancy. Raise atoms.")
+        del atoms[int(rng.choice(np.flatnonzero(atoms.numbers == self.elements[index % len(self.elements)])))]
+        return atoms
+
+    def surface(self, index: int, rng: np.random.Generator) -> Atoms:
+        from ase.build import surface
+
+        face = FACES[index % len(FACES)]
+        spacing = 1 / np.linalg.norm(np.array(face) @ self.crystal.cell.reciprocal())
+        layers = int(np.clip(np.ceil(7 / spacing), 1, max(1, self.recipe.atoms // len(self.crystal))))
+        slab = surface(self.crystal, face, layers, vacuum=VACUUM / 2, periodic=True)
+        slab = _repeated(slab, self.recipe.atoms, axes=2)
+        slab.positions += rng.normal(0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3), (len(slab), 3))
+        return slab
+
+    def dense(self, index: int, rng: np.random.Generator) -> Atoms:
+        side = (self.supercell.get_volume() * rng.uniform(0.9, 1.25)) ** (1 / 3)
+        positions = rng.uniform(0, side, (len(self.supercell), 3))
+        return Atoms(self.supercell.numbers, positions, cell=[side] * 3, pbc=True)
+
+    def dimers(self) -> list[Atoms]:
+        made = []
+        for pair in combinations_with_replacement(self.elements, 2):
+            shortest = 1.001 * self.radii[list(pair)].sum()
+            longest = max(1.4 * covalent_radii[list(pair)].sum(), 1.4 * shortest)
+            for distance in np.geomspace(shortest, longest, self.recipe.dimers):
+                atoms = Atoms(pair, [(0, 0, 0), (distance, 0, 0)], pbc=True)
+                atoms.center(vacuum=VACUUM / 2)
+                made.append(atoms)
+        return made
