@@ -1,6 +1,7 @@
 """Frames from finished VASP and CP2K calculations, read from their files like any other run."""
 
 import tempfile
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,8 +17,14 @@ from pygnep.frames import Frame
 _ENGINES = {"aiida.calculations:cp2k": "cp2k", "aiida.calculations:vasp.vasp": "vasp"}
 
 
-def is_dft_calculation(node: orm.Node) -> bool:
-    return isinstance(node, orm.CalcJobNode) and node.process_type in _ENGINES
+def calculations_under(nodes: Iterable[orm.Node]) -> list[orm.CalcJobNode]:
+    """The VASP and CP2K calculations among the nodes or called by them, each once, oldest first."""
+    found = {}
+    for node in nodes:
+        for candidate in node.called_descendants if isinstance(node, orm.WorkflowNode) else [node]:
+            if isinstance(candidate, orm.CalcJobNode) and candidate.process_type in _ENGINES:
+                found[candidate.uuid] = candidate
+    return sorted(found.values(), key=lambda calculation: calculation.ctime)
 
 
 def frames_from_calculation(calculation: orm.CalcJobNode) -> list[Frame]:
@@ -28,7 +35,7 @@ def frames_from_calculation(calculation: orm.CalcJobNode) -> list[Frame]:
 def read_calculation(calculation: orm.CalcJobNode) -> Reading:
     """The plugins' parsed outputs are not used: they accept an unconverged SCF, and CP2K's lack forces and stress."""
     name = f"calculation {calculation.pk}"
-    if not is_dft_calculation(calculation):
+    if calculation.process_type not in _ENGINES:
         raise InputError(f"{name} is a {calculation.process_label}, not a VASP or CP2K calculation.")
     if "retrieved" not in calculation.outputs:
         return Reading(rejected=[UnusableError(f"{name}: it has retrieved no files. Wait for it, or run it again.")])
@@ -38,19 +45,8 @@ def read_calculation(calculation: orm.CalcJobNode) -> Reading:
             reading = _read_files(calculation, folder)
         except InputError as error:
             reading = Reading(rejected=[UnusableError(str(error))])
-
-    def placed(text: str) -> str:
-        return text.replace(f"{folder}/", f"{name}, ").replace(str(folder), name)
-
-    return Reading(
-        [
-            replace(frame, info=frame.info | {"calculation": calculation.uuid}, origin=placed(frame.origin))
-            for frame in reading.frames
-        ],
-        [type(error)(placed(str(error))) for error in reading.rejected],
-        {kind: placed(message) for kind, message in reading.notices.items()},
-        {placed(source): level for source, level in reading.levels.items()},
-    )
+    reading.frames = [replace(frame, info=frame.info | {"calculation": calculation.uuid}) for frame in reading.frames]
+    return reading.renamed(f"{folder}/", f"{name}, ").renamed(str(folder), name)
 
 
 def _read_files(calculation: orm.CalcJobNode, folder: Path) -> Reading:

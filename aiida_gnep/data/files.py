@@ -1,7 +1,8 @@
-"""Datasets that remember the files they were read from."""
+"""Datasets that remember the files and calculations they were read from."""
 
+import os
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +10,74 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
-from pygnep.formats.readers import read_frames
+from aiida_gnep.dft_nodes import read_calculation
+from pygnep.formats.readers import files_behind, read_source
+from pygnep.formats.reading import Reading, ReadOptions
+
+_SETTINGS_VERSION = 1
 
 
-def dataset_from_files(paths: Iterable[Path], level_of_theory: dict[str, Any] | None = None) -> DatasetData:
+def dataset_from_files(
+    paths: Iterable[Path],
+    level_of_theory: dict[str, Any] | None = None,
+    *,
+    calculations: Iterable[orm.CalcJobNode] = (),
+    options: ReadOptions | None = None,
+    allow_mixed_levels: bool = False,
+) -> DatasetData:
     """Store the files, and the dataset of all their frames with the link between them.
 
     Check the files with ``read_frames`` first: its messages name the user's path, and it leaves no failed node behind.
+    Without ``level_of_theory``, the dataset has the one that its DFT outputs state.
     """
-    inputs: dict[str, orm.Data] = {
-        f"file_{index:04d}": orm.SinglefileData(path.absolute()) for index, path in enumerate(paths)
-    }
+    inputs: dict[str, orm.Data] = {}
+    entries = {}
+    for index, path in enumerate(paths):
+        label = f"file_{index:04d}"
+        inputs[label], entries[label] = _stored_copy(path)
+    for index, calculation in enumerate(calculations):
+        inputs[f"retrieved_{index:04d}"] = calculation.outputs.retrieved
     if level_of_theory is not None:
         inputs["level_of_theory"] = orm.Dict(level_of_theory)
-    return read_dataset(**inputs)
+    settings = {
+        "format_version": _SETTINGS_VERSION,
+        "entries": entries,
+        "options": asdict(options or ReadOptions()),
+        "allow_mixed_levels": allow_mixed_levels,
+    }
+    return read_dataset(settings=orm.Dict(settings), **inputs)
+
+
+def _stored_copy(path: Path) -> tuple[orm.Data, str]:
+    """A node with only the files that are read (never a POTCAR or a wavefunction), and the path's place in it."""
+    path = Path(os.path.normpath(path.absolute()))
+    files = {Path(os.path.normpath(file)) for file in files_behind(path)}
+    if files == {path}:
+        return orm.SinglefileData(path), path.name
+    top = os.path.commonpath([path.parent, *files])
+    folder = orm.FolderData()
+    for file in sorted(files):
+        folder.put_object_from_file(str(file), file.relative_to(top).as_posix())
+    return folder, path.relative_to(top).as_posix()
 
 
 @calcfunction
-def read_dataset(level_of_theory: orm.Dict | None = None, **files: orm.SinglefileData) -> DatasetData:
-    """The frames of the files, in order of their link labels."""
-    frames = []
-    for label in sorted(files):
-        with files[label].as_path() as path:
-            frames += [replace(frame, origin=frame.origin.replace(str(path), path.name)) for frame in read_frames(path)]
-    return DatasetData.from_frames(frames, None if level_of_theory is None else level_of_theory.get_dict())
+def read_dataset(settings: orm.Dict, level_of_theory: orm.Dict | None = None, **sources: orm.Data) -> DatasetData:
+    """The frames of the files and then of the calculations, in order of their link labels."""
+    reading = Reading()
+    entries, options = settings["entries"], ReadOptions(**settings["options"])
+    for label in sorted(sources, key=lambda label: (label not in entries, len(label), label)):
+        if label in entries:
+            with sources[label].base.repository.as_path() as folder:
+                part = read_source(folder / entries[label], options).renamed(f"{folder}/", "")
+        else:
+            calculation = sources[label].creator
+            assert isinstance(calculation, orm.CalcJobNode)
+            part = read_calculation(calculation)
+        # Many runs have a file of the same name.
+        part.levels = {f"{source} ({label})": level for source, level in part.levels.items()}
+        reading.extend(part)
+    frames = reading.require_frames("the input").frames
+    if level_of_theory is not None:
+        return DatasetData.from_frames(frames, level_of_theory.get_dict())
+    return DatasetData.from_frames(frames, reading.level_of_theory(settings["allow_mixed_levels"]))

@@ -47,7 +47,7 @@ def read_cp2k(folder: Path, outputs: list[Path], projects: list[str] | None = No
         with open_text(path) as stream:
             runs += parse_output(stream, str(path))
     runs = [run for run in runs if others or (run.project in (projects or []) and run.run_type not in _SINGLE_POINTS)]
-    reading = Reading()
+    reading = Reading(files={Path(run.source) for run in runs})
     moving: dict[str, list[Cp2kRun]] = {project: [] for project in projects or []}
     for index, run in enumerate(runs):
         if run.run_type not in _SINGLE_POINTS and existing(folder / f"{run.project}-pos-1.xyz"):
@@ -61,12 +61,12 @@ def read_cp2k(folder: Path, outputs: list[Path], projects: list[str] | None = No
     return reading
 
 
-def _setup(path: Path | None) -> _Setup:
+def _setup(path: Path | None, files: set[Path]) -> _Setup:
     if path is None:
         return _Setup(Section(), Geometry(), {"engine": "cp2k"})
     try:
-        root = cp2k_input.read_input(path)
-        return _Setup(root, cp2k_input.input_geometry(root, path.parent), cp2k_input.input_level(root))
+        root = cp2k_input.read_input(path, files)
+        return _Setup(root, cp2k_input.input_geometry(root, path.parent, files), cp2k_input.input_level(root))
     except ValueError as error:
         return _Setup(Section(), Geometry(), {"engine": "cp2k"}, f" {path.name} could not be used: {error}")
 
@@ -76,8 +76,9 @@ def _input_of(run: Cp2kRun, folder: Path) -> Path | None:
 
 
 def _read_without_trajectory(run: Cp2kRun, folder: Path, superseded: bool) -> Reading:
-    setup = _setup(None if superseded else _input_of(run, folder))
-    reading = Reading(levels={run.source: setup.level})
+    reading = Reading()
+    setup = _setup(None if superseded else _input_of(run, folder), reading.files)
+    reading.levels[run.source] = setup.level
     for evaluation in run.evaluations[:1]:
         try:
             if evaluation.problem:
@@ -120,6 +121,7 @@ def _find_lone_structure(folder: Path, setup: _Setup, evaluation: Evaluation, re
             fitting.append((path, frame))
     if len(fitting) == 1:
         path, frame = fitting[0]
+        reading.files.add(path)
         setup.geometry.numbers, setup.geometry.positions = frame.numbers, frame.positions
         reading.notice(
             "cp2k_structure",
@@ -179,8 +181,9 @@ class _Trajectory:
         inputs = [_input_of(run, folder) for run in reversed(runs)]
         # A restart file is a complete input.
         inputs += [existing(folder / f"{project}{ending}") for ending in (".inp", "-1.restart")]
-        self.setup = _setup(next(filter(None, inputs), None))
+        self.setup = _setup(next(filter(None, inputs), None), reading.files)
         forces, cells = (existing(folder / f"{project}{ending}") for ending in ("-frc-1.xyz", "-1.cell"))
+        reading.files.update(filter(None, (forces, cells)))
         self.forces = read_steps(forces, reading) if forces else {}
         self.cells = read_cells(cells) if cells else {}
         evaluations = [evaluation for run in runs for evaluation in run.evaluations]
@@ -250,7 +253,7 @@ def _read_trajectory(folder: Path, project: str, runs: list[Cp2kRun]) -> Reading
     path = existing(folder / f"{project}-pos-1.xyz")
     if path is None:
         raise InputError(f"{folder / project}-frc-1.xyz: these are forces. Put {project}-pos-1.xyz beside them.")
-    reading = Reading()
+    reading = Reading(files={path})
     trajectory = _Trajectory(folder, project, runs, reading)
     reading.levels[str(path)] = trajectory.setup.level
     for step in read_steps(path, reading).values():

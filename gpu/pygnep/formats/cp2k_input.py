@@ -41,10 +41,10 @@ class Section:
         return " ".join(self.words(keyword)).strip("\"'")
 
 
-def read_input(path: Path) -> Section:
-    """Raises ValueError with the end of a message."""
+def read_input(path: Path, files: set[Path]) -> Section:
+    """Adds the files it opens to ``files``. Raises ValueError with the end of a message."""
     open_sections = [Section("ROOT")]
-    for line in islice(_expanded(path, {}, 0), _MAX_LINES):
+    for line in islice(_expanded(path, {}, 0, files), _MAX_LINES):
         words = line.split()
         if words[0].upper() == "&END":
             open_sections = open_sections[:-1] or open_sections
@@ -57,7 +57,7 @@ def read_input(path: Path) -> Section:
     return open_sections[0]
 
 
-def _expanded(path: Path, variables: dict[str, str], depth: int) -> Iterator[str]:
+def _expanded(path: Path, variables: dict[str, str], depth: int, files: set[Path]) -> Iterator[str]:
     def value_of(match: re.Match) -> str:
         name, dash, default = (match[1] or match[2]).partition("-")
         if name.upper() not in variables and not dash:
@@ -65,7 +65,9 @@ def _expanded(path: Path, variables: dict[str, str], depth: int) -> Iterator[str
         return variables.get(name.upper(), default)
 
     skipping = False
-    for raw in read_text(path).splitlines():
+    lines = read_text(path).splitlines()
+    files.add(path)
+    for raw in lines:
         line = re.split("[#!]", raw, maxsplit=1)[0].strip()
         if line.upper().startswith("@ENDIF"):
             skipping = False
@@ -80,7 +82,7 @@ def _expanded(path: Path, variables: dict[str, str], depth: int) -> Iterator[str
             elif directive.upper() == "@IF":
                 skipping = not _holds(rest)
             elif directive.upper() == "@INCLUDE":
-                yield from _expanded(path.parent / rest.strip("\"'"), variables, depth + 1)
+                yield from _expanded(path.parent / rest.strip("\"'"), variables, depth + 1, files)
             elif directive:
                 yield line
 
@@ -135,11 +137,11 @@ def coordinate_file(root: Section) -> str:
     return root.section("FORCE_EVAL", "SUBSYS", "TOPOLOGY").text("COORD_FILE_NAME")
 
 
-def input_geometry(root: Section, folder: Path) -> Geometry:
+def input_geometry(root: Section, folder: Path, files: set[Path]) -> Geometry:
     """The starting structure, as far as the input settles it. Raises ValueError with the end of a message."""
     subsys = root.section("FORCE_EVAL", "SUBSYS")
     geometry = Geometry(pbc=periodicity(subsys.section("CELL").text("PERIODIC") or "XYZ"))
-    if not describes_start(root):
+    if not _describes_start(root):
         return geometry
     geometry.cell = _cell(subsys.section("CELL"))
     coordinates = subsys.section("COORD")
@@ -148,6 +150,7 @@ def input_geometry(root: Section, folder: Path) -> Geometry:
         if rows:
             raise ValueError("it has both &COORD and COORD_FILE_NAME.")
         lines = read_text(folder / name).splitlines()
+        files.add(folder / name)
         rows = [line.split() for line in lines[2 : 2 + int(lines[0])]] if lines else []
     if not rows or not all(rows):
         return geometry
@@ -163,7 +166,7 @@ def input_geometry(root: Section, folder: Path) -> Geometry:
     return geometry
 
 
-def describes_start(root: Section) -> bool:
+def _describes_start(root: Section) -> bool:
     """False if CP2K took the structure from a restart file, or repeated it."""
     repeats = root.section("FORCE_EVAL", "SUBSYS", "CELL").words("MULTIPLE_UNIT_CELL")
     return not root.section("EXT_RESTART") and set(repeats) <= {"1"}

@@ -145,7 +145,8 @@ class LabelFinder:
     def _virial(self, found: dict[str, Entries], count: int, volume: float, origin: str) -> np.ndarray | None:
         virial, stress = (self._only(found, label, (6, 9), origin) for label in ("virial", "stress"))
         if virial is not None:
-            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else virial.reshape(3, 3)
+            sign = 1 if self.options.virial_positive == "compression" else -1
+            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else sign * virial.reshape(3, 3)
         if stress is None or (volume == 0 and not stress.any()):
             return virial
         if volume == 0:

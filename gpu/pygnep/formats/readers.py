@@ -48,20 +48,25 @@ def read_frames(path: str | Path) -> list[Frame]:
     return reading.frames
 
 
-def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> Reading:
-    """A calculation that is named twice, as by its vasprun.xml and its OUTCAR, is read once."""
-    reading, seen = Reading(), set()
+def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> tuple[Reading, list[Path]]:
+    """Their frames, and the paths that gave some.
+
+    A calculation that is named twice, as by its vasprun.xml and its OUTCAR, is read once.
+    """
+    reading, used = Reading(), []
+    seen: set[Path] = set()
     for path in map(Path, paths):
         part = read_source(path, options)
         if not part.frames and not part.rejected:
             part.require_frames(path)
-        sources = {_calculation_of(Path(source)) for source in part.levels}
+        sources = {_calculation_of(Path(source)) for source, level in part.levels.items() if level}
         if sources and sources <= seen:
             reading.notice("repeated", f"{path}: this calculation was read already, and is not read again.")
         else:
             reading.extend(part)
+            used += [path] * bool(part.frames)
         seen |= sources
-    return reading
+    return reading, used
 
 
 def _calculation_of(path: Path) -> Path:
@@ -91,7 +96,14 @@ def read_source(path: str | Path, options: ReadOptions | None = None) -> Reading
 
         reading = read_with_ase(path, kind, options)
     reading.levels[str(path)] = {}
+    reading.files.add(path)
     return reading
+
+
+def files_behind(path: Path) -> set[Path]:
+    """The files needed to read ``path`` again elsewhere."""
+    has_companions = path.is_dir() or _format_of(path) in ("cp2k", "cp2k-trajectory")
+    return read_source(path).files if has_companions else {path}
 
 
 def _format_of(path: Path) -> str | None:

@@ -1,11 +1,12 @@
 """What every reader is told, and what it hands back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
-from pygnep.frames import Frame
+from pygnep.frames import Frame, elements_of
 
 # CODATA 2018.
 HARTREE = 27.211386245988
@@ -27,6 +28,7 @@ class ReadOptions:
     stress_unit: str = "eV/A3"
     stress_positive: str = "tension"
     """'tension' as in ASE, or 'compression' as VASP and CP2K print it."""
+    virial_positive: str = "compression"
     tensor_order: str = "voigt"
     """Of six components: 'voigt' is xx yy zz yz xz xy, 'vasp' is xx yy zz xy yz zx."""
 
@@ -52,6 +54,8 @@ class Reading:
     """What the user should know about the frames that were kept: the first message of each kind."""
     levels: dict[str, Level] = field(default_factory=dict)
     """For each source that gave frames, its level of theory; empty if the source does not state it."""
+    files: set[Path] = field(default_factory=set)
+    """Every file that went into the result, a CP2K output's companions included."""
 
     def notice(self, kind: str, message: str) -> None:
         self.notices.setdefault(kind, message)
@@ -66,9 +70,19 @@ class Reading:
     def extend(self, other: "Reading") -> None:
         self.frames += other.frames
         self.rejected += other.rejected
+        self.files |= other.files
         self.notices = other.notices | self.notices
         if other.frames:
             self.levels |= other.levels
+
+    def renamed(self, old: str, new: str) -> "Reading":
+        """With a scratch path replaced, in origins and messages, by a name that means something to the user."""
+        return Reading(
+            [replace(frame, origin=frame.origin.replace(old, new)) for frame in self.frames],
+            [type(error)(str(error).replace(old, new)) for error in self.rejected],
+            {kind: message.replace(old, new) for kind, message in self.notices.items()},
+            {source.replace(old, new): level for source, level in self.levels.items()},
+        )
 
     def require_frames(self, source: object) -> "Reading":
         if self.frames:
@@ -78,11 +92,23 @@ class Reading:
         first, *others = self.rejected
         raise type(first)("\n".join([str(first), *shortened(others)]))
 
+    def describe(self) -> str:
+        energies, forces, virials = (
+            sum(getattr(frame, label) is not None for frame in self.frames) for label in ("energy", "forces", "virial")
+        )
+        return (
+            f"{len(self.frames)} frame{'s' * (len(self.frames) != 1)} of {'-'.join(elements_of(self.frames))}, "
+            f"{energies} with an energy, {forces} with forces, {virials} with a virial"
+        )
+
     def remarks(self) -> list[str]:
         """Everything the user should be told, one message a line."""
         return [f"Left out: {line}" for line in shortened(self.rejected)] + [
             f"Note: {n}" for n in self.notices.values()
         ]
+
+    def remarks_as_json(self) -> dict[str, list[str]]:
+        return {"left_out": [str(error) for error in self.rejected], "notes": list(self.notices.values())}
 
     def level_of_theory(self, allow_mixed: bool = False) -> Level | None:
         """The level that all frames share; None if it is unknown, or mixed and that is allowed."""

@@ -39,10 +39,10 @@ class _Step:
 @dataclass
 class _Run:
     source: str
+    reading: Reading
     tags: dict[str, str] = field(default_factory=dict)
     potentials: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
-    reading: Reading = field(default_factory=Reading)
     steps: int = 0
 
     def number(self, tag: str, default: float = 0) -> float:
@@ -114,7 +114,7 @@ def _number(word: str) -> float:
 
 
 def read_vasprun(path: Path) -> Reading:
-    run = _Run(str(path))
+    run = _Run(str(path), Reading(files={path}))
     with open_bytes(path) as stream:
         if b"<!DOCTYPE" in stream.peek(4096):
             raise InputError(f"{path}: this XML declares a document type, which VASP never does. Check the path.")
@@ -168,7 +168,7 @@ def _xml_step(calculation: ElementTree.Element, external_pressure: float) -> _St
 
 
 def read_outcar(path: Path) -> Reading:
-    run, step, cell = _Run(str(path)), _Step(), None
+    run, step, cell = _Run(str(path), Reading(files={path})), _Step(), None
     force_field = False
     with open_text(path) as stream:
         lines = (line for line in stream if line.endswith("\n"))

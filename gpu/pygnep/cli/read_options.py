@@ -1,0 +1,49 @@
+"""The options that say how to read data, shared by every command that takes files of any format."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+_KEY_HELP = "The key that holds the {}, if it has none of the usual names."
+_OPTIONS = (
+    *(
+        click.option(f"--{label}-key", metavar="KEY", help=_KEY_HELP.format(label))
+        for label in ("energy", "forces", "virial", "stress")
+    ),
+    click.option(
+        "--stress-unit",
+        type=click.Choice(["eV/A3", "GPa", "kbar", "bar"], case_sensitive=False),
+        default="eV/A3",
+        help="The unit of the stress in extended XYZ and ASE files; eV/A3 by default.",
+    ),
+    click.option(
+        "--stress-positive",
+        type=click.Choice(["tension", "compression"], case_sensitive=False),
+        default="tension",
+        help="Where that stress is positive: under tension (ASE, the default) or compression (VASP, CP2K).",
+    ),
+    click.option(
+        "--virial-positive",
+        type=click.Choice(["compression", "tension"], case_sensitive=False),
+        default="compression",
+        help="Where the virial is positive: under compression (GPUMD, the default) or tension.",
+    ),
+    click.option(
+        "--tensor-order",
+        type=click.Choice(["voigt", "vasp"], case_sensitive=False),
+        default="voigt",
+        help="Six components end in yz xz xy (voigt, the default) or in xy yz zx (vasp).",
+    ),
+)
+
+allow_mixed_levels = click.option(
+    "--allow-mixed-levels", is_flag=True, help="Join DFT runs whose functional, cutoff or potentials differ."
+)
+
+
+def read_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Passes the fields of ``ReadOptions`` as keyword arguments."""
+    for option in reversed(_OPTIONS):
+        function = option(function)
+    return function

@@ -1,0 +1,180 @@
+"""The report behind ``pygnep inspect``. Its keys are a stored format: add to them, never change them."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from ase.data import chemical_symbols, covalent_radii
+
+from pygnep.formats.checks import has_zeroed_forces
+from pygnep.formats.reading import GPA, PRESSURE_UNITS
+from pygnep.frames import Frame
+from pygnep.inspection.geometry import first_occurrences, pairs_within
+from pygnep.inspection.virials import Agreement, virial_agreement
+
+FORMAT_VERSION = 1
+
+_PAIR_CUTOFF = 3.5
+_CLOSE_SHARE_OF_RADII = 0.6
+_OUTLIER_FACTOR = 10
+_LEAST_ENERGY_OUTLIER = 0.5
+_LEAST_FORCE_OUTLIER = 20.0
+_LEAST_STRESS_OUTLIER = 100 * GPA
+_IMPLAUSIBLE_STRESS = 300 * GPA
+_UNIT_CURE = "Correct it with 'pygnep convert --stress-unit'."
+
+Finding = tuple[str, Sequence[int], str]
+"""A kind, the frames concerned (from 0), and what is wrong with them."""
+
+
+def inspect_frames(frames: Sequence[Frame], test: Sequence[Frame] | None = None) -> dict[str, Any]:
+    """Ready for JSON. Each warning has a ``kind``, a ``count`` of frames, their numbers from 1, and a ``message``."""
+    counts = Counter(np.concatenate([frame.numbers for frame in frames]).tolist())
+    firsts = first_occurrences([*frames, *(test or [])])
+    shortest, close = _shortest_distances(frames)
+    agreement = virial_agreement(frames)
+    energies = {i: frame.energy / len(frame) for i, frame in enumerate(frames) if frame.energy is not None}
+    forces = {i: np.linalg.norm(f.forces, axis=1).max() for i, f in enumerate(frames) if f.forces is not None}
+    pressures = {i: f.virial / f.volume for i, f in enumerate(frames) if f.virial is not None and f.volume}
+    stresses = {index: np.abs(tensor).max() for index, tensor in pressures.items()}
+    findings = [
+        *_missing_labels(frames),
+        *_repeats(frames, firsts),
+        ("close_pairs", close, f"atoms are closer than {_CLOSE_SHARE_OF_RADII} of the sum of their covalent radii."),
+        *_energy_outliers(frames),
+        ("force_outliers", _far_above(forces, _LEAST_FORCE_OUTLIER), "the largest force is far above the usual."),
+        ("stress_outliers", _far_above(stresses, _LEAST_STRESS_OUTLIER), "the stress is far above the usual."),
+        *_unphysical_labels(frames),
+        *_stress_conventions(stresses, agreement),
+    ]
+    return {
+        "format_version": FORMAT_VERSION,
+        "frames": len(frames),
+        "atoms": counts.total(),
+        "elements": [chemical_symbols[number] for number in sorted(counts)],
+        "element_counts": {chemical_symbols[number]: counts[number] for number in sorted(counts)},
+        "energies": len(energies),
+        "forces": len(forces),
+        "virials": sum(frame.virial is not None for frame in frames),
+        "periodic": sum(bool(frame.pbc.all()) for frame in frames),
+        "atoms_per_frame": [min(map(len, frames)), max(map(len, frames))],
+        "energy_per_atom": _span(list(energies.values())),
+        "largest_force": float(max(forces.values())) if forces else None,
+        "pressure_gpa": _span([np.trace(tensor) / 3 / GPA for tensor in pressures.values()]),
+        "shortest_distances": shortest,
+        "duplicates": int((firsts[: len(frames)] != np.arange(len(frames))).sum()),
+        "shared_with_test": None if test is None else int((firsts[len(frames) :] < len(frames)).sum()),
+        "virial_correlation": agreement and round(agreement.correlation, 3),
+        "warnings": [_warning(frames, *finding) for finding in findings if len(finding[1])],
+    }
+
+
+def _span(values: list[float]) -> list[float] | None:
+    return [float(min(values)), float(max(values))] if values else None
+
+
+def _warning(frames: Sequence[Frame], kind: str, indices: Sequence[int], problem: str) -> dict[str, Any]:
+    numbers = [int(index) + 1 for index in indices]
+    if len(numbers) == len(frames) > 1:
+        place = "In every frame"
+    elif len(numbers) == 1:
+        place = f"In frame {numbers[0]}"
+    else:
+        place = f"In {len(numbers)} frames ({', '.join(map(str, numbers[:6]))}{', ...' * (len(numbers) > 6)})"
+    return {"kind": kind, "count": len(numbers), "frames": numbers, "message": f"{place}, {problem}"}
+
+
+def _missing_labels(frames: Sequence[Frame]) -> Iterator[Finding]:
+    for label, problem in (("energy", "the energy is"), ("forces", "the forces are")):
+        missing = [index for index, frame in enumerate(frames) if getattr(frame, label) is None]
+        yield f"missing_{label}", missing, f"{problem} missing, which training needs."
+
+
+def _repeats(frames: Sequence[Frame], firsts: np.ndarray) -> Iterator[Finding]:
+    repeats = [index for index in range(len(frames)) if firsts[index] != index]
+    yield "duplicates", repeats, "the structure repeats an earlier one, and so counts twice."
+    energies = np.array([np.nan if frame.energy is None else frame.energy / len(frame) for frame in frames])
+    yield (
+        "conflicting_duplicates",
+        [index for index in repeats if abs(energies[index] - energies[firsts[index]]) > 5e-3],
+        "the energy is over 5 meV/atom from that of the same structure earlier. Were the DFT settings the same?",
+    )
+    shared = sorted({int(first) for first in firsts[len(frames) :] if first < len(frames)})
+    yield "shared_with_test", shared, "the structure is in the test set too, which flatters the test error."
+
+
+def _shortest_distances(frames: Sequence[Frame]) -> tuple[dict[str, float], list[int]]:
+    table = np.full((len(chemical_symbols),) * 2, np.inf)
+    close = []
+    for index, frame in enumerate(frames):
+        first, second, vectors = pairs_within(frame, _PAIR_CUTOFF)
+        kinds = frame.numbers[first], frame.numbers[second]
+        distances = np.linalg.norm(vectors, axis=1)
+        np.minimum.at(table, (np.minimum(*kinds), np.maximum(*kinds)), distances)
+        if (distances < _CLOSE_SHARE_OF_RADII * (covalent_radii[kinds[0]] + covalent_radii[kinds[1]])).any():
+            close.append(index)
+    pairs = np.argwhere(np.isfinite(table))
+    return {f"{chemical_symbols[a]}-{chemical_symbols[b]}": round(float(table[a, b]), 4) for a, b in pairs}, close
+
+
+def _energy_outliers(frames: Sequence[Frame]) -> Iterator[Finding]:
+    # Lone atoms and dimers are far from everything else on purpose.
+    chosen = [index for index, frame in enumerate(frames) if frame.energy is not None and len(frame) > 2]
+    if len(chosen) < 5:
+        return
+    counts = np.array([np.bincount(frames[index].numbers, minlength=len(chemical_symbols)) for index in chosen])
+    sizes = counts.sum(axis=1)
+    shares = counts[:, counts.any(axis=0)] / sizes[:, None]
+    energies = np.array([frames[index].energy for index in chosen]) / sizes
+    # Reweighting turns least squares into least deviations, which the outliers cannot drag along.
+    weights = np.ones(len(chosen))
+    for _ in range(20):
+        fit = np.linalg.lstsq(shares * weights[:, None], energies * weights)[0]
+        deviations = np.abs(energies - shares @ fit)
+        weights = 1 / np.sqrt(deviations + 1e-3)
+    limit = max(_LEAST_ENERGY_OUTLIER, _OUTLIER_FACTOR * float(np.quantile(deviations, 0.75)))
+    yield (
+        "energy_outliers",
+        [index for index, deviation in zip(chosen, deviations, strict=True) if deviation > limit],
+        f"the energy is up to {deviations.max():.3g} eV/atom from the usual for its composition.",
+    )
+
+
+def _far_above(values: dict[int, Any], least: float) -> list[int]:
+    limit = max(least, _OUTLIER_FACTOR * np.quantile(list(values.values()), 0.75, method="lower")) if values else 0
+    return [index for index, value in values.items() if value > limit]
+
+
+def _unphysical_labels(frames: Sequence[Frame]) -> Iterator[Finding]:
+    zeroed, drifting, skewed = [], [], []
+    for index, frame in enumerate(frames):
+        if frame.forces is not None and has_zeroed_forces(frame.forces):
+            zeroed.append(index)
+        elif frame.forces is not None and np.abs(frame.forces.mean(axis=0)).max() > 0.02:
+            drifting.append(index)
+        if frame.virial is not None:
+            allowed = 0.01 * len(frame) + 0.05 * np.abs(frame.virial).max()
+            skewed += [index] * bool(np.abs(frame.virial - frame.virial.T).max() > allowed)
+    yield "zeroed_forces", zeroed, "some forces are exactly zero and the rest do not cancel. Were atoms fixed?"
+    yield "net_force", drifting, "the forces do not cancel, by over 0.02 eV/A an atom. Was the DFT converged?"
+    yield "asymmetric_virial", skewed, "the virial is not symmetric. Are its nine components in the right order?"
+
+
+def _stress_conventions(stresses: dict[int, Any], agreement: Agreement | None) -> Iterator[Finding]:
+    concerned = list(stresses)
+    if agreement and agreement.is_conclusive:
+        scale = agreement.scale
+        if agreement.correlation < 0:
+            problem = "the virial falls where the forces say it should rise: its sign looks wrong."
+            yield "stress_sign", concerned, f"{problem} Use 'pygnep convert --stress-positive' or '--virial-positive'."
+        if scale > 15:
+            unit = min(("GPa", "kbar", "bar"), key=lambda name: abs(np.log(scale * PRESSURE_UNITS[name])))
+            problem = f"the stress is about {scale:.0f} times what the forces suggest: it may be in {unit}, not eV/A^3."
+            yield "stress_unit", concerned, f"{problem} {_UNIT_CURE}"
+        elif scale < 1 / 10:
+            problem = f"the virial is about {1 / scale:.0f} times smaller than the forces suggest."
+            yield "stress_unit", concerned, f"{problem} It must be in eV for the whole cell, not per atom or volume."
+    elif concerned and (usual := np.median(list(stresses.values()))) > _IMPLAUSIBLE_STRESS:
+        problem = f"the stress is typically {usual / GPA:.0f} GPa: it may be in GPa or kbar, not eV/A^3."
+        yield "stress_unit", concerned, f"{problem} {_UNIT_CURE}"
