@@ -81,15 +81,20 @@ def local_computer() -> orm.Computer:
 
 def local_code() -> orm.InstalledCode:
     """The code for this installation's ``pygnep``, which serves training, simulation and ASE labelling."""
-    computer, executable = local_computer(), str(pygnep_executable())
+    return installed_code(str(pygnep_executable()), "pygnep")
+
+
+def installed_code(executable: str, label: str) -> orm.InstalledCode:
+    """The code for an executable on this machine, which is made if the profile has none."""
+    computer = local_computer()
     query = orm.QueryBuilder().append(orm.Computer, filters={"id": computer.pk}, tag="computer")
-    query.append(orm.InstalledCode, with_computer="computer")
-    codes = query.all(flat=True)
+    codes = query.append(orm.InstalledCode, with_computer="computer").all(flat=True)
     for code in codes:
         if str(code.filepath_executable) == executable:
             return code
-    # Another environment has used this profile before; a second code of the same label could not be loaded by it.
-    label = f"pygnep-{len(codes) + 1}" if codes else "pygnep"
+    # Another environment may have used this profile, and two codes of one label could not be loaded by it.
+    if any(code.label == label for code in codes):
+        label = f"{label}-{len(codes) + 1}"
     return orm.InstalledCode(computer=computer, filepath_executable=executable, label=label).store()
 
 

@@ -112,12 +112,11 @@ class YamlFile:
             return quoted[1] or quoted[2] or ""
         if text.lower() in _NOTHING:
             return None
-        if location and location[-1] in self.textual:
-            return text
-        return parse_scalar(text)
+        key = next((part for part in reversed(location) if isinstance(part, str)), "")
+        return text if key in self.textual else _parse_scalar(text)
 
 
-def parse_scalar(text: str) -> bool | int | float | str:
+def _parse_scalar(text: str) -> bool | int | float | str:
     if _INTEGER.fullmatch(text):
         return int(text)
     if _REAL.fullmatch(text):

@@ -1,23 +1,12 @@
 """Holding frames out of training, without letting copies of them stay in."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from pygnep.frames import Frame
-
-_STEPS_PER_ANGSTROM = 1000
-# Off the round numbers that crystals have, so that copies written with fewer digits fall in the same step.
-_OFFSET = 0.3183
-
-
-def geometry_key(frame: Frame) -> bytes:
-    """The same for frames whose cell and atoms agree to about 0.001 A, whatever their labels and order of atoms."""
-    cell, positions = (np.floor(values * _STEPS_PER_ANGSTROM + _OFFSET) for values in (frame.cell, frame.positions))
-    atoms = np.column_stack([frame.numbers, positions]).astype(np.int64)
-    return hashlib.sha256(cell.astype(np.int64).tobytes() + atoms[np.lexsort(atoms.T)].tobytes()).digest()
+from pygnep.inspection.geometry import first_occurrences
 
 
 def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int) -> list[int]:
@@ -26,9 +15,9 @@ def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int) -> list
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
     dissociation limit. A small set may therefore have nothing to spare.
     """
-    copies: dict[bytes, list[int]] = {}
-    for index, frame in enumerate(frames):
-        copies.setdefault(geometry_key(frame), []).append(index)
+    copies: dict[int, list[int]] = {}
+    for index, first in enumerate(first_occurrences(frames).tolist()):
+        copies.setdefault(first, []).append(index)
     groups = list(copies.values())
     elements = [set(frames[group[0]].numbers.tolist()) for group in groups]
     groups_left = Counter(number for numbers in elements for number in numbers)

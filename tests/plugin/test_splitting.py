@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pygnep.frames import Frame
-from pygnep.splitting import choose_held_out, geometry_key
+from pygnep.splitting import choose_held_out
 
 
 def frames_of(count, number=29, seed=0, atoms=4):
@@ -26,7 +26,7 @@ def test_the_split_has_the_size_asked_for_and_follows_its_seed():
 @pytest.mark.parametrize("seed", range(10))
 def test_no_copy_of_a_held_out_frame_stays_in_training(seed):
     originals = frames_of(30)
-    copies = [replace(frame, positions=frame.positions[::-1].round(7), energy=1.0) for frame in originals]
+    copies = [replace(frame, positions=frame.positions[::-1].round(7) + frame.cell[0], energy=1.0) for frame in originals]
     held_out = choose_held_out(originals + copies, 0.2, seed)
     assert len(held_out) == 12
     assert {index for index in held_out if index < 30} == {index - 30 for index in held_out if index >= 30}
@@ -46,9 +46,3 @@ def test_small_sets_spare_one_frame_if_they_can():
     assert len(choose_held_out(frames_of(3), 0.1, 1)) == 1
     assert choose_held_out(frames_of(1) * 3, 0.1, 1) == []
     assert choose_held_out(frames_of(50), 0.0, 1) == []
-
-
-def test_a_strained_or_substituted_frame_is_not_a_copy():
-    (frame,) = frames_of(1)
-    others = [replace(frame, cell=frame.cell * 1.01), replace(frame, numbers=np.array([29, 29, 29, 79]))]
-    assert len({geometry_key(each) for each in [frame, *others]}) == 3
