@@ -16,3 +16,19 @@ def shared_data():
             pytest.fail("CI needs the reference data in ../shared/data")
         pytest.skip("the reference data in ../shared/data is absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def emt_potential(tmp_path_factory):
+    """The path of a small Cu-Au potential, fitted to ASE's EMT and stable in liquid MD."""
+    from pygnep import train
+    from pygnep.formats.extxyz import write_extxyz
+    from tests.builders import emt_frames
+
+    folder = tmp_path_factory.mktemp("emt_potential")
+    write_extxyz(folder / "train.xyz", emt_frames(120, seed=1, rattle=0.4))
+    (folder / "gnep.in").write_text(
+        "type 2 Cu Au\ncutoff 5 4\nn_max 4 3\nl_max 3\nneuron 16\nzbl 2\nbatch 4\nepoch 60\n"
+    )
+    train(folder, device="cpu", threads=1)
+    return folder / "nep.txt"

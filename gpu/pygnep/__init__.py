@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pygnep.calculator import NEPCalculator
+    from pygnep.errors import GnepError
+    from pygnep.training.job import train
 
-__all__ = ["NEPCalculator"]
+__all__ = ["GnepError", "NEPCalculator", "train"]
 
-_HOMES = {"NEPCalculator": "pygnep.calculator"}
+_HOMES = {"GnepError": "pygnep.errors", "NEPCalculator": "pygnep.calculator", "train": "pygnep.training.job"}
 
 
 def __getattr__(name: str) -> Any:

@@ -35,4 +35,4 @@ class LazyGroup(click.Group):
         except OSError as error:
             failure = InputError(f"{error.filename}: {error.strerror}." if error.filename else str(error))
         click.echo(f"Error: {failure}", err=True)
-        ctx.exit(failure.exit_status)
+        raise click.exceptions.Exit(failure.exit_status)

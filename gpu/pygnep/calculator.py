@@ -1,0 +1,98 @@
+"""The ASE calculator."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes
+
+from pygnep.engine import create_engine
+from pygnep.errors import InputError
+from pygnep.formats.nep_txt import read_nep
+from pygnep.frames import Frame
+from pygnep.model import Model
+from pygnep.neighbors import NeighborList
+from pygnep.predict import Evaluator
+
+_VOIGT_ORDER = [0, 1, 2, 4, 5, 3]
+
+
+class NEPCalculator(Calculator):
+    """Energy, per-atom energies, forces and stress from a ``nep.txt``.
+
+    :param potential: the path of a nep3, nep4 or nep5 file.
+    :param device: ``auto``, ``cpu`` or ``cuda``; ``environment`` says which was taken and why.
+    :param threads: for the CPU; by default OMP_NUM_THREADS, else every core.
+    :param skin: in angstrom. Neighbours are searched again when an atom has moved half of it, or the cell changes.
+    :param precision: ``float32``, as in GPUMD, or ``float64``, for finite differences and tight relaxations.
+    """
+
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
+
+    def __init__(
+        self,
+        potential: str | Path | Model,
+        *,
+        device: str = "auto",
+        threads: int | None = None,
+        skin: float = 1.0,
+        precision: str = "float32",
+    ) -> None:
+        super().__init__()
+        if not 0 <= skin <= 10:
+            raise InputError(f"The skin must be from 0 to 10 angstrom, not {skin}.")
+        self._model = potential if isinstance(potential, Model) else read_nep(potential)
+        self._skin = skin
+        self._engine_options = (device, threads, precision)
+        self._start_engine()
+
+    def _start_engine(self) -> None:
+        self._evaluator = Evaluator(self._model, create_engine(self._model.architecture, *self._engine_options))
+        self._neighbors: NeighborList | None = None
+
+    @property
+    def environment(self) -> dict[str, Any]:
+        """The device in use, the reason for it, and its details."""
+        return self._evaluator.engine.environment
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_evaluator", "_neighbors")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_engine()
+
+    def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
+        # ASE's comparison within a tolerance takes longer than the forces on a small cell.
+        if self.atoms is None:
+            return list(all_changes)
+        before = _geometry(self.atoms)
+        return [name for name, now in _geometry(atoms).items() if now.tobytes() != before[name].tobytes()]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        if atoms is not None:
+            if self.atoms is not None and self.check_state(atoms) == ["positions"]:
+                self.atoms.positions = atoms.positions  # far cheaper than a copy of the Atoms
+            else:
+                self.atoms = atoms.copy()
+            self.results = {}
+        assert self.atoms is not None
+        frame = Frame(**_geometry(self.atoms))
+        if self._neighbors is None or not self._neighbors.covers(frame):
+            self._neighbors = NeighborList(self._model.architecture, frame, self._skin)
+        pairs = self._neighbors.pairs(frame.positions, self._evaluator.engine.precision)
+        energies, forces, virials = self._evaluator.evaluate(pairs)
+        energy = float(energies.sum())
+        self.results = {"energy": energy, "free_energy": energy, "energies": energies, "forces": forces}
+        if (volume := frame.volume) > 0:
+            self.results["stress"] = -virials[0, _VOIGT_ORDER] / volume
+
+
+def _geometry(atoms: Atoms) -> dict[str, Any]:
+    return {"positions": atoms.positions, "numbers": atoms.numbers, "cell": atoms.cell.array, "pbc": atoms.pbc}

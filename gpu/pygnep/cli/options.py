@@ -1,0 +1,14 @@
+"""Options that several commands share."""
+
+import click
+
+device_option = click.option(
+    "--device",
+    type=click.Choice(["auto", "cpu", "cuda"], case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="Where to compute. 'auto' takes a GPU if one is usable.",
+)
+threads_option = click.option(
+    "--threads", type=click.IntRange(1, 1024), help="CPU threads.  [default: OMP_NUM_THREADS, else every core]"
+)

@@ -1,0 +1,41 @@
+"""The tables that GPUMD's trainers write: ``loss.out``, and predictions beside their labels."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pygnep.formats.text import atomic_path
+
+MISSING = -1e6
+"""Upstream's mark for a label that a frame lacks."""
+_GPA = 160.2176634  # for 1 eV per cubic angstrom
+_ROWS_AT_A_TIME = 20_000
+
+
+def format_loss(rows: Iterable[Sequence[float]]) -> str:
+    return "".join(
+        f"{int(epoch):<8d}" + "".join(f"{value:<12.6f} " for value in errors) + f"{rate:<14.7f} {seconds:.5f}\n"
+        for epoch, *errors, rate, seconds in rows
+    )
+
+
+def write_comparisons(
+    directory: Path, name: str, predicted: Sequence[np.ndarray], reference: Sequence[np.ndarray], densities: np.ndarray
+) -> None:
+    """Each of the two holds energies per atom, forces and virials per atom. ``densities`` are atoms per volume."""
+    energy, force, virial = (np.column_stack(pair) for pair in zip(predicted, reference, strict=True))
+    # Six digits, as upstream writes, would round the energies of all-electron or CP2K data to whole meV.
+    write_table(directory / f"energy_{name}.out", [energy], digits=10)
+    write_table(directory / f"force_{name}.out", [force])
+    write_table(directory / f"virial_{name}.out", [virial])
+    write_table(directory / f"stress_{name}.out", [virial * densities[:, None] * _GPA])
+
+
+def write_table(path: Path, parts: Iterable[np.ndarray], digits: int = 6) -> None:
+    with atomic_path(path) as scratch, scratch.open("w", encoding="ascii") as file:
+        for part in parts:
+            line = " ".join([f"%.{digits}g"] * part.shape[1]) + "\n"
+            for start in range(0, len(part), _ROWS_AT_A_TIME):
+                rows = np.nan_to_num(part[start : start + _ROWS_AT_A_TIME], nan=MISSING)
+                file.write(line * len(rows) % tuple(rows.ravel().tolist()))

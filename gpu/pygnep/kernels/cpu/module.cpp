@@ -1,0 +1,167 @@
+// Python bindings. This file is built once for each instruction set, into separate modules, so that code for one
+// set can never be linked into another's.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/vector.h>
+
+#include "driver.h"
+#include "neighbor_search.h"
+
+namespace nb = nanobind;
+
+namespace gnep {
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Point = NeighborSearch::Point;
+
+template <class T>
+T* sized(const Array<T>& array, std::size_t size) {
+    if (array.size() != size) throw std::invalid_argument("an array has the wrong size");
+    return array.data();
+}
+
+const Point* points(const Array<const double>& array, std::size_t count) {
+    return reinterpret_cast<const Point*>(sized(array, 3 * count));
+}
+
+template <class T>
+nb::object to_numpy(std::vector<T>&& values) {
+    auto* kept = new std::vector<T>(std::move(values));
+    kept->reserve(1);  // NumPy wants a pointer even for no values
+    const nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); });
+    return nb::ndarray<nb::numpy, T>(kept->data(), {kept->size()}, owner).cast();
+}
+
+// Reads the arrays of a Python object by name, and keeps them alive.
+class Fields {
+public:
+    template <class T>
+    const T* get(nb::handle owner, const char* name, std::size_t size) {
+        const auto array = nb::cast<Array<const T>>(owner.attr(name), false);
+        kept.emplace_back(array);
+        return sized(array, size);
+    }
+
+private:
+    std::vector<nb::ndarray<nb::ro>> kept;
+};
+
+template <class S>
+struct BoundPairs : Pairs<S> {
+    Fields fields;
+    std::size_t atoms;
+
+    BoundPairs(nb::handle table, int type_count) : atoms(nb::len(nb::object(table.attr("types")))) {
+        this->frames = nb::len(nb::object(table.attr("frame_start"))) - 1;
+        this->types = fields.get<std::int32_t>(table, "types", atoms);
+        this->frame_start = fields.get<std::int64_t>(table, "frame_start", this->frames + 1);
+        this->bounds = fields.get<std::int64_t>(table, "bounds", 2 * type_count * atoms + 1);
+        const std::size_t count = this->bounds[2 * type_count * atoms];
+        this->neighbor = fields.get<std::int32_t>(table, "neighbor", count);
+        this->vectors = fields.get<S>(table, "vectors", 3 * count);
+    }
+};
+
+template <class S>
+struct BoundWeights : Weights<S> {
+    Fields fields;
+
+    BoundWeights(nb::handle weights, const Driver<S>& driver) {
+        this->parameters = fields.get<S>(weights, "parameters", driver.shape.parameters());
+        this->scale = fields.get<S>(weights, "scale", driver.shape.descriptors());
+        this->shift = fields.get<S>(weights, "shift", driver.shape.descriptors());
+    }
+};
+
+template <class S>
+struct BoundTargets : Targets<S> {
+    Fields fields;
+
+    BoundTargets(nb::handle targets, const BoundPairs<S>& pairs) {
+        this->energy = fields.get<S>(targets, "energy", pairs.frames);
+        this->forces = fields.get<S>(targets, "forces", 3 * pairs.atoms);
+        this->virial = fields.get<S>(targets, "virial", 6 * pairs.frames);
+        this->energy_weight = fields.get<S>(targets, "energy_weight", pairs.frames);
+        this->force_weight = fields.get<S>(targets, "force_weight", pairs.atoms);
+        this->virial_weight = fields.get<S>(targets, "virial_weight", pairs.frames);
+        this->shear_weight = nb::cast<double>(targets.attr("shear_weight"));
+        for (int i = 0; i < 3; ++i) this->huber[i] = nb::cast<double>(targets.attr("huber")[i]);
+    }
+};
+
+template <class S>
+void bind_precision(nb::module_ m) {
+    using Unlocked = nb::call_guard<nb::gil_scoped_release>;
+    nb::class_<BoundPairs<S>>(m, "Pairs").def(nb::init<nb::handle, int>());
+    nb::class_<BoundWeights<S>>(m, "Weights").def(nb::init<nb::handle, const Driver<S>&>());
+    nb::class_<BoundTargets<S>>(m, "Targets").def(nb::init<nb::handle, const BoundPairs<S>&>());
+    nb::class_<Driver<S>>(m, "Driver")
+        .def(nb::init<Shape, int>())
+        .def("predict",
+             [](Driver<S>& self, const BoundWeights<S>& weights, const BoundPairs<S>& pairs, const Array<double>& energies,
+                const Array<double>& forces, const Array<double>& virials) {
+                 self.predict(weights, pairs, sized(energies, pairs.atoms), sized(forces, 3 * pairs.atoms), sized(virials, 6 * pairs.frames));
+             },
+             Unlocked())
+        .def("describe",
+             [](Driver<S>& self, const BoundWeights<S>& weights, const BoundPairs<S>& pairs, const Array<S>& out) {
+                 self.describe(weights, pairs, sized(out, pairs.atoms * self.shape.descriptors()));
+             },
+             Unlocked())
+        .def("gradient",
+             [](Driver<S>& self, const BoundWeights<S>& weights, const BoundPairs<S>& pairs, const BoundTargets<S>& targets,
+                const Array<const std::int64_t>& batch, std::array<double, 3> factors, const Array<S>& out, const Array<double>& squared_errors) {
+                 for (std::size_t i = 0; i < batch.size(); ++i)
+                     if (batch.data()[i] < 0 || batch.data()[i] >= pairs.frames) throw std::out_of_range("no such frame");
+                 self.gradient(weights, pairs, targets, batch.data(), batch.size(), factors.data(), sized(out, self.shape.parameters()),
+                               sized(squared_errors, 3));
+             },
+             Unlocked());
+
+    m.def("sort_pairs", [](const NeighborSearch& search, Array<const double> positions, Array<const std::int32_t> types,
+                           Array<const double> radial, Array<const double> angular) {
+        const int count = int(radial.shape(0));
+        SortedPairs<S> out = search.sort<S>(points(positions, search.atoms), sized(types, search.atoms), count,
+                                            sized(radial, count * count), sized(angular, count * count));
+        return nb::make_tuple(to_numpy(std::move(out.bounds)), to_numpy(std::move(out.neighbor)), to_numpy(std::move(out.vectors)),
+                              nb::make_tuple(out.most_radial, out.most_angular),
+                              nb::make_tuple(std::sqrt(out.closest_square), out.closest[0], out.closest[1]));
+    });
+}
+
+nb::list supported_instruction_sets() {
+    nb::list sets;
+#if defined(__x86_64__)
+    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        sets.append("avx512");
+    if (avx2) sets.append("avx2");
+#endif
+    sets.append("portable");
+    return sets;
+}
+
+}  // namespace gnep
+
+#define GNEP_DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
+
+GNEP_DEFINE_MODULE(GNEP_MODULE, m) {
+    using namespace gnep;
+    m.def("supported_instruction_sets", &supported_instruction_sets, "Those that this processor runs, the fastest first.");
+    nb::class_<Monomial>(m, "Monomial").def("__init__", [](Monomial* self, int term, std::array<int, 4> h, double coefficient) {
+        new (self) Monomial{term, {h[0], h[1], h[2], h[3]}, coefficient};
+    });
+    nb::class_<Shape>(m, "Shape").def(
+        nb::init<int, int, int, int, int, int, int, int, std::vector<double>, std::vector<double>, std::vector<Monomial>>());
+    nb::class_<NeighborSearch>(m, "NeighborSearch")
+        .def("__init__", [](NeighborSearch* self, Array<const double> positions, Array<const double> cell,
+                            Array<const double> fractional, Point margin, double reach) {
+            const std::size_t atoms = positions.size() / 3;
+            if (atoms == 0) throw std::invalid_argument("no atoms");
+            new (self) NeighborSearch(points(positions, atoms), int(atoms), points(cell, 3), points(fractional, atoms), margin, reach);
+        });
+    bind_precision<float>(m.def_submodule("float32"));
+    bind_precision<double>(m.def_submodule("float64"));
+}

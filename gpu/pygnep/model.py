@@ -1,0 +1,156 @@
+"""A neuroevolution potential: its architecture and its parameters."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers, chemical_symbols
+
+from pygnep.errors import InputError
+
+MANY_BODY_TERMS = ("222", "1111", "112", "123", "233", "134")
+"""The four- and five-body terms, named by the degrees that they couple, in the order of the descriptor."""
+
+ELEMENTS = tuple(chemical_symbols[1:95])
+"""H to Pu: what GPUMD knows."""
+
+
+@dataclass(frozen=True)
+class Zbl:
+    """Short-range repulsion. ``table`` holds the flexible form: ten numbers for each unordered pair of types."""
+
+    inner: float
+    outer: float
+    typewise_factor: float | None = None
+    table: tuple[float, ...] = ()
+
+
+class Blocks(NamedTuple):
+    """Views of a flat parameter vector: a matrix for each centre type. Biases are subtracted."""
+
+    radial: Any
+    """c[centre, (neighbour type, k), n]"""
+    angular: Any
+    hidden: Any
+    """w0[centre, descriptor entry, neuron], with b0 as one more row"""
+    output: Any
+    """w1[centre, neuron, 1], with the output bias as one more row"""
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """As in nep.txt, ``n_max`` and ``basis_size`` are (radial, angular) and give the last index, not a count."""
+
+    elements: tuple[str, ...]
+    cutoff_radial: tuple[float, ...]
+    cutoff_angular: tuple[float, ...]
+    n_max: tuple[int, int]
+    basis_size: tuple[int, int]
+    l_max: int
+    neurons: int
+    many_body: tuple[str, ...] = ()
+    zbl: Zbl | None = None
+
+    @property
+    def descriptor_size(self) -> int:
+        return self.n_max[0] + 1 + (self.n_max[1] + 1) * (self.l_max + len(self.many_body))
+
+    @cached_property
+    def block_shapes(self) -> list[tuple[int, int, int]]:
+        types = len(self.elements)
+        return [
+            *((types, types * (k + 1), n + 1) for k, n in zip(self.basis_size, self.n_max, strict=True)),
+            (types, self.descriptor_size + 1, self.neurons),
+            (types, self.neurons + 1, 1),
+        ]
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(prod(shape) for shape in self.block_shapes)
+
+    def blocks(self, flat: Any) -> Blocks:
+        views, start = [], 0
+        for shape in self.block_shapes:
+            views.append(flat[start : start + prod(shape)].reshape(shape))
+            start += prod(shape)
+        return Blocks(*views)
+
+    @cached_property
+    def pair_cutoffs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radial and the angular cutoff of each pair of types: the mean of the two types' own."""
+        radial, angular = np.array(self.cutoff_radial, float), np.array(self.cutoff_angular, float)
+        return np.add.outer(radial, radial) / 2, np.add.outer(angular, angular) / 2
+
+    @cached_property
+    def _type_of_number(self) -> np.ndarray:
+        table = np.full(len(chemical_symbols), -1, np.int32)
+        table[[atomic_numbers[element] for element in self.elements]] = range(len(self.elements))
+        return table
+
+    def types_of(self, numbers: np.ndarray, place: str) -> np.ndarray:
+        """The type index of each atom."""
+        types = self._type_of_number[numbers]
+        if types.min() < 0:
+            atom = int(types.argmin())
+            raise InputError(
+                f"{place}: atom {atom + 1} is {chemical_symbols[numbers[atom]]}, but the potential is for "
+                f"{' '.join(self.elements)}. Leave the structure out, or use a potential with that element."
+            )
+        return types
+
+    def problem(self) -> str | None:
+        """Why no program could evaluate this architecture, if that is so."""
+        if unknown := [element for element in self.elements if element not in ELEMENTS]:
+            return f"'{unknown[0]}' is not an element from H to Pu"
+        if len(set(self.elements)) < len(self.elements):
+            return "an element is listed twice"
+        if not all(
+            0 < inner <= outer <= 100 for outer, inner in zip(self.cutoff_radial, self.cutoff_angular, strict=True)
+        ):
+            return "cutoffs must satisfy 0 < angular <= radial <= 100"
+        if not 0 <= self.l_max <= 8:
+            return "l_max must be from 0 to 8"
+        if min(*self.n_max, *self.basis_size) < 0 or self.neurons < 1:
+            return "n_max and basis_size cannot be negative, and there must be a neuron"
+        for term in self.many_body:
+            if self.l_max < int(max(term)):
+                return f"the term {term} needs an l_max of at least {max(term)}"
+        return None
+
+    def gpumd_problem(self) -> str | None:
+        """Which of GPUMD's fixed arrays this architecture would overrun. GPUMD itself does not check."""
+        angular = self.descriptor_size - self.n_max[0] - 1
+        if max(*self.n_max, *self.basis_size) > 16:
+            return "GPUMD allows n_max and basis_size up to 16"
+        if self.descriptor_size > 103 or angular > 90:
+            return (
+                f"the descriptor has {self.descriptor_size} entries, {angular} of them angular, and GPUMD allows 103 "
+                "and 90; lower n_max or l_max"
+            )
+        if self.zbl and self.zbl.table and len(self.elements) > 10:
+            return "GPUMD allows flexible ZBL for up to 10 elements"
+        return None
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain JSON types."""
+
+        def with_lists(items: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {key: list(value) if isinstance(value, tuple) else value for key, value in items}
+
+        return asdict(self, dict_factory=with_lists)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All arrays are float64."""
+
+    architecture: Architecture
+    parameters: np.ndarray
+    """Flat; see ``Architecture.blocks``."""
+    scaler: np.ndarray
+    offsets: np.ndarray
+    """An energy for each element, added in float64 so that large ones cost no precision."""
+    max_neighbors: tuple[int, int]
+    """The radial and angular neighbour counts for which GPUMD reserves memory."""

@@ -1,0 +1,47 @@
+"""From the keywords that a user set to a complete recipe and an architecture."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pygnep.formats.nep_txt import terms_of_flags
+from pygnep.frames import Frame
+from pygnep.model import Architecture, Zbl
+from pygnep.settings import TrainSettings
+
+_ATOMS_IN_A_BATCH = 128
+_STEPS = 20_000
+
+
+def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
+    """Those that do not depend on the data. docs/benchmarks.md says how they were chosen."""
+    optimizer = settings.optimizer if "optimizer" in settings.model_fields_set else "soap"
+    defaults: dict[str, Any] = {"optimizer": optimizer, "start_lr": 1e-2 if optimizer == "soap" else 5e-3}
+    if settings.loss_weighting == "paper":
+        defaults |= {"lambda_e": 20.0, "lambda_f": 2.0, "lambda_v": 1.0}
+    return defaults
+
+
+def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSettings:
+    """The paper's recipe is what ``TrainSettings`` holds already."""
+    if settings.recipe == "paper":
+        return settings
+    given = settings.model_dump(exclude_unset=True)
+    mean_size = sum(map(len, frames)) / len(frames)
+    batch = given.get("batch", max(1, round(_ATOMS_IN_A_BATCH / mean_size)))
+    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), 50), 1000)
+    return settings.model_copy(update=tuned_defaults(settings) | {"batch": batch, "epoch": epochs} | given)
+
+
+def architecture_of(settings: TrainSettings, elements: Sequence[str]) -> Architecture:
+    cutoffs = settings.cutoff * (len(elements) if len(settings.cutoff) == 2 else 1)
+    return Architecture(
+        elements=tuple(elements),
+        cutoff_radial=cutoffs[::2],
+        cutoff_angular=cutoffs[1::2],
+        n_max=(settings.n_max[0], settings.n_max[1]),
+        basis_size=(settings.basis_size[0], settings.basis_size[1]),
+        l_max=settings.l_max[0],
+        neurons=settings.neuron,
+        many_body=terms_of_flags(settings.l_max[1:]),
+        zbl=Zbl(settings.zbl / 2, settings.zbl, settings.use_typewise_cutoff_zbl) if settings.zbl else None,
+    )

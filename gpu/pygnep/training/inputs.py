@@ -1,0 +1,157 @@
+"""Reads and checks everything in a training folder, before any work starts."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pygnep.errors import InputError
+from pygnep.formats.extxyz import read_extxyz
+from pygnep.formats.gnep_in import read_gnep_in, read_nep_in
+from pygnep.formats.nep_txt import flexible_zbl, read_nep
+from pygnep.formats.text import existing, parse_float, read_text
+from pygnep.frames import Frame, elements_of
+from pygnep.model import Architecture, Model
+from pygnep.settings import TrainSettings
+from pygnep.splitting import choose_held_out
+from pygnep.training.defaults import architecture_of
+
+_FIELDS_OF_KEYWORD = {
+    "type": ("elements",),
+    "cutoff": ("cutoff_radial", "cutoff_angular"),
+    "n_max": ("n_max",),
+    "basis_size": ("basis_size",),
+    "l_max": ("l_max", "many_body"),
+    "neuron": ("neurons",),
+    "zbl": ("zbl",),
+}
+
+
+@dataclass
+class Inputs:
+    settings: TrainSettings
+    architecture: Architecture
+    frames: dict[str, list[Frame]]
+    """'train', and 'validation' and 'test' where there are any"""
+    model: Model | None
+    """The one to fine-tune or, in prediction mode, to evaluate."""
+    notices: list[str]
+    fingerprint: str
+    """Changes with the data and with the keywords that are set, but not with comments or the folder's name."""
+
+
+def read_inputs(directory: Path) -> Inputs:
+    notices: list[str] = []
+    source, settings = _read_settings(directory, notices)
+    model_path = _model_path(directory, source, settings)
+    model = read_nep(model_path) if model_path else None
+
+    paths = {"train": existing(directory / "train.xyz") or directory / "train.xyz"}
+    if not settings.prediction:
+        paths |= {name: path for name in ("validation", "test") if (path := existing(directory / f"{name}.xyz"))}
+    frames = {name: read_extxyz(path) for name, path in paths.items()}
+    files = [*paths.values(), *([model_path] if model_path else [])]
+
+    if model:
+        architecture = model.architecture
+        if not settings.prediction:
+            _check_agreement(settings, architecture, source)
+    else:
+        architecture = architecture_of(settings, settings.type or elements_of(frames["train"]))
+        if settings.zbl and (directory / "zbl.in").exists():
+            files.append(directory / "zbl.in")
+            architecture = _with_flexible_zbl(architecture, files[-1])
+            notices.append("ZBL takes its flexible form from zbl.in.")
+    if not settings.prediction:
+        if problem := architecture.problem() or architecture.gpumd_problem():
+            raise InputError(f"{source}: {problem}.")
+        _check_frames(frames, architecture, source, trained_before=model is not None)
+        _hold_out(frames, settings, notices)
+        if settings.patience and "validation" not in frames:
+            raise InputError(
+                f"{source}: 'patience' needs validation frames. Add validation.xyz or validation_fraction."
+            )
+        if settings.lambda_v and all(frame.virial is None for frame in frames["train"]):
+            notices.append("No training frame has a virial or a stress, so the potential's stress is not fitted.")
+
+    digest = hashlib.sha256(settings.model_dump_json(exclude_unset=True).encode())
+    for path in files:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return Inputs(settings, architecture, frames, model, notices, digest.hexdigest())
+
+
+def _read_settings(directory: Path, notices: list[str]) -> tuple[Path, TrainSettings]:
+    if (path := directory / "gnep.in").exists():
+        return path, read_gnep_in(path)
+    if (path := directory / "nep.in").exists():
+        settings, notice = read_nep_in(path)
+        notices.append(notice)
+        return path, settings
+    raise InputError(f"{directory} has no gnep.in or nep.in. Write one; a line such as 'cutoff 6 5' is enough.")
+
+
+def _model_path(directory: Path, source: Path, settings: TrainSettings) -> Path | None:
+    if settings.prediction:
+        return directory / "nep.txt"
+    if settings.initial_model is None:
+        return None
+    path = directory / settings.initial_model
+    if path.resolve() in ((directory / name).resolve() for name in ("nep.txt", "nep.previous.txt")):
+        raise InputError(f"{source}: training overwrites {path.name}. Give the initial model another name.")
+    return path
+
+
+def _check_agreement(settings: TrainSettings, architecture: Architecture, source: Path) -> None:
+    asked = architecture_of(settings, settings.type or architecture.elements)
+    for keyword, names in _FIELDS_OF_KEYWORD.items():
+        if keyword in settings.model_fields_set and any(getattr(asked, n) != getattr(architecture, n) for n in names):
+            raise InputError(
+                f"{source}: '{keyword}' differs from {settings.initial_model}, whose architecture cannot change. "
+                "Remove the keyword."
+            )
+
+
+def _with_flexible_zbl(architecture: Architecture, path: Path) -> Architecture:
+    table = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        try:
+            table += [parse_float(word) for word in line.partition("#")[0].split()]
+        except ValueError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+    types = len(architecture.elements)
+    if len(table) != 5 * types * (types + 1):
+        raise InputError(f"{path} has {len(table)} numbers. Give ten for each of the {types * (types + 1) // 2} pairs.")
+    if max(table[1::10]) > min(architecture.cutoff_angular):
+        raise InputError(f"{path}: an outer radius exceeds the angular cutoff. Lower it, or raise the cutoff.")
+    return replace(architecture, zbl=flexible_zbl(table, str(path)))
+
+
+def _check_frames(
+    frames: dict[str, list[Frame]], architecture: Architecture, source: Path, trained_before: bool
+) -> None:
+    for frame in (frame for part in frames.values() for frame in part):
+        if frame.energy is None or frame.forces is None:
+            raise InputError(
+                f"{frame.origin} has no {'energy' if frame.energy is None else 'forces'}. Label or remove the frame; "
+                "if the label is under another key, 'pygnep convert' can be told its name."
+            )
+        architecture.types_of(frame.numbers, frame.origin)
+    absent = sorted(set(architecture.elements) - set(elements_of(frames["train"])))
+    if absent and not trained_before:
+        raise InputError(
+            f"{source}: no training frame has {' or '.join(absent)}, whose network would stay random. "
+            "Add such frames, or take it out of 'type'."
+        )
+
+
+def _hold_out(frames: dict[str, list[Frame]], settings: TrainSettings, notices: list[str]) -> None:
+    if not settings.validation_fraction:
+        return
+    if "validation" in frames:
+        notices.append("validation_fraction is not used, since there is a validation.xyz.")
+    # The split does not follow the seed, so that runs with different seeds can be compared on it.
+    elif held := set(choose_held_out(frames["train"], settings.validation_fraction, seed=0)):
+        frames["validation"] = [frame for index, frame in enumerate(frames["train"]) if index in held]
+        frames["train"] = [frame for index, frame in enumerate(frames["train"]) if index not in held]
+    else:
+        notices.append("The training set has no frame to spare for validation.")

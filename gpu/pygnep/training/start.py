@@ -1,0 +1,67 @@
+"""Where training starts: the first parameters, and the scaling of the networks' inputs."""
+
+import numpy as np
+
+from pygnep.engine import Engine, Weights
+from pygnep.model import Architecture, Model
+from pygnep.neighbors import build_pairs
+from pygnep.settings import TrainSettings
+from pygnep.training.labelled import LabelledSet
+
+_ATOMS_FOR_STATISTICS = 200_000
+K = {"std": 0, "centre": 1, "c": 0, "w0": 1, "w1": 1, "b0": 0.01, "white": 0}
+
+
+def random_parameters(architecture: Architecture, rng: np.random.Generator) -> np.ndarray:
+    """With upstream's distributions."""
+    parameters = np.empty(architecture.parameter_count)
+    radial, angular, hidden, output = architecture.blocks(parameters)
+    size, neurons = architecture.descriptor_size, architecture.neurons
+    for block in (radial, angular):
+        block[:] = rng.uniform(-0.5, 0.5, block.shape) + rng.normal(0, 0.1, block.shape)
+    hidden[:] = rng.normal(0, np.sqrt(2 / (size + neurons)), hidden.shape) * K["w0"]
+    output[:] = rng.normal(0, np.sqrt(2 / (neurons + 1)), output.shape) * K["w1"]
+    for block in (hidden, output):
+        block[:, -1] = rng.normal(0, 0.01, block[:, -1].shape)
+    hidden[:, -1] *= K["b0"] / 0.01
+    if K["c"]:
+        radial *= K["c"]
+        angular *= K["c"]
+    return parameters
+
+
+def starting_weights(
+    settings: TrainSettings, architecture: Architecture, engine: Engine, data: LabelledSet, initial: Model | None
+) -> Weights:
+    """As float64 NumPy arrays. An initial model keeps its scaler, and gives the same predictions as before."""
+    rng = np.random.default_rng([settings.seed, 0])
+    parameters = initial.parameters.copy() if initial else random_parameters(architecture, rng)
+    stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
+    pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
+    size = architecture.descriptor_size
+    unscaled = (
+        engine.xp.asarray(array.astype(engine.precision)) for array in (parameters, np.ones(size), np.zeros(size))
+    )
+    descriptors = engine.load(pairs).describe(Weights(*unscaled))
+
+    if initial:
+        scale = initial.scaler
+    else:
+        # In a perfect crystal an entry may be constant, or zero by symmetry: its rounding noise must not be blown up.
+        spread = np.ptp(descriptors, axis=0).astype(float)
+        if K["std"]:
+            spread = descriptors.std(axis=0, dtype=float) * K["std"]
+        scale = 1 / np.maximum(spread, np.maximum(1e-2 * np.abs(descriptors).max(axis=0), 1e-4))
+    # Centred inputs train better. nep.txt has no place for the shift, but the neurons' biases can absorb it.
+    shift = (
+        np.zeros(size) if settings.recipe == "paper" else descriptors.mean(axis=0, dtype=float) * scale * K["centre"]
+    )
+    if initial:
+        absorb_shift(architecture, parameters, -shift)
+    return Weights(parameters, scale, shift)
+
+
+def absorb_shift(architecture: Architecture, parameters: np.ndarray, shift: np.ndarray) -> None:
+    """Changes the biases, in place, to stand in for subtracting ``shift`` from the inputs."""
+    hidden = architecture.blocks(parameters).hidden
+    hidden[:, -1] += shift @ hidden[:, :-1]
