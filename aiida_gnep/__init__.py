@@ -1,11 +1,34 @@
 """AiiDA workflows from structures to a validated neuroevolution potential.
 
-Data types, CalcJobs and WorkChains are loaded by entry point: ``WorkflowFactory("gnep.campaign")``.
+Data types, CalcJobs and WorkChains are loaded by entry point, as in ``WorkflowFactory("gnep.campaign")``. Besides
+those, only the names in ``__all__`` are public.
 """
 
+from importlib import import_module
 from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from aiida_gnep.data.files import dataset_from_files
+    from aiida_gnep.profile import local_code
+    from aiida_gnep.report.results import write_results
+    from aiida_gnep.running import run_locally
+
+__all__ = ["dataset_from_files", "local_code", "run_locally", "write_results"]
 
 # AiiDA records this on every process node.
 __version__ = version("aiida-gnep")
+
+_HOMES = {
+    "dataset_from_files": "data.files",
+    "local_code": "profile",
+    "run_locally": "running",
+    "write_results": "report.results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Late imports keep AiiDA's ORM out of the command line's start-up.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'aiida_gnep' has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

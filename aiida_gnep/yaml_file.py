@@ -71,8 +71,8 @@ class YamlFile:
         self._values += 1
         if self._values > MAX_VALUES or len(location) > MAX_DEPTH:
             raise InputError(
-                f"{self.place(location[:1])}: more than {MAX_VALUES} values or {MAX_DEPTH} levels, once aliases (*name) "
-                "are expanded. Write the settings out plainly."
+                f"{self.place(location[:1])}: more than {MAX_VALUES} values or {MAX_DEPTH} levels, once aliases "
+                "(*name) are expanded. Write the settings out plainly."
             )
         if isinstance(node, yaml.MappingNode):
             return self._convert_mapping(node, location)

@@ -1,11 +1,13 @@
 """What all jobs that run the ``pygnep`` executable share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
+
+from pygnep.errors import InputError, suggestion
 
 DEVICES = ("auto", "cpu", "cuda")
 RESULT_FILE = "result.json"
@@ -16,7 +18,7 @@ _GPU_REQUESTS = {"core.direct": "", "core.slurm": "#SBATCH --gres=gpu:1", "core.
 _USABLE_WALLTIME = 0.9
 
 
-def gpu_request_problem(computer: orm.Computer) -> str | None:
+def _gpu_request_problem(computer: orm.Computer) -> str | None:
     if computer.scheduler_type in _GPU_REQUESTS:
         return None
     return (
@@ -81,7 +83,7 @@ class PygnepCalculation(CalcJob):
             options["resources"] = {"num_cores_per_mpiproc": options["threads"], **resources}
         if options["request_gpu"]:
             computer = metadata.get("computer") or self.inputs.code.computer
-            if problem := gpu_request_problem(computer):
+            if problem := _gpu_request_problem(computer):
                 raise ValueError(problem)
             lines = (options.get("custom_scheduler_commands"), _GPU_REQUESTS[computer.scheduler_type])
             options["custom_scheduler_commands"] = "\n".join(filter(None, lines))
@@ -120,3 +122,23 @@ class PygnepCalculation(CalcJob):
         calc_info.remote_copy_list = []
         calc_info.provenance_exclude_list = []
         return calc_info
+
+
+def check_options(options: Mapping[str, Any], computer: orm.Computer | None) -> None:
+    """Raises InputError for ``metadata.options`` that a job on this computer would refuse."""
+    ports: Any = PygnepCalculation.spec().inputs.get_port("metadata.options")
+    for name, value in options.items():
+        if name not in ports:
+            raise InputError(f"unknown option '{name}'.{suggestion(name, ports)}")
+        if error := ports[name].validate(value):
+            raise InputError(f"option {name}: {error.message}")
+    if computer is None:
+        return
+    if options.get("request_gpu") and (problem := _gpu_request_problem(computer)):
+        raise InputError(problem)
+    scheduler, resources = computer.get_scheduler(), dict(options.get("resources") or ports["resources"].default())
+    scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
+    try:
+        scheduler.validate_resources(**resources)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"option resources does not suit {computer.scheduler_type}: {error}") from None

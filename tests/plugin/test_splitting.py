@@ -26,7 +26,9 @@ def test_the_split_has_the_size_asked_for_and_follows_its_seed():
 @pytest.mark.parametrize("seed", range(10))
 def test_no_copy_of_a_held_out_frame_stays_in_training(seed):
     originals = frames_of(30)
-    copies = [replace(frame, positions=frame.positions[::-1].round(7) + frame.cell[0], energy=1.0) for frame in originals]
+    copies = [
+        replace(frame, positions=frame.positions[::-1].round(7) + frame.cell[0], energy=1.0) for frame in originals
+    ]
     held_out = choose_held_out(originals + copies, 0.2, seed)
     assert len(held_out) == 12
     assert {index for index in held_out if index < 30} == {index - 30 for index in held_out if index >= 30}

@@ -1,0 +1,129 @@
+"""One training run of ``pygnep train``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+
+from aiida_gnep.calculations.base import PygnepCalculation
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from pygnep.errors import InputError
+from pygnep.formats.extxyz import format_extxyz
+from pygnep.formats.gnep_in import format_gnep_in, settings_from_mapping
+from pygnep.settings import TrainSettings
+from pygnep.training.defaults import with_defaults
+
+SPLITS = ("train", "validation", "test")
+QUANTITIES = ("energy", "force", "virial")
+LOSS_FILE = "loss.out"
+CHECKPOINT_FILE = "checkpoint.npz"
+
+_INITIAL_FILE = "initial.txt"
+_RESERVED_KEYWORDS = {
+    "seed": "Give the seed as an input of its own.",
+    "initial_model": "Give the potential as the input `initial_potential`.",
+    "prediction": "This job trains; `pygnep predict` evaluates a potential.",
+}
+
+
+def check_parameters(parameters: Mapping[str, Any], source: str = "parameters") -> None:
+    """Raises InputError for keywords that the trainer would refuse, or that this job sets itself."""
+    for keyword in parameters:
+        if cure := _RESERVED_KEYWORDS.get(keyword):
+            raise InputError(f"{source}: '{keyword}' cannot be set here. {cure}")
+    if settings_from_mapping(parameters, source).epoch == 0:
+        raise InputError(f"{source}: epoch 0 would train nothing. Give 1 or more.")
+
+
+def resolved_settings(job: orm.CalcJobNode) -> TrainSettings:
+    """With the defaults that the trainer takes for this job's data."""
+    settings = settings_from_mapping(job.inputs.parameters.get_dict(), "parameters")
+    return with_defaults(settings, job.inputs.train_set.get_frames())
+
+
+def _validate_parameters(parameters: orm.Dict, _: Any) -> str | None:
+    try:
+        check_parameters(parameters.get_dict())
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _validate_labelled(dataset: DatasetData, _: Any) -> str | None:
+    return None if dataset.is_labelled else "every frame needs an energy and forces; label the dataset first."
+
+
+class TrainCalculation(PygnepCalculation):
+    """Train one potential."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        dataset = {"valid_type": DatasetData, "validator": _validate_labelled}
+        spec.input("train_set", **dataset, help="The frames that are fitted.")
+        spec.input("validation_set", **dataset, required=False, help="Picks the best epoch, and stops training early.")
+        spec.input("test_set", **dataset, required=False, help="Only measured: it never influences the potential.")
+        spec.input(
+            "parameters",
+            valid_type=orm.Dict,
+            default=lambda: orm.Dict({}),
+            validator=_validate_parameters,
+            help="Keywords of `gnep.in`, such as `{'cutoff': [6, 5], 'epoch': 50}`.",
+        )
+        spec.input("seed", valid_type=orm.Int, default=lambda: orm.Int(1), help="Seeds the weights and the batches.")
+        spec.input("initial_potential", valid_type=PotentialData, required=False, help="A potential to fine-tune.")
+        spec.input(
+            "checkpoint",
+            valid_type=orm.SinglefileData,
+            required=False,
+            help="Go on from the `checkpoint` output of a job with the same inputs.",
+        )
+        spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.train"
+
+        spec.output("potential", valid_type=PotentialData)
+        spec.output(
+            "result",
+            valid_type=orm.Dict,
+            help="Errors, resolved settings, and the `environment`: device, driver and library versions.",
+        )
+        spec.output("loss", valid_type=orm.ArrayData, help="One array for each column of `loss.out`.")
+        spec.output(
+            "predictions",
+            valid_type=orm.ArrayData,
+            help="Arrays such as `force_test`: predicted columns, then reference columns. A missing virial is NaN.",
+        )
+        spec.output("checkpoint", valid_type=orm.SinglefileData, required=False, help="The state of a job cut short.")
+        spec.default_output_node = "result"
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        splits = [split for split in SPLITS if f"{split}_set" in self.inputs]
+        resume = ["--resume"] if "checkpoint" in self.inputs else []
+        calc_info = self.make_calc_info(
+            ["train", ".", "--quiet", *self.device_arguments(), *self.walltime_arguments(), *resume],
+            retrieve=[LOSS_FILE],
+            temporary=[
+                PotentialData.FILENAME,
+                CHECKPOINT_FILE,
+                *(f"{quantity}_{split}.out" for quantity in QUANTITIES for split in splits),
+            ],
+        )
+        keywords = {**self.inputs.parameters.get_dict(), "seed": self.inputs.seed.value}
+        copies = []
+        if "initial_potential" in self.inputs:
+            keywords["initial_model"] = _INITIAL_FILE
+            copies.append((self.inputs.initial_potential.uuid, PotentialData.FILENAME, _INITIAL_FILE))
+        if resume:
+            copies.append((self.inputs.checkpoint.uuid, self.inputs.checkpoint.filename, CHECKPOINT_FILE))
+        calc_info.local_copy_list = copies
+
+        with folder.open("gnep.in", "w") as handle:
+            handle.write(format_gnep_in(keywords))
+        for split in splits:
+            with folder.open(f"{split}.xyz", "w") as handle:
+                handle.write(format_extxyz(self.inputs[f"{split}_set"].get_frames()))
+        # The datasets are nodes already; a copy for every seed would only fill the repository.
+        calc_info.provenance_exclude_list = [f"{split}.xyz" for split in splits]
+        return calc_info

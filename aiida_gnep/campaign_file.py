@@ -1,0 +1,205 @@
+"""The campaign file: its keys, and messages that name the line of a mistake."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from aiida_gnep.calculations.train import check_parameters
+from aiida_gnep.labelling.campaign import ReferenceBlock
+from aiida_gnep.workflows.validate_inputs import ValidationBlock
+from aiida_gnep.yaml_file import Location, YamlFile
+from pygnep.errors import InputError, suggestion
+from pygnep.settings import TrainSettings
+
+MAX_SEEDS = 256
+
+_TEXT_KEYS = frozenset(
+    {"name", "train", "validation", "test", "dataset", "code", "gpumd", "initial_model", "calculator"}
+    | {"structure", "structures", "crystals", "reference", "potential_family", "account", "queue_name", "qos"}
+)
+_CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
+_TRAINING_KEYS = ("seeds", "split_seed", *TrainSettings.model_fields)
+_MAPPING_ERRORS = ("model_type", "dict_type")
+
+_Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_Seed = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+class _Block(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Source(_Block):
+    """A file, or a dataset that the profile holds."""
+
+    file: str | None = None
+    dataset: str | None = None
+
+
+def _as_sources(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [] if value is None else [value]
+    if any(isinstance(entry, Mapping) and len(entry) != 1 for entry in entries):
+        raise ValueError("give a path, a list of paths, or {dataset: UUID}")
+    return [{"file": str(entry)} if isinstance(entry, str | Path) else entry for entry in entries]
+
+
+_Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
+
+
+class DataBlock(_Block):
+    train: _Sources = []
+    validation: _Sources = []
+    test: _Sources = []
+    allow_mixed_levels: bool = False
+
+
+class TrainingBlock(_Block):
+    """Every other key is a keyword of ``gnep.in``."""
+
+    model_config = ConfigDict(extra="allow")
+
+    seeds: list[_Seed] | int | None = None
+    seed: _Seed | None = None
+    validation_fraction: float | None = Field(None, ge=0, le=0.5)
+    split_seed: _Seed | None = None
+    initial_model: str | None = None
+
+    @field_validator("seeds", mode="wrap")
+    @classmethod
+    def _count_or_list(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            seeds = 0 if isinstance(value, bool) else handler(value)
+        except ValidationError:
+            seeds = 0
+        count = len(seeds) if isinstance(seeds, list) else seeds
+        if seeds is not None and not 1 <= count <= MAX_SEEDS:
+            raise ValueError(f"give a count from 1 to {MAX_SEEDS}, or a list of whole numbers such as [3, 7]")
+        if isinstance(seeds, list) and len(set(seeds)) < count:
+            raise ValueError("a seed is repeated, which would train the same potential twice")
+        return seeds
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class ComputeBlock(_Block):
+    """Where and how the ``pygnep`` jobs run."""
+
+    code: str | None = None
+    device: Annotated[Literal["auto", "cpu", "cuda"], _Lower] = "auto"
+    threads: int | None = Field(None, ge=1, le=1024)
+    max_concurrent: int | None = Field(None, ge=1)
+    options: dict[str, Any] = {}
+
+
+class CampaignSettings(_Block):
+    name: str = Field("", max_length=255)
+    protocol: Annotated[Literal["fast", "balanced", "paper"], _Lower] = "balanced"
+    data: DataBlock = DataBlock()
+    training: TrainingBlock = Field(default_factory=TrainingBlock.model_construct)
+    validation: ValidationBlock = ValidationBlock()
+    reference: ReferenceBlock | None = None
+    compute: ComputeBlock = ComputeBlock()
+
+
+@dataclass(frozen=True)
+class Campaign:
+    settings: CampaignSettings
+    folder: Path
+    """Paths start here."""
+    place: Callable[[Location], str]
+
+    @contextmanager
+    def at(self, *location: str | int) -> Iterator[None]:
+        """Puts the place of a setting before any InputError."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.place(location)}: {error}") from None
+
+
+def read_campaign(path: Path) -> Campaign:
+    file = YamlFile(path, _TEXT_KEYS, _CASE_SENSITIVE_BLOCKS)
+    content = file.load()
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: this is not a campaign file. It needs at least a line 'data: {{train: train.xyz}}'.")
+    return parse_campaign({"name": path.stem, **content}, path.parent, file.place)
+
+
+def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Location], str]) -> Campaign:
+    """Checks everything that can be checked without opening another file."""
+    if "active_learning" in content:
+        raise InputError(f"{place(('active_learning',))}: active learning is not available yet, so remove this block.")
+    try:
+        settings = CampaignSettings.model_validate({key: value for key, value in content.items() if value is not None})
+    except ValidationError as error:
+        raise InputError(_explain(error, place)) from None
+    if isinstance(settings.training.seeds, list) and settings.training.seed is not None:
+        raise InputError(
+            f"{place(('training', 'seed'))}: seed is the first of a count of seeds. With a list, remove it."
+        )
+    _check_keywords(settings.training.keywords, place)
+    return Campaign(settings, folder, place)
+
+
+def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) -> None:
+    for keyword in keywords:
+        where = place(("training", keyword))
+        if keyword in ComputeBlock.model_fields:
+            raise InputError(f"{where}: '{keyword}' belongs in the compute block. Move it there.")
+        if keyword in CampaignSettings.model_fields:
+            raise InputError(f"{where}: '{keyword}' does not belong inside training. Remove its indentation.")
+        if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, _TRAINING_KEYS)):
+            raise InputError(f"{where}: unknown keyword '{keyword}'.{hint}")
+    if problem := _keyword_problem(keywords):
+        # The keyword to blame is the one without which the problem changes.
+        others = ((key, {name: value for name, value in keywords.items() if name != key}) for key in keywords)
+        blamed = next((key for key, rest in others if _keyword_problem(rest) != problem), "")
+        check_parameters(keywords, place(("training", blamed)))
+
+
+def _keyword_problem(keywords: dict[str, Any]) -> str | None:
+    try:
+        check_parameters(keywords)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _explain(error: ValidationError, place: Callable[[Location], str]) -> str:
+    # A misspelt key also makes a required one go missing, so it is reported first.
+    problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    location, given = problem["loc"], problem["input"]
+    key = ".".join(part for part in location if isinstance(part, str))
+    if problem["type"] == "extra_forbidden":
+        known = _known_keys(location[:-1])
+        hint = suggestion(str(location[-1]), known) or f" The keys here are {', '.join(known)}."
+        return f"{place(location)}: unknown key '{key}'.{hint}"
+    if problem["type"] in _MAPPING_ERRORS:
+        return f"{place(location)}: {key} takes 'key: value' pairs, indented below it or within braces."
+    message = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if message.startswith("Input should"):
+        message = f"{message.replace('Input should', 'it should', 1).split(', unable')[0]}, but is {given!r:.60}"
+    if isinstance(given, str) and re.fullmatch(r"-?\d+,\d+", given):
+        message += ". Write numbers with a decimal point and no commas"
+    return f"{place(location)}: {key}: {message}."
+
+
+def _known_keys(location: Location) -> list[str]:
+    model: Any = CampaignSettings
+    for part in location:
+        if isinstance(part, str) and part in model.model_fields:
+            model = _model_in(model.model_fields[part].annotation) or model
+    return list(model.model_fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, getattr(annotation, "__args__", ()))), None)

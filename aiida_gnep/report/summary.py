@@ -1,0 +1,114 @@
+"""What a campaign produced, as the plain data of ``summary.json``."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.report_validation import validation_summary
+from aiida_gnep.workflows.tree import called_by_label, failure_reason
+from pygnep.inspection import inspect_frames
+
+_DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
+
+
+def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
+    """For a CampaignWorkChain that has a potential, even if its validation did not finish."""
+    called = called_by_label(campaign)
+    committee = called["committee"]
+    potential = campaign.outputs.potential
+    ranking = committee.outputs.summary.get_dict()
+    result = potential.creator.outputs.result.get_dict()
+    datasets = {
+        split: sets[f"{split}_set"]
+        for split, sets in (("train", committee.outputs), ("validation", committee.outputs), ("test", committee.inputs))
+        if f"{split}_set" in sets
+    }
+    validation = called.get("validation")
+    if validation is not None and "verdict" in validation.outputs:
+        validated = {"uuid": validation.uuid, **validation_summary(validation)}
+    else:
+        validated = {"verdict": "incomplete", "reasons": [campaign.exit_message or "Validation was not run."]}
+    return {
+        "format_version": 1,
+        "name": campaign.label,
+        "uuid": campaign.uuid,
+        "started": campaign.ctime.isoformat(timespec="seconds"),
+        "seconds": round((campaign.mtime - campaign.ctime).total_seconds(), 1),
+        "versions": campaign.base.attributes.get("version"),
+        "verdict": validated["verdict"],
+        "units": {"energy": "eV/atom", "force": "eV/A", "virial": "eV/atom"},
+        "errors": potential.errors,
+        "potential": {
+            "uuid": potential.uuid,
+            "calculation": potential.creator.uuid,
+            "seed": potential.seed,
+            "elements": potential.elements,
+            "architecture": potential.architecture,
+            "content_hash": potential.content_hash,
+        },
+        "training": {key: result[key] for key in ("settings", "epochs", "best_epoch", "seconds", "environment")},
+        "committee": {
+            "uuid": committee.uuid,
+            "best_seed": ranking["best_seed"],
+            "chosen_on": ranking["chosen_on"],
+            "members": [
+                {**member, "uuid": committee.outputs.members[f"seed_{member['seed']}"].uuid}
+                for member in ranking["members"]
+            ],
+            "failed": ranking["failed"],
+        },
+        "datasets": {split: _describe(dataset) for split, dataset in datasets.items()},
+        "validation": validated,
+        "notices": [
+            *_data_notices(committee.inputs.train_set, datasets.get("test")),
+            *_labelling_notices(called),
+            *_committee_notices(committee, ranking),
+            *result["notices"],
+        ],
+    }
+
+
+def _describe(dataset: DatasetData) -> dict[str, Any]:
+    return {"uuid": dataset.uuid} | {name: dataset.base.attributes.get(name) for name in _DATASET_ATTRIBUTES}
+
+
+def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
+    notices = []
+    if "emt" in {str(value).lower() for value in (train.level_of_theory or {}).values()}:
+        notices.append(
+            "The labels come from ASE's EMT, an empirical model, and not from DFT. "
+            "This potential imitates EMT: it shows the workflow and is not meant for research."
+        )
+    if test is None:
+        notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
+    warnings = inspect_frames(train.get_frames(), test and test.get_frames())["warnings"]
+    return notices + [f"Training data: {warning['message']}" for warning in warnings]
+
+
+def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
+    notices = []
+    for label, node in called.items():
+        if not label.startswith(("label_", "reference_")):
+            continue
+        step = label.replace("_", " ")
+        if not node.is_finished_ok:
+            notices.append(f"The step '{step}' failed: {failure_reason(node)}")
+        elif "summary" in node.outputs and (failed := node.outputs.summary["failed"]):
+            notices.append(
+                f"The step '{step}' left out {len(failed)} of {node.outputs.summary['structures']} structures. "
+                f"The first: {failed[0]['reason']}"
+            )
+    return notices
+
+
+def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> list[str]:
+    notices = [f"Seed {failure['seed']} failed: {failure['message']}" for failure in ranking["failed"]]
+    if ranking["chosen_on"] != "validation":
+        notices.append("No frames were held out, so the member with the lowest training force error was chosen.")
+    asked = committee.inputs.parameters.get_dict()
+    for member in ranking["members"]:
+        used = committee.outputs.members[f"seed_{member['seed']}"].creator.inputs.parameters.get_dict()
+        if changes := [f"{key} {value:g}" for key, value in used.items() if asked.get(key) != value]:
+            notices.append(f"Seed {member['seed']} failed at first, and was trained again with {', '.join(changes)}.")
+    return notices

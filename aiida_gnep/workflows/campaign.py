@@ -1,0 +1,197 @@
+"""The main job: from structures or labelled data to a validated potential."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
+
+from aiida_gnep.campaign_file import parse_campaign
+from aiida_gnep.campaign_inputs import campaign_inputs, check_files
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.merge import merge_datasets
+from aiida_gnep.labelling.references import eos_inputs, md_inputs
+from aiida_gnep.workflows.campaign_references import eos_volumes, last_frame, missing_references, plan_melt, settings_of
+from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
+from aiida_gnep.workflows.label import LabelWorkChain
+from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
+from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
+from aiida_gnep.workflows.tree import failure_reason
+from aiida_gnep.workflows.validate import ValidateWorkChain
+from pygnep.errors import InputError
+
+_OPTIONAL = {"required": False, "populate_defaults": False}
+
+
+def _unlabelled(inputs: Mapping[str, Any]) -> list[str]:
+    sets = [name for name in SETS if name in inputs and not inputs[name].is_labelled]
+    return [*sets, "structures"] if "structures" in inputs else sets
+
+
+def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
+    if "train_set" not in inputs and "structures" not in inputs:
+        return "give a `train_set`, or `structures` to label."
+    if (names := _unlabelled(inputs)) and not inputs.get("reference"):
+        return f"`{names[0]}` has to be labelled, which needs the `reference` inputs."
+    return None
+
+
+class CampaignWorkChain(WorkChain):
+    """Label what has no labels, train a committee, and validate its best member."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        dataset = {"valid_type": DatasetData, "required": False}
+        spec.input("train_set", **dataset, help="Like the other sets, labelled first if any frame lacks a label.")
+        spec.input("validation_set", **dataset, help="By default a part of the training data.")
+        spec.input("test_set", **dataset, help="Only measured: it influences no choice.")
+        spec.input("structures", **dataset, help="Labelled, and added to the training data.")
+        spec.input(
+            "allow_mixed_levels",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(False),
+            help="Join `train_set` and the labelled `structures` even if their levels of theory differ.",
+        )
+        spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
+        spec.expose_inputs(
+            ValidateWorkChain, namespace="validation", exclude=("potential", "committee"), namespace_options=_OPTIONAL
+        )
+        spec.expose_inputs(LabelWorkChain, namespace="reference", exclude=("structures",), namespace_options=_OPTIONAL)
+        spec.inputs.validator = _validate_inputs
+
+        spec.outline(
+            cls.setup,
+            while_(cls.has_unlabelled_data)(cls.label, cls.inspect_labels),
+            cls.train,
+            cls.inspect_training,
+            while_(cls.lacks_references)(cls.start_reference, cls.continue_reference, cls.attach_reference),
+            cls.validate,
+            cls.inspect_validation,
+        )
+
+        spec.expose_outputs(CommitteeWorkChain, include=("potential", "members"))
+        spec.expose_outputs(
+            CommitteeWorkChain, namespace="committee", include=("summary", "train_set", "validation_set")
+        )
+        spec.expose_outputs(ValidateWorkChain, namespace="validation", namespace_options={"required": False})
+        spec.exit_code(400, "ERROR_LABELLING_FAILED", message="Labelling failed. {message}")
+        spec.exit_code(410, "ERROR_TRAINING_FAILED", message="Training failed. {message}")
+        spec.exit_code(420, "ERROR_VALIDATION_NOT_RUN", message="Validation could not be completed. {message}")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode,
+        train_set: DatasetData | None = None,
+        test_set: DatasetData | None = None,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        folder: str | Path = ".",
+    ) -> ProcessBuilder:
+        """``overrides`` has the keys of a campaign file, and its paths start from ``folder``."""
+        content = {**(overrides or {}), **({"protocol": protocol} if protocol else {})}
+        campaign = parse_campaign(content, Path(folder), lambda _: "overrides")
+        given = {split: dataset for split, dataset in (("train", train_set), ("test", test_set)) if dataset}
+        builder = cls.get_builder()
+        builder._update(campaign_inputs(campaign, check_files(campaign, given), code))
+        return builder
+
+    def setup(self) -> None:
+        self.ctx.unlabelled = _unlabelled(self.inputs)
+        self.ctx.sets = {name: self.inputs[name] for name in SETS if name in self.inputs}
+        self.ctx.references = {}
+        self.ctx.missing = []
+        if self.inputs.get("reference") and self.inputs.get("validation"):
+            self.ctx.missing = missing_references(self.inputs.validation, self.inputs.reference.settings["engine"])
+
+    def has_unlabelled_data(self) -> bool:
+        return bool(self.ctx.unlabelled)
+
+    def label(self) -> None:
+        """One set at a time, so that the cap on concurrent jobs holds."""
+        name = self.ctx.unlabelled[0]
+        self._start(LabelWorkChain, f"label_{name}", {**self._labelling(), "structures": self.inputs[name]})
+
+    def inspect_labels(self) -> ExitCode | None:
+        if not self.ctx.child.is_finished_ok:
+            return self.exit_codes.ERROR_LABELLING_FAILED.format(message=failure_reason(self.ctx.child))
+        name, dataset = self.ctx.unlabelled.pop(0), self.ctx.child.outputs.dataset
+        if name == "structures" and "train_set" in self.ctx.sets:
+            try:
+                dataset = merge_datasets([self.ctx.sets["train_set"], dataset], self.inputs.allow_mixed_levels.value)
+            except InputError as error:
+                return self.exit_codes.ERROR_LABELLING_FAILED.format(message=error)
+        self.ctx.sets["train_set" if name == "structures" else name] = dataset
+        return None
+
+    def train(self) -> None:
+        inputs = self.exposed_inputs(CommitteeWorkChain, "committee", agglomerate=False)
+        self._start(CommitteeWorkChain, "committee", {**inputs, **self.ctx.sets})
+
+    def inspect_training(self) -> ExitCode | None:
+        committee = self.ctx.committee = self.ctx.child
+        if not committee.is_finished_ok:
+            return self.exit_codes.ERROR_TRAINING_FAILED.format(message=failure_reason(committee))
+        self.out_many(self.exposed_outputs(committee, CommitteeWorkChain, "committee"))
+        return None
+
+    def lacks_references(self) -> bool:
+        return bool(self.ctx.missing)
+
+    def start_reference(self) -> None:
+        kind, name = self.ctx.missing[0]
+        case = self.inputs.validation[kind][name]
+        if kind == "eos":
+            inputs = eos_inputs(self._labelling(), case["structure"], eos_volumes(case))
+            self._start(LabelWorkChain, f"reference_eos_{name}", inputs)
+        else:
+            validation = self.inputs.validation
+            engine = {port: validation[port] for port in ("code", "device", "options") if port in validation}
+            inputs = {**engine, **plan_melt(case["structure"], case["settings"])}
+            self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": self.outputs["potential"]})
+
+    def continue_reference(self) -> None:
+        kind, name = self.ctx.missing[0]
+        if kind == "rdf" and self.ctx.child.is_finished_ok:
+            liquid, node = last_frame.run_get_node(self.ctx.child.outputs.results)
+            if node.is_finished_ok:
+                settings = settings_of(self.inputs.validation.rdf[name])
+                inputs = md_inputs(self._labelling(), liquid, settings["temperature"], settings.get("seed", 1))
+                self._start(ReferenceMdWorkChain, f"reference_rdf_{name}", inputs)
+
+    def attach_reference(self) -> None:
+        """Without its reference a curve is still computed, and the verdict says that it was not judged."""
+        kind, name = self.ctx.missing.pop(0)
+        child, output = self.ctx.child, "dataset" if kind == "eos" else "trajectory"
+        if child.is_finished_ok and output in child.outputs:
+            self.ctx.references.setdefault(kind, {})[name] = child.outputs[output]
+        else:
+            self.report(f"{kind} {name} has no reference: see {child.process_label}<{child.pk}>")
+
+    def validate(self) -> None:
+        if not self.inputs.get("validation"):
+            return
+        inputs = self.exposed_inputs(ValidateWorkChain, "validation", agglomerate=False)
+        for kind, found in self.ctx.references.items():
+            completed = {name: {**inputs[kind][name], "reference": node} for name, node in found.items()}
+            inputs[kind] = {**inputs[kind], **completed}
+        trained = self.ctx.committee.outputs
+        inputs.update(potential=trained.potential, committee=dict(trained.members))
+        self._start(ValidateWorkChain, "validation", inputs)
+
+    def inspect_validation(self) -> ExitCode | None:
+        if not self.inputs.get("validation"):
+            return None
+        child = self.ctx.child
+        self.out_many(self.exposed_outputs(child, ValidateWorkChain, "validation", agglomerate=False))
+        if not child.is_finished_ok:
+            return self.exit_codes.ERROR_VALIDATION_NOT_RUN.format(message=failure_reason(child))
+        return None
+
+    def _labelling(self) -> dict[str, Any]:
+        return self.exposed_inputs(LabelWorkChain, "reference", agglomerate=False)
+
+    def _start(self, work_chain: type[WorkChain], label: str, inputs: Mapping[str, Any]) -> None:
+        self.to_context(child=self.submit(work_chain, {**inputs, "metadata": {"call_link_label": label}}))

@@ -1,0 +1,188 @@
+"""Several potentials that differ only in their seed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+
+from aiida_gnep.calculations.train import check_parameters
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.protocols import load_protocol
+from aiida_gnep.workflows.train_base import TrainBaseWorkChain
+from aiida_gnep.workflows.tree import failure_reason
+from pygnep.splitting import choose_held_out
+
+SETS = ("train_set", "validation_set", "test_set")
+
+
+def seed_list(seeds: int | list[int], first: int = 1) -> list[int]:
+    """A count stands for that many seeds in a row."""
+    return list(range(first, first + seeds)) if isinstance(seeds, int) else list(seeds)
+
+
+@calcfunction
+def split_dataset(dataset: DatasetData, fraction: orm.Float, seed: orm.Int) -> dict[str, DatasetData]:
+    """``train_set`` and, unless no frame can be spared, ``validation_set``."""
+    frames = dataset.get_frames()
+    held_out = set(choose_held_out(frames, fraction.value, seed.value))
+    parts = {
+        "train_set": [frame for index, frame in enumerate(frames) if index not in held_out],
+        "validation_set": [frames[index] for index in sorted(held_out)],
+    }
+    return {name: DatasetData.from_frames(part, dataset.level_of_theory) for name, part in parts.items() if part}
+
+
+@calcfunction
+def rank_members(failures: orm.List, **results: orm.Dict) -> orm.Dict:
+    """Members from best to worst: by validation score or, with no validation set, by training force RMSE."""
+    members = [
+        {"seed": int(label.removeprefix("seed_"))}
+        | {key: result[key] for key in ("validation_score", "errors", "epochs", "best_epoch", "seconds")}
+        for label, result in results.items()
+    ]
+    validated = all(member["validation_score"] is not None for member in members)
+    members.sort(
+        key=lambda member: (
+            member["validation_score"] if validated else member["errors"]["train"]["force_rmse"],
+            member["seed"],
+        )
+    )
+    return orm.Dict(
+        {
+            "format_version": 1,
+            "best_seed": members[0]["seed"],
+            "chosen_on": "validation" if validated else "train",
+            "members": members,
+            "failed": failures.get_list(),
+        }
+    )
+
+
+def _validate_seeds(node: orm.List, _: Any) -> str | None:
+    seeds = node.get_list()
+    if seeds and all(type(seed) is int and seed >= 0 for seed in seeds) and len(set(seeds)) == len(seeds):
+        return None
+    return "seeds must be one or more different whole numbers, none negative."
+
+
+def _validate_fraction(fraction: orm.Float, _: Any) -> str | None:
+    return None if 0 <= fraction.value <= 0.5 else "validation_fraction must be from 0 to 0.5."
+
+
+def _validate_cap(cap: orm.Int, _: Any) -> str | None:
+    return None if cap.value >= 1 else "max_concurrent must be 1 or more."
+
+
+class CommitteeWorkChain(WorkChain):
+    """Train one potential for each seed on a shared split of the data, and choose the best on the validation part."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(TrainBaseWorkChain, exclude=("seed", "checkpoint"))
+        spec.input("seeds", valid_type=orm.List, validator=_validate_seeds, help="One member is trained for each.")
+        spec.input(
+            "max_concurrent",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(2),
+            validator=_validate_cap,
+            help="The most members that train at once.",
+        )
+        spec.input(
+            "validation_fraction",
+            valid_type=orm.Float,
+            default=lambda: orm.Float(0.1),
+            validator=_validate_fraction,
+            help="The share of `train_set` that is held out when there is no `validation_set`.",
+        )
+        spec.input("split_seed", valid_type=orm.Int, default=lambda: orm.Int(1), help="Seeds that split.")
+
+        spec.outline(cls.split, while_(cls.has_unfinished_members)(cls.launch_members), cls.choose_best)
+
+        spec.output("potential", valid_type=PotentialData, help="The best member.")
+        spec.output_namespace("members", valid_type=PotentialData, help="Each member that finished, as `seed_<N>`.")
+        spec.output("summary", valid_type=orm.Dict, help="The members from best to worst, and those that failed.")
+        spec.output("train_set", valid_type=DatasetData, help="The frames that were fitted.")
+        spec.output("validation_set", valid_type=DatasetData, required=False, help="The frames that were held out.")
+        spec.exit_code(400, "ERROR_ALL_MEMBERS_FAILED", message="No member of the committee finished. {message}")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode,
+        train_set: DatasetData,
+        test_set: DatasetData | None = None,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """``overrides`` has the keys of ``protocols/committee.yaml``."""
+        builder = cls.get_builder()
+        builder._update(committee_inputs(code, protocol, overrides))
+        builder["train_set"] = train_set
+        if test_set is not None:
+            builder["test_set"] = test_set
+        return builder
+
+    def split(self) -> None:
+        if "validation_set" in self.inputs:
+            self.ctx.sets = {name: self.inputs[name] for name in ("train_set", "validation_set")}
+        else:
+            self.ctx.sets = split_dataset(
+                self.inputs.train_set, self.inputs.validation_fraction, self.inputs.split_seed
+            )
+        self.out_many(self.ctx.sets)
+        self.ctx.members = []
+
+    def has_unfinished_members(self) -> bool:
+        return len(self.ctx.members) < len(self.inputs.seeds) or bool(self._running())
+
+    def launch_members(self) -> None:
+        """Fill the free places, then wait for the oldest member only, so that the next can take its place."""
+        free = self.inputs.max_concurrent.value - len(self._running())
+        inputs = {**self.exposed_inputs(TrainBaseWorkChain), **self.ctx.sets}
+        for seed in self.inputs.seeds.get_list()[len(self.ctx.members) :][:free]:
+            member = {**inputs, "seed": orm.Int(seed), "metadata": {"call_link_label": f"seed_{seed}"}}
+            self.ctx.members.append(self.submit(TrainBaseWorkChain, **member))
+        if running := self._running():
+            self.to_context(awaited=running[0])
+
+    def choose_best(self) -> ExitCode | None:
+        finished, failures = {}, []
+        for node in self.ctx.members:
+            seed = node.inputs.seed.value
+            if node.is_finished_ok:
+                finished[f"seed_{seed}"] = node.outputs
+            else:
+                failures.append({"seed": seed, "exit_status": node.exit_status, "message": failure_reason(node)})
+                self.report(f"seed {seed} failed: {failure_reason(node)}")
+        if not finished:
+            return self.exit_codes.ERROR_ALL_MEMBERS_FAILED.format(message=failures[0]["message"])
+
+        summary = rank_members(orm.List(failures), **{label: outputs.result for label, outputs in finished.items()})
+        self.out("summary", summary)
+        self.out("members", {label: outputs.potential for label, outputs in finished.items()})
+        self.out("potential", finished[f"seed_{summary['best_seed']}"].potential)
+        return None
+
+    def _running(self) -> list[orm.WorkChainNode]:
+        return [node for node in self.ctx.members if not node.is_terminated]
+
+
+def committee_inputs(
+    code: orm.AbstractCode, protocol: str | None, overrides: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """The inputs of CommitteeWorkChain, but for the data."""
+    settings = load_protocol("committee", protocol, overrides, free=("parameters", "options"))
+    check_parameters(settings["parameters"])
+    return {
+        "code": code,
+        "parameters": orm.Dict(settings["parameters"]),
+        "device": orm.Str(settings["device"]),
+        "options": orm.Dict(settings["options"]),
+        "seeds": orm.List(seed_list(settings["seeds"])),
+        "max_concurrent": orm.Int(settings["max_concurrent"]),
+        "validation_fraction": orm.Float(settings["validation_fraction"]),
+        "split_seed": orm.Int(settings["split_seed"]),
+    }
