@@ -1,0 +1,110 @@
+"""The jobs of SimulateCalculation, run by GPUMD."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+
+from aiida_gnep.calculations.simulate import EngineCalculation, earlier_results, potentials_of
+from pygnep.errors import InputError
+from pygnep.formats.gpumd_inputs import Version
+from pygnep.simulation.gpumd import RUNS_FOLDER, STATUS_FILE, STDERR_FILE, STDOUT_FILE, GpumdJob
+from pygnep.simulation.gpumd_checks import check_for_gpumd
+from pygnep.simulation.job import Job
+
+VERSION_EXTRA = "gpumd_version"
+VERSION_FILE = "gpumd_version.txt"
+_DEFAULT_VERSION = "5"
+
+# GPUMD takes one structure, from its working directory, so the job script starts it once in each run's folder.
+# With several GPUs in sight it would take a path that refuses small cells, so only the first is left visible.
+_BEFORE = f"""gnep_gpus="${{CUDA_VISIBLE_DEVICES-0}}"
+export CUDA_VISIBLE_DEVICES="${{gnep_gpus%%,*}}"
+for gnep_run in {RUNS_FOLDER}/*/; do (
+cd "$gnep_run" || exit"""
+_AFTER = f"""echo $? > {STATUS_FILE}
+) done"""
+_GPU_COUNT = re.compile(
+    r"(?:gres[= ]gpu(?::[A-Za-z][\w.-]*)?:|gpus(?:-per-\w+)?[= ](?:[\w.-]+:)?|-G ?|-gpu \"?num=)(\d+)\b"
+)
+_SEVERAL_VISIBLE = re.compile(r"CUDA_VISIBLE_DEVICES=[\"']?[\w-]+,")
+
+
+def is_gpumd(code: orm.AbstractCode) -> bool:
+    return (
+        code.default_calc_job_plugin == "gnep.gpumd"
+        or code.base.extras.get(VERSION_EXTRA, None) is not None
+        or Path(code.get_executable()).name.startswith("gpumd")
+    )
+
+
+def version_of(code: orm.AbstractCode) -> Version:
+    return Version.parse(code.base.extras.get(VERSION_EXTRA, _DEFAULT_VERSION))
+
+
+def gpumd_job(inputs: Any, version: Version) -> GpumdJob:
+    return GpumdJob(
+        Job.parse(inputs["job"].get_dict(), "job"),
+        inputs["structures"].get_frames(),
+        [potential.get_model() for potential in potentials_of(inputs)],
+        version,
+        earlier_results(inputs),
+    )
+
+
+def _check_one_gpu(code: orm.AbstractCode, options: Mapping[str, Any]) -> None:
+    directives = options.get("custom_scheduler_commands") or ""
+    visible = (options.get("environment_variables") or {}).get("CUDA_VISIBLE_DEVICES", "")
+    scripts = f"{code.prepend_text}\n{options.get('prepend_text', '')}\nCUDA_VISIBLE_DEVICES={visible}"
+    if any(int(count) > 1 for count in _GPU_COUNT.findall(directives)) or _SEVERAL_VISIBLE.search(scripts):
+        raise InputError(
+            "The job would see more than one GPU, and GPUMD then refuses small cells and D3. "
+            "Ask the scheduler for one, and list only one in CUDA_VISIBLE_DEVICES."
+        )
+
+
+class GpumdCalculation(EngineCalculation):
+    """Runs ``gpumd``, in the syntax of the version in the code's extra ``gpumd_version``."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        del spec.inputs["device"]
+        spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.gpumd"
+        spec.exit_code(201, "ERROR_VERSION_MISMATCH", invalidates_cache=True, message="{message}")
+
+    @classmethod
+    def check_inputs(cls, inputs: Any, options: Mapping[str, Any]) -> Job:
+        job = super().check_inputs(inputs, options)
+        if "code" in inputs:
+            _check_one_gpu(inputs["code"], options)
+            plan = gpumd_job(inputs, version_of(inputs["code"]))
+            check_for_gpumd(job, plan.structures, plan.models, plan.version)
+        return job
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        version = version_of(self.inputs.code)
+        # An extra can be changed later, so the job keeps the value that it was written for.
+        files = {VERSION_FILE: f"{version.name}\n", **gpumd_job(self.inputs, version).input_files()}
+        for name, text in files.items():
+            path = Path(folder.abspath, name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text, encoding="utf-8")
+
+        code_info = CodeInfo()
+        code_info.code_uuid = self.inputs.code.uuid
+        code_info.stdout_name = STDOUT_FILE
+        code_info.stderr_name = STDERR_FILE
+        code_info.withmpi = False
+
+        calc_info = CalcInfo()
+        calc_info.codes_info = [code_info]
+        calc_info.prepend_text = f"export OMP_NUM_THREADS={self.threads}\n{_BEFORE}"
+        calc_info.append_text = _AFTER
+        calc_info.retrieve_list = [VERSION_FILE, RUNS_FOLDER]
+        calc_info.provenance_exclude_list = [name for name in files if name.startswith("nep")]
+        return calc_info

@@ -1,0 +1,122 @@
+"""Single points, relaxations and dynamics on the built-in engine, and the ports that GPUMD's job shares with it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
+
+from aiida_gnep.calculations.base import PygnepCalculation
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from pygnep.errors import InputError
+from pygnep.formats.extxyz import format_extxyz
+from pygnep.simulation.cells import geometry
+from pygnep.simulation.folder import JOB_FILE, RESULTS_FILE, STRUCTURES_FILE, potential_file
+from pygnep.simulation.health import check_builtin, check_job
+from pygnep.simulation.job import Job
+from pygnep.simulation.results import RunResult, read_results
+
+UNSTABLE_EXIT_CODES = {
+    "nan": (421, "ERROR_NOT_FINITE"),
+    "runaway": (422, "ERROR_RUNAWAY_TEMPERATURE"),
+    "collapsed": (423, "ERROR_ATOMS_COLLAPSED"),
+    "illegal_memory": (424, "ERROR_ILLEGAL_MEMORY_ACCESS"),
+    "neighbors": (425, "ERROR_NEIGHBOR_OVERFLOW"),
+}
+
+
+def load_results(node: orm.SinglefileData) -> dict[str, RunResult]:
+    """The runs in the ``results`` output of either engine, by name."""
+    with node.as_path() as path:
+        return read_results(path, f"Node {node.uuid}")
+
+
+def potentials_of(inputs: Any) -> list[PotentialData]:
+    """``potential``, then the committee in order of link label. A member that is there twice counts once."""
+    committee = inputs["committee"] if "committee" in inputs else {}  # noqa: SIM401 - a node's inputs have no get()
+    distinct: dict[str, PotentialData] = {}
+    for potential in (inputs["potential"], *(committee[label] for label in sorted(committee))):
+        distinct.setdefault(potential.content_hash, potential)
+    return list(distinct.values())
+
+
+def earlier_results(inputs: Any) -> dict[str, RunResult]:
+    return load_results(inputs["previous"]) if "previous" in inputs else {}
+
+
+class EngineCalculation(PygnepCalculation):
+    """Both engines take and give the same nodes. A job that fails still gives what it had done."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("potential", valid_type=PotentialData, help="Potential 0 of the job.")
+        spec.input_namespace(
+            "committee",
+            valid_type=PotentialData,
+            dynamic=True,
+            required=False,
+            help="Potentials 1, 2, ... in order of label. Copies of `potential` or of each other are left out.",
+        )
+        spec.input("structures", valid_type=DatasetData, help="The runs refer to these by index.")
+        spec.input("job", valid_type=orm.Dict, help="The runs and their stages.")
+        spec.input(
+            "previous", valid_type=orm.SinglefileData, required=False, help="The `results` of a job to go on from."
+        )
+        spec.inputs.validator = cls._validate
+        spec.output("results", valid_type=orm.SinglefileData, help="Frames, thermodynamic data and the rest.")
+        spec.output("summary", valid_type=orm.Dict, help="The engine, and how each run ended.")
+        for status, label in UNSTABLE_EXIT_CODES.values():
+            spec.exit_code(status, label, message="{message}")
+
+    @classmethod
+    def check_inputs(cls, inputs: Any, options: Mapping[str, Any]) -> Job:
+        """Raises InputError for a job that cannot run."""
+        job = Job.parse(inputs["job"].get_dict(), "job")
+        elements = [potential.elements for potential in potentials_of(inputs)]
+        check_job(job, inputs["structures"].get_frames(), elements, earlier_results(inputs))
+        return job
+
+    @classmethod
+    def _validate(cls, inputs: Any, namespace: Any) -> str | None:
+        try:
+            cls.check_inputs(inputs, inputs.get("metadata", {}).get("options", {}))
+        except InputError as error:
+            return str(error)
+        return validate_calc_job(inputs, namespace)
+
+
+class SimulateCalculation(EngineCalculation):
+    """Runs ``pygnep simulate``."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.simulate"
+
+    @classmethod
+    def check_inputs(cls, inputs: Any, options: Mapping[str, Any]) -> Job:
+        job = super().check_inputs(inputs, options)
+        check_builtin(job)
+        return job
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        with folder.open(JOB_FILE, "w") as file:
+            json.dump(self.inputs.job.get_dict(), file, indent=1)
+        with folder.open(STRUCTURES_FILE, "w") as file:
+            file.write(format_extxyz([geometry(frame) for frame in self.inputs.structures.get_frames()]))
+        arguments = ["simulate", ".", *self.device_arguments(), *self.walltime_arguments()]
+        previous = self.inputs.get("previous")
+        calc_info = self.make_calc_info([*arguments, *(["--resume"] if previous else [])], temporary=[RESULTS_FILE])
+        calc_info.provenance_exclude_list = [STRUCTURES_FILE]
+        calc_info.local_copy_list = [
+            (potential.uuid, potential.FILENAME, potential_file(index))
+            for index, potential in enumerate(potentials_of(self.inputs))
+        ]
+        if previous:
+            calc_info.local_copy_list.append((previous.uuid, previous.filename, RESULTS_FILE))
+        return calc_info

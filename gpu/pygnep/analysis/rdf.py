@@ -1,0 +1,109 @@
+"""Radial distribution functions: the one routine for model and reference, and the figures read from a curve."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+from ase.data import chemical_symbols
+from vesin import NeighborList
+
+from pygnep.frames import Frame
+
+_SHELL_SMOOTHING = 0.1
+_PEAK_SMOOTHING = 0.05
+_PROMINENCE = 0.15
+
+
+def pair_names(numbers: np.ndarray) -> list[str]:
+    """The rows of ``frame_rdf``: the total, then each pair in order of atomic number."""
+    symbols = [chemical_symbols[number] for number in np.unique(numbers)]
+    return ["total", *(f"{first}-{second}" for first, second in combinations_with_replacement(symbols, 2))]
+
+
+def bin_centres(cutoff: float, bins: int) -> np.ndarray:
+    return (np.arange(bins) + 0.5) * cutoff / bins
+
+
+def shell_volumes(cutoff: float, bins: int) -> np.ndarray:
+    return 4 / 3 * np.pi * np.diff(np.linspace(0, cutoff, bins + 1) ** 3)
+
+
+def frame_rdf(frame: Frame, cutoff: float, bins: int) -> np.ndarray:
+    """g(r) of one periodic frame, over all images.
+
+    Like pairs are divided by N squared, not N(N - 1), so that a supercell has the same curves as its cell.
+    """
+    _, types, counts = np.unique(frame.numbers, return_inverse=True, return_counts=True)
+    kinds = len(counts)
+    first, second, distances = NeighborList(cutoff=cutoff, full_list=False, n_threads=1).compute(
+        frame.positions, frame.cell, True, quantities="ijd"
+    )
+    shells = np.minimum((distances * (bins / cutoff)).astype(int), bins - 1)
+    slots = (types[first] * kinds + types[second]) * bins + shells
+    pairs = np.bincount(slots, minlength=kinds * kinds * bins).reshape(kinds, kinds, bins)
+    ordered = pairs + pairs.transpose(1, 0, 2)
+    partials = (ordered / np.outer(counts, counts)[:, :, None])[np.triu_indices(kinds)]
+    return (
+        np.vstack([ordered.sum(axis=(0, 1)) / len(frame) ** 2, partials]) * frame.volume / shell_volumes(cutoff, bins)
+    )
+
+
+def block_rdfs(frames: Sequence[Frame], cutoff: float, bins: int, blocks: int) -> np.ndarray:
+    """The mean curves of consecutive blocks, as (block, pair, bin). Spare frames at the start are left out."""
+    blocks = min(blocks, len(frames))
+    curves = np.array([frame_rdf(frame, cutoff, bins) for frame in frames[len(frames) % blocks :]])
+    return curves.reshape(blocks, -1, *curves.shape[1:]).mean(axis=1)
+
+
+def standard_error(blocks: np.ndarray) -> np.ndarray | None:
+    return blocks.std(axis=0, ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else None
+
+
+def smooth(curves: np.ndarray, radii: np.ndarray, width: float = _PEAK_SMOOTHING) -> np.ndarray:
+    weights = np.exp(-0.5 * ((radii[:, None] - radii) / width) ** 2)
+    return curves @ (weights / weights.sum(axis=0))
+
+
+def first_shell(curve: np.ndarray, radii: np.ndarray) -> int | None:
+    """How many bins lie inside the minimum after the first peak; None if the curve has no peak above 1."""
+    curve = smooth(curve, radii, _SHELL_SMOOTHING)
+    highest = np.maximum.accumulate(curve)
+    # A dip counts only when it is deep enough not to be noise, and likewise the rise after it.
+    fallen = np.flatnonzero((highest > 1) & (curve < (1 - _PROMINENCE) * highest))
+    if not len(fallen):
+        return None
+    tail = curve[fallen[0] :]
+    risen = np.flatnonzero(tail > np.minimum.accumulate(tail) + _PROMINENCE)
+    return int(fallen[0] + tail[: risen[0] if len(risen) else None].argmin()) + 1
+
+
+def first_peak(curve: np.ndarray, radii: np.ndarray, shell: int) -> tuple[float, float]:
+    """Position and height of the maximum in the first ``shell`` bins, from a parabola through the smoothed curve."""
+    curve = smooth(curve, radii)
+    top = int(curve[:shell].argmax())
+    if not 0 < top < shell - 1:
+        return float(radii[top]), float(curve[top])
+    left, middle, right = curve[top - 1 : top + 2]
+    shift = 0.5 * (left - right) / (left - 2 * middle + right)
+    return float(radii[top] + shift * (radii[1] - radii[0])), float(middle - 0.25 * (left - right) * shift)
+
+
+def coordination(curve: np.ndarray, radii: np.ndarray, shell: int, neighbor_density: float) -> float:
+    volumes = shell_volumes(2 * radii[0] * len(radii), len(radii))
+    return float(neighbor_density * (curve * volumes)[:shell].sum())
+
+
+def curve_distance(model: np.ndarray, reference: np.ndarray, radii: np.ndarray) -> tuple[float, float | None]:
+    """The area between two curves over the mean area under them, and how large noise alone would make it.
+
+    Both are given as blocks.
+    """
+    model, reference = smooth(model, radii), smooth(reference, radii)
+    area = (model.mean(axis=0) + reference.mean(axis=0)).sum() / 2
+    if area == 0:
+        return 0.0, None
+    distance = float(np.abs(model.mean(axis=0) - reference.mean(axis=0)).sum() / area)
+    errors = [error for error in (standard_error(model), standard_error(reference)) if error is not None]
+    if len(errors) < 2:
+        return distance, None
+    return distance, float(np.sqrt(2 / np.pi) * np.hypot(*errors).sum() / area)

@@ -1,0 +1,27 @@
+"""``pygnep simulate``."""
+
+import math
+from pathlib import Path
+
+import click
+
+
+@click.command("simulate")
+@click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True)
+@click.option("--threads", type=click.IntRange(min=1), help="CPU threads.")
+@click.option("--resume", is_flag=True, help="Go on from the results.npz in DIR.")
+@click.option("--max-seconds", type=click.FloatRange(min=0), help="Save and stop after this long.")
+def command(folder: Path, device: str, threads: int | None, resume: bool, max_seconds: float | None) -> None:
+    """Run single points, relaxations and molecular dynamics.
+
+    DIR holds job.json, structures.xyz, nep.txt and, for a committee, nep_1.txt, nep_2.txt and so on.
+    The results go to results.npz and result.json there.
+    """
+    from pygnep.simulation.folder import RESULTS_FILE, simulate_folder
+
+    results = simulate_folder(folder, device, threads, resume, math.inf if max_seconds is None else max_seconds)
+    for name, result in results.items():
+        for notice in result.notices:
+            click.echo(f"Run '{name}': {notice}", err=True)
+    click.echo(f"Finished. The results are in {folder / RESULTS_FILE}.")

@@ -1,0 +1,77 @@
+"""A job as files in a folder, which is how ``pygnep simulate`` takes it."""
+
+import json
+import math
+import time
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+from pygnep.errors import DivergedError, GnepError, InputError, OutOfMemoryError, OutOfTimeError
+from pygnep.formats.text import atomic_path, read_text, write_text
+from pygnep.simulation.job import Job
+from pygnep.simulation.results import RunResult, overall, read_results, summarise, write_results
+
+JOB_FILE = "job.json"
+STRUCTURES_FILE = "structures.xyz"
+RESULTS_FILE = "results.npz"
+REPORT_FILE = "result.json"
+
+
+def potential_file(index: int) -> str:
+    return f"nep_{index}.txt" if index else "nep.txt"
+
+
+def read_job(path: Path) -> Job:
+    try:
+        mapping = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}. The file must be JSON.") from None
+    return Job.parse(mapping, str(path))
+
+
+def simulate_folder(
+    folder: Path, device: str = "auto", threads: int | None = None, resume: bool = False, max_seconds: float = math.inf
+) -> dict[str, RunResult]:
+    """Writes result.json however the job ends, and raises unless every run finished."""
+    started = time.monotonic()
+    report: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "Interrupted.", "runs": []}
+    try:
+        results = _simulate(folder, device, threads, resume, started + max_seconds)
+        status, message = overall(results)
+        report["runs"] = summarise(results)
+        if status != "finished":
+            raise (OutOfTimeError if status == "walltime" else DivergedError)(message)
+        report |= {"status": status, "message": message}
+        return results
+    except GnepError as error:
+        report |= {"status": error.cause, "message": str(error)}
+        raise
+    except MemoryError:
+        report |= {"status": OutOfMemoryError.cause, "message": "Out of memory. Use fewer atoms or fewer frames."}
+        raise
+    except Exception as error:
+        report["message"] = f"{type(error).__name__}: {error}"
+        raise
+    finally:
+        write_text(folder / REPORT_FILE, json.dumps(report | {"seconds": time.monotonic() - started}, indent=1) + "\n")
+
+
+def _simulate(folder: Path, device: str, threads: int | None, resume: bool, deadline: float) -> dict[str, RunResult]:
+    from pygnep.calculator import NEPCalculator
+    from pygnep.formats.extxyz import read_extxyz
+    from pygnep.formats.nep_txt import read_nep
+    from pygnep.simulation.builtin import run_job
+    from pygnep.simulation.health import check_job
+
+    job = read_job(folder / JOB_FILE)
+    structures = read_extxyz(folder / STRUCTURES_FILE)
+    members = takewhile(Path.exists, (folder / potential_file(index) for index in count(1)))
+    models = [read_nep(path) for path in (folder / potential_file(0), *members)]
+    earlier = read_results(folder / RESULTS_FILE, str(folder / RESULTS_FILE)) if resume else None
+    check_job(job, structures, [model.architecture.elements for model in models], earlier)
+    calculators = [NEPCalculator(model, device=device, threads=threads) for model in models]
+    results = dict(run_job(job, structures, calculators, earlier, deadline))
+    with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
+        write_results(file, results)
+    return results

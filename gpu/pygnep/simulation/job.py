@@ -1,0 +1,182 @@
+"""What to simulate, in terms that both engines understand. Units: eV, angstrom, fs, K and GPa."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from pygnep.errors import InputError, suggestion
+
+_RESTART_STEPS = 1000
+
+
+class Settings(BaseModel):
+    """Refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, mapping: Mapping[str, Any], source: str) -> Self:
+        try:
+            return cls.model_validate(mapping)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            where = ".".join(str(part) for part in problem["loc"])
+            if problem["type"] == "extra_forbidden":
+                hint = suggestion(str(problem["loc"][-1]), cls._known_keys())
+                raise InputError(f"{source}: unknown key '{where}'.{hint}") from None
+            text = problem["msg"].removeprefix("Value error, ").rstrip(".")
+            raise InputError(f"{source}: {where + ': ' if where else ''}{text}.") from None
+
+    @classmethod
+    def _known_keys(cls) -> set[str]:
+        schema = cls.model_json_schema()
+        return {key for part in (schema, *schema.get("$defs", {}).values()) for key in part.get("properties", ())}
+
+
+class Stage(Settings):
+    """A single point, a relaxation, or dynamics. Output comes after steps n, 2n, ...; an interval of 0 means none."""
+
+    kind: Literal["point", "relax", "nve", "nvt", "npt"]
+    steps: int = Field(1000, ge=1)
+    """For a relaxation, the most it may take."""
+    time_step: float = Field(1.0, gt=0)
+    temperature: float | None = Field(None, gt=0)
+    """The thermostat's target. In a run's first dynamics, also that of the initial velocities."""
+    final_temperature: float | None = Field(None, gt=0)
+    thermostat_steps: float = Field(100, ge=1)
+    pressure: float = 0.0
+    modulus: float = Field(50.0, gt=0, le=2000)
+    """A guess of the stiffness, which sets only how fast the barostat acts."""
+    barostat_steps: float = Field(1000, ge=1)
+    cell: Literal["volume", "axes", "full"] | None = None
+    """What may change. By default nothing in a relaxation, and the volume in NPT."""
+    force_tolerance: float = Field(1e-3, gt=0)
+    thermo_every: int = Field(50, ge=0)
+    dump_every: int = Field(0, ge=0)
+    rdf_every: int = Field(0, ge=0)
+    deviation_every: int = Field(0, ge=0)
+    deviation_threshold: float = Field(0.0, ge=0)
+    """Frames where the committee's force deviation is larger than this are kept."""
+    extra_lines: tuple[str, ...] = ()
+    """Put into GPUMD's run.in before this stage's ``run``."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.has_thermostat and self.temperature is None:
+            raise ValueError(f"an {self.kind} stage needs a temperature")
+        if self.final_temperature and not self.has_thermostat:
+            raise ValueError("final_temperature needs a thermostat: use nvt or npt")
+        if self.pressure and self.kind != "npt":
+            raise ValueError("only an npt stage takes a pressure")
+        if self.cell and self.kind != "npt" and (self.kind != "relax" or self.cell == "axes"):
+            raise ValueError("cell is for npt (volume, axes or full) and relax (volume or full)")
+        for name in ("dump_every", "rdf_every", "deviation_every"):
+            if getattr(self, name) and not self.is_dynamics:
+                raise ValueError(f"{name} is for dynamics; a {self.kind} stage always records its one frame")
+            if getattr(self, name) > self.steps:
+                raise ValueError(f"{name} is more than the {self.steps} steps, so nothing would be recorded")
+        return self
+
+    @property
+    def is_dynamics(self) -> bool:
+        return self.kind not in ("point", "relax")
+
+    @property
+    def has_thermostat(self) -> bool:
+        return self.kind in ("nvt", "npt")
+
+    @property
+    def length(self) -> int:
+        """A single point or a relaxation counts as one step that takes no time."""
+        return self.steps if self.is_dynamics else 1
+
+    def interval(self, output: str) -> int:
+        """Steps between rows of ``thermo``, ``dump``, ``rdf``, ``deviation`` or ``restart``; 0 for none."""
+        if not self.is_dynamics:
+            return int(output == "dump" or (output == "thermo" and self.thermo_every > 0))
+        if output == "restart":
+            # A multiple of all the others, so that a continued run keeps their rhythm.
+            common = math.lcm(*(self.interval(name) or 1 for name in ("thermo", "dump", "rdf", "deviation")))
+            return min(self.steps, common * math.ceil(_RESTART_STEPS / common))
+        return min(self.steps, getattr(self, f"{output}_every"))
+
+    def temperature_at(self, step: int) -> float:
+        first = self.temperature or 0.0
+        return first + ((self.final_temperature or first) - first) * step / self.steps
+
+
+class Run(Settings):
+    """One structure, taken through stages."""
+
+    name: str = Field(min_length=1)
+    stages: tuple[Stage, ...] = Field(min_length=1)
+    structure: int = Field(0, ge=0)
+    potential: int = Field(0, ge=0)
+    """Which of the job's potentials drives the run."""
+    seed: int = Field(1, ge=1, lt=2**30)
+    record: tuple[Literal["forces", "velocities"], ...] = ()
+    """What the frames of dynamics hold besides positions."""
+    rdf_cutoff: float = Field(6.0, gt=0)
+    rdf_bins: int = Field(120, ge=21, le=500)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        first = next((stage for stage in self.stages if stage.is_dynamics), None)
+        if first and first.temperature is None:
+            raise ValueError("the first dynamics of a run needs a temperature for its initial velocities")
+        return self
+
+    @property
+    def initial_temperature(self) -> float:
+        return next((stage.temperature_at(0) for stage in self.stages if stage.is_dynamics), 1.0)
+
+    def uses(self, output: str) -> bool:
+        return any(stage.interval(output) for stage in self.stages)
+
+    def time_at(self, stage: int, step: int) -> float:
+        steps = [*(earlier.steps for earlier in self.stages[:stage]), step]
+        return sum(count * each.time_step for count, each in zip(steps, self.stages, strict=False) if each.is_dynamics)
+
+    def pending(self, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, Stage, int]]:
+        """Index, stage and steps already taken, for what is left after step ``done[1]`` of stage ``done[0]``."""
+        for index, stage in list(enumerate(self.stages))[done[0] :]:
+            taken = done[1] if index == done[0] else 0
+            if taken < stage.length:
+                yield index, stage, taken
+
+    def schedule(self, output: str, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, int]]:
+        """The stage and step of each row of ``output`` that is still to come."""
+        for index, stage, taken in self.pending(done):
+            if every := stage.interval(output):
+                yield from ((index, step) for step in range(taken + every, stage.length + 1, every))
+
+
+class Dispersion(Settings):
+    """DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
+
+    functional: str = Field("pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
+    cutoff: float = Field(12.0, gt=0)
+    coordination_cutoff: float = Field(6.0, gt=0)
+
+
+class Job(Settings):
+    """Independent runs, done one after another. One that blows up does not stop the rest."""
+
+    format_version: Literal[1] = 1
+    runs: tuple[Run, ...] = Field(min_length=1)
+    d3: Dispersion | None = None
+    collapse_fraction: float = Field(0.5, ge=0, lt=1)
+    """Atoms have collapsed when they are closer than this fraction of the sum of their covalent radii."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len({run.name for run in self.runs}) < len(self.runs):
+            raise ValueError("two runs have the same name")
+        return self
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json")
