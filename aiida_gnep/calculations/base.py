@@ -18,7 +18,7 @@ _GPU_REQUESTS = {"core.direct": "", "core.slurm": "#SBATCH --gres=gpu:1", "core.
 _USABLE_WALLTIME = 0.9
 
 
-def _gpu_request_problem(computer: orm.Computer) -> str | None:
+def gpu_request_problem(computer: orm.Computer) -> str | None:
     if computer.scheduler_type in _GPU_REQUESTS:
         return None
     return (
@@ -83,7 +83,7 @@ class PygnepCalculation(CalcJob):
             options["resources"] = {"num_cores_per_mpiproc": options["threads"], **resources}
         if options["request_gpu"]:
             computer = metadata.get("computer") or self.inputs.code.computer
-            if problem := _gpu_request_problem(computer):
+            if problem := gpu_request_problem(computer):
                 raise ValueError(problem)
             lines = (options.get("custom_scheduler_commands"), _GPU_REQUESTS[computer.scheduler_type])
             options["custom_scheduler_commands"] = "\n".join(filter(None, lines))
@@ -134,7 +134,7 @@ def check_options(options: Mapping[str, Any], computer: orm.Computer | None) -> 
             raise InputError(f"option {name}: {error.message}")
     if computer is None:
         return
-    if options.get("request_gpu") and (problem := _gpu_request_problem(computer)):
+    if options.get("request_gpu") and (problem := gpu_request_problem(computer)):
         raise InputError(problem)
     scheduler, resources = computer.get_scheduler(), dict(options.get("resources") or ports["resources"].default())
     scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
