@@ -44,6 +44,9 @@ class CpuEngine:
     def load(self, pairs: PairTable, targets: Targets | None = None) -> "CpuFrames":
         return CpuFrames(self, pairs, targets)
 
+    def fuse_update(self, optimizer: Any) -> Any:
+        return self.classes.Update(optimizer)
+
     def to_host(self, array: Any) -> np.ndarray:
         return np.array(array)
 

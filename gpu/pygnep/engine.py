@@ -93,6 +93,9 @@ class Engine(Protocol):
 
     def load(self, pairs: PairTable, targets: Targets | None = None) -> LoadedFrames: ...
 
+    def fuse_update(self, optimizer: Any) -> Any:
+        """A faster stand-in for the ``update`` method of an Adam or a Soap, on the same arrays; or None."""
+
     def to_host(self, array: Any) -> np.ndarray:
         """A NumPy copy."""
 

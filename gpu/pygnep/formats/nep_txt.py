@@ -165,7 +165,8 @@ class _Lines:
 
     def body(self, count: int) -> np.ndarray:
         numbers = []
-        for self._number, words in self._lines:
+        for number, words in self._lines:
+            self._number = number
             if len(words) > 1:
                 raise self.error("expected one number on the line. Copy the nep.txt again.")
             numbers.append(self._finite(words[0], parse_float))

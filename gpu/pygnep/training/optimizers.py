@@ -1,13 +1,31 @@
 """Adam and SOAP with decoupled weight decay and gradient clipping, for NumPy or CuPy arrays.
 
-No step reads a value back from an array, so on a GPU none waits for the device. Everything that changes is in
-``state`` and is changed in place, which is all that a checkpoint has to know.
+Everything that changes is in ``state`` and is changed in place, which is all that a checkpoint has to know. An engine
+may replace ``update`` by a fused kernel; the array form here is what such a kernel is tested against.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from pygnep.engine import Engine
 from pygnep.model import Architecture
 from pygnep.settings import TrainSettings
+
+
+class StepScalars(NamedTuple):
+    """All that an update needs beside arrays. None comes from an array, so a GPU is never waited for."""
+
+    norm_gain: float
+    """The share of this gradient's norm in the running mean."""
+    clip_ratio: float
+    clip_ceiling: float
+    first_beta: float
+    second_beta: float
+    epsilon: float
+    size: float
+    shrink: float
+    slot: int
+    """The row of ``recent`` that SOAP stores the clipped gradient in."""
 
 
 class Adam:
@@ -21,48 +39,51 @@ class Adam:
             "square": xp.zeros_like(parameters),
             "norm": xp.zeros(1, parameters.dtype),
         }
+        self.bases: list[tuple[Any, Any]] = []
+        """SOAP's left and right eigenvectors, as columns, for each block."""
+        self.fused_update: Callable[[Any, StepScalars], None] | None = None
 
-    def step(self, gradient: Any, rate: float, count: int) -> None:
+    def step(self, gradient: Any, rate: float, count: int, slot: int = 0) -> None:
         """``count`` is 1 for the first step. The gradient is overwritten."""
-        self.clip(gradient, count)
-        self.descend(self.adapt(gradient, rate, count), rate)
-
-    def clip(self, gradient: Any, count: int) -> None:
-        """Limits the norm to a multiple of its running mean."""
-        xp, running = self.xp, self.state["norm"]
-        norm = xp.sqrt(gradient @ gradient)
-        running += (norm - running) * (1.0 if count == 1 else 0.1)
-        limit = xp.minimum(running * self.clip_ratio, self.clip_ceiling) + 1e-30
-        gradient *= limit / xp.maximum(norm, limit)
-
-    def adapt(self, gradient: Any, rate: float, count: int) -> Any:
-        """Turns a gradient into Adam's step, in place."""
-        xp, mean, square = self.xp, self.state["mean"], self.state["square"]
         first, second = self.betas
-        # The averages are kept without their factors 1 - beta, which join the bias correction in one number.
-        mean *= first
-        mean += gradient
-        gradient *= gradient
-        square *= second
-        square += gradient
+        # The averages are kept without their factors 1 - beta, which join the bias correction here.
         root = ((1 - second) / (1 - second**count)) ** 0.5
-        xp.sqrt(square, out=gradient)
-        gradient += self.epsilon / root
-        xp.divide(mean, gradient, out=gradient)
-        gradient *= rate * (1 - first) / (1 - first**count) / root
-        return gradient
+        scalars = StepScalars(
+            norm_gain=1.0 if count == 1 else 0.1,
+            clip_ratio=self.clip_ratio,
+            clip_ceiling=self.clip_ceiling,
+            first_beta=first,
+            second_beta=second,
+            epsilon=self.epsilon / root,
+            size=rate * (1 - first) / (1 - first**count) / root,
+            shrink=1 - rate * self.weight_decay,
+            slot=slot,
+        )
+        (self.fused_update or self.update)(gradient, scalars)
 
-    def descend(self, step: Any, rate: float) -> None:
-        if self.weight_decay:
-            self.parameters *= 1 - rate * self.weight_decay
-        self.parameters -= step
+    def update(self, gradient: Any, scalars: StepScalars) -> None:
+        xp, running = self.xp, self.state["norm"]
+        norm = xp.sqrt((gradient * gradient).sum())
+        running += (norm - running) * scalars.norm_gain
+        limit = xp.minimum(running * scalars.clip_ratio, scalars.clip_ceiling) + 1e-30
+        gradient *= limit / xp.maximum(norm, limit)
+        self.adapt(gradient, scalars)
+        self.parameters *= scalars.shrink
+        self.parameters -= gradient * scalars.size
+
+    def adapt(self, gradient: Any, scalars: StepScalars) -> None:
+        """Turns a gradient into the direction of the step, in place."""
+        mean, square = self.state["mean"], self.state["square"]
+        mean[...] = mean * scalars.first_beta + gradient
+        square[...] = square * scalars.second_beta + gradient * gradient
+        gradient[...] = mean / (self.xp.sqrt(square) + scalars.epsilon)
 
 
 class Soap(Adam):
     """Adam in the eigenbases of running G G^T and G^T G, for each parameter matrix (Vyas et al., arXiv:2409.11321)."""
 
     betas = (0.9, 0.99)
-    clip_ratio, clip_ceiling = 2.0, float("inf")
+    clip_ratio, clip_ceiling = 2.0, 1e30
     refresh_interval, first_refreshes, statistics_decay = 20, 10, 0.99
 
     def __init__(self, xp: Any, parameters: Any, weight_decay: float, architecture: Architecture) -> None:
@@ -74,26 +95,24 @@ class Soap(Adam):
             for side, size in enumerate(sides):
                 self.state[f"statistics_{index}_{side}"] = xp.zeros((types, size, size), parameters.dtype)
                 self.state[f"basis_{index}_{side}"] = xp.tile(xp.eye(size, dtype=parameters.dtype), (types, 1, 1))
-        self.bases = [(self.state[f"basis_{i}_0"], self.state[f"basis_{i}_1"]) for i in range(len(self.shapes))]
-        self.transposed = [(left.transpose(0, 2, 1), right.transpose(0, 2, 1)) for left, right in self.bases]
-        self.work = xp.empty_like(parameters)
-        self.work_blocks = self.blocks(self.work)
+            self.bases.append((self.state[f"basis_{index}_0"], self.state[f"basis_{index}_1"]))
 
-    def step(self, gradient: Any, rate: float, count: int) -> None:
-        self.clip(gradient, count)
+    def step(self, gradient: Any, rate: float, count: int, slot: int = 0) -> None:
         late = count - self.first_refreshes
         waiting = (late - 1) % self.refresh_interval + 1 if late > 0 else 1
-        self.state["recent"][waiting - 1] = self.work[:] = gradient
+        super().step(gradient, rate, count, slot=waiting - 1)
         if late <= 0 or waiting == self.refresh_interval:
             self.refresh(waiting)
-        self.rotate(self.work_blocks, self.transposed, self.bases)
-        self.adapt(self.work, rate, count)
-        self.rotate(self.work_blocks, self.bases, self.transposed)
-        self.descend(self.work, rate)
 
-    def rotate(self, blocks: Any, lefts: Any, rights: Any) -> None:
-        for block, (left, _), (_, right) in zip(blocks, lefts, rights, strict=True):
-            self.xp.matmul(left @ block, right, out=block)
+    def adapt(self, gradient: Any, scalars: StepScalars) -> None:
+        self.state["recent"][scalars.slot] = gradient
+        self.rotate(gradient, self.bases)
+        super().adapt(gradient, scalars)
+        self.rotate(gradient, [(_transposed(left), _transposed(right)) for left, right in self.bases])
+
+    def rotate(self, flat: Any, bases: list[tuple[Any, Any]]) -> None:
+        for block, (left, right) in zip(self.blocks(flat), bases, strict=True):
+            block[...] = _transposed(left) @ block @ right
 
     def refresh(self, waiting: int) -> None:
         """Finds the new bases, and carries Adam's averages over to them."""
@@ -106,18 +125,24 @@ class Soap(Adam):
                 statistics, basis = self.state[f"statistics_{index}_{side}"], self.bases[index][side]
                 samples = recent.transpose(axes).reshape(types, basis.shape[1], -1)
                 statistics *= self.statistics_decay**waiting
-                statistics += samples @ samples.transpose(0, 2, 1)
+                statistics += samples @ _transposed(samples)
                 # A diverged run is rolled back after the epoch; until then it must not make the solver fail.
                 fresh = xp.linalg.eigh(xp.where(xp.isfinite(statistics), statistics, 0))[1]
-                change.append(basis.transpose(0, 2, 1) @ fresh)
-                basis[:] = fresh
-            changes.append((change[0].transpose(0, 2, 1), change[1]))
-        self.rotate(self.blocks(self.state["mean"]), changes, changes)
-        squares = [(left * left, right * right) for left, right in changes]
-        self.rotate(self.blocks(self.state["square"]), squares, squares)
+                change.append(_transposed(basis) @ fresh)
+                basis[...] = fresh
+            changes.append((change[0], change[1]))
+        self.rotate(self.state["mean"], changes)
+        self.rotate(self.state["square"], [(left * left, right * right) for left, right in changes])
 
 
-def create_optimizer(xp: Any, parameters: Any, settings: TrainSettings, architecture: Architecture) -> Adam:
+def _transposed(matrices: Any) -> Any:
+    return matrices.transpose(0, 2, 1)
+
+
+def create_optimizer(engine: Engine, parameters: Any, settings: TrainSettings, architecture: Architecture) -> Adam:
     if settings.optimizer == "soap":
-        return Soap(xp, parameters, settings.weight_decay, architecture)
-    return Adam(xp, parameters, settings.weight_decay)
+        optimizer: Adam = Soap(engine.xp, parameters, settings.weight_decay, architecture)
+    else:
+        optimizer = Adam(engine.xp, parameters, settings.weight_decay)
+    optimizer.fused_update = engine.fuse_update(optimizer)
+    return optimizer

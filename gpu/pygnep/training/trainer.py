@@ -46,7 +46,7 @@ class Trainer:
         sets: Mapping[str, LabelledSet],
         initial: Model | None = None,
     ) -> None:
-        """``sets`` has 'train' and may have 'validation', which picks the epoch to keep, and 'test', which is only watched."""
+        """Beside 'train', ``sets`` may have 'validation', which picks the epoch, and 'test', which is only watched."""
         self.settings, self.architecture, self.engine, self.sets = settings, architecture, engine, sets
         self.record = Record()
         train = sets["train"]
@@ -61,7 +61,7 @@ class Trainer:
         self.loaded = {name: engine.load(data.pairs, targets if data is train else None) for name, data in sets.items()}
         self._neighbors = [data.pairs.most_neighbors for data in sets.values()]
         self._least_counts = initial.max_neighbors if initial else (0, 0)
-        self._optimizer = create_optimizer(engine.xp, self.weights.parameters, settings, architecture)
+        self._optimizer = create_optimizer(engine, self.weights.parameters, settings, architecture)
 
         self._live = {"parameters": self.weights.parameters, **self._optimizer.state}
         self._sound = {name: array.copy() for name, array in self._live.items()}
@@ -121,7 +121,7 @@ class Trainer:
         return Model(self.architecture, parameters, scale, offsets, (int(counts[0]), int(counts[1])))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """With ``record``, all that ``restore`` needs. Shuffles are seeded by the epoch, so there is no random state."""
+        """With ``record``, all that ``restore`` needs. The seed and the epoch determine each shuffle."""
         return {name: self.engine.to_host(array) for name, array in self._saved().items()} | {"offsets": self.offsets}
 
     def restore(self, arrays: Mapping[str, np.ndarray], record: Record) -> None:

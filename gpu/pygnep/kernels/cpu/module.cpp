@@ -7,6 +7,7 @@
 
 #include "driver.h"
 #include "neighbor_search.h"
+#include "update.h"
 
 namespace nb = nanobind;
 
@@ -39,7 +40,12 @@ class Fields {
 public:
     template <class T>
     const T* get(nb::handle owner, const char* name, std::size_t size) {
-        const auto array = nb::cast<Array<const T>>(owner.attr(name), false);
+        return keep<const T>(owner.attr(name), size);
+    }
+
+    template <class T>
+    T* keep(nb::handle object, std::size_t size) {
+        const auto array = nb::cast<Array<T>>(object, false);
         kept.emplace_back(array);
         return sized(array, size);
     }
@@ -92,11 +98,44 @@ struct BoundTargets : Targets<S> {
 };
 
 template <class S>
+struct BoundUpdate : Update<S> {
+    Fields fields;
+    int slots = 0;
+
+    explicit BoundUpdate(nb::handle optimizer) {
+        const nb::object state = optimizer.attr("state"), parameters = optimizer.attr("parameters");
+        const int size = this->size = int(nb::len(parameters));
+        this->parameters = fields.keep<S>(parameters, size);
+        this->mean = fields.keep<S>(state["mean"], size);
+        this->square = fields.keep<S>(state["square"], size);
+        this->norm = fields.keep<S>(state["norm"], 1);
+        int start = 0;
+        for (nb::handle sides : optimizer.attr("bases")) {
+            const auto left = nb::cast<Array<const S>>(sides[0], false), right = nb::cast<Array<const S>>(sides[1], false);
+            const int types = int(left.shape(0)), rows = int(left.shape(1)), columns = int(right.shape(1));
+            const S *lefts = fields.keep<const S>(sides[0], types * rows * rows), *rights = fields.keep<const S>(sides[1], types * columns * columns);
+            for (int type = 0; type < types; ++type, start += rows * columns)
+                this->matrices.push_back({start, rows, columns, lefts + type * rows * rows, rights + type * columns * columns});
+        }
+        if (start == 0) return;
+        if (start != size) throw std::invalid_argument("the bases do not cover the parameters");
+        slots = int(nb::len(nb::object(state["recent"])));
+        this->recent = fields.keep<S>(state["recent"], std::size_t(slots) * size);
+    }
+
+    void call(const Array<S>& gradient, const std::array<double, 9>& s) {
+        if (this->recent && !(s[8] >= 0 && s[8] < slots)) throw std::out_of_range("no such slot");
+        this->run(sized(gradient, this->size), {s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], int(s[8])});
+    }
+};
+
+template <class S>
 void bind_precision(nb::module_ m) {
     using Unlocked = nb::call_guard<nb::gil_scoped_release>;
     nb::class_<BoundPairs<S>>(m, "Pairs").def(nb::init<nb::handle, int>());
     nb::class_<BoundWeights<S>>(m, "Weights").def(nb::init<nb::handle, const Driver<S>&>());
     nb::class_<BoundTargets<S>>(m, "Targets").def(nb::init<nb::handle, const BoundPairs<S>&>());
+    nb::class_<BoundUpdate<S>>(m, "Update").def(nb::init<nb::handle>()).def("__call__", &BoundUpdate<S>::call);
     nb::class_<Driver<S>>(m, "Driver")
         .def(nb::init<Shape, int>())
         .def("predict",
