@@ -18,7 +18,6 @@ from ase import Atoms
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
-from pygnep.formats.extxyz import as_gpumd_dump, is_gpumd_dump
 from pygnep.formats.labels import Entries, LabelFinder
 from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.text import is_compressed, open_bytes, read_text
@@ -91,9 +90,7 @@ def _labelled(frame: Frame, atoms: Atoms, extras: dict[str, Any], finder: LabelF
     weight = next((key for key in info if key.lower() == "weight"), None)
     frame = replace(frame, weight=finder.weight(info.pop(weight), frame.origin) if weight else 1.0, info=info)
     entries: Entries = [*results.items(), *scalars.items(), *atoms.arrays.items()]
-    if is_gpumd_dump(entries, len(frame), frame.volume, frame.origin):
-        return as_gpumd_dump(frame, finder.reading)
-    return replace(frame, **finder.find(entries, len(frame), frame.volume, frame.origin))
+    return finder.labelled(frame, entries)
 
 
 def _refuse_partial_occupancy(atoms: Atoms, origin: str) -> None:

@@ -4,7 +4,6 @@ import gzip
 import io
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from pygnep.errors import InputError
 from pygnep.formats import extxyz_header as header
 from pygnep.formats.checks import MAX_ATOMS, check_frame
 from pygnep.formats.extxyz_atoms import Lines, read_atoms
-from pygnep.formats.labels import Entries, LabelFinder, contradicts, is_label_key, numbers_of
+from pygnep.formats.labels import Entries, LabelFinder, is_label_key
 from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.text import atomic_path, open_text, quoted
 from pygnep.frames import Frame
@@ -26,7 +25,7 @@ _MAX_VIRIAL_BESIDE_STRESS = 500.0
 
 def read_extxyz(path: str | Path) -> list[Frame]:
     """Every frame, checked. A file without frames is refused."""
-    return load_extxyz(path, ReadOptions()).frames
+    return load_extxyz(path, ReadOptions()).logged_frames()
 
 
 def parse_extxyz(text: str, source: str) -> list[Frame]:
@@ -98,35 +97,9 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder) -> Fr
     info = {key: value for key, value in entries if key.lower() not in _OWN_KEYS and not finder.is_label(key)}
     weight = finder.weight(values["weight"], origin) if "weight" in values else 1.0
     frame = Frame(numbers, positions, cell, pbc, weight=weight, info=info, origin=origin)
-    volume = frame.volume if np.isfinite(cell).all() else np.nan
-    if is_gpumd_dump(entries, count, volume, origin):
-        return as_gpumd_dump(frame, finder.reading)
     labels: Entries = [*entries, *zip(force_columns.values(), forces, strict=True)]
     labels += [(name, None) for name, _, width in columns.others if width == 3 and not finder.is_label(name)]
-    return replace(frame, **finder.find(labels, count, volume, origin))
-
-
-def is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:
-    """GPUMD writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign."""
-    values = {key.lower(): value for key, value in entries}
-    if not values.keys() >= {"time", "virial", "stress"}:
-        return False
-    if [key for key, _ in entries[:2]] == ["Time", "pbc"]:
-        return True
-    virial, stress = (numbers_of(key, values[key], (6, 9), origin) for key in ("virial", "stress"))
-    virial, stress = (np.diag(tensor[:3] if len(tensor) == 6 else tensor[::4]) for tensor in (virial, stress))
-    kinetic = np.diag(stress * volume - virial)
-    return contradicts(virial, -volume * stress, count, volume) and bool(kinetic.min() > -1e-3 * count)
-
-
-def as_gpumd_dump(frame: Frame, reading: Reading) -> Frame:
-    """Marks an unlabelled frame, so that whoever misses its labels can say why."""
-    reading.notice(
-        "gpumd_dump",
-        f"{frame.origin}: this is a GPUMD dump. Its energies, forces and stress are a model's, not reference "
-        "labels, so only the structures were read.",
-    )
-    return replace(frame, origin=f"{frame.origin}, a GPUMD dump whose model labels are not read")
+    return finder.labelled(frame, labels)
 
 
 def _numbers(values: np.ndarray) -> str:

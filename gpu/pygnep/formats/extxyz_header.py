@@ -19,10 +19,11 @@ _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\](?
 _ENTRY = re.compile(rf"""({_QUOTED}|[^\s=",;]++)(?:\s*+(=)(?:\s++(?=[A-Za-z_]\w*+=)|\s*+({_VALUE})?))?""")
 _TYPESET_QUOTES = str.maketrans("\u201c\u201d\u201e", '"""')
 _OTHER_ENERGY_UNITS = {"ha", "hartree", "a.u.", "ry", "rydberg", "mev", "kcal/mol", "kj/mol", "ev/atom"}
-_TRUTH = dict.fromkeys(("t", "true", "1", "y", "yes"), True) | dict.fromkeys(("f", "false", "0", "n", "no"), False)
+_TRUTH = dict.fromkeys(("t", "true", "1", "y", "yes", "p"), True) | dict.fromkeys(("f", "false", "0", "n", "no"), False)
 _SPECIES_COLUMNS = ("species", "element", "elements", "symbol", "symbols", "z", "numbers")
 _POSITION_COLUMNS = ("pos", "position", "positions")
 _MAX_COLUMNS = 10_000
+_MAX_KEYS = 10_000
 
 
 def split_header(line: str, origin: str) -> list[tuple[str, str]]:
@@ -36,6 +37,8 @@ def split_header(line: str, origin: str) -> list[tuple[str, str]]:
         raise InputError(f"{origin}: a quotation mark in the header line is not closed.")
     entries: list[tuple[str, str]] = []
     for key, equals, value in _ENTRY.findall(line):
+        if len(entries) == _MAX_KEYS:
+            raise InputError(f"{origin}: the header line has over {_MAX_KEYS:,} keys. Is this extended XYZ?")
         if not equals and entries and "energy" in entries[-1][0].lower():
             if key.lower() in _OTHER_ENERGY_UNITS:
                 raise InputError(f"{origin}: the energy is in {key}. Give the whole cell's energy in eV.")
@@ -96,7 +99,7 @@ def cell_and_pbc(values: dict[str, str], origin: str) -> tuple[np.ndarray, np.nd
 
 @lru_cache(maxsize=64)
 def _parse_pbc(text: str) -> tuple[bool, ...] | None:
-    words = re.findall(r"[^\s,;.\[\](){}']+", text.lower())
+    words = re.findall(r"[^\s,;.\[\](){}']+", re.sub(r"(?<=\d)\.0*", "", text.lower()))
     if len(words) == 1:
         words = words * 3 if words[0] in _TRUTH else list(words[0])
     if len(words) != 3 or not set(words) <= set(_TRUTH):

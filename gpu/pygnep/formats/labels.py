@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.reading import PRESSURE_UNITS, SIX_COMPONENTS, Reading, ReadOptions
 from pygnep.formats.text import not_a_number, parse_float, quoted
+from pygnep.frames import Frame
 
 _NAMES = {
     "energy": ("energy",),
@@ -23,6 +25,7 @@ _LABEL_OF = {
     prefix + name: label for label, names in _NAMES.items() for name in names for prefix in ("", "ref_", "dft_")
 }
 _GPUMD_MISSING_VIRIAL = -1e6
+_DUMPED_LABELS = ("energy", "forces", "virial", "stress")
 _SEPARATORS = str.maketrans("[](){},;", "        ")
 
 Entries = list[tuple[str, Any]]
@@ -52,8 +55,9 @@ def _parse_numbers(text: str, sizes: tuple[int, ...]) -> list[float]:
         except ValueError:
             pass
     # A comma between digits separates numbers only where nothing else does.
-    if (comma := re.search(r"[^\s;]*\d,\d[^\s;]*", text)) and (sizes == (1,) or re.search(r"\d[\s;]+[-+\d]", text)):
-        raise ValueError(not_a_number(comma[0]))
+    with_comma = [word for word in text.replace(";", " ").split() if re.search(r"\d,\d", word)]
+    if with_comma and (sizes == (1,) or re.search(r"\d[\s;]+[-+\d]", text)):
+        raise ValueError(not_a_number(with_comma[0]))
     return [parse_float(word) for word in text.removeprefix("_JSON").translate(_SEPARATORS).split()]
 
 
@@ -76,8 +80,18 @@ class LabelFinder:
         self.label_of |= {key.lower(): label for label, key in self.named.items()}
         self.seen: set[str] = set()
 
-    def find(self, entries: Entries, count: int, volume: float, origin: str) -> dict[str, Any]:
-        """The ``energy``, ``forces`` and ``virial`` arguments of a Frame."""
+    def labelled(self, frame: Frame, entries: Entries) -> Frame:
+        origin, count = frame.origin, len(frame)
+        volume = frame.volume if np.isfinite(frame.cell).all() else np.nan
+        if _is_gpumd_dump(entries, count, volume, origin):
+            self.reading.notice(
+                "gpumd_dump",
+                f"{origin}: this is a GPUMD dump. Its energy, forces, virial and stress are a model's, not reference "
+                "labels, and were not read.",
+            )
+            entries = [entry for entry in entries if not entry[0].lower().startswith(_DUMPED_LABELS)]
+            # Whoever misses the labels later can then say why.
+            origin += ", a GPUMD dump whose model labels are not read"
         found: dict[str, Entries] = {}
         for key, value in entries:
             self.seen.add(key)
@@ -89,7 +103,8 @@ class LabelFinder:
         for label, value in (("energy", energy), ("forces", forces), ("virial", virial), ("stress", virial)):
             if value is None:
                 self._point_out_similar(label, (key for key, _ in entries), origin)
-        return {"energy": energy, "forces": None if forces is None else forces.reshape(-1, 3), "virial": virial}
+        forces = None if forces is None else forces.reshape(-1, 3)
+        return replace(frame, energy=energy, forces=forces, virial=virial, origin=origin)
 
     @staticmethod
     def weight(text: str, origin: str) -> float:
@@ -103,6 +118,8 @@ class LabelFinder:
         for label, key in self.named.items():
             if key.lower() not in lowered:
                 hint = suggestion(key, self.seen) or f" Its keys are: {', '.join(sorted(self.seen)[:20]) or 'none'}."
+                if dump := self.reading.notices.get("gpumd_dump"):
+                    raise InputError(dump)
                 raise InputError(f"{source}: no frame has the key {quoted(key)} given by --{label}-key.{hint}")
 
     def _only(self, found: dict[str, Entries], label: str, sizes: tuple[int, ...], origin: str) -> np.ndarray | None:
@@ -155,7 +172,7 @@ class LabelFinder:
             raise InputError(f"{origin}: the stress is NaN or infinite. Remove the frame or compute it again.")
         sign = -1 if self.options.stress_positive == "tension" else 1
         implied = sign * volume * PRESSURE_UNITS[self.options.stress_unit] * stress.reshape(3, 3)
-        if virial is not None and contradicts(virial, implied, count, volume):
+        if virial is not None and _contradicts(virial, implied, count, volume):
             raise InputError(
                 f"{origin}: the stress contradicts the virial, which should be -volume x stress"
                 f"{_explain_ratio(virial, implied)}. Keep one with 'pygnep convert --virial-key' or '--stress-key'."
@@ -172,7 +189,20 @@ class LabelFinder:
                 )
 
 
-def contradicts(virial: np.ndarray, implied: np.ndarray, count: int, volume: float) -> bool:
+def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:
+    """GPUMD writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign."""
+    values = {key.lower(): value for key, value in entries}
+    if not values.keys() >= {"time", "virial", "stress"}:
+        return False
+    if [key for key, _ in entries[:2]] == ["Time", "pbc"]:
+        return True
+    virial, stress = (numbers_of(key, values[key], (6, 9), origin) for key in ("virial", "stress"))
+    virial, stress = (np.diag(tensor[:3] if len(tensor) == 6 else tensor[::4]) for tensor in (virial, stress))
+    kinetic = np.diag(stress * volume - virial)
+    return _contradicts(virial, -volume * stress, count, volume) and bool(kinetic.min() > -1e-3 * count)
+
+
+def _contradicts(virial: np.ndarray, implied: np.ndarray, count: int, volume: float) -> bool:
     """Allows for a stress rounded to four decimals, and for either tensor having been symmetrised."""
     difference = virial - implied
     allowed = max(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max()

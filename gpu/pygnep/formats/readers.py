@@ -1,6 +1,5 @@
 """One way in for every file or folder of structures. Content decides the format wherever it can."""
 
-import logging
 import os
 import re
 from collections.abc import Iterable
@@ -37,15 +36,10 @@ _ASE_SUFFIXES = {
 _ASE_NAMES = {"poscar": "vasp", "contcar": "vasp", "xdatcar": "vasp-xdatcar", "geometry.in": "aims"}
 _SUPPORTED = "extended XYZ, vasprun.xml, OUTCAR, CP2K output, an ASE trajectory or database, CIF or POSCAR"
 
-logger = logging.getLogger(__name__)
-
 
 def read_frames(path: str | Path) -> list[Frame]:
     """At least one frame, each checked. What was left out, and why, goes to the log."""
-    reading = read_source(path).require_frames(path)
-    for remark in reading.remarks():
-        logger.warning(remark)
-    return reading.frames
+    return read_source(path).require_frames(path).logged_frames()
 
 
 def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> tuple[Reading, list[Path]]:

@@ -1,5 +1,6 @@
 """What every reader is told, and what it hands back."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -106,6 +107,12 @@ class Reading:
         return [f"Left out: {line}" for line in shortened(self.rejected)] + [
             f"Note: {n}" for n in self.notices.values()
         ]
+
+    def logged_frames(self) -> list[Frame]:
+        """For callers that want only frames: the remarks still reach the user."""
+        for remark in self.remarks():
+            logging.getLogger("pygnep").warning(remark)
+        return self.frames
 
     def remarks_as_json(self) -> dict[str, list[str]]:
         return {"left_out": [str(error) for error in self.rejected], "notes": list(self.notices.values())}

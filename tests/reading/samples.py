@@ -1,0 +1,109 @@
+"""Small files to read, and the frames they hold."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pygnep.errors import InputError
+
+CP2K_RUNS = Path(__file__).parent / "cp2k"
+"""Outputs of CP2K 2023.1 for two H atoms and one He, on a very coarse grid, without their banners and timings."""
+
+LATTICE = 'Lattice="5.0 0.0 0.0 0.5 4.0 0.0 0.0 0.25 6.0"'
+PROPERTIES = "Properties=species:S:1:pos:R:3:forces:R:3"
+VIRIAL = 'virial="12.0 6.0 -2.4 6.0 24.0 1.2 -2.4 1.2 -36.0"'
+STRESS = 'stress="-0.1 -0.05 0.02 -0.05 -0.2 -0.01 0.02 -0.01 0.3"'
+CLEAN = f"""3
+{LATTICE} {PROPERTIES} energy=-12.5 {VIRIAL} pbc="T T T"
+Si 0.0 0.125 0.25 0.5 -0.25 0.0015
+Si 1.5 1.375 1.25 -0.5 0.125 0.0
+O 2.75 2.5 3.5 0.0 0.125 -0.0015
+"""
+
+
+def edited(*changes, text=CLEAN):
+    for old, new in zip(changes[::2], changes[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new)
+    return text
+
+
+def edit_file(path, *changes):
+    path.write_text(edited(*changes, text=path.read_text()))
+
+
+def copy_run(name, folder):
+    return Path(shutil.copytree(CP2K_RUNS / name, folder / name))
+
+
+def assert_same_frames(found, expected, tolerance=1e-12):
+    assert len(found) == len(expected)
+    for one, other in zip(found, expected, strict=True):
+        assert one.symbols == other.symbols
+        assert one.pbc.tolist() == other.pbc.tolist()
+        for name in ("positions", "cell", "energy", "forces", "virial", "weight"):
+            a, b = getattr(one, name), getattr(other, name)
+            assert (a is None) == (b is None), name
+            if a is not None:
+                np.testing.assert_allclose(a, b, rtol=1e-13, atol=tolerance, err_msg=name)
+
+
+def refusal(function, *arguments):
+    with pytest.raises(InputError) as caught:
+        function(*arguments)
+    return str(caught.value)
+
+
+def vasprun(frames, scf_steps=None, encut=400, external_pressure=0.0):
+    """The parts of a vasprun.xml that hold labels, for frames whose atoms are sorted by element."""
+
+    def varray(name, rows):
+        return (
+            f'<varray name="{name}">'
+            + "".join(f"<v>{x:.12f} {y:.12f} {z:.12f}</v>\n" for x, y, z in rows)
+            + "</varray>"
+        )
+
+    types = "".join(f"<rc><c>{n}</c><c>X</c><c>1</c><c>1</c><c>{title}</c></rc>" for title, n in _potentials(frames[0]))
+    text = f"""<?xml version="1.0" encoding="ISO-8859-1"?>
+<modeling><parameters><i name="ENMAX">{encut}</i><i name="NELM">20</i><i name="PSTRESS">{external_pressure}</i>
+<i name="ISIF">2</i><i name="ICHARG">2</i><separator name="response functions"><i name="NELM">1</i></separator>
+</parameters><atominfo><array name="atomtypes"><set>{types}</set></array></atominfo>
+"""
+    for frame, count in zip(frames, scf_steps or [9] * len(frames), strict=True):
+        enthalpy = frame.energy + external_pressure * frame.volume / 1602.176634
+        text += f"""<calculation>{"<scstep/>" * count}<structure><crystal>{varray("basis", frame.cell)}</crystal>
+{varray("positions", frame.positions @ np.linalg.inv(frame.cell))}</structure>{varray("forces", frame.forces)}
+{varray("stress", frame.virial / frame.volume * 1602.176634)}
+<energy><i name="e_fr_energy">{enthalpy:.12f}</i><i name="e_0_energy">0.5</i></energy></calculation>
+"""
+    return text + "</modeling>\n"
+
+
+def outcar(frames, scf_steps=None):
+    """Likewise for an OUTCAR, in its fixed-width formats. No SCF steps make a step of VASP's force field."""
+    potentials = _potentials(frames[0])
+    text = " vasp.6.3.0 20Jan22 complex\n executed on LinuxGNU\n"
+    text += "".join(f" POTCAR:    {title}\n" for title, _ in potentials) * 2
+    text += "   ions per type =            " + "".join(f"{count:4d}" for _, count in potentials) + "\n"
+    text += "   ENCUT  =  400.0 eV\n   NELM   =     20;   NELMIN=  2\n"
+    for number, (frame, count) in enumerate(zip(frames, scf_steps or [9] * len(frames), strict=True), start=1):
+        ml = "" if count else "ML "
+        text += "".join(f"----- Iteration {number:6d}({step:4d})  -----\n" for step in range(1, count + 1))
+        text += "----- aborting loop because EDIFF is reached -----\n" * bool(count)
+        pressure = (frame.virial / frame.volume * 1602.176634)[[0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]]
+        text += f"  {ml}FORCE on cell =-STRESS\n  in kB " + "".join(f"{value:12.5f}" for value in pressure) + "\n"
+        text += "      direct lattice vectors                 reciprocal lattice vectors\n"
+        text += "".join("   " + "".join(f"{value:13.9f}" for value in (*row, 0, 0, 0)) + "\n" for row in frame.cell)
+        text += f" POSITION          TOTAL-FORCE (eV/Angst) {'(ML)' * bool(ml)}\n -----\n"
+        for position, force in zip(frame.positions, frame.forces, strict=True):
+            text += "".join(f"{value:13.5f}" for value in position) + "".join(f"{v:14.6f}" for v in force) + "\n"
+        text += f"  {ml}FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)\n  -----\n"
+        text += f"  free  energy {ml}  TOTEN  = {frame.energy:18.8f} eV\n"
+    return text
+
+
+def _potentials(frame):
+    return [(f"PAW_PBE {symbol}_pv 01Jan2000", frame.symbols.count(symbol)) for symbol in dict.fromkeys(frame.symbols)]
