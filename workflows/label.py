@@ -37,5 +37,7 @@ if not node.is_finished_ok:
 write_extxyz(sys.argv[2], node.outputs.dataset.get_frames())
 summary = node.outputs.summary
 print(f"Wrote {summary['labelled']} frames to {sys.argv[2]}; {summary['reused']} had been labelled before.")
+for notice in summary["notices"]:
+    print(notice)
 for failure in summary["failed"]:
     print(f"Left out structure {failure['index'] + 1}: {failure['reason']}")

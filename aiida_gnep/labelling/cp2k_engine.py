@@ -125,9 +125,7 @@ def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
         "MOTION": {
             "MD": {
                 "ENSEMBLE": "NVT",
-                # After a restart STEPS counts from there, and MAX_STEPS from the very start.
                 "STEPS": dynamics.steps,
-                "MAX_STEPS": dynamics.steps,
                 "TIMESTEP": dynamics.timestep,
                 "TEMPERATURE": dynamics.temperature,
                 "THERMOSTAT": {"TYPE": "CSVR", "CSVR": {"TIMECON": dynamics.thermostat_time}},

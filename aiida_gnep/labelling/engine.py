@@ -12,11 +12,13 @@ from aiida import orm
 from aiida.engine import Process, calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.labelling.geometry import Placement, require_same_geometry
+from aiida_gnep.dft_nodes import frames_from_calculation
+from aiida_gnep.labelling.geometry import Placement, in_order_of
 from aiida_gnep.labelling.reuse import reusable_dataset
 from aiida_gnep.labelling.settings import parse_settings
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
+from pygnep.formats.reading import UnconvergedError
 from pygnep.frames import Frame
 from pygnep.labelling import LabelError
 
@@ -102,9 +104,6 @@ def read_labels(retrieved: orm.FolderData, structure: orm.StructureData, level: 
 
 
 def _checked_frame(calculation: orm.CalcJobNode, structure: orm.StructureData) -> Frame:
-    from aiida_gnep.dft_nodes import frames_from_calculation
-    from pygnep.formats.reading import UnconvergedError
-
     try:
         frames = frames_from_calculation(calculation)
     except UnconvergedError:
@@ -116,8 +115,7 @@ def _checked_frame(calculation: orm.CalcJobNode, structure: orm.StructureData) -
     (frame,) = frames
     if missing := [name for name in ("energy", "forces", "virial") if getattr(frame, name) is None]:
         raise LabelError(f"the output has no {' or '.join(missing)}")
-    require_same_geometry(Frame.from_atoms(structure.get_ase()), frame)
-    return frame
+    return in_order_of(Frame.from_atoms(structure.get_ase()), frame)
 
 
 def get_engine(settings: Mapping[str, Any], potential: PotentialData | None = None) -> Engine:

@@ -31,7 +31,7 @@ class Placement:
 
     def restore(self, result: Frame) -> Frame:
         """The original with the labels that were computed for the placed frame."""
-        require_same_geometry(self.placed, result)
+        result = in_order_of(self.placed, result)
         assert result.forces is not None
         virial = None
         if result.virial is not None and self.original.pbc.all():
@@ -85,16 +85,27 @@ def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None =
     return np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int).tolist()
 
 
-def require_same_geometry(asked: Frame, result: Frame) -> None:
-    """Raises LabelError unless the result has the same atoms, in the same order and places."""
-    if not np.array_equal(asked.numbers, result.numbers):
-        formulas = [frame.to_atoms().get_chemical_formula("reduce") for frame in (result, asked)]
+def in_order_of(asked: Frame, result: Frame) -> Frame:
+    """The result with its atoms in the order that was asked for. Raises LabelError if it is of another structure."""
+    assert result.forces is not None
+    if not np.array_equal(np.sort(asked.numbers), np.sort(result.numbers)):
+        formulas = [frame.to_atoms().get_chemical_formula() for frame in (result, asked)]
         raise LabelError(f"the output is for {formulas[0]}, but the input was {formulas[1]}")
     if not (error := np.abs(asked.cell - result.cell).max()) <= _TOLERANCE:
         raise LabelError(f"the cell in the output differs from that of the input by {error:.3g} A")
-    shifts = result.positions - asked.positions
-    if asked.pbc.all():
-        shifts -= np.rint(shifts @ np.linalg.inv(asked.cell)) @ asked.cell
-    distances = np.linalg.norm(shifts, axis=1)
-    if not distances.max() <= _TOLERANCE:
-        raise LabelError(f"an atom in the output is {distances.max():.3g} A from its place in the input")
+    order = np.arange(len(asked))
+    in_place = (asked.numbers == result.numbers) & (_lengths(result.positions - asked.positions, asked) <= _TOLERANCE)
+    # Atoms are much further apart than the tolerance, so no two can claim the same partner.
+    for atom in np.flatnonzero(~in_place):
+        distances = _lengths(result.positions - asked.positions[atom], asked)
+        distances[result.numbers != asked.numbers[atom]] = np.inf
+        order[atom] = distances.argmin()
+        if not distances.min() <= _TOLERANCE:
+            raise LabelError(f"an atom in the output is {distances.min():.3g} A from its place in the input")
+    return replace(result, numbers=asked.numbers, positions=result.positions[order], forces=result.forces[order])
+
+
+def _lengths(shifts: np.ndarray, frame: Frame) -> np.ndarray:
+    if frame.pbc.all():
+        shifts = shifts - np.rint(shifts @ np.linalg.inv(frame.cell)) @ frame.cell
+    return np.linalg.norm(shifts, axis=1)

@@ -19,6 +19,7 @@ from pygnep.frames import Frame
 from pygnep.labelling import LabelError
 
 NOT_TRIED = "not tried, since too many others had failed"
+_MAX_FORCE_NOISE = 0.02
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,26 @@ def collect_labels(
         "computed": len(computed),
         "reused": len(labelled) - len(computed),
         "failed": [{"index": index, "reason": reason} for index, reason in sorted(reasons.items())],
+        "notices": net_force_notices(labelled),
     }
     outputs: dict[str, orm.Data] = {"summary": orm.Dict(summary)}
     if labelled:
         outputs["dataset"] = DatasetData.from_frames(labelled, engine.level)
     return outputs
+
+
+def net_force_notices(frames: Sequence[Frame]) -> list[str]:
+    """Forces add up to zero. With independent errors, N of them add up to the root of N times the error."""
+    errors = [
+        np.linalg.norm(frame.forces.sum(axis=0)) / len(frame) ** 0.5 for frame in frames if frame.forces is not None
+    ]
+    noisy = sum(error > _MAX_FORCE_NOISE for error in errors)
+    if not noisy:
+        return []
+    return [
+        f"The forces in {noisy} of {len(frames)} structures do not add up to zero, which points to errors of up to "
+        f"{max(errors):.2g} eV/A on each atom. The grid is too coarse for these elements: raise the cutoff."
+    ]
 
 
 def _results_by_key(sources: Mapping[str, DatasetData]) -> dict[str, tuple[Frame, bool]]:

@@ -149,6 +149,8 @@ class LabelWorkChain(WorkChain):
         sources = {name: orm.load_node(pk) for name, pk in self.ctx.sources.items()}
         outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs, **sources)
         self.out_many(outputs)
+        for notice in outputs["summary"]["notices"]:
+            self.report(notice)
         failed = outputs["summary"]["failed"]
         if "dataset" in outputs and not self._too_many(len(failed)):
             return None

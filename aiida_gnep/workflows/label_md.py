@@ -1,10 +1,10 @@
 """Reference dynamics, for the radial distribution function that a potential is compared with."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.engine import ProcessBuilder, ProcessHandlerReport, calcfunction, process_handler
 
@@ -20,6 +20,7 @@ from pygnep.frames import elements_of
 from pygnep.labelling import Dynamics, trajectory_frame, validated
 
 _MAX_UNCONVERGED_SHARE = 0.01
+_RESTART_FILE = "aiida-1.restart"
 
 
 def _dynamics(inputs: Mapping[str, Any]) -> Dynamics:
@@ -65,7 +66,7 @@ def join_trajectory(
             moved = start.positions + placement.restore_vectors(positions - placement.placed.positions)
             frame = trajectory_frame(start, moved, step, dynamics)
             frames[step] = replace(frame, info={**frame.info, "calculation": segment.creator.uuid})
-    return DatasetData.from_frames([frames[step] for step in dynamics.kept_steps], engine.level)
+    return DatasetData.from_frames([frames[step] for step in dynamics.kept_steps if step in frames], engine.level)
 
 
 class ReferenceMdWorkChain(EngineRestartWorkChain):
@@ -117,7 +118,7 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         """Older CP2K carries on after an unconverged SCF. A few such steps are noise; more are another liquid."""
         if not self._uses_cp2k:
             return None
-        log = _log_of(node)
+        log = _retrieved_text(node, "aiida.out")
         steps, bad = log.count("ENERGY| Total FORCE_EVAL"), log.count("SCF run NOT converged")
         codes = node.process_class.exit_codes
         if node.exit_status == codes.ERROR_SCF_NOT_CONVERGED.status:
@@ -158,18 +159,18 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
 
     def _continue_from(self, node: orm.CalcJobNode) -> bool:
         """Keeps the job's frames and starts the next job at its restart file. False if it has nothing new."""
-        if "output_trajectory" not in node.outputs:
+        saved = re.search(r"^ *STEP_START_VAL +(\d+)", _retrieved_text(node, _RESTART_FILE), re.MULTILINE)
+        if "output_trajectory" not in node.outputs or not saved or int(saved[1]) <= self.ctx.step:
             return False
-        last = int(np.max(node.outputs.output_trajectory.get_stepids(), initial=0))
-        if last <= self.ctx.step:
-            return False
-        self.ctx.step = last
+        self.ctx.step = int(saved[1])
         self.ctx.segments[f"segment_{self.ctx.iteration:04d}"] = node.outputs.output_trajectory
         self.ctx.inputs["parent_calc_folder"] = node.outputs.remote_folder
-        self.ctx.inputs["parameters"]["EXT_RESTART"] = {"RESTART_FILE_NAME": "./parent_calc/aiida-1.restart"}
+        parameters = self.ctx.inputs["parameters"]
+        parameters["EXT_RESTART"] = {"RESTART_FILE_NAME": f"./parent_calc/{_RESTART_FILE}"}
+        parameters["MOTION"]["MD"]["STEPS"] = _dynamics(self.inputs).steps - self.ctx.step
         return True
 
 
-def _log_of(node: orm.CalcJobNode) -> str:
-    files, name = node.outputs.retrieved.base.repository, node.get_option("output_filename")
+def _retrieved_text(node: orm.CalcJobNode, name: str) -> str:
+    files = node.outputs.retrieved.base.repository
     return files.get_object_content(name, "rb").decode(errors="replace") if name in files.list_object_names() else ""

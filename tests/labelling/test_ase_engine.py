@@ -57,7 +57,7 @@ def test_frames_know_their_calculation_and_keep_their_metadata(run):
 def test_a_duplicate_is_computed_once_and_a_broken_frame_is_left_out(run):
     summary = run.outputs.summary.get_dict()
     (failure,) = summary.pop("failed")
-    assert summary == {"format_version": 1, "structures": 5, "labelled": 4, "computed": 3, "reused": 1}
+    assert summary == {"format_version": 1, "structures": 5, "labelled": 4, "computed": 3, "reused": 1, "notices": []}
     assert failure["index"] == 1
     assert "coincide" in failure["reason"]
 
