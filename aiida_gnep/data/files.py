@@ -30,7 +30,7 @@ def dataset_from_files(
     Check the files with ``read_frames`` first: its messages name the user's path, and it leaves no failed node behind.
     Without ``level_of_theory``, the dataset has the one that its DFT outputs state.
     """
-    inputs: dict[str, orm.Data] = {}
+    inputs: dict[str, Any] = {}
     entries = {}
     for index, path in enumerate(paths):
         label = f"file_{index:04d}"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from ase import units
 
-from pygnep.formats.readers import read_frames, read_source
+from pygnep.formats.readers import read_frames, read_source, read_sources
 from pygnep.formats.reading import UnconvergedError
 from tests.reading.samples import CP2K_RUNS, assert_same_frames, copy_run, edit_file, refusal
 
@@ -128,6 +128,12 @@ def test_the_input_belongs_to_the_last_run_appended_to_an_output(point):
     reading = read_source(point)
     assert_same_frames(reading.frames, read_frames(CP2K_RUNS / "point"))
     assert "states no positions" in str(reading.rejected[0])
+
+
+def test_two_outputs_cannot_share_the_positions_of_one_input(point):
+    (point / "earlier.out").write_text((point / "run.out").read_text().replace("-4.254768653120774", "-4.0"))
+    assert "both name run.inp" in refusal(read_frames, point)
+    assert "both name run.inp" in refusal(read_sources, sorted(point.glob("*.out")))
 
 
 @pytest.mark.parametrize("with_input", [True, False])

@@ -34,7 +34,7 @@ def command(file: Path, test: Path | None, as_json: bool, **options: Any) -> Non
             test_frames = read_source(beside, ReadOptions(**options)).frames
         except InputError as error:
             reading.notice("test", f"the test set was not compared: {error}")
-    report = inspect_frames(reading.frames, test_frames) | reading.remarks_as_json()
+    report: dict[str, Any] = inspect_frames(reading.frames, test_frames) | reading.remarks_as_json()
     if as_json:
         click.echo(json.dumps(report, indent=2))
         return

@@ -5,7 +5,7 @@ import numpy as np
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 
-MAX_ATOMS = 5_000_000
+MAX_ATOMS = 2_000_000
 MAX_ATOMIC_NUMBER = 118
 MIN_DISTANCE = 0.05
 MIN_THICKNESS = 0.5

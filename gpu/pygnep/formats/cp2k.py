@@ -66,7 +66,7 @@ def _setup(path: Path | None, files: set[Path]) -> _Setup:
         return _Setup(Section(), Geometry(), {"engine": "cp2k"})
     try:
         root = cp2k_input.read_input(path, files)
-        return _Setup(root, cp2k_input.input_geometry(root, path.parent, files), cp2k_input.input_level(root))
+        return _Setup(root, cp2k_input.input_geometry(root, path, files), cp2k_input.input_level(root))
     except ValueError as error:
         return _Setup(Section(), Geometry(), {"engine": "cp2k"}, f" {path.name} could not be used: {error}")
 
@@ -88,6 +88,8 @@ def _read_without_trajectory(run: Cp2kRun, folder: Path, superseded: bool) -> Re
             if evaluation.geometry.positions is None and setup.geometry.positions is None and not superseded:
                 _find_lone_structure(folder, setup, evaluation, reading)
             reading.add_calculated(_first_frame(evaluation, setup, reading))
+            if evaluation.geometry.positions is None and setup.geometry.file:
+                reading.borrowed[setup.geometry.file.resolve()] = Path(run.source).resolve()
         except UnusableError as error:
             reading.rejected.append(error)
     if later := run.evaluations[1:]:
@@ -122,6 +124,7 @@ def _find_lone_structure(folder: Path, setup: _Setup, evaluation: Evaluation, re
     if len(fitting) == 1:
         path, frame = fitting[0]
         reading.files.add(path)
+        setup.geometry.file = path
         setup.geometry.numbers, setup.geometry.positions = frame.numbers, frame.positions
         reading.notice(
             "cp2k_structure",

@@ -137,10 +137,11 @@ def coordinate_file(root: Section) -> str:
     return root.section("FORCE_EVAL", "SUBSYS", "TOPOLOGY").text("COORD_FILE_NAME")
 
 
-def input_geometry(root: Section, folder: Path, files: set[Path]) -> Geometry:
+def input_geometry(root: Section, path: Path, files: set[Path]) -> Geometry:
     """The starting structure, as far as the input settles it. Raises ValueError with the end of a message."""
     subsys = root.section("FORCE_EVAL", "SUBSYS")
-    geometry = Geometry(pbc=periodicity(subsys.section("CELL").text("PERIODIC") or "XYZ"))
+    folder = path.parent
+    geometry = Geometry(pbc=periodicity(subsys.section("CELL").text("PERIODIC") or "XYZ"), file=path)
     if not _describes_start(root):
         return geometry
     geometry.cell = _cell(subsys.section("CELL"))
@@ -150,7 +151,8 @@ def input_geometry(root: Section, folder: Path, files: set[Path]) -> Geometry:
         if rows:
             raise ValueError("it has both &COORD and COORD_FILE_NAME.")
         lines = read_text(folder / name).splitlines()
-        files.add(folder / name)
+        geometry.file = folder / name
+        files.add(geometry.file)
         rows = [line.split() for line in lines[2 : 2 + int(lines[0])]] if lines else []
     if not rows or not all(rows):
         return geometry

@@ -124,7 +124,9 @@ def _format_of(path: Path) -> str | None:
         return "cp2k-trajectory"
     if name.endswith("xyz") or "properties" in second.lower():
         return "extxyz"
-    named = next((kind for word, kind in (_ASE_NAMES | {"outcar": "outcar"}).items() if word in name), None)
+    if name.startswith("outcar"):
+        return "outcar"
+    named = next((kind for word, kind in _ASE_NAMES.items() if word in name), None)
     return _ASE_SUFFIXES.get(Path(name).suffix) or named or ("extxyz" if first.strip().isdigit() else None)
 
 

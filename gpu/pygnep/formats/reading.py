@@ -57,6 +57,8 @@ class Reading:
     """For each source that gave frames, its level of theory; empty if the source does not state it."""
     files: set[Path] = field(default_factory=set)
     """Every file that went into the result, a CP2K output's companions included."""
+    borrowed: dict[Path, Path] = field(default_factory=dict)
+    """For each file that supplied the positions which an output lacks, that output."""
 
     def notice(self, kind: str, message: str) -> None:
         self.notices.setdefault(kind, message)
@@ -69,6 +71,12 @@ class Reading:
             self.rejected.append(UnusableError(str(error)))
 
     def extend(self, other: "Reading") -> None:
+        for file, output in other.borrowed.items():
+            if self.borrowed.setdefault(file, output) != output:
+                raise InputError(
+                    f"{self.borrowed[file]} and {output} state no positions and both name {file.name}, which was "
+                    "probably overwritten between them. Put each run in a folder with its own input and coordinates."
+                )
         self.frames += other.frames
         self.rejected += other.rejected
         self.files |= other.files
