@@ -158,6 +158,13 @@ def test_a_killed_md_loses_only_its_last_step(md):
     assert "step 2" in str(reading.rejected[0]) and "truncated" in str(reading.rejected[0])
 
 
+def test_a_cell_file_without_its_last_line_end_and_an_empty_trajectory(md):
+    (md / "h2he-1.cell").write_text((md / "h2he-1.cell").read_text().rstrip())
+    assert_same_frames(read_frames(md), read_frames(CP2K_RUNS / "md"))
+    (md / "h2he-pos-1.xyz").write_text("")
+    assert "the trajectory is empty" in refusal(read_frames, md)
+
+
 def test_md_without_its_output_says_what_it_could_not_check(md):
     (md / "run.out").unlink()
     reading = read_source(md / "h2he-pos-1.xyz")

@@ -265,6 +265,8 @@ def _read_trajectory(folder: Path, project: str, runs: list[Cp2kRun]) -> Reading
         except UnusableError as error:
             reading.rejected.append(error)
     reading.rejected += [run.abort for run in runs if run.abort]
+    if not reading.frames and not reading.rejected:
+        reading.rejected.append(UnusableError(f"{path}: the trajectory is empty. Run it again."))
     stress = existing(folder / f"{project}-1.stress")
     if stress and any(frame.virial is None for frame in reading.frames):
         reading.notice(

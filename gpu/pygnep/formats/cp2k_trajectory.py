@@ -64,8 +64,11 @@ def read_cells(path: Path) -> dict[int, np.ndarray]:
     cells = {}
     with open_text(path) as stream:
         lines = Lines(stream, str(path))
-        while (line := lines.next_filled()).endswith("\n"):
+        while line := lines.next_filled():
             words = line.split()
+            # The volume comes last, so a cut line that reaches it still has the whole cell.
+            if len(words) < 12 and not line.endswith("\n"):
+                break
             try:
                 cells[int(words[0])] = np.array([parse_float(word) for word in words[2:11]]).reshape(3, 3)
             except ValueError:

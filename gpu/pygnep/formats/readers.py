@@ -115,6 +115,8 @@ def _format_of(path: Path) -> str | None:
         )
     with open_text(path) as text:
         head = without_invisibles(text.read(_SNIFFED_CHARACTERS))
+    if not head:
+        raise InputError(f"{path}: the file is empty, so it holds no structure. Check the path.")
     for kind, marker in _MARKERS.items():
         if marker.search(head):
             return kind
