@@ -5,11 +5,13 @@ from pathlib import Path
 
 import click
 
+from pygnep.cli.options import device_option, threads_option
+
 
 @click.command("simulate")
 @click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True)
-@click.option("--threads", type=click.IntRange(min=1), help="CPU threads.")
+@device_option
+@threads_option
 @click.option("--resume", is_flag=True, help="Go on from the results.npz in DIR.")
 @click.option("--max-seconds", type=click.FloatRange(min=0), help="Save and stop after this long.")
 def command(folder: Path, device: str, threads: int | None, resume: bool, max_seconds: float | None) -> None:

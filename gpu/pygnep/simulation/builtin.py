@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ase import units
 from ase.calculators.calculator import BaseCalculator
-from ase.filters import FrechetCellFilter
+from ase.filters import UnitCellFilter
 from ase.optimize import FIRE
 
 from pygnep.analysis.rdf import frame_rdf
@@ -120,7 +120,7 @@ class _Simulation:
         atoms = self.atoms
         self.step = 1
         if stage.kind == "relax":
-            moving: Any = FrechetCellFilter(atoms, hydrostatic_strain=stage.cell == "volume") if stage.cell else atoms
+            moving: Any = UnitCellFilter(atoms, hydrostatic_strain=stage.cell == "volume") if stage.cell else atoms
             for _ in FIRE(moving, logfile=None).irun(stage.force_tolerance, stage.steps):
                 self._require_finite(atoms.get_forces())
                 if time.monotonic() > self.deadline:

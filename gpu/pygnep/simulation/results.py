@@ -135,6 +135,8 @@ def read_results(file: IO[bytes] | Path, source: str = "results.npz") -> dict[st
             if index["format_version"] != FORMAT_VERSION:
                 raise ValueError(f"it has format version {index['format_version']}")
             return _unpack(index["runs"], ((key, archive[key]) for key in archive.files if key != "index"))
+    except FileNotFoundError:
+        raise InputError(f"{source} does not exist, so there is nothing to read or to go on from.") from None
     except (ValueError, KeyError, EOFError, BadZipFile) as error:
         raise InputError(f"{source} is not a result that this release can read: {error}") from None
 
