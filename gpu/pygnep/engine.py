@@ -7,12 +7,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pygnep.errors import DeviceError, InputError
+from pygnep.cuda import discovery
+from pygnep.cuda.discovery import UnusableGpu
+from pygnep.errors import DeviceError, InputError, OutOfMemoryError
 from pygnep.model import Architecture
 from pygnep.neighbors import PairTable
 
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("float32", "float64")
+_FEWEST_ATOMS_FOR_A_GPU = 1000
 
 VIRIAL_ROWS, VIRIAL_COLUMNS = (0, 1, 2, 0, 1, 2), (0, 1, 2, 1, 2, 0)
 """Six-component virials are in GPUMD's order, xx yy zz xy yz zx, which is not Voigt's."""
@@ -94,7 +97,10 @@ class Engine(Protocol):
     def load(self, pairs: PairTable, targets: Targets | None = None) -> LoadedFrames: ...
 
     def fuse_update(self, optimizer: Any) -> Any:
-        """A faster stand-in for the ``update`` method of an Adam or a Soap, on the same arrays; or None."""
+        """A faster stand-in for the ``update`` method of an Adam or a Soap, on the same arrays; or None.
+
+        If it has a method ``refresh``, that stands in for Soap's.
+        """
 
     def to_host(self, array: Any) -> np.ndarray:
         """A NumPy copy."""
@@ -108,9 +114,19 @@ def default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def small_cell(atoms: int) -> bool:
+    """Whether the CPU is likely to have one cell's forces before a GPU has been sent its pairs and has answered."""
+    return atoms < _FEWEST_ATOMS_FOR_A_GPU
+
+
 def create_engine(
-    architecture: Architecture, device: str = "auto", threads: int | None = None, precision: str = "float32"
+    architecture: Architecture,
+    device: str = "auto",
+    threads: int | None = None,
+    precision: str = "float32",
+    atoms: int | None = None,
 ) -> Engine:
+    """``atoms`` is for a caller that evaluates one cell at a time: for a small one, 'auto' takes the CPU."""
     from pygnep.cpu import CpuEngine
 
     if device not in DEVICES:
@@ -119,6 +135,22 @@ def create_engine(
         raise InputError(f"The precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
     if threads is not None and threads < 1:
         raise InputError(f"The number of threads must be at least 1, not {threads}.")
-    if device == "cuda":
-        raise DeviceError("This build has no CUDA back end; use the device 'cpu'.")
-    return CpuEngine(architecture, threads or default_threads(), precision, reason="it was requested")
+    reason = "it was requested"
+    if device == "auto" and atoms is not None and small_cell(atoms):
+        reason = f"a cell of under {_FEWEST_ATOMS_FOR_A_GPU} atoms is too small for a GPU"
+    elif device != "cpu":
+        try:
+            return _start_cuda(architecture, precision, reason if device == "cuda" else "a GPU is usable")
+        except UnusableGpu as problem:
+            if device == "cuda":
+                failure = OutOfMemoryError if problem.out_of_memory else DeviceError
+                raise failure(f"The device 'cuda' cannot be used, since {problem}.") from None
+            reason = str(problem)
+    return CpuEngine(architecture, threads or default_threads(), precision, reason)
+
+
+def _start_cuda(architecture: Architecture, precision: str, reason: str) -> Engine:
+    cupy = discovery.import_cupy()
+    from pygnep.cuda.backend import start_engine
+
+    return start_engine(cupy, architecture, precision, reason)

@@ -1,0 +1,1 @@
+"""The CUDA back end. Nothing here imports CuPy before a GPU is asked for."""
