@@ -73,11 +73,11 @@ def dimer_plots(dimers: Sequence[Mapping[str, Any]], least_wall: float) -> Marku
             for index, energies in enumerate(dimer["committee"]):
                 axes.plot(dimer["distances"], energies, color=_MEMBERS, lw=0.7, label=None if index else "committee")
             axes.plot(dimer["distances"], dimer["energies"], color=_MODEL, lw=1.3, label="NEP")
-            # Linear where bonds and thermal energies are, and logarithmic on the wall.
-            axes.set_yscale("symlog", linthresh=max(10, least_wall))
             axes.set(xlabel="r (Å)", ylabel=f"Energy of {dimer['name']} (eV)")
-            if np.abs([dimer["energies"], *dimer["committee"]]).max() < 30:
-                axes.set_yscale("linear")
+            # A ZBL wall is thousands of eV high, and would flatten the rest.
+            (low, high), limit = axes.get_ylim(), max(40, 2 * least_wall)
+            low = 1.1 * min(-1, *dimer["energies"]) if high > limit else low
+            axes.set_ylim(max(low, -limit), min(high, limit))
         panels[0].legend(frameon=False, fontsize=8)
         images.append(_sized(image(figure, "Energy of two atoms against their distance"), len(row)))
     return Markup("").join(images)

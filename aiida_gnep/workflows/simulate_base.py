@@ -31,7 +31,10 @@ class SimulateBaseWorkChain(BaseRestartWorkChain):
         spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
         spec.inputs["max_iterations"].default = lambda: orm.Int(50)
         spec.outline(
-            cls.setup, cls.check_job, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results
+            cls.setup,
+            cls.check_job,
+            while_(cls.should_run_process)(cls.run_process, cls.inspect_process),  # type: ignore[arg-type]
+            cls.results,
         )
         spec.expose_outputs(SimulateCalculation, include=("results", "summary"))
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
@@ -45,8 +48,7 @@ class SimulateBaseWorkChain(BaseRestartWorkChain):
     @property
     def process_class(self) -> type[EngineCalculation]:
         # AiiDA asks once before there are any inputs.
-        inputs = getattr(self, "_parsed_inputs", None)
-        return GpumdCalculation if inputs and is_gpumd(inputs["code"]) else SimulateCalculation
+        return GpumdCalculation if self.inputs and is_gpumd(self.inputs.code) else SimulateCalculation
 
     def setup(self) -> None:
         super().setup()
@@ -72,7 +74,7 @@ class SimulateBaseWorkChain(BaseRestartWorkChain):
 
     @process_handler(priority=300, exit_codes=[_JOB_CODES[label] for _, label in UNSTABLE_EXIT_CODES.values()])
     def accept_instability(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        self.report(node.exit_message)
+        self.report(f"unstable: {node.exit_message}")
         self.ctx.is_finished = True
         self.results()
         return ProcessHandlerReport(True)

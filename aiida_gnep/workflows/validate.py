@@ -99,7 +99,7 @@ class ValidateWorkChain(WorkChain):
             help="`stability`, `dimers` and `tolerances`.",
         )
         spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), validator=_validate_cap)
-        spec.outline(cls.setup, while_(cls.has_waiting_jobs)(cls.submit_batch), cls.judge)
+        spec.outline(cls.setup, while_(cls.has_waiting_jobs)(cls.submit_batch), cls.judge)  # type: ignore[arg-type]
         spec.output("stability", valid_type=orm.Dict, required=False, help="The larger cells and the dimers.")
         spec.output("verdict", valid_type=orm.Dict, help="passed, failed or incomplete, with each check's figures.")
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
@@ -155,7 +155,9 @@ class ValidateWorkChain(WorkChain):
             else:
                 potentials = orm.Int(len(potentials_of(self.inputs)))
                 cases = {each: self._cases(each) for each in CHECKS if self._cases(each)}
-                planned = plan_stability(self.inputs.settings, self.inputs.potential, potentials, **cases)
+                planned: dict[str, Any] = plan_stability(
+                    self.inputs.settings, self.inputs.potential, potentials, **cases
+                )
                 child = self.submit(SimulateBaseWorkChain, **engine, **planned, metadata=metadata)
             self.to_context(**{_label(kind, name): child})
             self.ctx.submitted += 1
@@ -179,7 +181,7 @@ class ValidateWorkChain(WorkChain):
             return self.exit_codes.ERROR_CHECK_NOT_RUN.format(message=f"{subject} could not be run: {why}")
         return None
 
-    def _cases(self, kind: str) -> dict[str, dict[str, orm.Data]]:
+    def _cases(self, kind: str) -> dict[str, dict[str, Any]]:
         return {name: dict(case) for name, case in self.inputs.get(kind, {}).items()}
 
 

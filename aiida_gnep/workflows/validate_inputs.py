@@ -35,7 +35,7 @@ class ValidationSettings(Settings):
     @field_validator("stability", mode="before")
     @classmethod
     def _switch(cls, value: Any) -> Any:
-        return {} if value is True else None if value is False else value
+        return None if value is False else {} if value is True or value is None else value
 
 
 class _Files(Settings):
@@ -55,7 +55,7 @@ class EosEntry(_Files, EosSettings):
 
 
 class RdfEntry(_Files, RdfSettings):
-    temperature: float | None = Field(None, gt=0)  # type: ignore[assignment]
+    temperature: float | None = Field(default=None, gt=0)  # type: ignore[assignment]
     """The paper protocol has one of its own."""
 
 
@@ -125,6 +125,8 @@ def validation_inputs(
     if block.stability:
         given = block.stability.model_dump(exclude_unset=True)
         settings["stability"] |= load_protocol("validation", protocol)["stability"] | given
+    else:
+        settings["stability"] = False
     inputs: dict[str, Any] = {
         "code": code,
         "device": orm.Str(device),

@@ -20,8 +20,8 @@ _FEWEST_VOLUMES = 5
 class EosSettings(Settings):
     """With a reference, its geometries are used as they are, and only ``d3`` applies."""
 
-    points: int = Field(11, ge=_FEWEST_VOLUMES, le=101)
-    volume_range: float = Field(0.1, gt=0, le=0.5)
+    points: int = Field(default=11, ge=_FEWEST_VOLUMES, le=101)
+    volume_range: float = Field(default=0.1, gt=0, le=0.5)
     """Volumes go from 1 - this to 1 + this times that of the structure."""
     relax: bool = False
     """Relax the atoms, but not the cell's shape, at each volume."""
@@ -82,7 +82,8 @@ def fit_eos(volumes: np.ndarray, energies: np.ndarray) -> dict[str, Any] | None:
     """
     x = volumes ** (-2 / 3)
     cubic = np.polynomial.Polynomial.fit(x, energies - energies.min(), 3)
-    minima = [root.real for root in cubic.deriv().roots() if not root.imag and cubic.deriv(2)(root.real) > 0]
+    roots = [complex(root) for root in cubic.deriv().roots()]
+    minima = [root.real for root in roots if not root.imag and cubic.deriv(2)(root.real) > 0]
     if not minima or minima[0] <= 0:
         return None
     x0 = minima[0]

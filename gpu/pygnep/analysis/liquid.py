@@ -30,26 +30,26 @@ class RdfSettings(Settings):
     """Times are in ps, except for the two intervals, which are in fs."""
 
     temperature: float = Field(gt=0)
-    melt_temperature: float | None = Field(None, gt=0)
+    melt_temperature: float | None = Field(default=None, gt=0)
     """By default 2000 K, or 1.5 times the temperature if that is higher."""
-    melt_time: float = Field(5.0, ge=0)
+    melt_time: float = Field(default=5.0, ge=0)
     """0 for a solid."""
-    time: float = Field(15.0, gt=0)
+    time: float = Field(default=15.0, gt=0)
     """In NVT at the temperature. The frames are taken from its end."""
-    frames: int = Field(500, ge=2)
-    frame_interval: float = Field(20.0, gt=0)
-    time_step: float | None = Field(None, gt=0)
-    atoms: int = Field(150, ge=2)
+    frames: int = Field(default=500, ge=2)
+    frame_interval: float = Field(default=20.0, gt=0)
+    time_step: float | None = Field(default=None, gt=0)
+    atoms: int = Field(default=150, ge=2)
     """The structure is repeated until it has at least this many."""
-    density: float | None = Field(None, gt=0, lt=50)
+    density: float | None = Field(default=None, gt=0, lt=50)
     """In g/cm3. By default that of the reference, or else that of the structure."""
-    cutoff: float = Field(8.0, ge=2, le=15)
+    cutoff: float = Field(default=8.0, ge=2, le=15)
     """Shortened to half the thickness of the cell if that is less."""
-    bin_width: float = Field(0.05, ge=0.005, le=0.2)
-    blocks: int = Field(5, ge=2)
-    reference_skip: int = Field(0, ge=0)
+    bin_width: float = Field(default=0.05, ge=0.005, le=0.2)
+    blocks: int = Field(default=5, ge=2)
+    reference_skip: int = Field(default=0, ge=0)
     """Frames to leave out at the start of the reference, while it was not yet in equilibrium."""
-    seed: int = Field(1, ge=1, lt=2**30)
+    seed: int = Field(default=1, ge=1, lt=2**30)
     d3: Dispersion | None = None
 
     @property

@@ -12,6 +12,7 @@ from pygnep.frames import Frame
 _SHELL_SMOOTHING = 0.1
 _PEAK_SMOOTHING = 0.05
 _PROMINENCE = 0.15
+_SHELL_REACH = 1.4
 
 
 def pair_names(numbers: np.ndarray) -> list[str]:
@@ -59,8 +60,12 @@ def standard_error(blocks: np.ndarray) -> np.ndarray | None:
     return blocks.std(axis=0, ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else None
 
 
-def smooth(curves: np.ndarray, radii: np.ndarray, width: float = _PEAK_SMOOTHING) -> np.ndarray:
-    weights = np.exp(-0.5 * ((radii[:, None] - radii) / width) ** 2)
+def smooth(
+    curves: np.ndarray, radii: np.ndarray, width: float = _PEAK_SMOOTHING, at: np.ndarray | None = None
+) -> np.ndarray:
+    """A Gaussian average around each of ``at``, or else around each bin."""
+    offsets = radii[:, None] - (radii if at is None else at)
+    weights = np.exp(-0.5 * (offsets / max(width, radii[1] - radii[0])) ** 2)
     return curves @ (weights / weights.sum(axis=0))
 
 
@@ -72,20 +77,23 @@ def first_shell(curve: np.ndarray, radii: np.ndarray) -> int | None:
     fallen = np.flatnonzero((highest > 1) & (curve < (1 - _PROMINENCE) * highest))
     if not len(fallen):
         return None
-    tail = curve[fallen[0] :]
+    start = fallen[0]
+    # Liquids such as Sb-Te have a shoulder where others have a minimum, so the search stops short of second neighbours.
+    end = np.searchsorted(radii, _SHELL_REACH * radii[curve[:start].argmax()])
+    tail = curve[start : max(end, start + 1)]
     risen = np.flatnonzero(tail > np.minimum.accumulate(tail) + _PROMINENCE)
-    return int(fallen[0] + tail[: risen[0] if len(risen) else None].argmin()) + 1
+    return int(start + tail[: risen[0] if len(risen) else None].argmin()) + 1
 
 
 def first_peak(curve: np.ndarray, radii: np.ndarray, shell: int) -> tuple[float, float]:
-    """Position and height of the maximum in the first ``shell`` bins, from a parabola through the smoothed curve."""
-    curve = smooth(curve, radii)
-    top = int(curve[:shell].argmax())
-    if not 0 < top < shell - 1:
-        return float(radii[top]), float(curve[top])
-    left, middle, right = curve[top - 1 : top + 2]
-    shift = 0.5 * (left - right) / (left - 2 * middle + right)
-    return float(radii[top] + shift * (radii[1] - radii[0])), float(middle - 0.25 * (left - right) * shift)
+    """Position and height of the highest peak in the first ``shell`` bins.
+
+    The position is the centroid of the peak's top tenth, which noise moves far less than the maximum of a broad peak.
+    """
+    fine = np.arange(radii[0], radii[shell - 1] + 1e-9, 0.005)
+    curve = smooth(curve, radii, at=fine)
+    cap = np.maximum(curve - 0.9 * curve.max(), 0)
+    return float(cap @ fine / cap.sum() if cap.any() else fine[-1]), float(curve.max())
 
 
 def coordination(curve: np.ndarray, radii: np.ndarray, shell: int, neighbor_density: float) -> float:

@@ -22,13 +22,13 @@ _CHECKS = 20
 
 
 class StabilitySettings(Settings):
-    atoms: int = Field(1000, ge=2)
-    time: float = Field(5.0, gt=0)
+    atoms: int = Field(default=1000, ge=2)
+    time: float = Field(default=5.0, gt=0)
     """In ps."""
-    temperature: float | None = Field(None, gt=0)
+    temperature: float | None = Field(default=None, gt=0)
     """By default a liquid is cooled from its melt temperature to its own, and a crystal is held at 300 K."""
-    time_step: float | None = Field(None, gt=0)
-    seed: int = Field(1, ge=1, lt=2**30)
+    time_step: float | None = Field(default=None, gt=0)
+    seed: int = Field(default=1, ge=1, lt=2**30)
 
 
 @dataclass(frozen=True)

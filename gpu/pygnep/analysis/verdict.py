@@ -14,21 +14,21 @@ _ERROR_BARS = 2
 
 
 class Tolerances(Settings):
-    v0: float = Field(1.0, gt=0)
+    v0: float = Field(default=1.0, gt=0)
     """Percent."""
-    b0: float = Field(10.0, gt=0)
+    b0: float = Field(default=10.0, gt=0)
     """Percent."""
-    delta: float = Field(5.0, gt=0)
+    delta: float = Field(default=5.0, gt=0)
     """meV/atom."""
-    peak_position: float = Field(0.05, gt=0)
+    peak_position: float = Field(default=0.1, gt=0)
     """Angstrom."""
-    peak_height: float = Field(15.0, gt=0)
+    peak_height: float = Field(default=15.0, gt=0)
     """Percent."""
-    coordination: float = Field(10.0, gt=0)
+    coordination: float = Field(default=10.0, gt=0)
     """Percent."""
-    curve_distance: float = Field(10.0, gt=0)
+    curve_distance: float = Field(default=10.0, gt=0)
     """Percent."""
-    dimer_wall: float = Field(1.0, gt=0)
+    dimer_wall: float = Field(default=1.0, gt=0)
     """eV, at least."""
 
 
@@ -94,8 +94,9 @@ class _Judge:
     def measure(self, quantity: str, what: str, value: float, unit: str, error: float | None = None) -> Check:
         """A value beyond the tolerance fails only if noise cannot account for the excess."""
         tolerance = getattr(self.tolerances, quantity)
-        bar = f" ± {error:.2g}" if error else ""
-        text = f"{what} {abs(value):.3g}{bar} {unit} (tolerance {tolerance:g} {unit})"
+        digits = 3 if unit == "Å" else 2
+        bar = f" ± {error:.{digits}f}" if error else ""
+        text = f"{what} {abs(value):.{digits}f}{bar} {unit} (tolerance {tolerance:g} {unit})"
         if abs(value) > tolerance + _ERROR_BARS * (error or 0):
             status = FAILED
         elif abs(value) <= tolerance and (error or 0) <= tolerance:

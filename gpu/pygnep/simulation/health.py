@@ -92,14 +92,16 @@ def collapse(frame: Frame, fraction: float) -> Problem | None:
     if not len(ratios) or ratios.min() >= 1:
         return None
     pair = ratios.argmin()
-    names = " and ".join(f"{chemical_symbols[frame.numbers[i]]} {i}" for i in sorted((first[pair], second[pair])))
+    names = " and ".join(f"{chemical_symbols[frame.numbers[i]]} {i + 1}" for i in sorted((first[pair], second[pair])))
     return "collapsed", f"atoms {names} are only {distances[pair]:.2f} Å apart"
 
 
 def stopped(result: RunResult, run: Run, stage: int, step: int, problem: Problem) -> RunResult:
     """The run as far as it was sound."""
-    when = f"stage {stage} ({run.stages[stage].kind})"
-    if run.stages[stage].is_dynamics:
+    current = run.stages[stage]
+    target = f" at {current.temperature_at(step):.0f} K" if current.has_thermostat else ""
+    when = f"stage {stage} ({current.kind}{target})"
+    if current.is_dynamics:
         when = f"step {step} of {when}, {run.time_at(stage, step) / 1000:g} ps in"
     return replace(result.before(stage, step), status=problem[0], message=f"{problem[1]} at {when}.")
 

@@ -41,25 +41,25 @@ class Stage(Settings):
     """A single point, a relaxation, or dynamics. Output comes after steps n, 2n, ...; an interval of 0 means none."""
 
     kind: Literal["point", "relax", "nve", "nvt", "npt"]
-    steps: int = Field(1000, ge=1)
+    steps: int = Field(default=1000, ge=1)
     """For a relaxation, the most it may take."""
-    time_step: float = Field(1.0, gt=0)
-    temperature: float | None = Field(None, gt=0)
+    time_step: float = Field(default=1.0, gt=0)
+    temperature: float | None = Field(default=None, gt=0)
     """The thermostat's target. In a run's first dynamics, also that of the initial velocities."""
-    final_temperature: float | None = Field(None, gt=0)
-    thermostat_steps: float = Field(100, ge=1)
+    final_temperature: float | None = Field(default=None, gt=0)
+    thermostat_steps: float = Field(default=100, ge=1)
     pressure: float = 0.0
-    modulus: float = Field(50.0, gt=0, le=2000)
+    modulus: float = Field(default=50.0, gt=0, le=2000)
     """A guess of the stiffness, which sets only how fast the barostat acts."""
-    barostat_steps: float = Field(1000, ge=1)
+    barostat_steps: float = Field(default=1000, ge=1)
     cell: Literal["volume", "axes", "full"] | None = None
     """What may change. By default nothing in a relaxation, and the volume in NPT."""
-    force_tolerance: float = Field(1e-3, gt=0)
-    thermo_every: int = Field(50, ge=0)
-    dump_every: int = Field(0, ge=0)
-    rdf_every: int = Field(0, ge=0)
-    deviation_every: int = Field(0, ge=0)
-    deviation_threshold: float = Field(0.0, ge=0)
+    force_tolerance: float = Field(default=1e-3, gt=0)
+    thermo_every: int = Field(default=50, ge=0)
+    dump_every: int = Field(default=0, ge=0)
+    rdf_every: int = Field(default=0, ge=0)
+    deviation_every: int = Field(default=0, ge=0)
+    deviation_threshold: float = Field(default=0.0, ge=0)
     """Frames where the committee's force deviation is larger than this are kept."""
     extra_lines: tuple[str, ...] = ()
     """Put into GPUMD's run.in before this stage's ``run``."""
@@ -114,14 +114,14 @@ class Run(Settings):
 
     name: str = Field(min_length=1)
     stages: tuple[Stage, ...] = Field(min_length=1)
-    structure: int = Field(0, ge=0)
-    potential: int = Field(0, ge=0)
+    structure: int = Field(default=0, ge=0)
+    potential: int = Field(default=0, ge=0)
     """Which of the job's potentials drives the run."""
-    seed: int = Field(1, ge=1, lt=2**30)
+    seed: int = Field(default=1, ge=1, lt=2**30)
     record: tuple[Literal["forces", "velocities"], ...] = ()
     """What the frames of dynamics hold besides positions."""
-    rdf_cutoff: float = Field(6.0, gt=0)
-    rdf_bins: int = Field(120, ge=21, le=500)
+    rdf_cutoff: float = Field(default=6.0, gt=0)
+    rdf_bins: int = Field(default=120, ge=21, le=500)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -158,9 +158,9 @@ class Run(Settings):
 class Dispersion(Settings):
     """DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
 
-    functional: str = Field("pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
-    cutoff: float = Field(12.0, gt=0)
-    coordination_cutoff: float = Field(6.0, gt=0)
+    functional: str = Field(default="pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
+    cutoff: float = Field(default=12.0, gt=0)
+    coordination_cutoff: float = Field(default=6.0, gt=0)
 
 
 class Job(Settings):
@@ -169,7 +169,7 @@ class Job(Settings):
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)
     d3: Dispersion | None = None
-    collapse_fraction: float = Field(0.5, ge=0, lt=1)
+    collapse_fraction: float = Field(default=0.5, ge=0, lt=1)
     """Atoms have collapsed when they are closer than this fraction of the sum of their covalent radii."""
 
     @model_validator(mode="after")
