@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from pygnep.engine import create_engine
+from pygnep.engine import create_engine, small_cell
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import read_nep
 from pygnep.frames import Frame
@@ -45,10 +45,11 @@ class NEPCalculator(Calculator):
         self._model = potential if isinstance(potential, Model) else read_nep(potential)
         self._skin = skin
         self._engine_options = (device, threads, precision)
-        self._start_engine()
+        self._start_engine(atoms=0)
 
-    def _start_engine(self) -> None:
-        self._evaluator = Evaluator(self._model, create_engine(self._model.architecture, *self._engine_options))
+    def _start_engine(self, atoms: int) -> None:
+        engine = create_engine(self._model.architecture, *self._engine_options, atoms=atoms)
+        self._evaluator, self._for_small_cell = Evaluator(self._model, engine), small_cell(atoms)
         self._neighbors: NeighborList | None = None
 
     @property
@@ -61,7 +62,7 @@ class NEPCalculator(Calculator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._start_engine()
+        self._start_engine(atoms=0)
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         # ASE's comparison within a tolerance takes longer than the forces on a small cell.
@@ -84,6 +85,8 @@ class NEPCalculator(Calculator):
             self.results = {}
         assert self.atoms is not None
         frame = Frame(**_geometry(self.atoms))
+        if self._engine_options[0] == "auto" and small_cell(len(frame)) != self._for_small_cell:
+            self._start_engine(len(frame))
         if self._neighbors is None or not self._neighbors.covers(frame):
             self._neighbors = NeighborList(self._model.architecture, frame, self._skin)
         pairs = self._neighbors.pairs(frame.positions, self._evaluator.engine.precision)

@@ -1,5 +1,6 @@
 """Training settings from ``gnep.in``, from the ``nep.in`` of GPUMD's evolutionary trainer, or from a mapping."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from pygnep.formats.text import parse_float, quoted, read_text
 from pygnep.settings import TrainSettings
 from pygnep.training.defaults import architecture_of, tuned_defaults
 
+_AFTER_KEYWORD = re.compile(r"\s*[=:]\s*|\s+")
+_WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,30}")
 _TEXT_KEYWORDS = ("type", "loss_weighting", "recipe", "optimizer")
 _EVOLUTION_KEYWORDS = (
     *("generation", "population", "lambda_1", "lambda_2", "sigma0", "initial_para"),
@@ -127,26 +130,27 @@ def _read_keywords(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
     values: dict[str, Any] = {}
     lines: dict[str, int] = {}
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if not (parts := line.partition("#")[0].split(maxsplit=1)):
+        if not (content := line.partition("#")[0].strip()):
             continue
-        keyword, rest = parts[0].lower(), "".join(parts[1:]).strip()
+        first, *rest = _AFTER_KEYWORD.split(content, maxsplit=1)
+        keyword = first.lower()
         try:
-            value = _parse_value(keyword, rest)
+            value = _parse_value(keyword, "".join(rest))
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {keyword}: {error}") from None
-        if values.setdefault(keyword, value) != value:
+        if keyword in values and values[keyword] != value:
             raise InputError(
                 f"{path}, line {number}: '{keyword}' was set otherwise on line {lines[keyword]}. Keep one."
             )
-        lines.setdefault(keyword, number)
+        values[keyword], lines[keyword] = value, number
     return values, lines
 
 
 def _parse_value(keyword: str, text: str) -> Any:
     if keyword == "initial_model":
         return text.strip("\"'")
-    words: list[Any] = text.split()
+    words: list[Any] = [word.removesuffix(",").strip("\"'") for word in text.split()]
     numeric = keyword in (*TrainSettings.model_fields, *_OTHER_MODEL_KEYWORDS, "version", "import_q_scaler")
     if numeric and keyword not in _TEXT_KEYWORDS:
-        words = [int(word) if word.isdecimal() else parse_float(word) for word in words]
+        words = [int(word) if _WHOLE_NUMBER.fullmatch(word) else parse_float(word) for word in words]
     return words[0] if len(words) == 1 else words

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pygnep.errors import InputError
-from pygnep.formats.extxyz import read_extxyz
+from pygnep.formats.extxyz import load_extxyz
 from pygnep.formats.gnep_in import read_gnep_in, read_nep_in
 from pygnep.formats.nep_txt import flexible_zbl, read_nep
+from pygnep.formats.reading import ReadOptions
 from pygnep.formats.text import existing, parse_float, read_text
 from pygnep.frames import Frame, elements_of
 from pygnep.model import Architecture, Model
 from pygnep.settings import TrainSettings
-from pygnep.splitting import choose_held_out
 from pygnep.training.defaults import architecture_of
 
 _FIELDS_OF_KEYWORD = {
@@ -48,13 +48,15 @@ def read_inputs(directory: Path) -> Inputs:
     paths = {"train": existing(directory / "train.xyz") or directory / "train.xyz"}
     if not settings.prediction:
         paths |= {name: path for name in ("validation", "test") if (path := existing(directory / f"{name}.xyz"))}
-    frames = {name: read_extxyz(path) for name, path in paths.items()}
+    readings = {name: load_extxyz(path, ReadOptions()) for name, path in paths.items()}
+    frames = {name: reading.frames for name, reading in readings.items()}
+    notices += [remark for reading in readings.values() for remark in reading.remarks()]
     files = [*paths.values(), *([model_path] if model_path else [])]
 
     if model:
         architecture = model.architecture
         if not settings.prediction:
-            _check_agreement(settings, architecture, source)
+            check_agreement(settings, architecture, source)
     else:
         architecture = architecture_of(settings, settings.type or elements_of(frames["train"]))
         if settings.zbl and (directory / "zbl.in").exists():
@@ -101,7 +103,8 @@ def _model_path(directory: Path, source: Path, settings: TrainSettings) -> Path 
     return path
 
 
-def _check_agreement(settings: TrainSettings, architecture: Architecture, source: Path) -> None:
+def check_agreement(settings: TrainSettings, architecture: Architecture, source: str | Path) -> None:
+    """Refuses keywords that contradict the architecture of the initial model."""
     asked = architecture_of(settings, settings.type or architecture.elements)
     for keyword, names in _FIELDS_OF_KEYWORD.items():
         if keyword in settings.model_fields_set and any(getattr(asked, n) != getattr(architecture, n) for n in names):
@@ -147,6 +150,8 @@ def _check_frames(
 def _hold_out(frames: dict[str, list[Frame]], settings: TrainSettings, notices: list[str]) -> None:
     if not settings.validation_fraction:
         return
+    from pygnep.splitting import choose_held_out  # late, since it brings in SciPy
+
     if "validation" in frames:
         notices.append("validation_fraction is not used, since there is a validation.xyz.")
     # The split does not follow the seed, so that runs with different seeds can be compared on it.

@@ -27,6 +27,7 @@ from pygnep.training.trainer import Trainer
 
 RESULT_FORMAT_VERSION = 1
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
+_WORK_PER_CHECKPOINT = 50.0  # times as long as writing one takes
 _MOST_CALORINE_NEURONS = 120
 
 
@@ -128,7 +129,9 @@ class Job:
                     )
                 if now > next_checkpoint:
                     self._save(trainer, inputs)
-                    next_checkpoint = now + max(_SECONDS_BETWEEN_CHECKPOINTS, 50 * (time.monotonic() - now))
+                    next_checkpoint = now + max(
+                        _SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_CHECKPOINT * (time.monotonic() - now)
+                    )
 
         # The errors are those of the file, rounding included.
         model = parse_nep(self._save(trainer, inputs), "nep.txt")

@@ -1,7 +1,7 @@
 """Adam and SOAP with decoupled weight decay and gradient clipping, for NumPy or CuPy arrays.
 
 Everything that changes is in ``state`` and is changed in place, which is all that a checkpoint has to know. An engine
-may replace ``update`` by a fused kernel; the array form here is what such a kernel is tested against.
+may replace ``update``, and ``refresh`` too, by fused kernels, which are tested against the array forms here.
 """
 
 from collections.abc import Callable
@@ -102,7 +102,7 @@ class Soap(Adam):
         waiting = (late - 1) % self.refresh_interval + 1 if late > 0 else 1
         super().step(gradient, rate, count, slot=waiting - 1)
         if late <= 0 or waiting == self.refresh_interval:
-            self.refresh(waiting)
+            getattr(self.fused_update, "refresh", self.refresh)(waiting)
 
     def adapt(self, gradient: Any, scalars: StepScalars) -> None:
         self.state["recent"][scalars.slot] = gradient

@@ -52,11 +52,9 @@ class Trainer:
         train = sets["train"]
         self.weights = Weights(*map(self._to_engine, starting_weights(settings, architecture, engine, train, initial)))
         self._frame_weights = loss.frame_weights(settings, train)
-        self.offsets = train.refit_offsets(
-            engine.load(train.pairs).predict(self.weights),
-            initial.offsets if initial else np.zeros(len(architecture.elements)),
-            self._frame_weights,
-        )
+        untrained = engine.load(train.pairs).predict(self.weights)
+        offsets = initial.offsets if initial else np.zeros(len(architecture.elements))
+        self.offsets = train.refit_offsets(untrained, offsets, self._frame_weights)
         targets = loss.make_targets(settings, train, self.offsets, engine.precision)
         self.loaded = {name: engine.load(data.pairs, targets if data is train else None) for name, data in sets.items()}
         self._neighbors = [data.pairs.most_neighbors for data in sets.values()]
@@ -66,8 +64,9 @@ class Trainer:
         self._live = {"parameters": self.weights.parameters, **self._optimizer.state}
         self._sound = {name: array.copy() for name, array in self._live.items()}
         self._best = self.weights.parameters.copy()
-        untrained = self._errors("train")
-        self.record.lowest_training_score = self.score(untrained)
+        self.record.lowest_training_score = self.score(train.errors(train.total(untrained, self.offsets)))
+        self._error_without_networks = float(np.sqrt(np.mean(targets.forces.astype(float) ** 2)))
+        self._first_norm = self._norm()
 
     @property
     def epoch(self) -> int:
@@ -91,13 +90,12 @@ class Trainer:
             with np.errstate(all="ignore"):
                 errors, rate = self._descend()
                 watched = {name: self._errors(name) for name in self.sets if name != "train"}
-            score = self.score(errors)
-            if self._is_sound(score):
+            if self._is_sound(errors):
                 break
             self._roll_back()
         for name, array in self._live.items():
             self._sound[name][...] = array
-        record.lowest_training_score = min(score, record.lowest_training_score or math.inf)
+        record.lowest_training_score = min(self.score(errors), record.lowest_training_score or math.inf)
 
         train, test = ([part.get(name) or 0.0 for name in _RMSE_NAMES] for part in (errors, watched.get("test", {})))
         total = float(np.dot((self.settings.lambda_e, self.settings.lambda_f, self.settings.lambda_v), train))
@@ -158,10 +156,17 @@ class Trainer:
         counts = (len(order), 3 * len(train.pairs.types), 6 * max(train.has_virial.sum(), 1))
         return dict(zip(_RMSE_NAMES, np.sqrt(self.engine.to_host(squared_errors) / counts).tolist(), strict=True)), rate
 
-    def _is_sound(self, score: float) -> bool:
+    def _is_sound(self, errors: Errors) -> bool:
         # The floor keeps a nearly perfect fit, whose errors leap about by large factors, from counting as a runaway.
         limit = _RUNAWAY * max(self.record.lowest_training_score or 0, 0.1)
-        return score < limit and bool(np.isfinite(self.engine.to_host(self.weights.parameters)).all())
+        growth = self._norm() / self._first_norm
+        # Huge steps can also saturate every neuron. The errors are then finite, but nothing more is learnt.
+        useless = self.settings.lambda_f > 0 and (errors["force_rmse"] or 0) > 0.8 * self._error_without_networks > 0.01
+        saturated = useless and growth > 5
+        return self.score(errors) < limit and math.isfinite(growth) and not saturated
+
+    def _norm(self) -> float:
+        return float(np.linalg.norm(self.engine.to_host(self.weights.parameters).astype(float)))
 
     def _roll_back(self) -> None:
         for name, array in self._live.items():
