@@ -1,6 +1,8 @@
 """The campaign file: its keys, and messages that name the line of a mistake."""
 
+import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,12 +20,15 @@ from pygnep.settings import TrainSettings
 
 MAX_SEEDS = 256
 
-_TEXT_KEYS = frozenset(
-    {"name", "train", "validation", "test", "dataset", "code", "gpumd", "initial_model", "calculator"}
-    | {"structure", "structures", "crystals", "reference", "potential_family", "account", "queue_name", "qos"}
+_PATH_KEYS = frozenset(
+    {"train", "validation", "test", "initial_model", "calculator", "structure", "structures", "crystals", "reference"}
+    | {"eos", "rdf"}
 )
+_TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
 _TRAINING_KEYS = ("seeds", "split_seed", *TrainSettings.model_fields)
+_COMMA = re.compile(r"\d,\d")
+_COMMA_CURE = "Write numbers with a decimal point"
 _MAPPING_ERRORS = ("model_type", "dict_type")
 
 _Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -45,7 +50,7 @@ def _as_sources(value: Any) -> Any:
     entries = value if isinstance(value, list) else [] if value is None else [value]
     if any(isinstance(entry, Mapping) and len(entry) != 1 for entry in entries):
         raise ValueError("give a path, a list of paths, or {dataset: UUID}")
-    return [{"file": str(entry)} if isinstance(entry, str | Path) else entry for entry in entries]
+    return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
 
 
 _Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
@@ -85,7 +90,14 @@ class TrainingBlock(_Block):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
+        return {keyword: _as_words(value) for keyword, value in (self.model_extra or {}).items()}
+
+
+def _as_words(value: Any) -> Any:
+    """'6, 5' and [6 5] are both the list [6, 5]. '6,5' could be one number, so it is left to be refused."""
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], str):
+        value = value[0]
+    return value.replace(", ", " ") if isinstance(value, str) else value
 
 
 class ComputeBlock(_Block):
@@ -136,8 +148,9 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
     """Checks everything that can be checked without opening another file."""
     if "active_learning" in content:
         raise InputError(f"{place(('active_learning',))}: active learning is not available yet, so remove this block.")
+    blocks = {key: _with_paths_mended(value, key, folder) for key, value in content.items() if value is not None}
     try:
-        settings = CampaignSettings.model_validate({key: value for key, value in content.items() if value is not None})
+        settings = CampaignSettings.model_validate(blocks)
     except ValidationError as error:
         raise InputError(_explain(error, place)) from None
     if isinstance(settings.training.seeds, list) and settings.training.seed is not None:
@@ -148,11 +161,27 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
     return Campaign(settings, folder, place)
 
 
+def _with_paths_mended(value: Any, key: str, folder: Path) -> Any:
+    """Paths in the spelling under which the file exists: with ~, backslashes, or accents as another system codes them."""
+    if isinstance(value, Mapping):
+        return {name: _with_paths_mended(item, name, folder) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_paths_mended(item, key, folder) for item in value]
+    if key not in _PATH_KEYS or not isinstance(value, str | Path):
+        return value
+    # os.path, unlike Path, takes a name that is too long, or the home of an unknown user, without raising.
+    plain = os.path.expanduser(str(value).replace("\\", "/"))  # noqa: PTH111
+    spellings = (str(value), *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD")), plain)
+    return next((name for name in spellings if os.path.exists(folder / name)), str(value))  # noqa: PTH110
+
+
 def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) -> None:
     for keyword in keywords:
         where = place(("training", keyword))
         if keyword in ComputeBlock.model_fields:
             raise InputError(f"{where}: '{keyword}' belongs in the compute block. Move it there.")
+        if isinstance(value := keywords[keyword], str) and _COMMA.search(value):
+            raise InputError(f"{where}: {keyword}: {value!r} has a comma. {_COMMA_CURE}, and lists in [brackets].")
         if keyword in CampaignSettings.model_fields:
             raise InputError(f"{where}: '{keyword}' does not belong inside training. Remove its indentation.")
         if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, _TRAINING_KEYS)):
@@ -186,8 +215,8 @@ def _explain(error: ValidationError, place: Callable[[Location], str]) -> str:
     message = problem["msg"].removeprefix("Value error, ").rstrip(".")
     if message.startswith("Input should"):
         message = f"{message.replace('Input should', 'it should', 1).split(', unable')[0]}, but is {given!r:.60}"
-    if isinstance(given, str) and re.fullmatch(r"-?\d+,\d+", given):
-        message += ". Write numbers with a decimal point and no commas"
+    if isinstance(given, str) and _COMMA.search(given):
+        message += f". {_COMMA_CURE}"
     return f"{place(location)}: {key}: {message}."
 
 

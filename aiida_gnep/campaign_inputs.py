@@ -28,6 +28,7 @@ from pygnep.formats.gnep_in import settings_from_mapping
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.readers import read_sources
 from pygnep.frames import Frame, elements_of
+from pygnep.training.inputs import check_agreement
 
 _MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 8, 20
 
@@ -94,7 +95,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
     for split, checked in sets.items():
         with campaign.at("data", split):
             _require_elements(elements_of(checked.frames), elements, "The training data")
-    _check_training(campaign, elements)
+    _check_training(campaign, elements, "validation" in sets)
     with campaign.at("validation"):
         check_validation(settings.validation, campaign.folder, settings.protocol, elements)
     return CheckedData(sets, elements)
@@ -161,13 +162,12 @@ def _read_set(campaign: Campaign, sources: list[Source]) -> CheckedSet:
 
 
 def _existing(folder: Path, name: str) -> Path:
-    for spelling in (name, name.replace("\\", "/")):
-        # os.path, unlike Path, says no to a name that is too long or to the home of an unknown user.
-        if name and os.path.exists(path := folder / os.path.expanduser(spelling)):  # noqa: PTH110, PTH111
-            return path
-    neighbours = [other.name for other in path.parent.glob("*")] if name and os.path.isdir(path.parent) else []  # noqa: PTH112
-    hint = suggestion(Path(name).name, neighbours) or " Paths start from the folder of the campaign file."
-    raise InputError(f"there is no file '{folder / name}'.{hint}")
+    path = folder / name
+    if name and path.exists():
+        return path
+    neighbours = [other.name for other in path.parent.glob("*")]
+    hint = suggestion(path.name, neighbours) or " Paths start from the folder of the campaign file."
+    raise InputError(f"there is no file '{path}'.{hint}")
 
 
 def _stored_dataset(identifier: str) -> DatasetData:
@@ -204,17 +204,24 @@ def _require_elements(needed: list[str], available: list[str] | tuple[str, ...],
         raise InputError(f"{owner} has no {', '.join(missing)}; it covers {', '.join(available)}.")
 
 
-def _check_training(campaign: Campaign, elements: list[str]) -> None:
+def _check_training(campaign: Campaign, elements: list[str], has_validation_set: bool) -> None:
     training = campaign.settings.training
-    with campaign.at("training", "type"):
-        if types := settings_from_mapping(training.keywords, "training").type:
-            _require_elements(elements, types, "type")
-        # Refuses elements that a NEP cannot have.
-        settings_from_mapping({"type": elements}, "the training data")
+    settings = settings_from_mapping(training.keywords, "training")
+    if settings.patience and training.validation_fraction == 0 and not has_validation_set:
+        place = campaign.place(("training", "patience"))
+        raise InputError(f"{place}: patience needs validation frames. Remove it, or validation_fraction: 0.")
     if training.initial_model:
         with campaign.at("training", "initial_model"):
             model = read_nep(_existing(campaign.folder, training.initial_model))
             _require_elements(elements, model.architecture.elements, training.initial_model)
+        named = settings.model_copy(update={"initial_model": training.initial_model})
+        check_agreement(named, model.architecture, campaign.place(("training", "initial_model")))
+        return
+    with campaign.at("training", "type"):
+        if settings.type and set(settings.type) != set(elements):
+            raise InputError(f"type lists {', '.join(settings.type)}, but the data has {', '.join(elements)}.")
+        # GPUMD's size limits depend on the elements.
+        settings_from_mapping({"type": elements, **training.keywords}, "with this data")
 
 
 def _check_levels(data: CheckedData, reference: Mapping[str, Any] | None, makes_data: bool) -> None:

@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 from aiida.manage import get_manager
 from aiida.manage.configuration import Profile, create_profile, get_config, load_profile
+from aiida.plugins import BrokerFactory
 
 from pygnep.errors import InputError, suggestion
 
@@ -17,6 +18,11 @@ EMBEDDED_PROFILE = "gnep"
 # A computer of our own, so that no setting of the user's `localhost` is relied on or changed.
 LOCAL_COMPUTER = "gnep-localhost"
 POLL_SECONDS = 0.25
+
+
+def config_folder() -> Path:
+    """Absolute even if AIIDA_PATH is not, since paths below it are stored in the profile."""
+    return Path(get_config(create=True).dirpath).absolute()
 
 
 def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
@@ -28,10 +34,14 @@ def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
             name=EMBEDDED_PROFILE,
             email="gnep@localhost",
             storage_backend="core.sqlite_dos",
-            storage_config={"filepath": str(Path(config.dirpath) / "repository" / EMBEDDED_PROFILE)},
+            storage_config={"filepath": str(config_folder() / "repository" / EMBEDDED_PROFILE)},
+            # Needs no service, and lets the profile have a daemon.
+            broker_backend="core.zeromq",
+            broker_config=BrokerFactory("core.zeromq").get_default_config(),
         )
         config.set_default_profile(EMBEDDED_PROFILE)
         config.set_option("runner.poll.interval", 1, scope=EMBEDDED_PROFILE)
+        config.set_option("daemon.timeout", 30, scope=EMBEDDED_PROFILE)
         config.store()
         return load_profile(EMBEDDED_PROFILE), True
     name = name or config.default_profile_name
@@ -70,9 +80,9 @@ def local_computer() -> orm.Computer:
             description="This machine, as set up by aiida-gnep",
             transport_type="core.local",
             scheduler_type="core.direct",
-            workdir=str(Path(get_config().dirpath) / "scratch" / profile.name / LOCAL_COMPUTER),
+            workdir=str(config_folder() / "scratch" / profile.name / LOCAL_COMPUTER),
         ).store()
-        computer.set_minimum_job_poll_interval(2 * POLL_SECONDS)
+        computer.set_minimum_job_poll_interval(1)
         computer.set_default_mpiprocs_per_machine(1)
     if not computer.is_configured:
         computer.configure(safe_interval=0, use_login_shell=False)
@@ -104,8 +114,9 @@ def find_code(label: str) -> orm.AbstractCode:
         return orm.load_code(label)
     except MultipleObjectsError:
         raise InputError(f"Several codes are called '{label}'. Write label@computer, or give the UUID.") from None
-    except (NotExistent, ValueError):
-        known = [code.full_label for code in orm.QueryBuilder().append(orm.AbstractCode).all(flat=True)]
+    except (NotExistent, ValueError, OverflowError):
+        query = orm.QueryBuilder().append(orm.Data, filters={"node_type": {"like": "data.core.code.%"}})
+        known = [code.full_label for code in query.all(flat=True)]
         raise InputError(
             f"This AiiDA profile has no code '{label}'.{suggestion(label, known)} "
             "`verdi code list` shows its codes, and `verdi code create` adds one."

@@ -42,7 +42,10 @@ class YamlFile:
             raise InputError(
                 f"{self.path}: over {MAX_BYTES // 1000} kB, so this is not a settings file. Check the path."
             )
-        text = _tidy(read_text(self.path))
+        raw = read_text(self.path)
+        text = _tidy(raw)
+        if re.search(rf"(?:[\[{{]\s*){{{MAX_DEPTH}}}", text):
+            raise InputError(f"{self.path}: nested more than {MAX_DEPTH} levels deep.")
         try:
             documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
         except yaml.MarkedYAMLError as error:
@@ -50,7 +53,7 @@ class YamlFile:
             start = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
             raise InputError(
                 f"{self.path}, line {line}: not valid YAML: {error.problem}{start}. "
-                "Check the indentation, the brackets and the quotes."
+                + ("Indent with spaces, not tabs." if "\t" in raw else "Check the indentation, brackets and quotes.")
             ) from None
         except yaml.YAMLError:
             raise InputError(f"{self.path}: this is not a text file. Save it as UTF-8 text.") from None
@@ -96,6 +99,8 @@ class YamlFile:
                         raise InputError(f"{place}: '<<' takes the alias of a mapping.")
                     inherited = source | inherited
                 continue
+            if key_node.value[:1].isdecimal() and value_node.value == "":
+                raise InputError(f"{place}: a number has a comma. Write a decimal point, and lists in [brackets].")
             # In {seeds:4}, YAML sees one key and no value.
             key, _, glued = key_node.value.partition(":") if value_node.value == "" else (key_node.value, "", "")
             if not self.verbatim.intersection(location):

@@ -1,5 +1,7 @@
 """The ``aiida-gnep`` command."""
 
+import warnings
+
 import click
 
 from pygnep.cli.group import LazyGroup
@@ -11,3 +13,5 @@ _COMMANDS = {"run": "aiida_gnep.cli.run", "import": "aiida_gnep.cli.import_", "d
 @click.version_option(package_name="aiida-gnep")
 def main() -> None:
     """From structures to a validated neuroevolution potential (NEP), with AiiDA provenance."""
+    # `open_profile` says the same without a file name and line number.
+    warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")

@@ -8,10 +8,8 @@ profile_option = click.option(
 
 
 def open_profile(name: str | None) -> None:
-    from aiida.manage.configuration import get_config
-
-    from aiida_gnep.profile import load_or_create_profile
+    from aiida_gnep.profile import config_folder, load_or_create_profile
 
     profile, created = load_or_create_profile(name)
     if created:
-        click.echo(f"Made the AiiDA profile '{profile.name}' in {get_config().dirpath}", err=True)
+        click.echo(f"Made the AiiDA profile '{profile.name}' in {config_folder()}", err=True)

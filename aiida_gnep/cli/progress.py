@@ -1,6 +1,8 @@
 """Shows how a campaign is getting on: live bars in a terminal, one line for each finished step in a log."""
 
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from aiida import orm
@@ -10,52 +12,70 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn
 from aiida_gnep.calculations.train import LOSS_FILE, resolved_settings
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
 
+# Walking the tree of processes takes many queries, and the jobs need the cores.
+_CPU_SHARE = 0.03
+
+
+@dataclass
+class _Row:
+    task: TaskID
+    ended: bool = False
+    loss_file: Path | None = None
+    """Of a training job that runs on this machine."""
+    epochs: int = 0
+
 
 class CampaignProgress(Progress):
     def __init__(self) -> None:
         super().__init__(
             SpinnerColumn(finished_text=" "),
             TextColumn("{task.description}", markup=False),
-            BarColumn(24),
+            BarColumn(12),
             TimeElapsedColumn(),
             TextColumn("{task.fields[status]}", markup=False),
             console=(console := Console(stderr=True)),
             refresh_per_second=4,
             disable=not console.is_terminal,
         )
-        self.epochs: dict[str, int] = {}
-        self.rows: dict[str, TaskID] = {}
-        self.ended: set[str] = set()
+        self.rows: dict[str, _Row] = {}
+        self.next_walk = 0.0
 
     def watch(self, campaign: orm.ProcessNode) -> None:
-        for title, node in _steps(campaign):
-            if title in self.ended:
-                continue
-            if title not in self.rows:
-                self.rows[title] = self.add_task(title, total=None, status="")
-                self._log(f"{title}: started")
-            if node.is_terminated:
-                status = _outcome(node)
-                self.ended.add(title)
-                self.update(self.rows[title], total=1, completed=1, status=status)
-                self._log(f"{title}: {status}")
-            else:
-                self._show_running(self.rows[title], node)
+        if time.monotonic() >= self.next_walk or campaign.is_terminated:
+            before = time.thread_time()
+            for title, node in _steps(campaign):
+                self._update_step(title, node)
+            self.next_walk = time.monotonic() + min((time.thread_time() - before) / _CPU_SHARE, 5)
+        for row in self.rows.values():
+            if row.loss_file and (last := _last_row(row.loss_file)):
+                status = f"epoch {last[0]:.0f}/{row.epochs}, force RMSE {1000 * last[3]:.0f} meV/A"
+                # One more than the epochs, or the row would count as finished while the job is still being parsed.
+                self.update(row.task, total=row.epochs + 1, completed=last[0], status=status)
 
-    def _show_running(self, row: TaskID, node: orm.ProcessNode) -> None:
-        jobs = [job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)]
+    def _update_step(self, title: str, node: orm.ProcessNode) -> None:
+        if title not in self.rows:
+            self.rows[title] = _Row(self.add_task(title, total=None, status=""))
+            self._log(f"{title}: started")
+        row = self.rows[title]
+        if row.ended:
+            return
+        if node.is_terminated:
+            status = _outcome(node)
+            row.ended, row.loss_file = True, None
+            self.update(row.task, total=1, completed=1, status=status)
+            self._log(f"{title}: {status}")
+        elif not self.disable:
+            self._update_jobs(row, [job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)])
+
+    def _update_jobs(self, row: _Row, jobs: list[orm.CalcJobNode]) -> None:
         active = [job for job in jobs if not job.is_terminated]
         if paused := next((job for job in active if job.paused), None):
-            self.update(row, status=f"job {paused.pk} is stuck: {paused.process_status}")
-        elif active and (last := _last_epoch(active[0])):
-            if active[0].uuid not in self.epochs:
-                self.epochs[active[0].uuid] = resolved_settings(active[0]).epoch
-            epochs = self.epochs[active[0].uuid]
-            status = f"epoch {last[0]:.0f}/{epochs}, training force RMSE {1000 * last[3]:.0f} meV/A"
-            # One more than the epochs, or the row would count as finished while the job is still being parsed.
-            self.update(row, total=epochs + 1, completed=last[0], status=status)
+            self.update(row.task, status=f"job {paused.pk} is stuck: {paused.process_status}")
+        elif active and (path := _local_loss_file(active[0])):
+            if path != row.loss_file:
+                row.loss_file, row.epochs = path, resolved_settings(active[0]).epoch
         else:
-            self.update(row, status=f"jobs: {len(jobs) - len(active)} done, {len(active)} under way")
+            self.update(row.task, status=f"jobs: {len(jobs) - len(active)} done, {len(active)} under way")
 
     def _log(self, line: str) -> None:
         if self.disable:
@@ -88,12 +108,15 @@ def _outcome(node: orm.ProcessNode) -> str:
     return "done"
 
 
-def _last_epoch(job: orm.CalcJobNode) -> list[float] | None:
-    """The last whole row of ``loss.out``, for a training job on this machine."""
+def _local_loss_file(job: orm.CalcJobNode) -> Path | None:
     folder = job.get_remote_workdir()
-    if not folder or job.computer is None or job.computer.transport_type != "core.local":
-        return None
+    local = job.computer is not None and job.computer.transport_type == "core.local"
+    return Path(folder) / LOSS_FILE if folder and local and job.process_label == "TrainCalculation" else None
+
+
+def _last_row(path: Path) -> list[float] | None:
+    """The last one that has been written in full."""
     try:
-        return [float(word) for word in (Path(folder) / LOSS_FILE).read_text().split("\n")[-2].split()]
+        return [float(word) for word in path.read_text().split("\n")[-2].split()]
     except (OSError, IndexError, ValueError):
         return None

@@ -35,9 +35,9 @@ def command(campaign_file: Path, out: Path, profile: str | None) -> None:
     data = check_files(campaign)
     check_folder(out)
     open_profile(profile)
-    _hide_engine_log()
     builder = CampaignWorkChain.get_builder()
     builder._update(campaign_inputs(campaign, data))
+    _hide_engine_log()
 
     try:
         with CampaignProgress() as progress:

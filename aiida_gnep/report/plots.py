@@ -60,7 +60,7 @@ def loss_curves(
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else np.arange(1, 10)))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
-    panels[0].legend(frameon=False, fontsize=8)
+    _legend_above(figure, panels[0])
     return image(figure, "Root mean square errors against epoch")
 
 
@@ -107,7 +107,9 @@ def seed_spread(members: Sequence[Mapping[str, Any]], best_seed: int, quantities
         axes.set_xticks(range(len(seeds)), [str(seed) for seed in seeds])
         axes.set(xlabel="Seed", ylabel=f"{quantity.capitalize()} RMSE (m{UNITS[quantity]})")
         axes.grid(visible=False, axis="x")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), frameon=False, fontsize=8, ncols=3, loc="outside upper center"
-    )
+    _legend_above(figure, panels[0])
     return image(figure, "Errors of each seed")
+
+
+def _legend_above(figure: Figure, axes: Axes) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), frameon=False, fontsize=9, ncols=4, loc="outside upper center")

@@ -83,7 +83,7 @@ def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
     if test is None:
         notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
     warnings = inspect_frames(train.get_frames(), test and test.get_frames())["warnings"]
-    return notices + [f"Training data: {warning['message']}" for warning in warnings]
+    return notices + [f"Training data. {warning['message']}" for warning in warnings]
 
 
 def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
@@ -94,11 +94,14 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
         step = label.replace("_", " ")
         if not node.is_finished_ok:
             notices.append(f"The step '{step}' failed: {failure_reason(node)}")
-        elif "summary" in node.outputs and (failed := node.outputs.summary["failed"]):
-            notices.append(
-                f"The step '{step}' left out {len(failed)} of {node.outputs.summary['structures']} structures. "
-                f"The first: {failed[0]['reason']}"
-            )
+        elif "summary" in node.outputs:
+            summary = node.outputs.summary.get_dict()
+            notices += summary.get("notices", [])
+            if failed := summary["failed"]:
+                notices.append(
+                    f"The step '{step}' left out {len(failed)} of {summary['structures']} structures. "
+                    f"The first: {failed[0]['reason']}"
+                )
     return notices
 
 

@@ -21,8 +21,6 @@ from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain
 from pygnep.errors import InputError
 
-_OPTIONAL = {"required": False, "populate_defaults": False}
-
 
 def _unlabelled(inputs: Mapping[str, Any]) -> list[str]:
     sets = [name for name in SETS if name in inputs and not inputs[name].is_labelled]
@@ -55,10 +53,12 @@ class CampaignWorkChain(WorkChain):
             help="Join `train_set` and the labelled `structures` even if their levels of theory differ.",
         )
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
-        spec.expose_inputs(
-            ValidateWorkChain, namespace="validation", exclude=("potential", "committee"), namespace_options=_OPTIONAL
-        )
-        spec.expose_inputs(LabelWorkChain, namespace="reference", exclude=("structures",), namespace_options=_OPTIONAL)
+        for work_chain, namespace, supplied in (
+            (ValidateWorkChain, "validation", ("potential", "committee")),
+            (LabelWorkChain, "reference", ("structures",)),
+        ):
+            optional = {"required": False, "populate_defaults": False}
+            spec.expose_inputs(work_chain, namespace=namespace, exclude=supplied, namespace_options=optional)
         spec.inputs.validator = _validate_inputs
 
         spec.outline(

@@ -1,18 +1,15 @@
 # A small Cu-Au study that needs no DFT code. Its labels come from ASE's EMT, an empirical model,
-# so the potential shows the workflow and is not meant for research.
+# so the potential shows the workflow and is not meant for research. make_data.py wrote the structures.
 name: Cu-Au demo (labelled with EMT)
 protocol: fast
 
-data:                       # structures without labels: the reference method labels them
-  train: alloys.xyz
-  test: test.xyz
+data:                             # crystals and liquids without labels
+  train: train.xyz.gz
+  test: test.xyz.gz
 
-reference:
+reference:                        # labels them, and computes the points of the equation of state
   engine: ase
   calculator: emt
-  crystals:                 # adds strained, rattled and defective cells, surfaces and dimers
-    - {structure: Cu3Au.xyz, rattled: 6}
-    - {structure: CuAu.xyz, rattled: 6}
 
 training:
   seeds: 2
@@ -20,8 +17,14 @@ training:
   zbl: 2
   epoch: 100
 
-validation:                 # with no reference file, EMT computes the reference too
+validation:
   eos:
-    - {structure: Cu3Au.xyz}
+    - structure: Cu3Au.xyz
   rdf:
-    - {structure: CuAu.xyz, temperature: 1500, density: 12.2}
+    - name: liquid
+      reference: liquid.xyz.gz    # 30 ps of EMT dynamics
+      temperature: 1500
+      time: 20
+      frames: 400
+      frame_interval: 40
+      time_step: 4
