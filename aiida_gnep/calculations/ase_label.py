@@ -55,7 +55,7 @@ class AseLabelCalculation(PygnepCalculation):
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.ase"
 
         spec.output("dataset", valid_type=DatasetData, help="The labelled frames, or the trajectory.")
-        spec.output("summary", valid_type=orm.Dict, help="`failed` lists the `index` and `reason` of those left out.")
+        spec.output("summary", valid_type=orm.Dict, help="The frames that `failed`, and the job's `environment`.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         files = {"structures.xyz": format_extxyz([as_given(f).placed for f in self.inputs.structures.get_frames()])}

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.labelling.engine import check_engine_inputs
 from aiida_gnep.labelling.reuse import frame_key
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.profile import find_code, installed_code
@@ -107,7 +107,7 @@ def reference_inputs(
     teacher = _teacher_path(block, folder)
     potential = PotentialData.from_file(teacher) if teacher else None
     inputs = engine_inputs(code, block.engine, block.protocol or protocol, overrides, job_options, potential)
-    engine_of(inputs).check(elements or [])
+    check_engine_inputs(inputs, elements or [])
     queued = code.computer is not None and code.computer.scheduler_type != "core.direct"
     return {
         **inputs,

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from aiida import orm
-from aiida.engine import Process, calcfunction
+from aiida.engine import CalcJob, Process, calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.dft_nodes import frames_from_calculation
@@ -17,7 +17,7 @@ from aiida_gnep.labelling.geometry import Placement, in_order_of
 from aiida_gnep.labelling.reuse import reusable_dataset
 from aiida_gnep.labelling.settings import parse_settings
 from aiida_gnep.protocols import merge
-from pygnep.errors import InputError
+from pygnep.errors import InputError, suggestion
 from pygnep.formats.reading import UnconvergedError
 from pygnep.frames import Frame
 from pygnep.labelling import LabelError
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from aiida_gnep.data.potential import PotentialData
 
 _CLASSES = {"ase": "AseEngine", "cp2k": "Cp2kEngine", "vasp": "VaspEngine"}
+_PLUGIN_ENGINES = {"gnep": "ase", "cp2k": "cp2k", "vasp": "vasp"}
 
 Mesh = list[int] | None
 
@@ -131,6 +132,27 @@ def get_engine(settings: Mapping[str, Any], potential: PotentialData | None = No
 def engine_of(inputs: Mapping[str, Any]) -> Engine:
     """The engine that a process's ``settings`` and ``potential`` ports describe."""
     return get_engine(inputs["settings"].get_dict(), inputs.get("potential"))
+
+
+def options_of(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    return inputs["options"].get_dict() if "options" in inputs else {}
+
+
+def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> None:
+    """Raises InputError for a mistake that would otherwise fail every job in turn."""
+    engine = engine_of(inputs)
+    engine.check(elements)
+    name = engine.settings.engine
+    plugin = (inputs["code"].default_calc_job_plugin or "").split(".")[0] if "code" in inputs else ""
+    if (meant := _PLUGIN_ENGINES.get(plugin, name)) != name:
+        raise InputError(
+            f"The code '{inputs['code'].label}' is set up for the {meant} engine, but the engine is {name}."
+        )
+    job_class: Any = engine.process_class if name == "ase" else CalcJob
+    known = job_class.spec().inputs["metadata"]["options"]
+    for option in options_of(inputs):
+        if option not in known:
+            raise InputError(f"Unknown scheduler option '{option}'.{suggestion(option, known)}")
 
 
 def mpi_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -68,8 +68,8 @@ def collect_labels(
     failures: orm.Dict,
     potential: PotentialData | None = None,
     **sources: DatasetData,
-) -> dict[str, orm.Data]:
-    """The structures with their labels. Sources are named ``computed_*`` or ``reused_*``; failures go by key."""
+) -> dict[str, Any]:
+    """The structures with their labels. Sources are named ``job_*`` or ``reused_*``; failures go by key."""
     engine, frames = get_engine(settings.get_dict(), potential), structures.get_frames()
     tasks, reasons = plan_tasks(engine, frames, common_mesh.value)
     results = _results_by_key(sources)
@@ -117,5 +117,5 @@ def _results_by_key(sources: Mapping[str, DatasetData]) -> dict[str, tuple[Frame
     results: dict[str, tuple[Frame, bool]] = {}
     for name in sorted(sources):
         for key, frame in zip(keys_of(sources[name]), sources[name].get_frames(), strict=True):
-            results.setdefault(key, (frame, name.startswith("computed")))
+            results.setdefault(key, (frame, name.startswith("job_")))
     return results

@@ -39,5 +39,7 @@ class AseLabelParser(PygnepParser):
             except LabelError as error:
                 raise ValueError(str(error)) from None
             self.out("dataset", reusable_dataset(labelled, [frame_key(frame) for frame in asked], level))
-        self.out("summary", orm.Dict({"format_version": 1, "failed": result["failed"]}))
+        self.out(
+            "summary", orm.Dict({"format_version": 1, "failed": result["failed"], "environment": result["environment"]})
+        )
         return None

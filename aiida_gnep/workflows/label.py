@@ -9,13 +9,13 @@ from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.labelling.engine import check_engine_inputs, engine_of
 from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
 from aiida_gnep.labelling.references import ENGINE_PORTS
 from aiida_gnep.labelling.reuse import find_labels
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.workflows.label_base import LabelBaseWorkChain, define_engine_ports
-from aiida_gnep.workflows.tree import failure_reason
+from aiida_gnep.workflows.tree import called_by_label, failure_reason
 from pygnep.errors import InputError
 
 
@@ -23,7 +23,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if "settings" not in inputs:
         return None
     try:
-        engine_of(inputs).check(inputs["structures"].elements if "structures" in inputs else [])
+        check_engine_inputs(inputs, inputs["structures"].elements if "structures" in inputs else [])
     except InputError as error:
         return str(error)
     if "max_concurrent" in inputs and inputs["max_concurrent"].value < 1:
@@ -62,7 +62,7 @@ class LabelWorkChain(WorkChain):
         )
         spec.inputs.validator = _validate_inputs
 
-        spec.outline(cls.plan, while_(cls.has_work)(cls.launch_jobs, cls.inspect_jobs), cls.collect)
+        spec.outline(cls.plan, while_(cls.has_work)(cls.launch_jobs, cls.inspect_jobs), cls.collect)  # type: ignore[arg-type]
 
         spec.output("dataset", valid_type=DatasetData, help="The labelled structures, in their given order.")
         spec.output(
@@ -87,7 +87,7 @@ class LabelWorkChain(WorkChain):
     ) -> ProcessBuilder:
         """``overrides`` has the keys of ``protocols/label_<engine>.yaml``."""
         inputs = engine_inputs(code, engine, protocol, overrides, options, potential)
-        engine_of(inputs).check(structures.elements)
+        check_engine_inputs(inputs, structures.elements)
         builder = cls.get_builder()
         builder._update(inputs, structures=structures)
         return builder
@@ -103,12 +103,12 @@ class LabelWorkChain(WorkChain):
 
         # The context is saved at every step, so what is long and never changes is kept in a node.
         jobs = [{"keys": [tasks[index].key for index in batch], "mesh": tasks[batch[0]].mesh} for batch in batches]
-        self.ctx.plan = orm.Dict({"jobs": jobs, "copies": {key: count for key, count in copies.items() if count > 1}})
+        repeated = {key: count for key, count in copies.items() if count > 1}
+        self.ctx.plan = orm.Dict({"jobs": jobs, "copies": repeated, "reused": sorted(set(found.values()))})
         if batches:
             _, self.ctx.split = split_into_jobs.run_get_node(
                 self.inputs.structures, self.inputs.settings, orm.List(batches)
             )
-        self.ctx.sources = {f"reused_{number}": pk for number, pk in enumerate(sorted(set(found.values())))}
         self.ctx.num_jobs = len(batches)
         self.ctx.launched = 0
         self.ctx.running = []
@@ -124,7 +124,8 @@ class LabelWorkChain(WorkChain):
         while self._may_launch() and len(self.ctx.running) < self.inputs.max_concurrent.value:
             label = f"job_{self.ctx.launched}"
             job = orm.Dict(self.ctx.plan["jobs"][self.ctx.launched])
-            inputs = {"structure": self.ctx.split.outputs[label], "job": job, "metadata": {"call_link_label": label}}
+            structure = self.ctx.split.base.links.get_outgoing(link_label_filter=label).one().node
+            inputs = {"structure": structure, "job": job, "metadata": {"call_link_label": label}}
             self.ctx.running.append(self.submit(LabelBaseWorkChain, **shared, **inputs))
             self.ctx.launched += 1
         self.to_context(awaited=self.ctx.running[0])
@@ -134,7 +135,6 @@ class LabelWorkChain(WorkChain):
             self.ctx.running.remove(node)
             keys = node.inputs.job["keys"]
             if node.is_finished_ok:
-                self.ctx.sources[f"computed_{len(self.ctx.sources)}"] = node.outputs.dataset.pk
                 left_out = node.outputs.summary["failed"] if "summary" in node.outputs else []
                 failures = {keys[failure["index"]]: failure["reason"] for failure in left_out}
             else:
@@ -145,9 +145,13 @@ class LabelWorkChain(WorkChain):
             self.ctx.num_failed += sum(self.ctx.plan["copies"].get(key, 1) for key in failures)
 
     def collect(self) -> ExitCode | None:
-        inputs = {name: self.inputs.get(name) for name in ("structures", "settings", "common_mesh", "potential")}
-        sources = {name: orm.load_node(pk) for name, pk in self.ctx.sources.items()}
-        outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs, **sources)
+        ports = ("structures", "settings", "common_mesh", "potential")
+        inputs: dict[str, Any] = {name: self.inputs.get(name) for name in ports}
+        inputs |= {f"reused_{number}": orm.load_node(pk) for number, pk in enumerate(self.ctx.plan["reused"])}
+        for label, node in called_by_label(self.node).items():
+            if label.startswith("job_") and node.is_finished_ok:
+                inputs[label] = node.outputs.dataset
+        outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs)
         self.out_many(outputs)
         for notice in outputs["summary"]["notices"]:
             self.report(notice)

@@ -8,7 +8,7 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandler
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.engine import Engine, engine_of
+from aiida_gnep.labelling.engine import Engine, engine_of, options_of
 from pygnep.formats.reading import UnconvergedError
 from pygnep.labelling import LabelError
 
@@ -21,10 +21,6 @@ def define_engine_ports(spec: Any) -> None:
     spec.input("settings", valid_type=orm.Dict, help="The engine and all its settings, as a protocol gives them.")
     spec.input("potential", valid_type=PotentialData, required=False, help="A teacher for the ASE engine.")
     spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
-
-
-def options_of(inputs: Mapping[str, Any]) -> dict[str, Any]:
-    return inputs["options"].get_dict() if "options" in inputs else {}
 
 
 def was_interrupted(job: orm.ProcessNode) -> bool:
@@ -41,7 +37,7 @@ class EngineRestartWorkChain(BaseRestartWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         define_engine_ports(spec)
-        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)  # type: ignore[arg-type]
         spec.exit_code(410, "ERROR_SCF_NOT_CONVERGED", message="{message}")
         spec.exit_code(420, "ERROR_JOB_FAILED", message="{message}")
 
@@ -100,7 +96,7 @@ class LabelBaseWorkChain(EngineRestartWorkChain):
         inputs = self.inputs
         self.ctx.inputs = self.engine.job_inputs(inputs.code, inputs.structure, inputs.job["mesh"], options_of(inputs))
 
-    @process_handler
+    @process_handler()
     def retry_untrusted_labels(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
         """Reads every job's output, since the codes can end normally after an unconverged SCF."""
         try:

@@ -11,10 +11,10 @@ from aiida.engine import ProcessBuilder, ProcessHandlerReport, calcfunction, pro
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.cp2k_engine import as_dynamics
-from aiida_gnep.labelling.engine import engine_of, get_engine
+from aiida_gnep.labelling.engine import check_engine_inputs, get_engine, options_of
 from aiida_gnep.labelling.references import NO_VASP_DYNAMICS, Structure, md_inputs, single_frame
 from aiida_gnep.workflows.label import engine_inputs
-from aiida_gnep.workflows.label_base import EngineRestartWorkChain, options_of, was_interrupted
+from aiida_gnep.workflows.label_base import EngineRestartWorkChain, was_interrupted
 from pygnep.errors import InputError
 from pygnep.frames import elements_of
 from pygnep.labelling import Dynamics, trajectory_frame, validated
@@ -35,7 +35,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
         return NO_VASP_DYNAMICS
     try:
         frame = single_frame(inputs["structure"])
-        engine_of(inputs).check(elements_of([frame]))
+        check_engine_inputs(inputs, elements_of([frame]))
         _dynamics(inputs)
     except InputError as error:
         return str(error)

@@ -8,6 +8,7 @@ import re
 import time
 from dataclasses import replace
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -92,6 +93,15 @@ def load_calculator(name: str, parameters: Mapping[str, Any]) -> BaseCalculator:
         raise
     except Exception as error:
         raise InputError(f"The calculator '{name}' cannot be set up: {error}. Check its parameters.") from None
+
+
+def environment_of(calculator: BaseCalculator) -> dict[str, Any]:
+    """The library versions and, for a potential, the device that it ran on."""
+    from pygnep.calculator import NEPCalculator
+
+    if isinstance(calculator, NEPCalculator):
+        return calculator.environment
+    return {"versions": {name: version(name) for name in ("aiida-gnep", "ase", "numpy")}}
 
 
 def _calculator_class(name: str) -> Any:

@@ -12,8 +12,11 @@ from ase.calculators.emt import EMT
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.references import eos_inputs
+from aiida_gnep.labelling.reuse import find_labels, frame_key
+from aiida_gnep.workflows.eos import EosWorkChain
 from aiida_gnep.workflows.label import LabelWorkChain, engine_inputs
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
+from aiida_gnep.workflows.rdf import RdfWorkChain
 from pygnep.errors import InputError
 from pygnep.formats.extxyz import format_extxyz
 from tests.labelling.support import alloy, jobs_of, label
@@ -75,9 +78,11 @@ def test_nothing_runs_when_all_is_known(pygnep_code, run):
     assert not jobs_of(again)
 
 
-@pytest.mark.parametrize("change", [{"overrides": {"parameters": {"asap_cutoff": True}}}, {"reuse": False}])
-def test_other_settings_or_no_reuse_compute_again(script_code, run, change):
-    assert jobs_of(label(script_code("exit 1"), [alloy(102)], **change))
+def test_other_settings_or_a_moved_atom_find_nothing_to_reuse(run):
+    level, known = run.outputs.dataset.level_of_theory, frame_key(alloy(102))
+    assert known in find_labels([known], level)
+    assert not find_labels([known], {**level, "parameters": {"asap_cutoff": True}})
+    assert not find_labels([frame_key(replace(alloy(102), positions=alloy(102).positions + 1e-5))], level)
 
 
 def test_a_teacher_labels_as_calorine_does(pygnep_code, emt_potential, run):
@@ -92,14 +97,16 @@ def test_a_teacher_labels_as_calorine_does(pygnep_code, emt_potential, run):
     np.testing.assert_allclose(frame.forces, atoms.get_forces(), atol=1e-5)
     np.testing.assert_allclose(frame.virial, -frame.volume * atoms.get_stress(voigt=False), atol=1e-4)
     assert dataset.level_of_theory["potential"] == teacher.content_hash
+    assert orm.load_node(frame.info["calculation"]).outputs.summary["environment"]["device"] in ("cpu", "cuda")
 
 
-def test_jobs_keep_to_the_cap_and_stop_after_too_many_failures(script_code, tmp_path):
+def test_jobs_keep_to_the_cap_and_stop_after_too_many_failures(script_code, tmp_path, run):
     log = tmp_path / "log"
     result = '{"format_version": 1, "status": "input", "message": "no licence"}'
     code = script_code(f"echo 1 >> {log}; sleep 2; echo -1 >> {log}; echo '{result}' > result.json")
-    frames = [alloy(seed) for seed in range(110, 118)]
-    node = label(code, frames, overrides={"batch_size": 1}, max_concurrent=2, max_failed_fraction=0.25)
+    frames = [alloy(seed) for seed in range(101, 109)]
+    node = label(code, frames, overrides={"batch_size": 1}, max_concurrent=2, max_failed_fraction=0.25, reuse=False)
+    assert node.outputs.summary["reused"] == 0
     assert np.cumsum(np.loadtxt(log)).max() <= 2
     spans = sorted((child.ctime, child.mtime) for child in node.called if isinstance(child, orm.WorkChainNode))
     assert any(later[0] < earlier[1] for earlier, later in pairwise(spans))
@@ -155,6 +162,7 @@ def test_eos_points_span_the_minimum(pygnep_code):
     np.testing.assert_allclose([point.volume / crystal.volume for point in points], np.linspace(0.88, 1.12, 9))
     assert 0 < np.argmin([point.energy for point in points]) < 8
     assert np.trace(points[0].virial) > 0 > np.trace(points[-1].virial)
+    EosWorkChain.check_case({"reference": node.outputs.dataset})
 
 
 def test_reference_dynamics_drops_the_equilibration(pygnep_code):
@@ -162,8 +170,9 @@ def test_reference_dynamics_drops_the_equilibration(pygnep_code):
         pygnep_code,
         orm.StructureData(ase=alloy(1).to_atoms()),
         900,
-        overrides={"md": {"steps": 30, "equilibration": 10, "interval": 10}},
+        overrides={"md": {"steps": 40, "equilibration": 15, "interval": 5}},
     )
     trajectory = run_get_node(builder).node.outputs.trajectory
-    assert [frame.info["step"] for frame in trajectory.get_frames()] == ["20", "30"]
+    assert [frame.info["step"] for frame in trajectory.get_frames()] == ["20", "25", "30", "35", "40"]
     assert trajectory.level_of_theory["calculator"] == "emt"
+    RdfWorkChain.check_case({"reference": trajectory, "settings": orm.Dict({"temperature": 900})})

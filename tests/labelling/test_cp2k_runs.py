@@ -20,6 +20,7 @@ TINY = {
     "rel_cutoff": 20,
     "parameters": {"force_eval": {"dft": {"basis_set_file_name": "GTH_BASIS_SETS"}}},
 }
+ROUGH = {**TINY, "kpoints_spacing": None, "dispersion": "none", "eps_default": 1e-7}
 # Left-handed, in no standard orientation, with the elements interleaved and one atom outside the cell.
 # CP2K adds a grid point, and its energy takes a step, when a vector passes 5.15 A: the strains stay clear of that.
 SKEWED = Frame(
@@ -54,13 +55,11 @@ def differences(cp2k_code):
 
 def test_forces_are_the_derivative_of_the_energy(differences):
     centre, forward, backward, _, _ = differences.outputs.dataset.get_frames()
-    print(np.sum(centre.forces * DISPLACEMENT), -(forward.energy - backward.energy) / 2, centre.forces)
     assert np.sum(centre.forces * DISPLACEMENT) == pytest.approx(-(forward.energy - backward.energy) / 2, rel=1e-3)
 
 
 def test_the_virial_is_the_derivative_of_the_energy(differences):
     centre, _, _, forward, backward = differences.outputs.dataset.get_frames()
-    print(np.sum(centre.virial * STRAIN), -(forward.energy - backward.energy) / 2, centre.virial)
     assert np.sum(centre.virial * STRAIN) == pytest.approx(-(forward.energy - backward.energy) / 2, rel=1e-3)
 
 
@@ -80,7 +79,7 @@ def test_the_frame_comes_back_as_given_with_its_calculation(differences):
 
 
 def test_an_unconverged_scf_is_retried_with_safer_settings(cp2k_code):
-    node = label(cp2k_code, [SKEWED], "cp2k", overrides={**TINY, "kpoints_spacing": None, "max_scf": 12})
+    node = label(cp2k_code, [SKEWED], "cp2k", overrides={**ROUGH, "max_scf": 10})
     *failed, accepted = jobs_of(node)
     assert failed
     assert all("NOT converged" in job.outputs.retrieved.get_object_content("aiida.out") for job in failed)
@@ -89,7 +88,7 @@ def test_an_unconverged_scf_is_retried_with_safer_settings(cp2k_code):
 
 
 def test_an_scf_that_never_converges_is_left_out(cp2k_code):
-    overrides = {**TINY, "kpoints_spacing": None, "max_scf": 1, "eps_scf": 1e-9}
+    overrides = {**ROUGH, "max_scf": 1, "eps_scf": 1e-9}
     node = label(cp2k_code, [SKEWED], "cp2k", overrides=overrides)
     assert [job.exit_status in (0, 450) for job in jobs_of(node)] == [True] * 3
     assert "dataset" not in node.outputs
@@ -103,7 +102,7 @@ def test_dynamics_goes_on_after_an_interruption(cp2k_code, script_code, tmp_path
     code = script_code(f"if mkdir {tmp_path}/started 2>/dev/null; then {interrupted}; else {cp2k}; fi")
     md = {"steps": 4, "equilibration": 0, "interval": 1, "timestep": 0.5, "thermostat_time": 1e9}
     builder = ReferenceMdWorkChain.get_builder_from_protocol(
-        code, orm.StructureData(ase=SKEWED.to_atoms()), 300, "cp2k", "fast", {**TINY, "kpoints_spacing": None, "md": md}
+        code, orm.StructureData(ase=SKEWED.to_atoms()), 300, "cp2k", "fast", {**ROUGH, "md": md}
     )
     node = run_get_node(builder).node
     first, second = jobs_of(node)
@@ -115,3 +114,13 @@ def test_dynamics_goes_on_after_an_interruption(cp2k_code, script_code, tmp_path
     path = np.array([SKEWED.positions, *(frame.positions for frame in frames)])
     accelerations = np.diff(path, 2, axis=0)
     assert np.abs(np.diff(accelerations, axis=0)).max() < 0.2 * np.abs(accelerations).max() < 0.01
+
+
+def test_dynamics_on_unconverged_forces_is_not_accepted(cp2k_code):
+    overrides = {**ROUGH, "max_scf": 1, "md": {"steps": 1, "equilibration": 0, "interval": 1}}
+    structure = orm.StructureData(ase=SKEWED.to_atoms())
+    builder = ReferenceMdWorkChain.get_builder_from_protocol(cp2k_code, structure, 300, "cp2k", "fast", overrides)
+    builder.max_iterations = 1
+    node = run_get_node(builder).node
+    assert node.exit_status == ReferenceMdWorkChain.exit_codes.ERROR_SCF_NOT_CONVERGED.status
+    assert "trajectory" not in node.outputs

@@ -70,6 +70,14 @@ def test_mistakes_are_found_without_a_profile(folder, block, message):
         check_reference(ReferenceBlock(**block), folder)
 
 
+def test_a_code_of_another_engine_and_a_misspelt_option_are_refused(folder, pygnep_code):
+    cp2k = orm.InstalledCode(pygnep_code.computer, "/bin/true", label="dft", default_calc_job_plugin="cp2k").store()
+    with pytest.raises(InputError, match="set up for the cp2k engine, but the engine is ase"):
+        reference_inputs(ReferenceBlock(code=cp2k.uuid), folder, "fast", pygnep_code)
+    with pytest.raises(InputError, match="Did you mean 'queue_name'"):
+        reference_inputs(ReferenceBlock(options={"queuename": "a"}), folder, "fast", pygnep_code)
+
+
 def test_vasp_has_no_reference_dynamics(aiida_profile):
     with pytest.raises(InputError, match="give a trajectory"):
         md_inputs({"settings": orm.Dict({"engine": "vasp"})}, orm.StructureData(ase=bulk("Cu")), 300)

@@ -43,11 +43,11 @@ def command(
     """Label FRAMES with energies, forces and virials from an ASE calculator."""
     from pygnep.formats.extxyz import write_extxyz
     from pygnep.formats.readers import read_frames
-    from pygnep.labelling import Dynamics, load_calculator, run_dynamics, validated
+    from pygnep.labelling import Dynamics, environment_of, load_calculator, run_dynamics, validated
 
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     failed: list[dict[str, Any]] = []
-    outcome = {"format_version": 1, "status": "failed", "message": "", "failed": failed}
+    outcome: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "", "failed": failed}
     try:
         if not output.parent.is_dir():
             raise InputError(f"{output}: its folder does not exist. Create it first.")
@@ -61,6 +61,7 @@ def command(
             raise InputError(f"{frames} holds {len(structures)} frames, and dynamics starts from one. Keep only that.")
         write_extxyz(output, done)
         outcome["status"] = "finished"
+        outcome["environment"] = environment_of(loaded)
     except MemoryError:
         outcome.update(status=OutOfMemoryError.cause, message="Out of memory.")
         raise
