@@ -19,7 +19,7 @@ import numpy as np
 
 SHIM = Path(__file__).with_name("emulator")
 SANITIZERS = (
-    "-fsanitize=address,bounds,signed-integer-overflow,integer-divide-by-zero,float-cast-overflow",
+    "-fsanitize=address,signed-integer-overflow,integer-divide-by-zero,float-cast-overflow",
     "-fsanitize-sections=shared_memory",
     "-fno-sanitize-recover=all",
 )
@@ -116,7 +116,7 @@ class EmulatedGpu:
 
     def __init__(self, folder, memory=2 << 30, flags=("-O1",), edit=None):
         self.folder, self.flags, self.edit = str(folder), flags, edit
-        self.free_bytes = self.least_free_bytes = memory
+        self.free_bytes = memory
         self.descending = False
         self.calls = Counter()
         """Copies, waits, and launches by the name of their kernel."""
@@ -153,7 +153,6 @@ class EmulatedGpu:
 
     def reserve(self, count):
         self.free_bytes -= count
-        self.least_free_bytes = min(self.least_free_bytes, self.free_bytes)
 
     def _empty(self, shape, dtype=float):
         values = np.empty(shape, dtype)

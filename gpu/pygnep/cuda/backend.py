@@ -12,7 +12,7 @@ from pygnep.cuda.discovery import UnusableGpu, describe_gpu, summary
 from pygnep.cuda.source import ATOM_THREADS, COLLECT_THREADS, FRAME_THREADS, WARP_SIZE, Layout
 from pygnep.cuda.update import FusedAdam, FusedSoap
 from pygnep.engine import Batch, Prediction, Targets, Weights
-from pygnep.errors import DeviceError, OutOfMemoryError
+from pygnep.errors import OutOfMemoryError
 from pygnep.model import Architecture
 from pygnep.neighbors import PairTable
 
@@ -30,7 +30,7 @@ def start_engine(cupy: Any, architecture: Architecture, precision: str, reason: 
         raise UnusableGpu("the GPU is out of memory", out_of_memory=True) from None
     except cupy.cuda.compiler.CompileException as error:
         raise UnusableGpu(f"the kernels do not compile for this GPU and model ({summary(error)})") from None
-    except (RuntimeError, OSError, DeviceError) as error:
+    except Exception as error:  # whatever it is, 'auto' can still take the CPU
         problem = summary(error.__cause__ or error)
         raise UnusableGpu(f"the GPU does not start ({problem})", "out of memory" in problem) from None
     for name, difference in differences.items():

@@ -28,18 +28,18 @@ def import_cupy() -> Any:
     cure = "pip install 'aiida-gnep[cuda12]'"
     try:
         import cupy
-    except ImportError as error:
+    except Exception as error:  # a broken installation fails in many ways
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise UnusableGpu(f"CuPy is not installed ({cure})") from None
         raise UnusableGpu(f"CuPy cannot be imported ({summary(error.__cause__ or error)})") from None
     runtime = cupy.cuda.runtime
-    driver, needed = runtime.driverGetVersion(), runtime.runtimeGetVersion()
-    if 0 < driver // 1000 < needed // 1000:
-        raise UnusableGpu(
-            f"the driver supports CUDA {_dotted(driver)} and this CuPy is built for CUDA {needed // 1000} "
-            "(update the driver, or install the CuPy that suits it)"
-        )
     try:
+        driver, needed = runtime.driverGetVersion(), runtime.runtimeGetVersion()
+        if 0 < driver // 1000 < needed // 1000:
+            raise UnusableGpu(
+                f"the driver supports CUDA {_dotted(driver)} and this CuPy is built for CUDA {needed // 1000} "
+                "(update the driver, or install the CuPy that suits it)"
+            )
         runtime.getDeviceCount()
     except runtime.CUDARuntimeError as error:
         raise UnusableGpu(f"no GPU is visible to this process ({summary(error)})") from None

@@ -44,7 +44,7 @@ WORKLOAD = Workload(
 _SEED = 0
 _EPOCHS = 3
 # SOAP's first statistics have a low rank, so each solver picks other eigenvectors and the two fits part ways.
-_FIT_TOLERANCES = {"adam": 0.02, "soap": 0.5}
+_FIT_TOLERANCES = {"adam": 0.02, "soap": 0.2}
 
 
 class Check(NamedTuple):
