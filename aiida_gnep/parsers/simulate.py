@@ -25,14 +25,15 @@ _EXIT_CODES = {
 }
 
 
-def attach_results(parser: Parser, results: Mapping[str, RunResult], engine: str) -> ExitCode:
+def attach_results(parser: Parser, results: Mapping[str, RunResult], engine: str, **details: Any) -> ExitCode:
     buffer = io.BytesIO()
     write_results(buffer, results)
     buffer.seek(0)
     status, message = overall(results)
     parser.out("results", orm.SinglefileData(buffer, filename=RESULTS_FILE))
     parser.out(
-        "summary", orm.Dict({"format_version": 1, "engine": engine, "status": status, "runs": summarise(results)})
+        "summary",
+        orm.Dict({"format_version": 1, "engine": engine, "status": status, "runs": summarise(results), **details}),
     )
     return ExitCode(0) if status == "finished" else parser.exit_codes[_EXIT_CODES[status]].format(message=message)
 
@@ -46,7 +47,9 @@ class SimulateParser(PygnepParser):
         return general if self._outcome is None else self._outcome
 
     def parse_finished(self, result: dict[str, Any], temporary: Path) -> None:
-        self._outcome = attach_results(self, read_results(temporary / RESULTS_FILE), "built-in")
+        self._outcome = attach_results(
+            self, read_results(temporary / RESULTS_FILE), "built-in", environment=result["environment"]
+        )
 
     def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
         if result and result.get("runs"):

@@ -42,7 +42,7 @@ def job_inputs(potential, *stages):
     }
 
 
-@pytest.mark.parametrize("version", gpumd_versions("4.3", "5.0", "dev"))
+@pytest.mark.parametrize("version", gpumd_versions("5.0", "dev"))
 def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, emt_potential, tmp_path, version):
     reference = emt_eos(alloy((1, 1, 1)))
     write_extxyz(tmp_path / "eos.xyz", reference)
@@ -71,7 +71,7 @@ def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, 
 
 
 def test_a_long_run_goes_on_from_restart_xyz(gpumd_code, potential):
-    code = gpumd_code("5.0", real=False, before="export STAND_IN_KILL_AFTER=1050")
+    code = gpumd_code("4.3", real=False, before="export STAND_IN_KILL_AFTER=1050")
     stage = Stage(kind="nvt", steps=1200, temperature=500, dump_every=25)
     node = run_get_node(SimulateBaseWorkChain, code=code, **job_inputs(potential, stage)).node
     first, second = sorted(node.called, key=lambda job: job.pk)

@@ -22,8 +22,9 @@ def command(folder: Path, device: str, threads: int | None, resume: bool, max_se
     """
     from pygnep.simulation.folder import RESULTS_FILE, simulate_folder
 
-    results = simulate_folder(folder, device, threads, resume, math.inf if max_seconds is None else max_seconds)
-    for name, result in results.items():
-        for notice in result.notices:
-            click.echo(f"Run '{name}': {notice}", err=True)
+    report = simulate_folder(folder, device, threads, resume, math.inf if max_seconds is None else max_seconds)
+    click.echo("Device: {device}, since {reason}.".format(**report["environment"]))
+    for run in report["runs"]:
+        for notice in run["notices"]:
+            click.echo(f"Run '{run['name']}': {notice}", err=True)
     click.echo(f"Finished. The results are in {folder / RESULTS_FILE}.")

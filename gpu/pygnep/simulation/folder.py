@@ -32,18 +32,18 @@ def read_job(path: Path) -> Job:
 
 def simulate_folder(
     folder: Path, device: str = "auto", threads: int | None = None, resume: bool = False, max_seconds: float = math.inf
-) -> dict[str, RunResult]:
-    """Writes result.json however the job ends, and raises unless every run finished."""
+) -> dict[str, Any]:
+    """Writes result.json however the job ends. Returns its content if every run finished, and raises if not."""
     started = time.monotonic()
     report: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "Interrupted.", "runs": []}
     try:
-        results = _simulate(folder, device, threads, resume, started + max_seconds)
+        results, report["environment"] = _simulate(folder, device, threads, resume, started + max_seconds)
         status, message = overall(results)
         report["runs"] = summarise(results)
         if status != "finished":
             raise (OutOfTimeError if status == "walltime" else DivergedError)(message)
         report |= {"status": status, "message": message}
-        return results
+        return report
     except GnepError as error:
         report |= {"status": error.cause, "message": str(error)}
         raise
@@ -57,7 +57,9 @@ def simulate_folder(
         write_text(folder / REPORT_FILE, json.dumps(report | {"seconds": time.monotonic() - started}, indent=1) + "\n")
 
 
-def _simulate(folder: Path, device: str, threads: int | None, resume: bool, deadline: float) -> dict[str, RunResult]:
+def _simulate(
+    folder: Path, device: str, threads: int | None, resume: bool, deadline: float
+) -> tuple[dict[str, RunResult], dict[str, Any]]:
     from pygnep.calculator import NEPCalculator
     from pygnep.formats.extxyz import read_extxyz
     from pygnep.formats.nep_txt import read_nep
@@ -74,4 +76,5 @@ def _simulate(folder: Path, device: str, threads: int | None, resume: bool, dead
     results = dict(run_job(job, structures, calculators, earlier, deadline))
     with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
         write_results(file, results)
-    return results
+    # Read last, as 'auto' moves to a GPU only when it meets a large cell.
+    return results, calculators[job.runs[-1].potential].environment
