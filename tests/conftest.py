@@ -1,7 +1,12 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
+
+# Importing AiiDA creates its configuration folder, which must not be the user's own.
+_AIIDA_HOME = tempfile.TemporaryDirectory()
+os.environ["AIIDA_PATH"] = _AIIDA_HOME.name
 
 pytest_plugins = ["aiida.tools.pytest_fixtures", "tests.aiida_support"]
 

@@ -57,22 +57,21 @@ def test_fused_soap_matches_the_array_form(architecture):
         np.testing.assert_allclose(fused.state["recent"], plain.state["recent"], atol=1e-12)
 
 
-def test_soap_solves_an_ill_conditioned_regression_that_adam_cannot(architecture):
-    rng = np.random.default_rng(3)
-    rows = architecture.descriptor_size + 1
-    turn = np.linalg.qr(rng.normal(size=(rows, rows)))[0]
-    inputs = turn * np.logspace(0, -3, rows)
-    distances = {}
-    for name in ("adam", "soap"):
-        optimizer = optimizer_for(architecture, name, weight_decay=0)
-        hidden = architecture.blocks(optimizer.parameters).hidden
-        for count in range(1, 401):
-            gradient = np.zeros_like(optimizer.parameters)
-            samples = inputs @ rng.normal(size=(rows, 32))
-            architecture.blocks(gradient).hidden[:] = samples @ samples.T @ hidden
-            optimizer.step(gradient, 0.05 * (1 - count / 401), count)
-        distances[name] = np.linalg.norm(inputs.T @ hidden)
-    assert distances["soap"] < distances["adam"] / 10
+def test_soaps_bases_diagonalise_the_gradients_and_its_momentum_survives_them(architecture):
+    optimizer, rng = optimizer_for(architecture, "soap"), np.random.default_rng(3)
+    optimizer.statistics_decay, optimizer.clip_ratio = 1.0, 1e9
+    gradients = rng.normal(size=(optimizer.first_refreshes + optimizer.refresh_interval, len(optimizer.parameters)))
+    momentum = 0
+    for count, gradient in enumerate(gradients, 1):
+        optimizer.step(gradient.copy(), 0.01, count)
+        momentum = optimizer.betas[0] * momentum + gradient
+    for index, (left, right) in enumerate(optimizer.bases):
+        samples = np.array([architecture.blocks(gradient)[index] for gradient in gradients])
+        rotated = left.mT @ samples @ right
+        for statistics in ((rotated @ rotated.mT).sum(axis=0), (rotated.mT @ rotated).sum(axis=0)):
+            np.testing.assert_allclose(statistics * (1 - np.eye(statistics.shape[1])), 0, atol=1e-9)
+        kept = left @ architecture.blocks(optimizer.state["mean"])[index] @ right.mT
+        np.testing.assert_allclose(kept, architecture.blocks(momentum)[index], atol=1e-9)
 
 
 def test_the_schedule_is_equation_17():

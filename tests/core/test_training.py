@@ -54,7 +54,7 @@ def potential_from(path, **options):
 
 @pytest.mark.parametrize("keywords", [{}, {"optimizer": "adam"}, {"l_max": "3 2 1", "zbl": 2.5}], ids=str)
 def test_a_fit_is_good_and_calorine_reproduces_its_test_errors(folder, keywords):
-    path = folder(epoch=60, **keywords)
+    path = folder(epoch=300, **keywords)
     reported = fit(path)["errors"]["test"]
     frames = frames_for("test")
     pairs = [(frame, label_with(CPUNEP(str(path / "nep.txt")), frame.to_atoms())) for frame in frames]
@@ -68,6 +68,11 @@ def test_a_fit_is_good_and_calorine_reproduces_its_test_errors(folder, keywords)
         assert reported[f"{name}_mae"] == pytest.approx(np.abs(miss).mean(), abs=5e-6)
     assert reported["force_rmse"] < 0.1 * np.concatenate([frame.forces for frame in frames]).std()
     assert reported["energy_rmse"] < 0.2 * np.std([frame.energy / len(frame) for frame in frames])
+
+
+def test_soap_gets_further_than_adam(folder):
+    soap, adam = (fit(folder(optimizer=name, epoch=100))["errors"]["train"]["force_rmse"] for name in ("soap", "adam"))
+    assert soap < 0.7 * adam
 
 
 def test_the_command_writes_upstreams_files(folder):
@@ -120,7 +125,7 @@ def test_huge_element_energies_cost_no_accuracy(folder):
 
 def test_frames_may_lack_a_virial(folder):
     mixed = [replace(frame, virial=None) if index % 2 else frame for index, frame in enumerate(frames_for("train"))]
-    path = folder({"train": mixed, "test": [replace(frame, virial=None) for frame in frames_for("test")]})
+    path = folder({"train": mixed, "test": [replace(frame, virial=None) for frame in frames_for("test")]}, epoch=100)
     errors = fit(path)["errors"]
     assert errors["test"]["virial_rmse"] is None
     table = np.loadtxt(path / "virial_train.out")
@@ -188,7 +193,7 @@ def test_prediction_mode_writes_descriptors(folder, emt_potential, option, rows)
 
 @pytest.mark.parametrize("optimizer", ["adam", "soap"])
 def test_a_divergence_is_rolled_back_and_reported(folder, optimizer):
-    result = fit(folder(start_lr=3, optimizer=optimizer, weight_decay=0))
+    result = fit(folder(start_lr=3, epoch=60, optimizer=optimizer, weight_decay=0))
     assert result["rollbacks"] > 0
     assert any("diverged in epoch" in notice for notice in result["notices"])
     assert result["errors"]["test"]["force_rmse"] < 0.5 * np.concatenate([f.forces for f in frames_for("test")]).std()

@@ -9,15 +9,18 @@ from pygnep.model import Architecture, Zbl
 from pygnep.settings import TrainSettings
 
 _ATOMS_IN_A_BATCH = 128
+_RATES = {"soap": 2e-2, "adam": 1e-2}
 _STEPS = 20_000
 
 
 def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
     """Those that do not depend on the data. docs/benchmarks.md says how they were chosen."""
     optimizer = settings.optimizer if "optimizer" in settings.model_fields_set else "soap"
-    defaults: dict[str, Any] = {"optimizer": optimizer, "start_lr": 1e-2 if optimizer == "soap" else 5e-3}
+    # Fine-tuning takes smaller steps, so that less is forgotten.
+    rate = _RATES[optimizer] / (4 if settings.initial_model else 1)
+    defaults: dict[str, Any] = {"optimizer": optimizer, "start_lr": rate}
     if settings.loss_weighting == "paper":
-        defaults |= {"lambda_e": 20.0, "lambda_f": 2.0, "lambda_v": 1.0}
+        defaults |= {"lambda_e": 10.0, "lambda_f": 2.0, "lambda_v": 0.5, "huber": 0.1}
     return defaults
 
 

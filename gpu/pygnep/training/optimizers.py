@@ -82,8 +82,8 @@ class Adam:
 class Soap(Adam):
     """Adam in the eigenbases of running G G^T and G^T G, for each parameter matrix (Vyas et al., arXiv:2409.11321)."""
 
-    betas = (0.9, 0.99)
-    clip_ratio, clip_ceiling = 2.0, 1e30
+    betas = (0.9, 0.95)
+    clip_ceiling = 1e30
     refresh_interval, first_refreshes, statistics_decay = 20, 10, 0.99
 
     def __init__(self, xp: Any, parameters: Any, weight_decay: float, architecture: Architecture) -> None:

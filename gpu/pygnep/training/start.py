@@ -9,24 +9,23 @@ from pygnep.settings import TrainSettings
 from pygnep.training.labelled import LabelledSet
 
 _ATOMS_FOR_STATISTICS = 200_000
-K = {"std": 0, "centre": 1, "c": 0, "w0": 1, "w1": 1, "b0": 0.01, "white": 0}
 
 
-def random_parameters(architecture: Architecture, rng: np.random.Generator) -> np.ndarray:
-    """With upstream's distributions."""
+def random_parameters(architecture: Architecture, recipe: str, rng: np.random.Generator) -> np.ndarray:
+    """The paper's recipe has upstream's distributions."""
     parameters = np.empty(architecture.parameter_count)
     radial, angular, hidden, output = architecture.blocks(parameters)
     size, neurons = architecture.descriptor_size, architecture.neurons
     for block in (radial, angular):
         block[:] = rng.uniform(-0.5, 0.5, block.shape) + rng.normal(0, 0.1, block.shape)
-    hidden[:] = rng.normal(0, np.sqrt(2 / (size + neurons)), hidden.shape) * K["w0"]
-    output[:] = rng.normal(0, np.sqrt(2 / (neurons + 1)), output.shape) * K["w1"]
+    hidden[:] = rng.normal(0, np.sqrt(2 / (size + neurons)), hidden.shape)
+    output[:] = rng.normal(0, np.sqrt(2 / (neurons + 1)), output.shape)
     for block in (hidden, output):
         block[:, -1] = rng.normal(0, 0.01, block[:, -1].shape)
-    hidden[:, -1] *= K["b0"] / 0.01
-    if K["c"]:
-        radial *= K["c"]
-        angular *= K["c"]
+    if recipe == "tuned":
+        # Centred inputs would otherwise start every neuron in the same, linear, part of tanh.
+        hidden[:, -1] *= 50
+        output *= 2
     return parameters
 
 
@@ -35,7 +34,7 @@ def starting_weights(
 ) -> Weights:
     """As float64 NumPy arrays. An initial model keeps its scaler, and gives the same predictions as before."""
     rng = np.random.default_rng([settings.seed, 0])
-    parameters = initial.parameters.copy() if initial else random_parameters(architecture, rng)
+    parameters = initial.parameters.copy() if initial else random_parameters(architecture, settings.recipe, rng)
     stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
     pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
     size = architecture.descriptor_size
@@ -49,13 +48,9 @@ def starting_weights(
     else:
         # In a perfect crystal an entry may be constant, or zero by symmetry: its rounding noise must not be blown up.
         spread = np.ptp(descriptors, axis=0).astype(float)
-        if K["std"]:
-            spread = descriptors.std(axis=0, dtype=float) * K["std"]
         scale = 1 / np.maximum(spread, np.maximum(1e-2 * np.abs(descriptors).max(axis=0), 1e-4))
     # Centred inputs train better. nep.txt has no place for the shift, but the neurons' biases can absorb it.
-    shift = (
-        np.zeros(size) if settings.recipe == "paper" else descriptors.mean(axis=0, dtype=float) * scale * K["centre"]
-    )
+    shift = np.zeros(size) if settings.recipe == "paper" else descriptors.mean(axis=0, dtype=float) * scale
     if initial:
         absorb_shift(architecture, parameters, -shift)
     return Weights(parameters, scale, shift)

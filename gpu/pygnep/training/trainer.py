@@ -20,6 +20,7 @@ from pygnep.training.start import absorb_shift, starting_weights
 
 MOST_ROLLBACKS = 6
 _RATE_AFTER_ROLLBACK = 0.3
+_SAFE_RATE = 0.03
 _RUNAWAY = 10  # times the lowest training score so far
 _SCORE_WEIGHTS = (4.0, 1.0, 0.4)
 _RMSE_NAMES = ("energy_rmse", "force_rmse", "virial_rmse")
@@ -66,7 +67,6 @@ class Trainer:
         self._best = self.weights.parameters.copy()
         self.record.lowest_training_score = self.score(train.errors(train.total(untrained, self.offsets)))
         self._error_without_networks = float(np.sqrt(np.mean(targets.forces.astype(float) ** 2)))
-        self._first_norm = self._norm()
 
     @property
     def epoch(self) -> int:
@@ -76,6 +76,10 @@ class Trainer:
     def finished(self) -> bool:
         patience = self.settings.patience
         return self.epoch >= self.settings.epoch or 0 < patience <= self.epoch - self.record.best_epoch
+
+    @property
+    def _rate_factor(self) -> float:
+        return _RATE_AFTER_ROLLBACK ** len(self.record.rollbacks)
 
     def score(self, errors: Errors) -> float:
         """One number for the fit: a sum of the RMSEs of the labels that are trained, each with a similar say."""
@@ -151,7 +155,7 @@ class Trainer:
         squared_errors, rate = self.engine.xp.zeros(3), 0.0
         gradients = self.loaded["train"].gradients(self.weights, batches, squared_errors)
         for step, gradient in enumerate(gradients, self.epoch * len(batches)):
-            rate = learning_rate(self.settings, step, len(batches)) * _RATE_AFTER_ROLLBACK**rollbacks
+            rate = learning_rate(self.settings, step, len(batches)) * self._rate_factor
             self._optimizer.step(gradient, rate, step + 1)
         counts = (len(order), 3 * len(train.pairs.types), 6 * max(train.has_virial.sum(), 1))
         return dict(zip(_RMSE_NAMES, np.sqrt(self.engine.to_host(squared_errors) / counts).tolist(), strict=True)), rate
@@ -159,14 +163,11 @@ class Trainer:
     def _is_sound(self, errors: Errors) -> bool:
         # The floor keeps a nearly perfect fit, whose errors leap about by large factors, from counting as a runaway.
         limit = _RUNAWAY * max(self.record.lowest_training_score or 0, 0.1)
-        growth = self._norm() / self._first_norm
-        # Huge steps can also saturate every neuron. The errors are then finite, but nothing more is learnt.
-        useless = self.settings.lambda_f > 0 and (errors["force_rmse"] or 0) > 0.8 * self._error_without_networks > 0.01
-        saturated = useless and growth > 5
-        return self.score(errors) < limit and math.isfinite(growth) and not saturated
-
-    def _norm(self) -> float:
-        return float(np.linalg.norm(self.engine.to_host(self.weights.parameters).astype(float)))
+        # Huge steps can also saturate every neuron: the errors stay finite, but nothing is learnt any more.
+        useless = self.settings.lambda_f > 0 and (errors["force_rmse"] or 0) > 0.8 * self._error_without_networks
+        if useless and self.settings.start_lr * self._rate_factor > _SAFE_RATE:
+            return False
+        return self.score(errors) < limit and bool(np.isfinite(self.engine.to_host(self.weights.parameters)).all())
 
     def _roll_back(self) -> None:
         for name, array in self._live.items():

@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL_SOURCES := $(wildcard gpu/pygnep/kernels/*.h gpu/pygnep/kernels/cpu/*)
+
+.PHONY: install demo test lint
+
+install: .venv/installed
+
+# Python sources are used in place; the C++ kernels and the entry points need a new install when they change.
+.venv/installed: pyproject.toml CMakeLists.txt $(KERNEL_SOURCES)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: install
+	AIIDA_PATH="$(CURDIR)/.demo" $(BIN)/aiida-gnep run examples/demo/campaign.yaml --out .demo/results
+
+test: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
