@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.labelling.campaign import ReferenceBlock
@@ -109,6 +109,12 @@ class ComputeBlock(_Block):
     max_concurrent: int | None = Field(None, ge=1)
     options: dict[str, Any] = {}
 
+    @model_validator(mode="after")
+    def _use_the_gpu_asked_for(self) -> Self:
+        if self.options.get("request_gpu") is True and "device" not in self.model_fields_set:
+            self.device = "cuda"
+        return self
+
 
 class CampaignSettings(_Block):
     name: str = Field("", max_length=255)
@@ -162,7 +168,7 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
 
 
 def _with_paths_mended(value: Any, key: str, folder: Path) -> Any:
-    """Paths in the spelling under which the file exists: with ~, backslashes, or accents as another system codes them."""
+    """Paths as the file system knows them, though typed with ~, backslashes or decomposed accents."""
     if isinstance(value, Mapping):
         return {name: _with_paths_mended(item, name, folder) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -17,7 +17,8 @@ from pygnep.errors import InputError, suggestion
 EMBEDDED_PROFILE = "gnep"
 # A computer of our own, so that no setting of the user's `localhost` is relied on or changed.
 LOCAL_COMPUTER = "gnep-localhost"
-POLL_SECONDS = 0.25
+# Each look at a job or a process costs AiiDA several queries, so faster polling would take cores from the jobs.
+_PROCESS_POLL_SECONDS, _JOB_POLL_SECONDS = 0.5, 2
 
 
 def config_folder() -> Path:
@@ -56,7 +57,7 @@ def use_local_runner() -> None:
     manager = get_manager()
     # The old runner goes first, because it closes the event loop that a new one would adopt.
     manager.reset_runner()
-    manager.set_runner(manager.create_runner(poll_interval=POLL_SECONDS, communicator=None))
+    manager.set_runner(manager.create_runner(poll_interval=_PROCESS_POLL_SECONDS, communicator=None))
 
 
 def pygnep_executable() -> Path:
@@ -82,7 +83,7 @@ def local_computer() -> orm.Computer:
             scheduler_type="core.direct",
             workdir=str(config_folder() / "scratch" / profile.name / LOCAL_COMPUTER),
         ).store()
-        computer.set_minimum_job_poll_interval(1)
+        computer.set_minimum_job_poll_interval(_JOB_POLL_SECONDS)
         computer.set_default_mpiprocs_per_machine(1)
     if not computer.is_configured:
         computer.configure(safe_interval=0, use_login_shell=False)

@@ -12,11 +12,11 @@ from aiida.manage import get_manager
 from aiida_gnep.profile import use_local_runner
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_WATCH_SECONDS = 0.5
+_WATCH_SECONDS = 1
 
 
 def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None] | None = None) -> orm.ProcessNode:
-    """Run a process to its end with no daemon, and return its node. ``watch`` is called with it twice a second.
+    """Run a process to its end with no daemon, and return its node. ``watch`` is called with it every second.
 
     Ctrl-C cancels every job at its scheduler, marks the processes as killed and raises KeyboardInterrupt. AiiDA's own
     ``run`` reaches the children of a WorkChain only through a broker.

@@ -16,8 +16,8 @@ RESULTS = sys.argv[1] if len(sys.argv) > 1 else "results"
 
 builder = WorkflowFactory("gnep.campaign").get_builder_from_protocol(
     code=local_code(),  # or load_code("pygnep@cluster")
-    train_set=dataset_from_files([FOLDER / "train.xyz.gz"]),
-    test_set=dataset_from_files([FOLDER / "test.xyz.gz"]),
+    train_set=dataset_from_files(FOLDER / "train.xyz.gz"),
+    test_set=dataset_from_files(FOLDER / "test.xyz.gz"),
     protocol="fast",
     overrides={
         "name": "Cu-Au on EMT labels",

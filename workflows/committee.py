@@ -15,7 +15,7 @@ if len(sys.argv) != 2:
 
 builder = WorkflowFactory("gnep.committee").get_builder_from_protocol(
     code=local_code(),  # or load_code("pygnep@cluster")
-    train_set=dataset_from_files([Path(sys.argv[1])]),
+    train_set=dataset_from_files(sys.argv[1]),
     protocol="fast",
     overrides={"seeds": 2, "parameters": {"cutoff": [6, 4]}},
 )

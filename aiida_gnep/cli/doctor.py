@@ -68,7 +68,8 @@ def _device() -> Iterator[Finding]:
     from pygnep.training.defaults import architecture_of
 
     environment = create_engine(architecture_of(TrainSettings(), ["Si"]), "auto", None).environment
-    yield Finding("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}")
+    advice = ". `pygnep selftest --device cuda` tests it." if environment["device"] == "cuda" else ""
+    yield Finding("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}{advice}")
 
 
 def _dft_plugins() -> Iterator[Finding]:

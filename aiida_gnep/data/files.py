@@ -18,7 +18,7 @@ _SETTINGS_VERSION = 1
 
 
 def dataset_from_files(
-    paths: Iterable[Path],
+    paths: str | Path | Iterable[str | Path],
     level_of_theory: dict[str, Any] | None = None,
     *,
     calculations: Iterable[orm.CalcJobNode] = (),
@@ -32,7 +32,7 @@ def dataset_from_files(
     """
     inputs: dict[str, Any] = {}
     entries = {}
-    for index, path in enumerate(paths):
+    for index, path in enumerate(map(Path, [paths] if isinstance(paths, str | Path) else paths)):
         label = f"file_{index:04d}"
         inputs[label], entries[label] = _stored_copy(path)
     for index, calculation in enumerate(calculations):

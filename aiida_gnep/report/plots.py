@@ -20,7 +20,7 @@ _MOST_POINTS = 20_000
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A row of panels. No pyplot, so no display is needed and no global state is touched."""
-    figure = Figure(figsize=(3.6 * columns, 3.2), layout="constrained")
+    figure = Figure(figsize=({1: 6.0, 2: 9.0}.get(columns, 3.6 * columns), 3.2), layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

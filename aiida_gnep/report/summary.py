@@ -89,7 +89,7 @@ def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
 def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
     notices = []
     for label, node in called.items():
-        if not label.startswith(("label_", "reference_")):
+        if not label.startswith(("label_", "melt_", "reference_")):
             continue
         step = label.replace("_", " ")
         if not node.is_finished_ok:

@@ -11,8 +11,8 @@ from aiida_gnep.campaign_file import parse_campaign
 from aiida_gnep.campaign_inputs import campaign_inputs, check_files
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.merge import merge_datasets
-from aiida_gnep.labelling.references import eos_inputs, md_inputs
-from aiida_gnep.workflows.campaign_references import eos_volumes, last_frame, missing_references, plan_melt, settings_of
+from aiida_gnep.labelling.references import eos_inputs
+from aiida_gnep.workflows import campaign_references as references
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
@@ -66,7 +66,7 @@ class CampaignWorkChain(WorkChain):
             while_(cls.has_unlabelled_data)(cls.label, cls.inspect_labels),
             cls.train,
             cls.inspect_training,
-            while_(cls.lacks_references)(cls.start_reference, cls.continue_reference, cls.attach_reference),
+            while_(cls.lacks_references)(cls.prepare_reference, cls.compute_reference, cls.attach_reference),
             cls.validate,
             cls.inspect_validation,
         )
@@ -104,7 +104,8 @@ class CampaignWorkChain(WorkChain):
         self.ctx.references = {}
         self.ctx.missing = []
         if self.inputs.get("reference") and self.inputs.get("validation"):
-            self.ctx.missing = missing_references(self.inputs.validation, self.inputs.reference.settings["engine"])
+            engine = self.inputs.reference.settings["engine"]
+            self.ctx.missing = references.missing_references(self.inputs.validation, engine)
 
     def has_unlabelled_data(self) -> bool:
         return bool(self.ctx.unlabelled)
@@ -140,26 +141,30 @@ class CampaignWorkChain(WorkChain):
     def lacks_references(self) -> bool:
         return bool(self.ctx.missing)
 
-    def start_reference(self) -> None:
+    def prepare_reference(self) -> None:
+        """A liquid's reference starts from a cell that the potential has melted."""
         kind, name = self.ctx.missing[0]
-        case = self.inputs.validation[kind][name]
-        if kind == "eos":
-            inputs = eos_inputs(self._labelling(), case["structure"], eos_volumes(case))
-            self._start(LabelWorkChain, f"reference_eos_{name}", inputs)
-        else:
-            validation = self.inputs.validation
-            engine = {port: validation[port] for port in ("code", "device", "options") if port in validation}
-            inputs = {**engine, **plan_melt(case["structure"], case["settings"])}
+        validation = self.inputs.validation
+        case = validation[kind][name]
+        if kind == "rdf" and references.needs_melting(case):
+            inputs = {port: validation[port] for port in ("code", "device", "options") if port in validation}
+            inputs |= references.plan_melt(case["structure"], case["settings"])
             self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": self.outputs["potential"]})
 
-    def continue_reference(self) -> None:
+    def compute_reference(self) -> None:
         kind, name = self.ctx.missing[0]
-        if kind == "rdf" and self.ctx.child.is_finished_ok:
-            liquid, node = last_frame.run_get_node(self.ctx.child.outputs.results)
-            if node.is_finished_ok:
-                settings = settings_of(self.inputs.validation.rdf[name])
-                inputs = md_inputs(self._labelling(), liquid, settings["temperature"], settings.get("seed", 1))
-                self._start(ReferenceMdWorkChain, f"reference_rdf_{name}", inputs)
+        case, label = self.inputs.validation[kind][name], f"reference_{kind}_{name}"
+        if kind == "eos":
+            inputs = eos_inputs(self._labelling(), case["structure"], references.eos_volumes(case))
+            self._start(LabelWorkChain, label, inputs)
+            return
+        if not references.needs_melting(case):
+            start = references.solid_cell(case["structure"], case["settings"])
+        else:
+            start = self.ctx.child.is_finished_ok and references.last_frame(self.ctx.child.outputs.results)
+        # A calcfunction that fails returns no node.
+        if isinstance(start, DatasetData):
+            self._start(ReferenceMdWorkChain, label, references.rdf_reference_inputs(self._labelling(), case, start))
 
     def attach_reference(self) -> None:
         """Without its reference a curve is still computed, and the verdict says that it was not judged."""

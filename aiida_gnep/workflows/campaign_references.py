@@ -9,11 +9,17 @@ from aiida.engine import ExitCode, calcfunction
 
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows.check import Structure, case_frames, job_nodes
 from pygnep.analysis.eos import EosSettings
 from pygnep.analysis.liquid import RUN_NAME, RdfSettings, plan_rdf
 
 _COOLING_PS = 2.0
+
+
+def rdf_reference_inputs(labelling: Mapping[str, Any], case: Mapping[str, Any], start: DatasetData) -> dict[str, Any]:
+    settings = RdfSettings(**_settings_of(case))
+    return md_inputs(labelling, start, settings.temperature, settings.seed)
 
 
 def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[str]]:
@@ -23,17 +29,27 @@ def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[
         for kind in ("eos", "rdf")
         for name, case in sorted(validation.get(kind, {}).items())
         # A reference EOS is of fixed geometries, and VASP runs no dynamics here.
-        if "reference" not in case and not (settings_of(case).get("relax") if kind == "eos" else engine == "vasp")
+        if "reference" not in case and not (_settings_of(case).get("relax") if kind == "eos" else engine == "vasp")
     ]
 
 
-def settings_of(case: Mapping[str, Any]) -> dict[str, Any]:
+def _settings_of(case: Mapping[str, Any]) -> dict[str, Any]:
     return case["settings"].get_dict() if "settings" in case else {}
 
 
 def eos_volumes(case: Mapping[str, Any]) -> list[float]:
-    settings = EosSettings(**settings_of(case))
+    settings = EosSettings(**_settings_of(case))
     return np.linspace(1 - settings.volume_range, 1 + settings.volume_range, settings.points).tolist()
+
+
+def needs_melting(case: Mapping[str, Any]) -> bool:
+    return RdfSettings(**_settings_of(case)).melt_time > 0
+
+
+@calcfunction
+def solid_cell(structure: Structure, settings: orm.Dict) -> DatasetData:
+    """The cell that the potential's own run starts from."""
+    return DatasetData.from_frames(plan_rdf(*case_frames(structure, None), RdfSettings(**settings.get_dict()), 1)[1])
 
 
 @calcfunction

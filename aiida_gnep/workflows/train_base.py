@@ -27,7 +27,9 @@ class TrainBaseWorkChain(BaseRestartWorkChain):
         spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
         spec.expose_outputs(TrainCalculation, exclude=("checkpoint",))
         spec.exit_code(403, "ERROR_UNRECOVERABLE", message="{message}")
-        spec.exit_code(410, "ERROR_OUT_OF_MEMORY", message="Out of memory even with one frame in a batch. {message}")
+        spec.exit_code(
+            410, "ERROR_OUT_OF_MEMORY", message="Out of memory, and a smaller batch cannot cure it. {message}"
+        )
         spec.exit_code(420, "ERROR_DIVERGED", message="Training diverged at each learning rate tried. {message}")
         spec.exit_code(
             430,
@@ -55,7 +57,9 @@ class TrainBaseWorkChain(BaseRestartWorkChain):
     @process_handler(priority=300, exit_codes=_JOB_CODES.ERROR_OUT_OF_MEMORY)
     def shrink_batch(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         batch = min(resolved_settings(node).batch, self.inputs.train_set.num_frames)
-        if batch == 1:
+        environment = node.outputs.result.get("environment", {}) if "result" in node.outputs else {}
+        # On a GPU the trainer cuts a batch into pieces that fit, so a smaller one would not help.
+        if batch == 1 or "cuda" in (environment.get("device"), self.inputs.device.value):
             return _abort(self.exit_codes.ERROR_OUT_OF_MEMORY, node)
         self._start_again_with(batch=batch // 2)
         return ProcessHandlerReport(True)

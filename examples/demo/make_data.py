@@ -1,4 +1,4 @@
-"""Writes the demo's structure files beside this script, in a few minutes. They come from ASE's EMT and hold no label."""
+"""Writes the demo's structures beside this script, in a few minutes. They are sampled with ASE's EMT, unlabelled."""
 
 from pathlib import Path
 

@@ -13,8 +13,10 @@ from ase.calculators.emt import EMT
 from calorine.calculators import CPUNEP
 from click.testing import CliRunner
 
-from aiida_gnep import write_results
 from aiida_gnep.cli import main
+from aiida_gnep.report.results import check_folder
+from aiida_gnep.workflows import campaign_references as references
+from pygnep.errors import InputError
 from pygnep.formats.extxyz import write_extxyz
 from tests.builders import emt_frames
 
@@ -25,11 +27,11 @@ protocol: fast
 data: {{train: structures.xyz}}
 reference:
   calculator: emt
-  overrides: {{md: {{steps: 60, equilibration: 10, interval: 5}}}}
-training: {{seeds: 1, cutoff: [5, 4], n_max: [3, 2], l_max: 2, neuron: 10, zbl: 2, epoch: 40}}
+  overrides: {{md: {{steps: 150, equilibration: 50, interval: 5}}}}
+training: {{seeds: 1, initial_model: start.txt, epoch: 2, start_lr: 1e-5}}
 validation:
   eos: [{{structure: copper.cif, name: <i>fcc}}]
-  rdf: [{{structure: copper.cif, temperature: 300, melt_time: 0, time: 0.2, frames: 10, atoms: 32}}]
+  rdf: [{{structure: copper.cif, temperature: 1500, melt_time: 0.2, time: 0.2, frames: 10, atoms: 32}}]
   stability: no
   dimers: no
 """
@@ -49,11 +51,12 @@ class Page(HTMLParser):
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory, pygnep_code):
+def folder(tmp_path_factory, pygnep_code, emt_potential):
     path = tmp_path_factory.mktemp("campaign é")
     frames = emt_frames(30, seed=11, elements=("Cu",), repeat=(1, 1, 1), rattle=0.15)
     write_extxyz(path / "structures.xyz", [replace(f, energy=None, forces=None, virial=None) for f in frames])
     bulk("Cu", a=3.59, cubic=True).write(path / "copper.cif")
+    (path / "start.txt").write_text(emt_potential.read_text())
     (path / "campaign.yaml").write_text(CAMPAIGN)
     result = CliRunner().invoke(main, ["run", str(path / "campaign.yaml"), "--out", str(path / "out")])
     assert result.exit_code == 0, result.output
@@ -105,7 +108,24 @@ def test_missing_references_are_computed_by_the_reference_method(summary):
     # EMT's copper has a = 3.59 A and a bulk modulus of 134 GPa.
     assert eos["reference"]["fit"]["v0"] == pytest.approx(3.59**3 / 4, rel=2e-3)
     assert eos["reference"]["fit"]["b0"] == pytest.approx(134, rel=0.02)
-    assert rdf["pairs"][0]["reference"]["peak_position"]["value"] == pytest.approx(3.59 / 2**0.5, abs=0.06)
+    # Copper's first shell has twelve atoms. At this heat its peak lies a little inside the crystal's 2.54 A.
+    shell = rdf["pairs"][0]["reference"]
+    assert rdf["reference_frames"] >= 20
+    assert 2.35 < shell["peak_position"]["value"] < 2.54
+    assert shell["coordination"]["value"] == pytest.approx(12, abs=1)
+
+
+def test_only_references_that_can_be_computed_are(local_computer):
+    def case(**settings):
+        return {"structure": orm.StructureData(ase=bulk("Cu", cubic=True)), "settings": orm.Dict(settings)}
+
+    solid = case(temperature=300, melt_time=0, atoms=32)
+    cases = {"eos": {"a": case(), "b": case(relax=True), "c": {**case(), "reference": None}}, "rdf": {"d": solid}}
+    assert references.missing_references(cases, "cp2k") == [["eos", "a"], ["rdf", "d"]]
+    assert references.missing_references(cases, "vasp") == [["eos", "a"]]
+    assert not references.needs_melting(solid)
+    (start,) = references.solid_cell(**solid).get_frames()
+    assert (len(start), start.volume) == (32, pytest.approx(8 * 3.61**3))
 
 
 def test_the_report_stands_alone_and_keeps_user_text_as_text(folder, summary):
@@ -127,5 +147,10 @@ def test_the_log_shows_each_step_and_the_verdict(folder, summary):
         assert text in log
 
 
-def test_results_can_be_written_again_over_the_earlier_ones(folder, summary):
-    assert write_results(orm.load_node(summary["uuid"]), folder / "out") == summary
+def test_a_second_run_may_replace_these_results(folder):
+    check_folder(folder / "out")
+    (folder / "edited").mkdir()
+    for name in ("nep.txt", "summary.json"):
+        (folder / "edited" / name).write_text((folder / "out" / name).read_text() + " ")
+    with pytest.raises(InputError, match="would be lost"):
+        check_folder(folder / "edited")

@@ -95,6 +95,10 @@ def test_a_list_may_be_typed_as_in_gnep_in(folder, cutoff):
     assert format_gnep_in(campaign.settings.training.keywords) == "cutoff 6.5 5\noptimizer adam\n"
 
 
+def test_a_gpu_that_is_asked_for_is_used(folder):
+    assert campaign_of(folder, "compute: {options: {request_gpu: yes}}").settings.compute.device == "cuda"
+
+
 def test_a_path_may_have_backslashes_and_decomposed_accents(folder):
     campaign = campaign_of(folder, "data:\n  train: " + unicodedata.normalize("NFD", ".\\données.xyz"))
     assert len(check_files(campaign).sets["train"].frames) == 12

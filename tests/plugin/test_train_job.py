@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 from dataclasses import replace
 
@@ -121,6 +122,15 @@ def test_a_kill_by_the_scheduler_has_the_same_exit_code(parse, cause):
     outputs, exit_code = parse({"result.json": None}, scheduler_exit_status=CODES[f"ERROR_SCHEDULER_{cause}"].status)
     assert exit_code.status == CODES[f"ERROR_{cause}"].status
     assert "checkpoint" in outputs
+
+
+def test_cuda_without_a_gpu_is_a_device_error_and_no_cpu_fit(write_job, parse_job, pygnep_code, dataset):
+    path, _ = write_job(TrainCalculation, code=pygnep_code, train_set=dataset, device="cuda")
+    subprocess.run(["bash", "_aiidasubmit.sh"], cwd=path, env={**os.environ, "CUDA_VISIBLE_DEVICES": ""}, check=False)
+    _, exit_code = parse_job("gnep.train", {"result.json": (path / "result.json").read_text()})
+    assert exit_code.status == CODES.ERROR_DEVICE.status
+    assert exit_code.message.startswith("The device 'cuda' cannot be used, since")
+    assert not (path / "nep.txt").exists()
 
 
 def test_slurm_is_asked_for_the_gpu_and_the_cores(write_job, dataset):
