@@ -26,7 +26,6 @@ _PATH_KEYS = frozenset(
 )
 _TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
-_TRAINING_KEYS = ("seeds", "split_seed", *TrainSettings.model_fields)
 _COMMA = re.compile(r"\d,\d")
 _COMMA_CURE = "Write numbers with a decimal point"
 _MAPPING_ERRORS = ("model_type", "dict_type")
@@ -48,7 +47,7 @@ class Source(_Block):
 
 def _as_sources(value: Any) -> Any:
     entries = value if isinstance(value, list) else [] if value is None else [value]
-    if any(isinstance(entry, Mapping) and len(entry) != 1 for entry in entries):
+    if not all(isinstance(entry, str) or (isinstance(entry, Mapping) and [*entry] == ["dataset"]) for entry in entries):
         raise ValueError("give a path, a list of paths, or {dataset: UUID}")
     return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
 
@@ -70,7 +69,7 @@ class TrainingBlock(_Block):
 
     seeds: list[_Seed] | int | None = None
     seed: _Seed | None = None
-    validation_fraction: float | None = Field(None, ge=0, le=0.5)
+    validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
     split_seed: _Seed | None = None
     initial_model: str | None = None
 
@@ -105,8 +104,8 @@ class ComputeBlock(_Block):
 
     code: str | None = None
     device: Annotated[Literal["auto", "cpu", "cuda"], _Lower] = "auto"
-    threads: int | None = Field(None, ge=1, le=1024)
-    max_concurrent: int | None = Field(None, ge=1)
+    threads: int | None = Field(default=None, ge=1, le=1024)
+    max_concurrent: int | None = Field(default=None, ge=1)
     options: dict[str, Any] = {}
 
     @model_validator(mode="after")
@@ -120,7 +119,7 @@ class CampaignSettings(_Block):
     name: str = Field("", max_length=255)
     protocol: Annotated[Literal["fast", "balanced", "paper"], _Lower] = "balanced"
     data: DataBlock = DataBlock()
-    training: TrainingBlock = Field(default_factory=TrainingBlock.model_construct)
+    training: TrainingBlock = TrainingBlock()
     validation: ValidationBlock = ValidationBlock()
     reference: ReferenceBlock | None = None
     compute: ComputeBlock = ComputeBlock()
@@ -190,7 +189,7 @@ def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) 
             raise InputError(f"{where}: {keyword}: {value!r} has a comma. {_COMMA_CURE}, and lists in [brackets].")
         if keyword in CampaignSettings.model_fields:
             raise InputError(f"{where}: '{keyword}' does not belong inside training. Remove its indentation.")
-        if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, _TRAINING_KEYS)):
+        if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, ("seeds", "split_seed"))):
             raise InputError(f"{where}: unknown keyword '{keyword}'.{hint}")
     if problem := _keyword_problem(keywords):
         # The keyword to blame is the one without which the problem changes.

@@ -29,13 +29,15 @@ _RESERVED_KEYWORDS = {
 }
 
 
-def check_parameters(parameters: Mapping[str, Any], source: str = "parameters") -> None:
-    """Raises InputError for keywords that the trainer would refuse, or that this job sets itself."""
+def check_parameters(parameters: Mapping[str, Any], source: str = "parameters") -> dict[str, Any]:
+    """The values in one spelling. Raises InputError for keywords that the trainer would refuse, or the job sets."""
     for keyword in parameters:
         if cure := _RESERVED_KEYWORDS.get(keyword):
             raise InputError(f"{source}: '{keyword}' cannot be set here. {cure}")
-    if settings_from_mapping(parameters, source).epoch == 0:
+    settings = settings_from_mapping(parameters, source)
+    if settings.epoch == 0:
         raise InputError(f"{source}: epoch 0 would train nothing. Give 1 or more.")
+    return settings.model_dump(mode="json", exclude_unset=True)
 
 
 def resolved_settings(job: orm.CalcJobNode) -> TrainSettings:

@@ -67,7 +67,7 @@ def _device() -> Iterator[Finding]:
     from pygnep.settings import TrainSettings
     from pygnep.training.defaults import architecture_of
 
-    environment = create_engine(architecture_of(TrainSettings(), ["Si"]), "auto", None).environment
+    environment = create_engine(architecture_of(TrainSettings.model_construct(), ["Si"]), "auto", None).environment
     advice = ". `pygnep selftest --device cuda` tests it." if environment["device"] == "cuda" else ""
     yield Finding("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}{advice}")
 

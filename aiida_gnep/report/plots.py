@@ -20,7 +20,7 @@ _MOST_POINTS = 20_000
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A row of panels. No pyplot, so no display is needed and no global state is touched."""
-    figure = Figure(figsize=({1: 6.0, 2: 9.0}.get(columns, 3.6 * columns), 3.2), layout="constrained")
+    figure = Figure(figsize=(3.6 * columns, 3.2), layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -57,7 +57,7 @@ def loss_curves(
         axes.set(xlabel="Epoch", ylabel=f"{quantity.capitalize()} RMSE (m{UNITS[quantity]})", yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else np.arange(1, 10)))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     _legend_above(figure, panels[0])

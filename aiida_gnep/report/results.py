@@ -88,11 +88,8 @@ def _arrays(node: orm.ArrayData) -> dict[str, np.ndarray]:
 
 def _words(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(
-            f"{key} {_words(item)}"
-            for key, item in value.items()
-            if item not in (None, {}, []) and key != "format_version"
-        )
+        shown = {key: item for key, item in value.items() if item not in (None, {}, []) and key != "format_version"}
+        return ", ".join(f"{key} {_words(item)}" for key, item in shown.items())
     if isinstance(value, list):
         return " ".join(map(_words, value))
     if isinstance(value, bool):

@@ -82,7 +82,7 @@ def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
         )
     if test is None:
         notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
-    warnings = inspect_frames(train.get_frames(), test and test.get_frames())["warnings"]
+    warnings = inspect_frames(train.get_frames(), test.get_frames() if test else None)["warnings"]
     return notices + [f"Training data. {warning['message']}" for warning in warnings]
 
 

@@ -63,10 +63,10 @@ class CampaignWorkChain(WorkChain):
 
         spec.outline(
             cls.setup,
-            while_(cls.has_unlabelled_data)(cls.label, cls.inspect_labels),
+            while_(cls.has_unlabelled_data)(cls.label, cls.inspect_labels),  # type: ignore[arg-type]
             cls.train,
             cls.inspect_training,
-            while_(cls.lacks_references)(cls.prepare_reference, cls.compute_reference, cls.attach_reference),
+            while_(cls.lacks_references)(cls.prepare_reference, cls.compute_reference, cls.attach_reference),  # type: ignore[arg-type]
             cls.validate,
             cls.inspect_validation,
         )
@@ -158,6 +158,7 @@ class CampaignWorkChain(WorkChain):
             inputs = eos_inputs(self._labelling(), case["structure"], references.eos_volumes(case))
             self._start(LabelWorkChain, label, inputs)
             return
+        start: object
         if not references.needs_melting(case):
             start = references.solid_cell(case["structure"], case["settings"])
         else:

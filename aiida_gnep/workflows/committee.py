@@ -37,7 +37,7 @@ def split_dataset(dataset: DatasetData, fraction: orm.Float, seed: orm.Int) -> d
 @calcfunction
 def rank_members(failures: orm.List, **results: orm.Dict) -> orm.Dict:
     """Members from best to worst: by validation score or, with no validation set, by training force RMSE."""
-    members = [
+    members: list[dict[str, Any]] = [
         {"seed": int(label.removeprefix("seed_"))}
         | {key: result[key] for key in ("validation_score", "errors", "epochs", "best_epoch", "seconds")}
         for label, result in results.items()
@@ -99,7 +99,7 @@ class CommitteeWorkChain(WorkChain):
         )
         spec.input("split_seed", valid_type=orm.Int, default=lambda: orm.Int(1), help="Seeds that split.")
 
-        spec.outline(cls.split, while_(cls.has_unfinished_members)(cls.launch_members), cls.choose_best)
+        spec.outline(cls.split, while_(cls.has_unfinished_members)(cls.launch_members), cls.choose_best)  # type: ignore[arg-type]
 
         spec.output("potential", valid_type=PotentialData, help="The best member.")
         spec.output_namespace("members", valid_type=PotentialData, help="Each member that finished, as `seed_<N>`.")
@@ -175,10 +175,9 @@ def committee_inputs(
 ) -> dict[str, Any]:
     """The inputs of CommitteeWorkChain, but for the data."""
     settings = load_protocol("committee", protocol, overrides, free=("parameters", "options"))
-    check_parameters(settings["parameters"])
     return {
         "code": code,
-        "parameters": orm.Dict(settings["parameters"]),
+        "parameters": orm.Dict(check_parameters(settings["parameters"])),
         "device": orm.Str(settings["device"]),
         "options": orm.Dict(settings["options"]),
         "seeds": orm.List(seed_list(settings["seeds"])),

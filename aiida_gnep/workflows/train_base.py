@@ -24,12 +24,11 @@ class TrainBaseWorkChain(BaseRestartWorkChain):
         spec.expose_inputs(TrainCalculation, exclude=("metadata", "remote_folder"))
         spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
         spec.inputs["max_iterations"].default = lambda: orm.Int(20)
-        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
+        spec.outline(cls.setup, attempts, cls.results)
         spec.expose_outputs(TrainCalculation, exclude=("checkpoint",))
         spec.exit_code(403, "ERROR_UNRECOVERABLE", message="{message}")
-        spec.exit_code(
-            410, "ERROR_OUT_OF_MEMORY", message="Out of memory, and a smaller batch cannot cure it. {message}"
-        )
+        spec.exit_code(410, "ERROR_OUT_OF_MEMORY", message="Out of memory whatever the batch. {message}")
         spec.exit_code(420, "ERROR_DIVERGED", message="Training diverged at each learning rate tried. {message}")
         spec.exit_code(
             430,
@@ -97,7 +96,7 @@ class TrainBaseWorkChain(BaseRestartWorkChain):
 
 
 def _abort(exit_code: ExitCode, node: orm.CalcJobNode) -> ProcessHandlerReport:
-    return ProcessHandlerReport(True, exit_code.format(message=node.exit_message))
+    return ProcessHandlerReport(True, exit_code.format(message=node.exit_message or ""))
 
 
 def _epochs_done(node: orm.CalcJobNode) -> int:

@@ -1,11 +1,13 @@
 """Looking at the processes that a WorkChain called."""
 
+from typing import Any
+
 from aiida import orm
 
 
 def called_by_label(node: orm.ProcessNode) -> dict[str, orm.ProcessNode]:
     """Its children by call link label, oldest first."""
-    links = node.base.links.get_outgoing(orm.ProcessNode).all()
+    links: list[Any] = node.base.links.get_outgoing(orm.ProcessNode).all()
     return {link.link_label: link.node for link in sorted(links, key=lambda link: link.node.ctime)}
 
 
