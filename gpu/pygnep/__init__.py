@@ -6,15 +6,25 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pygnep.calculator import NEPCalculator
     from pygnep.errors import GnepError
+    from pygnep.formats.extxyz import write_extxyz
+    from pygnep.formats.readers import read_frames
+    from pygnep.frames import Frame
     from pygnep.training.job import train
 
-__all__ = ["GnepError", "NEPCalculator", "train"]
+__all__ = ["Frame", "GnepError", "NEPCalculator", "read_frames", "train", "write_extxyz"]
 
-_HOMES = {"GnepError": "pygnep.errors", "NEPCalculator": "pygnep.calculator", "train": "pygnep.training.job"}
+_HOMES = {
+    "Frame": "frames",
+    "GnepError": "errors",
+    "NEPCalculator": "calculator",
+    "read_frames": "formats.readers",
+    "train": "training.job",
+    "write_extxyz": "formats.extxyz",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # Late imports keep ASE's calculators, and SciPy behind them, out of the trainer's start-up.
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
-    raise AttributeError(f"module 'pygnep' has no attribute {name!r}")
+    # Late imports keep ASE's calculators and readers, and SciPy behind them, out of the trainer's start-up.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pygnep' has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -34,9 +34,9 @@ class TrainSettings(BaseModel):
     n_max: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (4, 4)
     basis_size: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (8, 8)
     l_max: Annotated[tuple[Annotated[int, Field(ge=0, le=8)], ...], Listed, Field(min_length=1, max_length=7)] = (4,)
-    neuron: int = Field(30, ge=1, le=200)
-    zbl: float | None = Field(None, ge=1, le=4)
-    use_typewise_cutoff_zbl: float | None = Field(None, ge=0.5)
+    neuron: int = Field(default=30, ge=1, le=200)
+    zbl: float | None = Field(default=None, ge=1, le=4)
+    use_typewise_cutoff_zbl: float | None = Field(default=None, ge=0.5)
 
     lambda_e: NonNegative = 1.0
     lambda_f: NonNegative = 2.0
@@ -49,20 +49,20 @@ class TrainSettings(BaseModel):
 
     recipe: Annotated[Literal["tuned", "paper"], Word] = "tuned"
     optimizer: Annotated[Literal["adam", "soap"], Word] = "adam"
-    batch: int = Field(1, ge=1)
-    epoch: int = Field(100, ge=0, le=1_000_000)
+    batch: int = Field(default=1, ge=1)
+    epoch: int = Field(default=100, ge=0, le=1_000_000)
     start_lr: NonNegative = 1e-3
     stop_lr: NonNegative = 1e-7
     weight_decay: NonNegative = 0.0
     lr_cos_restart: Annotated[tuple[NonNegative, ...], Listed] = (0,)
-    patience: int = Field(0, ge=0)
-    validation_fraction: float = Field(0.0, ge=0, le=0.5)
-    seed: int = Field(0, ge=0, lt=2**63)
-    initial_model: str | None = Field(None, pattern=r"^[^#\r\n]+$")
+    patience: int = Field(default=0, ge=0)
+    validation_fraction: float = Field(default=0.0, ge=0, le=0.5)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    initial_model: str | None = Field(default=None, pattern=r"^[^#\r\n]+$")
 
     energy_shift: Switch = 0
     prediction: Switch = 0
-    output_descriptor: int = Field(0, ge=0, le=2)
+    output_descriptor: int = Field(default=0, ge=0, le=2)
 
     @field_validator("type", mode="before")
     @classmethod
