@@ -89,7 +89,7 @@ def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
 def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
     notices = []
     for label, node in called.items():
-        if not label.startswith(("label_", "melt_", "reference_")):
+        if not label.startswith(("label_", "melt_", "last_frame", "reference_")):
             continue
         step = label.replace("_", " ")
         if not node.is_finished_ok:
@@ -97,7 +97,7 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
         elif "summary" in node.outputs:
             summary = node.outputs.summary.get_dict()
             notices += summary.get("notices", [])
-            if failed := summary["failed"]:
+            if failed := summary.get("failed"):
                 notices.append(
                     f"The step '{step}' left out {len(failed)} of {summary['structures']} structures. "
                     f"The first: {failed[0]['reason']}"
