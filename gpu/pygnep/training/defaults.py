@@ -10,6 +10,7 @@ from pygnep.settings import TrainSettings
 
 _ATOMS_IN_A_BATCH = 128
 _RATES = {"soap": 2e-2, "adam": 1e-2}
+_FEWEST_BATCHES = 25
 _STEPS = 20_000
 
 
@@ -30,8 +31,9 @@ def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSett
         return settings
     given = settings.model_dump(exclude_unset=True)
     mean_size = sum(map(len, frames)) / len(frames)
-    batch = given.get("batch", max(1, round(_ATOMS_IN_A_BATCH / mean_size)))
-    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), 50), 1000)
+    # A small set is limited by the number of steps, not by their noise.
+    batch = given.get("batch", max(1, min(round(_ATOMS_IN_A_BATCH / mean_size), len(frames) // _FEWEST_BATCHES)))
+    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), 50), 400)
     return settings.model_copy(update=tuned_defaults(settings) | {"batch": batch, "epoch": epochs} | given)
 
 
