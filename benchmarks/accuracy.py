@@ -12,7 +12,8 @@ from common import SEEDS, fit, median_errors, median_of, parser, triple
 
 from pygnep import NEPCalculator
 
-LARGE_SILICON = {"cutoff": [5.5, 5], "n_max": [8, 8], "basis_size": [10, 10], "l_max": [6, 2, 1], "neuron": 30}
+LARGE_SILICON = {"cutoff": [5.5, 5], "n_max": [8, 8], "basis_size": [10, 10], "l_max": [6, 2, 1, 1, 1], "neuron": 30}
+LARGE_SILICON |= {"huber": 0.03, "lambda_e": 25, "epoch": 120}
 LIQUIDS = {
     "si-mlearn": (bulk("Si", a=5.27, cubic=True) * 3, 3500, 2000),
     "gete": (bulk("GeTe", "rocksalt", a=6.2, cubic=True) * 3, 2000, 1200),
