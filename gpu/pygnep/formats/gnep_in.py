@@ -112,7 +112,7 @@ def read_nep_in(path: Path) -> tuple[TrainSettings, str]:
     settings = settings_from_mapping(assumed | values, str(path), lines)
 
     # There the lambdas weight RMSEs and here squares, so only their departure from the default carries over.
-    ours = settings.model_copy(update=tuned_defaults(settings)) if settings.recipe == "tuned" else TrainSettings()
+    ours = TrainSettings(**(tuned_defaults(settings) if settings.recipe == "tuned" else {}))
     weights = {
         k: getattr(ours, k) * getattr(settings, k) / usual for k, usual in _NEP_LOSS_WEIGHTS.items() if k in values
     }
