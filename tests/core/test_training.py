@@ -55,7 +55,8 @@ def potential_from(path, **options):
 
 @pytest.mark.parametrize("keywords", [{}, {"optimizer": "adam"}, {"l_max": "3 2 1", "zbl": 2.5}], ids=str)
 def test_a_fit_is_good_and_calorine_reproduces_its_test_errors(folder, keywords):
-    path = folder(epoch=300, **keywords)
+    # Forty frames would leave the test set's closest pairs to extrapolation.
+    path = folder({"train": emt_frames(200, seed=5, rattle=0.12)}, epoch=60, **keywords)
     reported = fit(path)["errors"]["test"]
     frames = frames_for("test")
     pairs = [(frame, label_with(CPUNEP(str(path / "nep.txt")), frame.to_atoms())) for frame in frames]

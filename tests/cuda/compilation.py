@@ -3,6 +3,7 @@
 ``python -m tests.cuda.compilation`` prints the table of registers and shared memory in docs/gpu.md.
 """
 
+import inspect
 import io
 import os
 import re
@@ -40,7 +41,10 @@ def compile_with_cupy(source, target):
         ),
     ):
         options = core.assemble_cupy_compiler_options((*OPTIONS, "--ptxas-options=-v"))
-        compiler._compile_module_with_cache(source, options, arch=target, log_stream=log)
+        # From CuPy 14.3 on, the folders of the headers are added on request and not with the other options.
+        accepted = inspect.signature(compiler._compile_module_with_cache).parameters
+        headers = {name: True for name in ("use_bundled_headers", "use_toolkit_headers") if name in accepted}
+        compiler._compile_module_with_cache(source, options, arch=target, log_stream=log, **headers)
     (binary,), _ = module.load.call_args
     assert binary.startswith(b"\x7fELF")
     return log.getvalue()
