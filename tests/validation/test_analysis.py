@@ -194,6 +194,12 @@ def test_the_dimers_in_one_box_have_the_energies_of_lone_dimers(emt_potential):
         np.testing.assert_allclose(dimer["energies"], energies[:-1] - energies[-1], rtol=1e-3, atol=1e-3)
 
 
+def test_a_wall_behind_a_hole_does_not_count():
+    distances = np.arange(1.0, 8)
+    assert stability.repulsive_wall(distances, np.array([900, -9, -0.5, -1, 0, 0, 0]), 4) == (0.5, 3)
+    assert stability.repulsive_wall(distances, np.array([900, 20, -9, -1, 0, 0, 0.0]), 4) == (909, None)
+
+
 def test_the_wall_is_measured_from_the_well_to_the_top():
     distances = np.arange(1.0, 8)
     assert stability.repulsive_wall(distances, np.array([-9, 2, 1, -1, 0, 5, 0.0]), 4) == (3, 2)

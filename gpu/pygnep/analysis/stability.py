@@ -16,6 +16,7 @@ from pygnep.simulation.job import Job, Run, Settings, Stage
 from pygnep.simulation.results import RunResult
 
 _DIMER_POINTS = 48
+_SHORTEST_BOND = 0.55  # of the covalent radii: even the sextuple bonds of Cr2 and Mo2 are longer
 _CLOSEST = 0.3
 """Of the sum of the covalent radii."""
 _CHECKS = 20
@@ -141,6 +142,8 @@ def _describe_dimers(box: Frame, scans: Sequence[RunResult]) -> list[dict[str, A
 def repulsive_wall(distances: np.ndarray, energies: np.ndarray, bond: float) -> tuple[float, float | None]:
     """The highest climb that two approaching atoms face within ``bond``, and where a hole behind it begins."""
     climbs = energies - np.minimum.accumulate(energies[::-1])[::-1]
-    inside = np.flatnonzero(distances <= bond)[::-1]
+    # Atoms that reach a new low this close have collapsed, and a wall further in, such as ZBL's, comes too late.
+    collapsed = distances[(climbs == 0) & (distances < _SHORTEST_BOND * bond)]
+    inside = np.flatnonzero((distances <= bond) & (distances >= collapsed.max(initial=0)))[::-1]
     top = inside[climbs[inside].argmax()]
     return float(climbs[top]), float(distances[top]) if top else None
