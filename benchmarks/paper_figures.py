@@ -4,7 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import KINDS, SILICON, fit, median_errors, parser, triple
+from common import SILICON, fit, median_errors, parser, triple
 from snes import evolve
 
 FIGURES = Path(__file__).resolve().parents[1] / "docs/figures"
@@ -31,7 +31,8 @@ def draw_curves(axes: np.ndarray, curves: dict[str, np.ndarray], column: int, la
         for name, rows in curves.items():
             axis.loglog(rows[:, column], 1e3 * rows[:, 1 + index], label=name, linewidth=1.2)
         axis.set(xlabel=label, ylabel=f"test RMSE, {LABELS[index]}")
-    axes[KINDS.index("force")].legend(fontsize="small", frameon=False)
+    if not axes[0].figure.legends:
+        axes[0].figure.legend(axes[0].lines, curves, loc="outside upper center", ncols=len(curves), frameon=False)
 
 
 if __name__ == "__main__":
