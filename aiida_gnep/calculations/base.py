@@ -7,9 +7,9 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
 
+from pygnep.engine import DEVICES
 from pygnep.errors import InputError, suggestion
 
-DEVICES = ("auto", "cpu", "cuda")
 RESULT_FILE = "result.json"
 STDOUT_FILE = "pygnep.out"
 

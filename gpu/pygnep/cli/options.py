@@ -2,9 +2,11 @@
 
 import click
 
+from pygnep.engine import DEVICES
+
 device_option = click.option(
     "--device",
-    type=click.Choice(["auto", "cpu", "cuda"], case_sensitive=False),
+    type=click.Choice(DEVICES, case_sensitive=False),
     default="auto",
     show_default=True,
     help="Where to compute. 'auto' takes a GPU if one is usable.",

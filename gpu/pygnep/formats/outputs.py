@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from pygnep.formats.reading import GPA
 from pygnep.formats.text import atomic_path
 
 MISSING = -1e6
 """Upstream's mark for a label that a frame lacks."""
-_GPA = 160.2176634  # for 1 eV per cubic angstrom
 _ROWS_AT_A_TIME = 20_000
 
 
@@ -29,7 +29,7 @@ def write_comparisons(
     write_table(directory / f"energy_{name}.out", [energy], digits=10)
     write_table(directory / f"force_{name}.out", [force])
     write_table(directory / f"virial_{name}.out", [virial])
-    write_table(directory / f"stress_{name}.out", [virial * densities[:, None] * _GPA])
+    write_table(directory / f"stress_{name}.out", [virial * densities[:, None] / GPA])
 
 
 def write_table(path: Path, parts: Iterable[np.ndarray], digits: int = 6) -> None:

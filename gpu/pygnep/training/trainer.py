@@ -58,7 +58,6 @@ class Trainer:
         self.offsets = train.refit_offsets(untrained, offsets, self._frame_weights)
         targets = loss.make_targets(settings, train, self.offsets, engine.precision)
         self.loaded = {name: engine.load(data.pairs, targets if data is train else None) for name, data in sets.items()}
-        self._neighbors = [data.pairs.most_neighbors for data in sets.values()]
         self._least_counts = initial.max_neighbors if initial else (0, 0)
         self._optimizer = create_optimizer(engine, self.weights.parameters, settings, architecture)
 
@@ -97,8 +96,7 @@ class Trainer:
             if self._is_sound(errors):
                 break
             self._roll_back()
-        for name, array in self._live.items():
-            self._sound[name][...] = array
+        self._mark_sound()
         record.lowest_training_score = min(self.score(errors), record.lowest_training_score or math.inf)
 
         train, test = ([part.get(name) or 0.0 for name in _RMSE_NAMES] for part in (errors, watched.get("test", {})))
@@ -118,7 +116,7 @@ class Trainer:
             offsets = self.sets["train"].refit_offsets(self.loaded["train"].predict(best), offsets, self._frame_weights)
         parameters, scale, shift = (self.engine.to_host(array).astype(float) for array in best)
         absorb_shift(self.architecture, parameters, shift)
-        radial, angular = np.max(self._neighbors, axis=0).tolist()
+        radial, angular = np.max([data.pairs.most_neighbors for data in self.sets.values()], axis=0).tolist()
         counts = np.maximum(neighbor_counts_with_headroom(self.architecture, (radial, angular)), self._least_counts)
         return Model(self.architecture, parameters, scale, offsets, (int(counts[0]), int(counts[1])))
 
@@ -129,8 +127,7 @@ class Trainer:
     def restore(self, arrays: Mapping[str, np.ndarray], record: Record) -> None:
         for name, array in self._saved().items():
             array[...] = self._to_engine(arrays[name])
-        for name, array in self._live.items():
-            self._sound[name][...] = array
+        self._mark_sound()
         self.record = record
         if not np.array_equal(arrays["offsets"], self.offsets):  # another device rounds the first prediction otherwise
             self.offsets, train = arrays["offsets"], self.sets["train"]
@@ -168,6 +165,11 @@ class Trainer:
         if useless and self.settings.start_lr * self._rate_factor > _SAFE_RATE:
             return False
         return self.score(errors) < limit and bool(np.isfinite(self.engine.to_host(self.weights.parameters)).all())
+
+    def _mark_sound(self) -> None:
+        """Makes the present state the one that a rollback returns to."""
+        for name, array in self._live.items():
+            self._sound[name][...] = array
 
     def _roll_back(self) -> None:
         for name, array in self._live.items():
