@@ -1,8 +1,11 @@
 """Looking at the processes that a WorkChain called."""
 
+import re
 from typing import Any
 
 from aiida import orm
+
+_ROUND = re.compile(r"round_(\d+)_(.+)")
 
 
 def called_by_label(node: orm.ProcessNode) -> dict[str, orm.ProcessNode]:
@@ -15,3 +18,45 @@ def failure_reason(node: orm.ProcessNode) -> str:
     if node.is_excepted:
         return (node.exception or "It raised an exception.").strip().splitlines()[-1]
     return node.exit_message or "It was killed."
+
+
+def round_of(label: str) -> int | None:
+    """The round of active learning that a call link label names."""
+    match = _ROUND.fullmatch(label)
+    return int(match[1]) if match else None
+
+
+def steps_named(campaign: orm.ProcessNode, step: str) -> dict[str, orm.ProcessNode]:
+    """The children called ``step`` or ``round_<N>_<step>``, oldest first."""
+    pattern = re.compile(rf"(round_\d+_)?{step}")
+    return {label: node for label, node in called_by_label(campaign).items() if pattern.fullmatch(label)}
+
+
+def last_step(campaign: orm.ProcessNode, step: str) -> orm.ProcessNode | None:
+    """The last ``committee`` that finished, or the ``validation`` of that committee."""
+    committees = [(label, node) for label, node in steps_named(campaign, "committee").items() if node.is_finished_ok]
+    if not committees:
+        return None
+    committee = committees[-1][1]
+    if step == "committee":
+        return committee
+    later = [node for node in steps_named(campaign, step).values() if node.ctime > committee.ctime]
+    return later[-1] if later else None
+
+
+def history_node(campaign: orm.ProcessNode) -> orm.Dict | None:
+    """The rounds that have been completed, whether the campaign has ended, is running or was killed."""
+    if "history" in campaign.outputs:
+        return campaign.outputs.history
+    if records := [node for node in steps_named(campaign, "record").values() if node.is_finished_ok]:
+        return records[-1].outputs.result
+    inputs = campaign.inputs
+    return inputs.previous.history if "previous" in inputs and "history" in inputs.previous else None
+
+
+def history_of(campaign: orm.ProcessNode) -> dict[str, Any] | None:
+    node = history_node(campaign)
+    if node is None:
+        return None
+    # A history that was taken over says why the earlier campaign stopped.
+    return node.get_dict() | ({} if "history" in campaign.outputs else {"stop": None})
