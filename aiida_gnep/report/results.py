@@ -15,7 +15,7 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.report import plots
 from aiida_gnep.report.summary import summarize
 from aiida_gnep.report_validation import validation_html, verdict_html
-from aiida_gnep.workflows.tree import called_by_label
+from aiida_gnep.workflows.tree import last_step
 from pygnep.errors import GnepError, InputError
 from pygnep.formats.text import write_text
 
@@ -40,7 +40,7 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, Any]:
-    """Write the potential, summary and report of a finished CampaignWorkChain, and return the summary."""
+    """Write the potential, summary and report of a finished campaign, and return the summary."""
     if "potential" not in campaign.outputs:
         raise GnepError(f"Campaign {campaign.pk} has no potential. See `verdi process report {campaign.pk}`.")
     folder = Path(folder)
@@ -53,12 +53,11 @@ def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, An
 
 
 def _render(campaign: orm.ProcessNode, summary: dict[str, Any]) -> str:
-    called = called_by_label(campaign)
     errors, best_seed = summary["errors"], summary["potential"]["seed"]
     quantities = [quantity for quantity in QUANTITIES if errors["train"][f"{quantity}_rmse"] is not None]
     losses = {member.seed: _arrays(member.creator.outputs.loss) for member in campaign.outputs.members.values()}
     predictions = _arrays(campaign.outputs.potential.creator.outputs.predictions)
-    validated = "uuid" in summary["validation"]
+    validation = last_step(campaign, "validation") if "uuid" in summary["validation"] else None
 
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters.update(milli=milli, words=_words, duration=_duration)
@@ -70,8 +69,8 @@ def _render(campaign: orm.ProcessNode, summary: dict[str, Any]) -> str:
         loss_curves=plots.loss_curves(losses, best_seed, summary["training"]["best_epoch"], quantities),
         parity_plots=plots.parity_plots(predictions, quantities),
         seed_spread=plots.seed_spread(summary["committee"]["members"], best_seed, quantities),
-        verdict_banner=verdict_html(called["validation"]) if validated else None,
-        validation_section=validation_html(called["validation"]) if validated else "",
+        verdict_banner=verdict_html(validation) if validation else None,
+        validation_section=validation_html(validation) if validation else "",
     )
 
 

@@ -1,21 +1,24 @@
 """What a campaign produced, as the plain data of ``summary.json``."""
 
+import re
 from typing import Any
 
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.report_validation import validation_summary
-from aiida_gnep.workflows.tree import called_by_label, failure_reason
+from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
 from pygnep.inspection import inspect_frames
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
+_LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_label$")
 
 
 def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
-    """For a CampaignWorkChain that has a potential, even if its validation did not finish."""
+    """For a campaign that has a potential, even if its validation did not finish."""
     called = called_by_label(campaign)
-    committee = called["committee"]
+    committee = last_step(campaign, "committee")
+    assert committee is not None
     potential = campaign.outputs.potential
     ranking = committee.outputs.summary.get_dict()
     result = potential.creator.outputs.result.get_dict()
@@ -24,7 +27,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         for split, sets in (("train", committee.outputs), ("validation", committee.outputs), ("test", committee.inputs))
         if f"{split}_set" in sets
     }
-    validation = called.get("validation")
+    validation = last_step(campaign, "validation")
     if validation is not None and "verdict" in validation.outputs:
         validated = {"uuid": validation.uuid, **validation_summary(validation)}
     else:
@@ -60,6 +63,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         },
         "datasets": {split: _describe(dataset) for split, dataset in datasets.items()},
         "validation": validated,
+        "active_learning": history_of(campaign),
         "notices": [
             *_data_notices(committee.inputs.train_set, datasets.get("test")),
             *_labelling_notices(called),
@@ -89,7 +93,7 @@ def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
 def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
     notices = []
     for label, node in called.items():
-        if not label.startswith(("label_", "melt_", "last_frame", "reference_")):
+        if not _LABELLING_STEP.match(label):
             continue
         step = label.replace("_", " ")
         if not node.is_finished_ok:
@@ -102,7 +106,8 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
                     f"The step '{step}' left out {len(failed)} of {summary['structures']} structures. "
                     f"The first: {failed[0]['reason']}"
                 )
-    return notices
+    # Every round would repeat what is true of the method.
+    return list(dict.fromkeys(notices))
 
 
 def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> list[str]:
