@@ -1,6 +1,7 @@
 """Finds or makes the AiiDA profile, computer and code that a campaign runs on."""
 
 import os
+import shlex
 import shutil
 import sys
 import sysconfig
@@ -60,28 +61,44 @@ def use_local_runner() -> None:
     manager.set_runner(manager.create_runner(poll_interval=_PROCESS_POLL_SECONDS, communicator=None))
 
 
-def pygnep_executable() -> Path:
-    """The ``pygnep`` installed with this package, whether or not its environment is activated."""
+def current_profile() -> Profile:
+    profile = get_manager().get_profile()
+    assert profile is not None
+    return profile
+
+
+def command_line(program: str, *words: object) -> str:
+    """A ``verdi`` or ``aiida-gnep`` command that can be pasted into a shell, and names the profile if it has to."""
+    name = current_profile().name
+    option = [] if name == get_config().default_profile_name else ["--profile", name]
+    arguments = [*option, *words] if program == "verdi" else [*words, *option]
+    return shlex.join([program, *map(str, arguments)])
+
+
+def installed_script(name: str) -> Path:
+    """The command installed along with this package, whether or not its environment is activated."""
     folders = [sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent), *os.get_exec_path()]
-    found = shutil.which("pygnep", path=os.pathsep.join(folders))
+    found = shutil.which(name, path=os.pathsep.join(folders))
     if found is None:
-        raise InputError("The pygnep executable was not found. Reinstall aiida-gnep, or put pygnep on the PATH.")
+        raise InputError(f"The {name} executable was not found. Reinstall aiida-gnep, or put {name} on the PATH.")
     return Path(found).absolute()
+
+
+def pygnep_executable() -> Path:
+    return installed_script("pygnep")
 
 
 def local_computer() -> orm.Computer:
     try:
         computer = orm.Computer.collection.get(label=LOCAL_COMPUTER)
     except NotExistent:
-        profile = get_manager().get_profile()
-        assert profile is not None
         computer = orm.Computer(
             label=LOCAL_COMPUTER,
             hostname="localhost",
             description="This machine, as set up by aiida-gnep",
             transport_type="core.local",
             scheduler_type="core.direct",
-            workdir=str(config_folder() / "scratch" / profile.name / LOCAL_COMPUTER),
+            workdir=str(config_folder() / "scratch" / current_profile().name / LOCAL_COMPUTER),
         ).store()
         computer.set_minimum_job_poll_interval(_JOB_POLL_SECONDS)
         computer.set_default_mpiprocs_per_machine(1)

@@ -6,7 +6,13 @@ import click
 
 from pygnep.cli.group import LazyGroup
 
-_COMMANDS = {"run": "aiida_gnep.cli.run", "import": "aiida_gnep.cli.import_", "doctor": "aiida_gnep.cli.doctor"}
+_COMMANDS = {
+    "run": "aiida_gnep.cli.run",
+    "status": "aiida_gnep.cli.status",
+    "cancel": "aiida_gnep.cli.cancel",
+    "import": "aiida_gnep.cli.import_",
+    "doctor": "aiida_gnep.cli.doctor",
+}
 
 
 @click.group(cls=LazyGroup, modules=_COMMANDS)

@@ -2,46 +2,41 @@
 
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, distribution, version
-from typing import Literal
 
 import click
 
 from aiida_gnep.cli.options import profile_option
+from aiida_gnep.cli.wording import as_text
+from aiida_gnep.control.finding import Finding, one_line
 
 _FORMAT_VERSION = 1
 _COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 
 
-@dataclass(frozen=True)
-class Finding:
-    subject: str
-    status: Literal["ok", "note", "problem"]
-    message: str
-
-
 @click.command("doctor")
+@click.option("--connect", is_flag=True, help="Also log in to each computer, and try its scheduler and codes there.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @profile_option
-def command(as_json: bool, profile: str | None) -> None:
-    """Check the installation, the device, the profile, its daemon and its codes.
+def command(connect: bool, as_json: bool, profile: str | None) -> None:
+    """Check the installation, the device, the profile, its daemon, campaigns, computers and codes.
 
-    Changes nothing, and connects to no other computer. The exit status is 1 if there is a problem.
+    Changes nothing, and connects to no other computer unless asked. The exit status is 1 if there is a problem.
     """
     reinstall = "Reinstall aiida-gnep."
     findings = [
         *_guarded("installation", _installation, reinstall),
         *_guarded("device", _device, reinstall),
         *_dft_plugins(),
-        *_guarded("profile", lambda: _profile(profile), "`verdi status` tells more."),
+        *_guarded("profile", lambda: _profile(profile, connect), "`verdi status` tells more."),
     ]
     if as_json:
         click.echo(json.dumps({"format_version": _FORMAT_VERSION, "findings": list(map(asdict, findings))}, indent=2))
     else:
         for finding in findings:
             status = click.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
-            click.echo(f"{status}{finding.subject}: {finding.message}")
+            click.echo(f"{status}{as_text(finding.subject)}: {as_text(finding.message)}")
     if any(finding.status == "problem" for finding in findings):
         raise click.exceptions.Exit(1)
 
@@ -50,7 +45,7 @@ def _guarded(subject: str, check: Callable[[], Iterator[Finding]], cure: str) ->
     try:
         yield from check()
     except Exception as error:  # Whatever is broken is a finding, and the other checks still run.
-        yield Finding(subject, "problem", f"{' '.join(str(error).split()).rstrip('.')}. {cure}")
+        yield Finding(subject, "problem", f"{one_line(error)}. {cure}")
 
 
 def _installation() -> Iterator[Finding]:
@@ -80,12 +75,12 @@ def _dft_plugins() -> Iterator[Finding]:
             yield Finding(f"aiida-{extra}", "note", f"not installed. To label with it: pip install aiida-{extra}")
 
 
-def _profile(name: str | None) -> Iterator[Finding]:
-    from aiida.engine.daemon.client import get_daemon_client
+def _profile(name: str | None, connect: bool) -> Iterator[Finding]:
     from aiida.manage import get_manager
     from aiida.manage.configuration import get_config
 
-    from aiida_gnep.profile import load_or_create_profile
+    from aiida_gnep.control.code_checks import check_codes
+    from aiida_gnep.profile import command_line, load_or_create_profile
 
     config = get_config(create=True)
     if name is None and not config.profile_names:
@@ -94,34 +89,52 @@ def _profile(name: str | None) -> Iterator[Finding]:
     profile, _ = load_or_create_profile(name)
     get_manager().get_profile_storage()
     yield Finding("profile", "ok", f"{profile.name} ({profile.storage_backend}) in {config.dirpath}")
-    if profile.process_control_backend is None:
-        yield Finding("daemon", "note", "this profile has no broker, so no daemon. `aiida-gnep run` needs none.")
-    elif get_daemon_client().is_daemon_running:
-        yield Finding("daemon", "ok", "running")
+    yield from _guarded("daemon", _daemon, f"`{command_line('verdi', 'status')}` tells more.")
+    yield from _guarded("campaigns", _campaigns, f"`{command_line('verdi', 'process', 'list')}` tells more.")
+    yield from check_codes(connect)
+
+
+def _daemon() -> Iterator[Finding]:
+    from aiida.engine.daemon.client import get_daemon_client
+    from aiida.manage import get_manager
+
+    from aiida_gnep.control import daemon
+    from aiida_gnep.profile import command_line
+
+    if not daemon.has_broker():
+        yield Finding(
+            "daemon", "note", f"this profile has no broker, which `run --submit` needs. {daemon.broker_cure()}"
+        )
+        return
+    if not daemon.is_running():
+        yield Finding("daemon", "note", "stopped. `aiida-gnep run` needs none, and with --submit starts it.")
+        return
+    broker, workers = get_manager().get_broker(), get_daemon_client().get_numprocesses()["numprocesses"]
+    slots = workers * get_manager().get_option("daemon.worker_process_slots")
+    if broker is not None and not broker.check_service_reachable():
+        restart = command_line("verdi", "daemon", "restart")
+        yield Finding("daemon", "problem", f"its broker does not answer. If that is AiiDA's own, run `{restart}`.")
+    elif reason := daemon.stale_code():
+        yield Finding("daemon", "problem", reason)
+    elif len(daemon.tasks() or ()) >= slots:
+        more = command_line("verdi", "daemon", "incr")
+        yield Finding("daemon", "problem", f"all {slots} places for processes are taken. `{more}` adds a worker.")
     else:
-        yield Finding("daemon", "note", "stopped. `aiida-gnep run` needs none; for `submit`, run `verdi daemon start`.")
-    yield from _codes()
+        yield Finding("daemon", "ok", f"running, with {workers} worker{'s' if workers > 1 else ''}")
 
 
-def _codes() -> Iterator[Finding]:
-    import shutil
+def _campaigns() -> Iterator[Finding]:
+    from aiida_gnep.control.campaigns import all_campaigns, state_of
+    from aiida_gnep.control.processes import process_tree
+    from aiida_gnep.control.status import problems_of
 
-    from aiida import orm
-
-    from aiida_gnep.profile import LOCAL_COMPUTER
-
-    for code in orm.QueryBuilder().append(orm.InstalledCode).all(flat=True):
-        computer, subject = code.computer, f"code {code.full_label}"
-        ours = (code.default_calc_job_plugin or "").startswith(("gnep.", "cp2k", "vasp."))
-        if code.is_hidden or not (ours or computer.label == LOCAL_COMPUTER):
+    for node in all_campaigns():
+        if node.is_terminated:
             continue
-        if not computer.is_configured:
-            cure = f"verdi computer configure {computer.transport_type} {computer.pk}"
-            yield Finding(subject, "problem", f"its computer is not configured. Run `{cure}`.")
-        elif computer.transport_type != "core.local" or code.prepend_text:
-            yield Finding(subject, "note", f"not tried from here. `verdi code test {code.pk}` tries it.")
-        elif shutil.which(code.filepath_executable):
-            yield Finding(subject, "ok", str(code.filepath_executable))
+        subject, state = f"campaign {node.pk}", state_of(node)
+        problems = problems_of(node, state, process_tree(node))
+        if problems:
+            # One that a script runs is no fault.
+            yield Finding(subject, "note" if state == "unknown" else "problem", " ".join(problems))
         else:
-            cure = f"Put it back, or run `verdi code hide {code.pk}`."
-            yield Finding(subject, "problem", f"{code.filepath_executable} is not an executable. {cure}")
+            yield Finding(subject, "ok", state)

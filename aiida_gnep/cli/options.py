@@ -1,6 +1,10 @@
 """What the commands share."""
 
+import logging
+
 import click
+
+INTERRUPTED = 130
 
 profile_option = click.option(
     "-p", "--profile", metavar="NAME", help="AiiDA profile. By default the default one, which is made if there is none."
@@ -13,3 +17,11 @@ def open_profile(name: str | None) -> None:
     profile, created = load_or_create_profile(name)
     if created:
         click.echo(f"Made the AiiDA profile '{profile.name}' in {config_folder()}", err=True)
+
+
+def hide_engine_log() -> None:
+    """The engine's lines would tear the progress bars. They still reach the database, for ``verdi process report``."""
+    for name in ("aiida", "plumpy", "aiida.engine"):
+        for handler in logging.getLogger(name).handlers:
+            if isinstance(handler, logging.StreamHandler):
+                handler.setLevel(logging.ERROR)

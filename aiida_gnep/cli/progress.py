@@ -4,13 +4,18 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from aiida import orm
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
 from aiida_gnep.calculations.train import LOSS_FILE, resolved_settings
-from aiida_gnep.workflows.tree import called_by_label, failure_reason
+from aiida_gnep.cli.wording import as_text, round_line
+from aiida_gnep.control.campaigns import state_of
+from aiida_gnep.control.processes import Entry, process_tree
+from aiida_gnep.control.status import problems_of
+from aiida_gnep.workflows.tree import failure_reason, history_of, round_of
 
 # Walking the tree of processes takes many queries, and the jobs need the cores.
 _CPU_SHARE = 0.03
@@ -19,6 +24,7 @@ _CPU_SHARE = 0.03
 @dataclass
 class _Row:
     task: TaskID
+    round: int | None
     ended: bool = False
     loss_file: Path | None = None
     """Of a training job that runs on this machine."""
@@ -37,14 +43,17 @@ class CampaignProgress(Progress):
             refresh_per_second=4,
             disable=not console.is_terminal,
         )
-        self.rows: dict[str, _Row] = {}
+        self.campaign: orm.ProcessNode | None = None
+        self.rows: dict[int, _Row] = {}
+        self.last_round = -1
+        self.problems: list[str] = []
         self.next_walk = 0.0
 
     def watch(self, campaign: orm.ProcessNode) -> None:
+        self.campaign = campaign
         if time.monotonic() >= self.next_walk or campaign.is_terminated:
             before = time.thread_time()
-            for title, node in _steps(campaign):
-                self._update_step(title, node)
+            self._walk(campaign)
             self.next_walk = time.monotonic() + min((time.thread_time() - before) / _CPU_SHARE, 5)
         for row in self.rows.values():
             if row.loss_file and (last := _last_row(row.loss_file)):
@@ -52,46 +61,76 @@ class CampaignProgress(Progress):
                 # One more than the epochs, or the row would count as finished while the job is still being parsed.
                 self.update(row.task, total=row.epochs + 1, completed=last[0], status=status)
 
-    def _update_step(self, title: str, node: orm.ProcessNode) -> None:
-        if title not in self.rows:
-            self.rows[title] = _Row(self.add_task(title, total=None, status=""))
-            self._log(f"{title}: started")
-        row = self.rows[title]
+    def _walk(self, campaign: orm.ProcessNode) -> None:
+        # In this order, every step of a round in the history has ended in the tree.
+        history, tree = history_of(campaign), process_tree(campaign)
+        untold = [entry for entry in (history["rounds"] if history else ()) if entry["round"] > self.last_round]
+        for title, number, step in _steps(tree):
+            while untold and number is not None and untold[0]["round"] < number:
+                self._end_round(untold.pop(0))
+            self._update_step(title, number, step, tree)
+        for entry in untold:
+            self._end_round(entry)
+        problems = [] if campaign.is_terminated else problems_of(campaign, state_of(campaign), tree)
+        for problem in problems:
+            if problem not in self.problems:
+                self._print(f"Problem: {problem}")
+        self.problems = problems
+
+    def _end_round(self, entry: dict[str, Any]) -> None:
+        """One line takes the place of the round's rows, or a long campaign would outgrow the screen."""
+        self.last_round = entry["round"]
+        for row in self.rows.values():
+            if row.ended and row.round == self.last_round:
+                self.update(row.task, visible=False)
+        self._print(round_line(entry))
+
+    def _update_step(self, title: str, number: int | None, step: Entry, tree: list[Entry]) -> None:
+        if step.pk not in self.rows:
+            self.rows[step.pk] = _Row(self.add_task(title, total=None, status=""), number)
+            if step.is_active:
+                self._log(f"{title}: started")
+        row = self.rows[step.pk]
         if row.ended:
             return
-        if node.is_terminated:
-            status = _outcome(node)
+        if not step.is_active:
+            status = as_text(_outcome(step.node))
             row.ended, row.loss_file = True, None
             self.update(row.task, total=1, completed=1, status=status)
             self._log(f"{title}: {status}")
         elif not self.disable:
-            self._update_jobs(row, [job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)])
+            below = (entry for entry in tree if any(part is step for part in entry.lineage))
+            self._update_jobs(row, [entry for entry in below if entry.is_job])
 
-    def _update_jobs(self, row: _Row, jobs: list[orm.CalcJobNode]) -> None:
-        active = [job for job in jobs if not job.is_terminated]
-        if paused := next((job for job in active if job.paused), None):
-            self.update(row.task, status=f"job {paused.pk} is stuck: {paused.process_status}")
-        elif active and (path := _local_loss_file(active[0])):
+    def _update_jobs(self, row: _Row, jobs: list[Entry]) -> None:
+        active = [job for job in jobs if job.is_active]
+        if active and (path := _local_loss_file(first := active[0].node)):
             if path != row.loss_file:
-                row.loss_file, row.epochs = path, resolved_settings(active[0]).epoch
+                row.loss_file, row.epochs = path, resolved_settings(first).epoch
         else:
             self.update(row.task, status=f"jobs: {len(jobs) - len(active)} done, {len(active)} under way")
 
     def _log(self, line: str) -> None:
         if self.disable:
-            self.console.print(line, markup=False, highlight=False, soft_wrap=True)
+            self._print(line)
+
+    def _print(self, line: str) -> None:
+        self.console.print(as_text(line), markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
-def _steps(campaign: orm.ProcessNode) -> Iterator[tuple[str, orm.ProcessNode]]:
-    for label, step in called_by_label(campaign).items():
-        if label == "committee":
-            yield from ((f"train {_spaced(seed)}", node) for seed, node in _work_chains(step))
-        elif isinstance(step, orm.WorkChainNode):
-            yield _spaced(label), step
+def _steps(tree: list[Entry]) -> Iterator[tuple[str, int | None, Entry]]:
+    """The title and round of each child of the campaign, with a committee's members in the committee's place."""
+    for step in _children(tree[0], tree):
+        number = round_of(step.label)
+        if step.label.endswith("committee") and (number is not None or step.label == "committee"):
+            for member in _children(step, tree):
+                yield _spaced(f"{step.label.removesuffix('committee')}train_{member.label}"), number, member
+        else:
+            yield _spaced(step.label), number, step
 
 
-def _work_chains(parent: orm.ProcessNode) -> list[tuple[str, orm.ProcessNode]]:
-    return [(label, node) for label, node in called_by_label(parent).items() if isinstance(node, orm.WorkChainNode)]
+def _children(parent: Entry, tree: list[Entry]) -> list[Entry]:
+    return [entry for entry in tree if entry.parent is parent and not entry.is_function]
 
 
 def _spaced(label: str) -> str:

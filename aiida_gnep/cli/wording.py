@@ -1,0 +1,63 @@
+"""How a campaign's rounds and results are put on the terminal."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+_MOST_REASONS = 5
+
+
+def as_text(words: str) -> str:
+    """Control characters in a name or a job's message are shown, not sent to the terminal."""
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in words)
+
+
+def say(line: str, err: bool = False) -> None:
+    click.echo(as_text(line), err=err)
+
+
+def round_line(entry: dict[str, Any]) -> str:
+    """One round of a history."""
+    parts = []
+    if exploration := entry.get("exploration"):
+        parts.append("MD stable" if exploration["stable"] else f"MD lasted {exploration['survived']:.0%} of its time")
+    if labelling := entry.get("labelling"):
+        asides = [f"{labelling[key]} {key}" for key in ("reused", "failed") if labelling[key]]
+        parts.append(f"{labelling['labelled']} new labels" + (f" ({', '.join(asides)})" if asides else ""))
+    if score := entry.get("score"):
+        parts.append(f"force RMSE on them before training {1000 * score['force_rmse']:.0f} meV/A")
+    if training := entry.get("training"):
+        parts.append(f"trained on {training['frames']} frames")
+    if entry.get("verdict"):
+        parts.append(f"verdict {entry['verdict']}")
+    return f"Round {entry['round']}: {', '.join(parts) or 'nothing was done'}"
+
+
+def print_history(history: dict[str, Any] | None) -> None:
+    if history is None:
+        return
+    for entry in history["rounds"]:
+        say(round_line(entry))
+    if stop := history["stop"]:
+        say(f"Stopped ({stop['reason']}): {stop['message']}")
+
+
+def print_outcome(summary: dict[str, Any], folder: Path) -> None:
+    from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE, milli
+
+    split = list(summary["datasets"])[-1]
+    errors = summary["errors"][split]
+    figures = [
+        f"{quantity} {milli(errors[f'{quantity}_rmse'])} m{unit}"
+        for quantity, unit in summary["units"].items()
+        if errors[f"{quantity}_rmse"] is not None
+    ]
+    say(f"Verdict: {summary['verdict']}")
+    for reason in summary["validation"]["reasons"][:_MOST_REASONS]:
+        say(f"  {reason}")
+    say(f"RMSE of seed {summary['potential']['seed']} on the {split} set: {', '.join(figures)}")
+    for notice in summary["notices"]:
+        say(f"Note: {notice}")
+    say(f"Campaign {summary['uuid']}")
+    say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
