@@ -8,7 +8,7 @@ from ase import units
 from ase.eos import birchmurnaghan
 from markupsafe import Markup
 
-from aiida_gnep.report.plots import image, new_figure
+from aiida_gnep.report.plots import image, new_figure, sized
 
 _MODEL, _REFERENCE, _MEMBERS = "#1f6fb2", "#1c2530", "#98a2ae"
 _PANELS = 3
@@ -43,7 +43,7 @@ def eos_plot(report: Mapping[str, Any]) -> Markup:
         panels[1].plot(volumes, 1000 * (model["energies"] - expected), "o-", color=_MODEL, ms=3.5, lw=1.3)
         panels[1].set(xlabel="Volume (Å³/atom)", ylabel="NEP - reference (meV/atom)")
     axes.legend(frameon=False, fontsize=8)
-    return _sized(image(figure, f"Energy against volume for {report['formula']}"), len(panels))
+    return sized(image(figure, f"Energy against volume for {report['formula']}"), len(panels))
 
 
 def rdf_plots(report: Mapping[str, Any]) -> Markup:
@@ -61,7 +61,7 @@ def rdf_plots(report: Mapping[str, Any]) -> Markup:
                 axes.axvline(pair["shell_radius"], color=_MEMBERS, lw=0.8, ls=":")
             axes.set(xlabel="r (Å)", ylabel=f"g(r), {pair['name']}", ylim=(0, None), xlim=(0, radii[-1]))
         panels[0].legend(frameon=False, fontsize=8)
-        images.append(_sized(image(figure, f"Radial distribution functions of {report['formula']}"), len(pairs)))
+        images.append(sized(image(figure, f"Radial distribution functions of {report['formula']}"), len(pairs)))
     return Markup("").join(images)
 
 
@@ -79,14 +79,9 @@ def dimer_plots(dimers: Sequence[Mapping[str, Any]], least_wall: float) -> Marku
             low = 1.1 * min(-1, *dimer["energies"]) if high > limit else low
             axes.set_ylim(max(low, -limit), min(high, limit))
         panels[0].legend(frameon=False, fontsize=8)
-        images.append(_sized(image(figure, "Energy of two atoms against their distance"), len(row)))
+        images.append(sized(image(figure, "Energy of two atoms against their distance"), len(row)))
     return Markup("").join(images)
 
 
 def _rows(items: Sequence[Any], length: int) -> list[Sequence[Any]]:
     return [items[start : start + length] for start in range(0, len(items), length)]
-
-
-def _sized(picture: Markup, panels: int) -> Markup:
-    """A panel is as large in a short row as in a full one."""
-    return Markup('<div style="max-width: {}px">{}</div>').format(340 * panels + 40, picture)

@@ -11,6 +11,11 @@ _COMMANDS = {
     "status": "aiida_gnep.cli.status",
     "cancel": "aiida_gnep.cli.cancel",
     "import": "aiida_gnep.cli.import_",
+    "list": "aiida_gnep.cli.list_",
+    "show": "aiida_gnep.cli.show",
+    "trace": "aiida_gnep.cli.trace",
+    "diff": "aiida_gnep.cli.diff",
+    "export": "aiida_gnep.cli.export",
     "doctor": "aiida_gnep.cli.doctor",
 }
 

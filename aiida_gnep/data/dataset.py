@@ -90,6 +90,13 @@ class DatasetData(orm.Data):
         return f"{self.num_frames} frames of {'-'.join(self.elements)}"
 
 
+def frame_notes(dataset: DatasetData) -> list[tuple[dict[str, str], str]]:
+    """The ``info`` and ``origin`` of each frame, without the cost of its arrays."""
+    check_format_version(dataset, _FORMAT_VERSION)
+    entries = json.loads(dataset.base.repository.get_object_content(_TEXT_FILE, "rb"))
+    return [(entry["info"], entry["origin"]) for entry in entries]
+
+
 def _pack(frames: Sequence[Frame]) -> dict[str, np.ndarray]:
     """Byte order and width are spelt out, so that the content hash is the same on every machine."""
     forces = [np.zeros((len(frame), 3)) if frame.forces is None else frame.forces for frame in frames]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
@@ -31,11 +32,24 @@ def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
+def sized(picture: Markup, panels: int) -> Markup:
+    """A panel is as large in a short row as in a full one."""
+    return Markup('<div style="max-width: {}px">{}</div>').format(340 * panels + 40, picture)
+
+
 def image(figure: Figure, description: str) -> Markup:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return Markup('<img alt="{}" src="data:image/png;base64,{}">').format(description, encoded)
+
+
+def plain_log_ticks(axis: Axis, crowded: bool = False) -> None:
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > (50 if crowded else 1000) * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def loss_curves(
@@ -56,11 +70,8 @@ def loss_curves(
         axes.axvline(best_epoch, color="#1c2530", lw=0.8, ls=":", label="epoch kept")
         axes.set(xlabel="Epoch", ylabel=f"{quantity.capitalize()} RMSE (m{UNITS[quantity]})", yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
-    _legend_above(figure, panels[0])
+        plain_log_ticks(axes.yaxis)
+    legend_above(figure, panels[0])
     return image(figure, "Root mean square errors against epoch")
 
 
@@ -107,9 +118,9 @@ def seed_spread(members: Sequence[Mapping[str, Any]], best_seed: int, quantities
         axes.set_xticks(range(len(seeds)), [str(seed) for seed in seeds])
         axes.set(xlabel="Seed", ylabel=f"{quantity.capitalize()} RMSE (m{UNITS[quantity]})")
         axes.grid(visible=False, axis="x")
-    _legend_above(figure, panels[0])
+    legend_above(figure, panels[0])
     return image(figure, "Errors of each seed")
 
 
-def _legend_above(figure: Figure, axes: Axes) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), frameon=False, fontsize=9, ncols=4, loc="outside upper center")
+def legend_above(figure: Figure, axes: Axes) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), frameon=False, fontsize=9, ncols=5, loc="outside upper center")

@@ -12,7 +12,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.report import plots
+from aiida_gnep.queries import wording
+from aiida_gnep.report import plots, round_plots
+from aiida_gnep.report.lineage import lineage_rows
 from aiida_gnep.report.summary import summarize
 from aiida_gnep.report_validation import validation_html, verdict_html
 from aiida_gnep.workflows.tree import last_step
@@ -58,9 +60,10 @@ def _render(campaign: orm.ProcessNode, summary: dict[str, Any]) -> str:
     losses = {member.seed: _arrays(member.creator.outputs.loss) for member in campaign.outputs.members.values()}
     predictions = _arrays(campaign.outputs.potential.creator.outputs.predictions)
     validation = last_step(campaign, "validation") if "uuid" in summary["validation"] else None
+    history = summary["active_learning"]
 
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    environment.filters.update(milli=milli, words=_words, duration=_duration)
+    environment.filters.update(milli=milli, words=wording.words, duration=wording.duration)
     return environment.get_template("report.html.j2").render(
         summary,
         splits=[split for split in SPLITS if split in summary["datasets"]],
@@ -69,6 +72,9 @@ def _render(campaign: orm.ProcessNode, summary: dict[str, Any]) -> str:
         loss_curves=plots.loss_curves(losses, best_seed, summary["training"]["best_epoch"], quantities),
         parity_plots=plots.parity_plots(predictions, quantities),
         seed_spread=plots.seed_spread(summary["committee"]["members"], best_seed, quantities),
+        learning_curve=round_plots.learning_curve(history) if history else None,
+        calibration_plots=round_plots.calibration_plots(history) if history else None,
+        lineage=lineage_rows(campaign.outputs.potential, history),
         verdict_banner=verdict_html(validation) if validation else None,
         validation_section=validation_html(validation) if validation else "",
     )
@@ -83,20 +89,3 @@ def milli(value: float | None) -> str:
 
 def _arrays(node: orm.ArrayData) -> dict[str, np.ndarray]:
     return dict(node.get_iterarrays())
-
-
-def _words(value: Any) -> str:
-    if isinstance(value, dict):
-        shown = {key: item for key, item in value.items() if item not in (None, {}, []) and key != "format_version"}
-        return ", ".join(f"{key} {_words(item)}" for key, item in shown.items())
-    if isinstance(value, list):
-        return " ".join(map(_words, value))
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

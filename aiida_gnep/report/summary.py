@@ -27,6 +27,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         for split, sets in (("train", committee.outputs), ("validation", committee.outputs), ("test", committee.inputs))
         if f"{split}_set" in sets
     }
+    history = history_of(campaign)
     validation = last_step(campaign, "validation")
     if validation is not None and "verdict" in validation.outputs:
         validated = {"uuid": validation.uuid, **validation_summary(validation)}
@@ -63,10 +64,11 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         },
         "datasets": {split: _describe(dataset) for split, dataset in datasets.items()},
         "validation": validated,
-        "active_learning": history_of(campaign),
+        "active_learning": history,
         "notices": [
             *_data_notices(committee.inputs.train_set, datasets.get("test")),
             *_labelling_notices(called),
+            *_round_notices(history),
             *_committee_notices(committee, ranking),
             *result["notices"],
         ],
@@ -108,6 +110,11 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
                 )
     # Every round would repeat what is true of the method.
     return list(dict.fromkeys(notices))
+
+
+def _round_notices(history: dict[str, Any] | None) -> list[str]:
+    rounds = history["rounds"] if history else []
+    return [f"Round {entry['round']}: {notice}" for entry in rounds for notice in entry["notices"]]
 
 
 def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> list[str]:

@@ -1,0 +1,236 @@
+"""The answers of the queries as lines for a terminal."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from textwrap import wrap
+
+from aiida_gnep.cli.wording import as_text
+from aiida_gnep.queries import wording
+from aiida_gnep.queries.catalogue import SPLITS, fitted_frames, rmse_of
+from aiida_gnep.queries.graph import UNITS, Answer
+from aiida_gnep.queries.wording import counted, figure
+
+_MOST_ROWS = 20
+_WIDTH = 100
+_RMSE_UNITS = "RMSE in eV/atom (energy, virial) and eV/A (force)"
+
+
+def list_lines(answer: Answer) -> Iterator[str]:
+    if not (records := answer["potentials"]):
+        yield "No potential fits."
+        return
+    header = ("ID", "Date", "System", "Labels", "Frames", "Energy", "Force", "Set", "Verdict", "Role", "Seed", "Round")
+    yield from _table((*header, "Campaign"), map(_list_row, records), indent="")
+    yield ""
+    yield "RMSE in eV/atom and eV/A. Errors compare only on the same set, which is named by its hash."
+    for record in records:
+        if choice := record.get("choice"):
+            rivals = f" The others: {_ids(choice['rivals'])}." if choice["rivals"] else ""
+            yield from wrap(f"{record['chemical_system']}: {choice['reason']}{rivals}", _WIDTH, subsequent_indent="  ")
+
+
+def description_lines(answer: Answer) -> Iterator[str]:
+    kinds = {"potential": _potential, "campaign": _campaign, "dataset": _dataset, "calculation": _calculation}
+    name = f": {answer['name']}" if answer.get("name") else ""
+    yield f"{answer['kind'].capitalize()} {answer['uuid']} (pk {answer['pk']}){name}"
+    yield f"Created: {_local(answer['created']):%Y-%m-%d %H:%M}"
+    yield from kinds[answer["kind"]](answer)
+
+
+def comparison_lines(answer: Answer) -> Iterator[str]:
+    first, second = records = answer["potentials"]
+    for place, record in zip(("First: ", "Second:"), records, strict=True):
+        campaign = f", of {record['campaign']['name']}" if record["campaign"] else ""
+        yield f"{place} {record['uuid'][:8]}, {wording.origin_of(record)}{campaign}"
+    if answer["identical"]:
+        yield "Their nep.txt files are identical."
+    if ancestor := answer["ancestor"]:
+        yield f"The {'second' if ancestor == 'first' else 'first'} descends from the {ancestor} by warm starts."
+    differences = dict(answer["differences"])
+    if first["verdict"] != second["verdict"]:
+        differences["verdict"] = [first["verdict"], second["verdict"]]
+    rows = [
+        (key, *(None if value is None else wording.words(value) for value in pair)) for key, pair in differences.items()
+    ]
+    yield ""
+    yield from _table(("Differs", "First", "Second"), rows, indent="") if rows else ["No known setting differs."]
+    yield ""
+    if (frames := answer["frames"]) is None:
+        yield "The data, training settings and errors of a potential that was given as a file are unknown."
+        return
+    yield (
+        f"Train and validation structures: {frames['shared']} shared, {frames['only_first']} only in the first, "
+        f"{frames['only_second']} only in the second."
+    )
+    if frames["relabelled"] or frames["in_other_split"]:
+        yield f"Of those shared, {frames['relabelled']} have other labels and {frames['in_other_split']} another split."
+    yield ""
+    yield f"{_RMSE_UNITS}, first and second:"
+    yield from _table(
+        ("Set", *map(str.capitalize, UNITS), "Measured on"),
+        (
+            (
+                split,
+                *(" | ".join(figure(rmse_of(record, quantity, split)) for record in records) for quantity in UNITS),
+                "the same set" if answer["same_set"][split] else "different sets: not comparable",
+            )
+            for split in SPLITS
+            if split in first["datasets"] or split in second["datasets"]
+        ),
+    )
+
+
+def export_lines(answer: Answer) -> Iterator[str]:
+    yield f"Wrote {', '.join(answer['files'])}"
+    for campaign in answer["campaigns"]:
+        yield f"The archive holds all of campaign {campaign['uuid'][:8]}: {campaign['name']}"
+
+
+def _list_row(record: Answer) -> Sequence[object]:
+    split = record["measured_on"]
+    digest = record["datasets"].get(split, {}).get("content_hash", "")
+    return (
+        record["uuid"][:8],
+        _local(record["created"]).date(),
+        record["chemical_system"],
+        wording.method(record["level_of_theory"]),
+        fitted_frames(record) or None,
+        figure(rmse_of(record, "energy")),
+        figure(rmse_of(record, "force")),
+        split and f"{split} {digest[:4]}",
+        *(record[key] for key in ("verdict", "role", "seed", "round")),
+        record["campaign"] and record["campaign"]["name"],
+    )
+
+
+def _potential(answer: Answer) -> Iterator[str]:
+    if answer.get("match") == "numbers":
+        yield "The file has the same numbers, but not the same bytes."
+    yield f"Elements: {' '.join(answer['elements'])}"
+    if campaign := answer["campaign"]:
+        yield f"Campaign {campaign['uuid'][:8]}: {campaign['name']}"
+    yield f"Origin: {wording.origin_of(answer)}"
+    if starts := answer["warm_start"]:
+        yield f"Warm start: from {', that from '.join(record['uuid'][:8] for record in starts)}"
+    if answer["identical"]:
+        yield f"The same nep.txt is also stored as: {_ids(answer['identical'])}"
+    yield f"Verdict: {answer['verdict'] or 'not validated'}"
+    yield from (f"  {reason}" for reason in answer["reasons"])
+    if (training := answer["training"]) is None:
+        yield f"Architecture: {wording.words(answer['architecture'])}"
+        return
+    yield ""
+    yield f"Data, with {_RMSE_UNITS}:"
+    yield from _table(
+        ("Set", "ID", "Frames", *map(str.capitalize, UNITS)),
+        (
+            (split, dataset["uuid"][:8], dataset["frames"], *(figure(rmse_of(answer, each, split)) for each in UNITS))
+            for split, dataset in answer["datasets"].items()
+        ),
+    )
+    yield ""
+    yield (
+        f"Training job {training['calculation'][:8]}: {counted(training['epochs'], 'epoch')} on "
+        f"{training['environment']['device']} in {wording.duration(training['seconds'])}, "
+        f"epoch {training['best_epoch']} kept"
+    )
+    yield from _paragraph("; ".join(wording.keywords(training["settings"])))
+    yield ""
+    yield "Labels:"
+    yield from _paragraph(f"level of theory: {wording.words(answer['level_of_theory'] or 'not recorded')}")
+    yield from (f"  {sentence}" for sentence in wording.label_sources(answer))
+    rows = [(entry["uuid"], wording.engine(entry["engine"]), _use(entry)) for entry in answer["calculations"]]
+    yield from _long_table(("Calculation", "Code", "Frames"), rows)
+
+
+def _campaign(answer: Answer) -> Iterator[str]:
+    yield f"State: {answer['state']}" + (f". {answer['message']}" if answer["message"] else "")
+    if answer["continues"]:
+        yield f"Continues: {_ids(answer['continues'])}. The curve and the cost cover them too."
+    if stop := answer["stop"]:
+        yield f"Stopped ({stop['reason']}): {stop['message']}"
+    if record := answer["potential"]:
+        yield f"Potential: {record['uuid'][:8]}, {record['chemical_system']}, {record['verdict'] or 'not validated'}"
+    if curve := answer["learning_curve"]:
+        yield ""
+        yield "Learning curve, as force RMSE in eV/A. 'New labels' were met by the potential of the round before."
+        header = ("Round", "Frames", "New labels", *map(str.capitalize, SPLITS), "Verdict", "Potential")
+        yield from _table(header, map(_curve_row, curve))
+    yield ""
+    yield "Cost:"
+    yield from _table(("Stage", "Jobs", "Time", "Core hours"), wording.cost_rows(answer["cost"]))
+    yield from (f"  {note}" for note in wording.cost_notes(answer["cost"]))
+
+
+def _curve_row(point: Answer) -> Sequence[object]:
+    errors = (figure(rmse_of(point, "force", split)) for split in SPLITS)
+    score = figure(point["score"] and point["score"]["force_rmse"])
+    return (point["round"], point["frames"], score, *errors, point["verdict"], point["potential"][:8])
+
+
+def _dataset(answer: Answer) -> Iterator[str]:
+    yield f"{answer['chemical_system']}: {counted(answer['frames'], 'frame')}, {counted(answer['atoms'], 'atom')}"
+    yield f"Frames with labels: {', '.join(f'{key} {answer[key]}' for key in ('energies', 'forces', 'virials'))}"
+    yield f"Level of theory: {wording.words(answer['level_of_theory'] or 'not recorded')}"
+    rows = [(entry["name"] or "a script", "-", entry["frames"]) for entry in answer["files"]]
+    rows += [(entry["uuid"], wording.engine(entry["engine"]), entry["frames"]) for entry in answer["calculations"]]
+    yield from _long_table(("Labels from", "Code", "Frames"), rows)
+    yield from _went_into(answer)
+
+
+def _calculation(answer: Answer) -> Iterator[str]:
+    status = "none" if answer["exit_status"] is None else answer["exit_status"]
+    yield f"Code: {wording.engine(answer['engine'])}, exit status {status}"
+    yield from _went_into(answer)
+
+
+def _went_into(answer: Answer) -> Iterator[str]:
+    yield ""
+    yield f"It went into {counted(len(answer['potentials']), 'potential')}."
+    rows = [
+        (
+            record["uuid"][:8],
+            _use(record["use"]),
+            *(record[key] for key in ("role", "seed", "round")),
+            record["campaign"] and record["campaign"]["name"],
+        )
+        for record in answer["potentials"]
+    ]
+    yield from _table(("ID", "Frames", "Role", "Seed", "Round", "Campaign"), rows) if rows else ()
+    if tested := answer["only_tested"]:
+        yield f"It was only in the test set of {counted(len(tested), 'potential')}, which it did not shape."
+
+
+def _use(use: Answer) -> str:
+    if use["warm_start_only"]:
+        return "through the warm start only"
+    return ", ".join(f"{use[split]} {split}" for split in ("train", "validation") if use[split])
+
+
+def _local(moment: str) -> datetime:
+    return datetime.fromisoformat(moment).astimezone()
+
+
+def _ids(uuids: Sequence[str]) -> str:
+    more = f" and {len(uuids) - _MOST_ROWS} more" if len(uuids) > _MOST_ROWS else ""
+    return ", ".join(uuid[:8] for uuid in uuids[:_MOST_ROWS]) + more
+
+
+def _paragraph(text: str) -> list[str]:
+    return wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _long_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
+    if rows:
+        yield ""
+        yield from _table(header, rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        yield f"  and {len(rows) - _MOST_ROWS} more, which --json lists"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "  ") -> Iterator[str]:
+    """Plain columns, which a pipe can cut and in which no name is markup."""
+    cells = [["-" if cell is None else as_text(str(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield indent + "  ".join(map(str.ljust, row, widths)).rstrip()

@@ -1,0 +1,134 @@
+"""All that is known of one potential, campaign, dataset or calculation."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from aiida import orm
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries.campaigns import describe_campaign
+from aiida_gnep.queries.catalogue import records_of, verdicts_of
+from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment
+from aiida_gnep.queries.identifiers import Identifier, find_node, match_file
+from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
+from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, warm_start_chain
+from aiida_gnep.queries.usage import use_of_calculation, use_of_dataset
+
+_OF_A_DATASET = (
+    "chemical_system",
+    "frames",
+    "atoms",
+    "energies",
+    "forces",
+    "virials",
+    "level_of_theory",
+    "content_hash",
+)
+_OF_A_TRAINING = ("settings", "epochs", "best_epoch", "seconds", "environment")
+
+
+def describe(identifier: Identifier) -> Answer:
+    """A potential, campaign, dataset or calculation, as its ``kind`` says.
+
+    ``identifier`` is a node, a PK, the start of a UUID, a name, or the path of a ``nep.txt``.
+    """
+    node = find_node(identifier)
+    if isinstance(node, PotentialData):
+        return answer("potential", describe_potential(node))
+    if isinstance(node, DatasetData):
+        return answer("dataset", _describe_dataset(node))
+    if isinstance(node, orm.CalcJobNode):
+        return answer("calculation", _describe_calculation(node))
+    assert isinstance(node, orm.ProcessNode)
+    return answer("campaign", describe_campaign(node))
+
+
+def trace(path: str | Path) -> Answer:
+    """From a ``nep.txt`` to its seed, settings, data, round and calculations. Raises GnepError if it is unknown."""
+    potential, same_bytes = match_file(path)
+    return answer("potential", {"match": "bytes" if same_bytes else "numbers", **describe_potential(potential)})
+
+
+def answer(kind: str, content: Answer) -> Answer:
+    return {"format_version": FORMAT_VERSION, "kind": kind, "units": dict(UNITS), **content}
+
+
+def describe_potential(potential: PotentialData) -> Answer:
+    assert potential.pk is not None
+    chain = warm_start_chain(potential.pk)
+    records, verdict = records_of(chain), verdicts_of([potential.pk]).get(potential.pk)
+    same = potentials_where({"attributes.content_hash": potential.content_hash}, "uuid")
+    return {
+        **records[potential.pk],
+        "architecture": potential.architecture,
+        "training": training_of(potential) if chain[potential.pk] else None,
+        "reasons": orm.load_node(verdict.pk).base.attributes.get("reasons") if verdict else [],
+        "warm_start": [records[pk] for pk in chain if pk != potential.pk],
+        "identical": [uuid for (uuid,) in same if uuid != potential.uuid],
+        **_sources_of_chain(list(chain.values())),
+    }
+
+
+def training_of(potential: PotentialData) -> Answer:
+    job = potential.creator
+    assert job is not None
+    result = job.outputs.result.get_dict()
+    return {"calculation": job.uuid, **{key: result[key] for key in _OF_A_TRAINING}}
+
+
+def _sources_of_chain(chain: list[Training | None]) -> Answer:
+    """What the potential's own sets hold and, with no frames, what only reached it through a warm start."""
+    sets = [{split: each.sets[split] for split in FITTED if split in each.sets} for each in chain if each]
+    sources = sources_of({pk for splits in sets for pk in splits.values()})
+    own = {split: sources[sets[0][split]] if sets and split in sets[0] else Sources() for split in FITTED}
+
+    def use(kind: str, name: str) -> Answer:
+        frames = {split: getattr(own[split], kind)[name] for split in FITTED}
+        return frames | {"warm_start_only": not any(frames.values())}
+
+    found = _listed(sources.values())
+    return found | {
+        "calculations": [entry | use("calculations", entry["uuid"]) for entry in found["calculations"]],
+        "files": [entry | use("files", entry["name"]) for entry in found["files"]],
+    }
+
+
+def _listed(sources: Iterable[Sources]) -> Answer:
+    sources = list(sources)
+    named = calculations_named({uuid for each in sources for uuid in each.calculations}, "ctime", "id", "process_type")
+    return {
+        "calculations": [
+            {"uuid": uuid, "pk": pk, "engine": engine_name(process_type)}
+            for uuid, (_, pk, process_type) in sorted(named.items(), key=lambda item: (item[1][0], item[0]))
+        ],
+        "files": [{"name": name} for name in sorted({name for each in sources for name in each.files})],
+        "absent_calculations": sorted({uuid for each in sources for uuid in each.absent}),
+    }
+
+
+def _describe_dataset(dataset: DatasetData) -> Answer:
+    assert dataset.pk is not None
+    sources = sources_of([dataset.pk])[dataset.pk]
+    found = _listed([sources])
+    return {
+        **_identity(dataset),
+        **{key: dataset.base.attributes.get(key) for key in _OF_A_DATASET},
+        **found,
+        "calculations": _with_frames(found["calculations"], "uuid", sources.calculations),
+        "files": _with_frames(found["files"], "name", sources.files),
+        **use_of_dataset(dataset),
+    }
+
+
+def _with_frames(entries: list[Answer], key: str, frames: Mapping[str, int]) -> list[Answer]:
+    return [entry | {"frames": frames[entry[key]]} for entry in entries]
+
+
+def _describe_calculation(job: orm.CalcJobNode) -> Answer:
+    own = {"engine": engine_name(job.process_type), "exit_status": job.exit_status}
+    return {**_identity(job), **own, **use_of_calculation(job)}
+
+
+def _identity(node: orm.Node) -> Answer:
+    return {"uuid": node.uuid, "pk": node.pk, "name": node.label, "created": moment(node.ctime)}

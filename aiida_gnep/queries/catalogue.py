@@ -1,0 +1,171 @@
+"""One record for each potential, gathered in a fixed number of queries."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from aiida import orm
+from ase.data import chemical_symbols
+
+from aiida_gnep.queries.graph import CAMPAIGNS, COMMITTEE, Answer, Link, incoming, moment, outgoing
+from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
+from aiida_gnep.workflows.tree import round_of
+from pygnep.errors import InputError
+from pygnep.formats.text import quoted
+
+VERDICTS = ("passed", "failed", "incomplete", "none")
+SPLITS = (*FITTED, "test")
+
+_ATTRIBUTES = ("chemical_system", "elements", "seed", "content_hash", "errors")
+_JUDGE = "aiida_gnep.workflows.validate.give_verdict"
+_SYMBOLS = frozenset(chemical_symbols[1:])
+
+
+def find_potentials(
+    *,
+    elements: str | Iterable[str] = (),
+    system: str | Iterable[str] | None = None,
+    verdict: str | None = None,
+    name: str | None = None,
+    final: bool = False,
+    max_energy_rmse: float | None = None,
+    max_force_rmse: float | None = None,
+    max_virial_rmse: float | None = None,
+) -> list[Answer]:
+    """The potentials that meet every condition, oldest first.
+
+    They have at least the ``elements``, and exactly those of ``system``. ``name`` is a part of their campaign's name.
+    The limits are in eV/atom and eV/A, and apply to the errors on the set that a record names in ``measured_on``.
+    """
+    needed = set(parse_elements(elements))
+    if verdict is not None and verdict not in VERDICTS:
+        raise InputError(f"{verdict!r} is not a verdict. Give one of: {', '.join(VERDICTS)}.")
+    limits = {"energy": max_energy_rmse, "force": max_force_rmse, "virial": max_virial_rmse}
+    for quantity, limit in limits.items():
+        if limit is not None and not limit >= 0:
+            raise InputError(f"The limit on the {quantity} RMSE is {limit}. Give a number that is not negative.")
+    filters = {} if system is None else {"attributes.chemical_system": chemical_system(system)}
+
+    def fits(record: Answer) -> bool:
+        errors = {quantity: rmse_of(record, quantity) for quantity, limit in limits.items() if limit is not None}
+        return (
+            needed <= set(record["elements"])
+            and verdict in (None, record["verdict"] or "none")
+            and (name is None or name.casefold() in (record["campaign"] or {}).get("name", "").casefold())
+            and (not final or record["role"] == "final")
+            and all(error is not None and error <= (limits[quantity] or 0) for quantity, error in errors.items())
+        )
+
+    return list(filter(fits, records_where(filters).values()))
+
+
+def rmse_of(record: Answer, quantity: str, split: str | None = None) -> float | None:
+    return ((record["errors"] or {}).get(split or record["measured_on"]) or {}).get(f"{quantity}_rmse")
+
+
+def chemical_system(elements: str | Iterable[str]) -> str:
+    if not (symbols := parse_elements(elements)):
+        raise InputError("A chemical system needs an element. Write it as in Sb-Te.")
+    return "-".join(sorted(set(symbols)))
+
+
+def parse_elements(elements: str | Iterable[str]) -> list[str]:
+    """From ``Sb-Te``, ``sb,te``, ``Sb2Te3`` or a list of such."""
+    symbols = []
+    for word in re.findall(
+        r"[^\s\d,;+\-\u2010-\u2015]+", elements if isinstance(elements, str) else " ".join(elements)
+    ):
+        parts = re.findall("[A-Z][a-z]?|.", word)
+        readings = {reading for reading in ((word.capitalize(),), tuple(parts)) if set(reading) <= _SYMBOLS}
+        if not readings:
+            raise InputError(f"{quoted(word)} is not an element. Write chemical symbols, as in Sb-Te.")
+        if len(readings) > 1:
+            raise InputError(f"{quoted(word)} can be read in two ways. Write {word.capitalize()} or {'-'.join(parts)}.")
+        symbols += readings.pop()
+    return symbols
+
+
+def records_of(potentials: Collection[int]) -> dict[int, Answer]:
+    return records_where({"id": {"in": list(potentials)}}) if potentials else {}
+
+
+def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
+    """By PK, oldest first."""
+    rows = potentials_where(filters, "id", "uuid", "ctime", "attributes")
+    pks = [row[0] for row in rows]
+    trainings, verdicts = trainings_of(pks), verdicts_of(pks)
+    places = _places(trainings)
+    datasets = _datasets({pk for training in trainings.values() for pk in training.sets.values()})
+    records = {}
+    for pk, uuid, created, attributes in rows:
+        sets = trainings[pk].sets if pk in trainings else {}
+        errors = attributes["errors"] or {}
+        records[pk] = {
+            "uuid": uuid,
+            "pk": pk,
+            "created": moment(created),
+            **{key: attributes[key] for key in _ATTRIBUTES},
+            "measured_on": next((split for split in reversed(SPLITS) if errors.get(split)), None),
+            "verdict": verdicts[pk].values[0] if pk in verdicts else None,
+            **places.get(pk, {"role": "given", "campaign": None, "round": None}),
+            "datasets": {split: datasets[sets[split]][0] for split in SPLITS if split in sets},
+            "level_of_theory": datasets[sets["train"]][1] if sets else None,
+        }
+    return records
+
+
+def verdicts_of(potentials: Collection[int]) -> dict[int, Link]:
+    """The link to each potential's latest verdict, whose first value is the verdict's word."""
+    users = outgoing(potentials, orm.CalcFunctionNode, "process_type", label="potential")
+    judged = {link.pk: link.own for link in users if link.values == [_JUDGE]}
+    verdicts = outgoing(judged, orm.Dict, "attributes.verdict", "ctime")
+    return {judged[link.own]: link for link in sorted(verdicts, key=lambda link: link.values[1])}
+
+
+def _datasets(pks: Collection[int]) -> dict[int, tuple[Answer, Any]]:
+    if not pks:
+        return {}
+    project = ["id", "uuid", "attributes.frames", "attributes.content_hash", "attributes.level_of_theory"]
+    query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project=project)
+    return {
+        pk: ({"uuid": uuid, "frames": frames, "content_hash": digest}, level)
+        for pk, uuid, frames, digest, level in query.all()
+    }
+
+
+def _places(trainings: Mapping[int, Training]) -> dict[int, Answer]:
+    """Found by the calls above each job, since a campaign that is running or was killed has returned nothing."""
+    callers: dict[int, Link] = {}
+    level = {training.job for training in trainings.values()}
+    # The job is called by its restart chain, that by a committee, and that by a campaign.
+    for _ in range(3):
+        links = incoming(level, orm.WorkflowNode, "process_type", "uuid", "label")
+        callers |= {link.own: link for link in links}
+        level = {link.pk for link in links}
+    committees = {link.pk for link in callers.values() if link.values[0] == COMMITTEE}
+    campaigns = {link.pk for link in callers.values() if link.values[0] in CAMPAIGNS}
+    chosen = {link.own: link.pk for link in outgoing(committees, orm.Data, label="potential")}
+    steps = outgoing(campaigns, orm.WorkflowNode, "process_type", "attributes.exit_status", "ctime")
+    finished = sorted((step for step in steps if step.values[:2] == [COMMITTEE, 0]), key=lambda step: step.values[2])
+    last = {step.own: step.pk for step in finished}
+
+    places = {}
+    for pk, training in trainings.items():
+        place: Answer = {"role": "final", "campaign": None, "round": None}
+        places[pk] = place
+        call = callers.get(training.job)
+        while call is not None and call.pk not in committees:
+            call = callers.get(call.pk)
+        if call is None:
+            continue
+        committee, above = call.pk, callers.get(call.pk)
+        if above is not None and above.pk in campaigns:
+            place |= {"campaign": {"uuid": above.values[1], "name": above.values[2]}, "round": round_of(above.label)}
+            place["role"] = "final" if last.get(above.pk) == committee else "intermediate"
+        if chosen.get(committee) != pk:
+            place["role"] = "member"
+    return places
+
+
+def fitted_frames(record: Answer) -> int:
+    return sum(dataset["frames"] for split, dataset in record["datasets"].items() if split in FITTED)

@@ -1,0 +1,88 @@
+"""A potential with its model card and its provenance, ready to hand on."""
+
+from pathlib import Path
+
+from aiida import orm
+
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries.answers import answer, describe_potential
+from aiida_gnep.queries.campaigns import campaign_chain, describe_campaign
+from aiida_gnep.queries.catalogue import verdicts_of
+from aiida_gnep.queries.graph import CAMPAIGNS, Answer, nodes_by
+from aiida_gnep.queries.identifiers import Identifier, find_potential
+from aiida_gnep.queries.labels import readings_of
+from aiida_gnep.queries.model_card import ARCHIVE_FILE, CARD_FILE, model_card
+from pygnep.errors import InputError
+from pygnep.formats.text import atomic_path, write_text
+
+
+def export_potential(identifier: Identifier, folder: str | Path | None = None) -> Answer:
+    """Write ``nep.txt``, ``model_card.md`` and ``provenance.aiida``, by default to a folder like ``Sb-Te-8a0f51e4``."""
+    from aiida.tools.archive import create_archive
+
+    potential = find_potential(identifier)
+    facts = describe_potential(potential)
+    folder = Path(f"{facts['chemical_system']}-{potential.uuid[:8]}" if folder is None else folder)
+    campaign = orm.load_node(facts["campaign"]["uuid"]) if facts["campaign"] else None
+    assert campaign is None or isinstance(campaign, orm.ProcessNode)
+    texts = {
+        PotentialData.FILENAME: potential.get_text(),
+        CARD_FILE: model_card(facts, describe_campaign(campaign) if campaign else None),
+    }
+    _refuse_to_lose(folder, texts)
+    roots = _roots(facts, campaign)
+    campaigns = _campaigns_reached(roots)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with atomic_path(folder / ARCHIVE_FILE) as scratch:
+        create_archive(roots, scratch, overwrite=True)
+        for name, text in texts.items():
+            write_text(folder / name, text)
+    files = [str(folder / name) for name in (*texts, ARCHIVE_FILE)]
+    return answer("export", {"potential": potential.uuid, "files": files, "campaigns": campaigns})
+
+
+def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:
+    """Only the same export may be written again."""
+    taken = [
+        name
+        for name, text in texts.items()
+        if (folder / name).exists() and (folder / name).read_bytes() != text.encode()
+    ]
+    if (folder / ARCHIVE_FILE).exists() and not (folder / CARD_FILE).exists():
+        taken.append(ARCHIVE_FILE)
+    if taken:
+        raise InputError(f"{folder / taken[0]} has other content, which would be lost. Choose another folder.")
+
+
+def _roots(facts: Answer, campaign: orm.ProcessNode | None) -> list[orm.Node]:
+    """With what the queries reach by a hash, by a frame's header or forwards, and AiiDA's traversal would miss."""
+    potentials = [record["pk"] for record in (facts, *facts["warm_start"])]
+    verdicts = [link.pk for link in verdicts_of(potentials).values()]
+    calculations = [entry["pk"] for entry in facts["calculations"]]
+    pks = [*potentials, *verdicts, *calculations]
+    pks += [earlier.pk for earlier in campaign_chain(campaign)[0]] if campaign else []
+    # The labels of a calculation that is named only in a file are checked against what was read from it.
+    pks += readings_of(set(calculations) - _reached(potentials))
+    return list(nodes_by("id", pks, orm.Node).values())
+
+
+def _reached(pks: list[int]) -> set[int]:
+    from aiida.tools.graph.graph_traversers import get_nodes_export
+
+    return set(get_nodes_export(pks)["nodes"])
+
+
+def _campaigns_reached(roots: list[orm.Node]) -> list[Answer]:
+    """Raises InputError if a process that the archive needs has not ended."""
+    filters = {"id": {"in": list(_reached([node.pk for node in roots if node.pk]))}}
+    project = ["id", "uuid", "label", "process_type", "attributes.sealed"]
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters=filters, project=project, tag="process")
+    processes = query.order_by({"process": "ctime"}).all()
+    for pk, _, _, process_type, sealed in processes:
+        if not sealed:
+            kind, cure = (
+                ("Campaign", "aiida-gnep cancel") if process_type in CAMPAIGNS else ("Process", "verdi process kill")
+            )
+            raise InputError(f"{kind} {pk} has not ended, so it cannot be archived. Wait for it, or run `{cure} {pk}`.")
+    return [{"uuid": uuid, "name": label} for _, uuid, label, kind, _ in processes if kind in CAMPAIGNS]

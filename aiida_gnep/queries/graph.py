@@ -1,0 +1,57 @@
+"""One step through the provenance graph, for many nodes in one query."""
+
+from collections.abc import Collection, Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, TypeVar
+
+from aiida import orm
+
+Answer = dict[str, Any]
+NodeType = TypeVar("NodeType", bound=orm.Node)
+
+FORMAT_VERSION = 1
+UNITS = {"energy": "eV/atom", "force": "eV/A", "virial": "eV/atom"}
+
+CAMPAIGNS = ("aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning")
+COMMITTEE = "aiida.workflows:gnep.committee"
+TRAINING = "aiida.calculations:gnep.train"
+
+
+class Link(NamedTuple):
+    own: int
+    """The PK of the node that was asked about."""
+    label: str
+    pk: int
+    values: list[Any]
+    """What was projected of the node at the other end."""
+
+
+def incoming(pks: Collection[int], kind: type[orm.Node], *project: str, label: str | None = None) -> list[Link]:
+    return _links("with_outgoing", pks, kind, project, label)
+
+
+def outgoing(pks: Collection[int], kind: type[orm.Node], *project: str, label: str | None = None) -> list[Link]:
+    return _links("with_incoming", pks, kind, project, label)
+
+
+def _links(
+    relation: str, pks: Collection[int], kind: type[orm.Node], project: Sequence[str], label: str | None
+) -> list[Link]:
+    if not pks:
+        return []
+    query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project="id", tag="own")
+    # Given `==`, SQLite would start from the index of labels and visit every such link in the profile.
+    edge: Any = {"edge_filters": {"label": {"like": label.replace("_", r"\_")}}} if label else {}
+    query.append(kind, project=["id", *project], edge_project="label", **edge, **{relation: "own"})
+    return [Link(own, name, pk, values) for own, pk, *values, name in query.all()]
+
+
+def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[Any, NodeType]:
+    """Those that the profile holds, by ``id`` or by ``uuid``."""
+    if not (wanted := list(set(values))):
+        return {}
+    return dict(orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, "*"]).all())  # type: ignore[arg-type]
+
+
+def moment(time: datetime) -> str:
+    return time.astimezone(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,135 @@
+"""From what a user typed, or a bare ``nep.txt``, to a node."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries.graph import CAMPAIGNS, TRAINING, nodes_by
+from aiida_gnep.queries.lineage import potentials_where, trained_first, trainings_of
+from aiida_gnep.workflows.tree import last_step
+from pygnep.errors import GnepError, InputError, suggestion
+from pygnep.formats.text import parse_float, quoted, read_text
+
+Identifier = orm.Node | int | str | Path
+
+_PK = re.compile(r"[1-9][0-9]{0,8}")
+_START_OF_UUID = re.compile(r"[0-9a-f]{4}[0-9a-f-]{0,32}")
+_NAMED: Any = {"or": [{"process_type": {"in": list(CAMPAIGNS)}}, {"node_type": {"like": "data.gnep.%"}}]}
+_FIRST_BYTES = 1024
+_MOST_NAMED = 8
+
+
+def find_node(identifier: Identifier) -> orm.Node:
+    """A campaign, potential, dataset or job. A training job stands for its potential."""
+    node = identifier if isinstance(identifier, orm.Node) else _look_up(identifier)
+    if not node.is_stored:
+        raise InputError("The node is not stored, so it has no provenance. Store it first.")
+    if isinstance(node, orm.CalcJobNode) and node.process_type == TRAINING and "potential" in node.outputs:
+        return node.outputs.potential
+    if not _can_be_described(node):
+        kind = getattr(node, "process_label", None) or type(node).__name__
+        raise InputError(
+            f"Node {node.pk} is a {kind}, not a campaign, potential, dataset or calculation job. "
+            f"`verdi node show {node.pk}` lists the nodes around it."
+        )
+    return node
+
+
+def find_potential(identifier: Identifier) -> PotentialData:
+    """A campaign stands for the last potential that it chose."""
+    node = find_node(identifier)
+    if isinstance(node, PotentialData):
+        return node
+    if not isinstance(node, orm.WorkflowNode):
+        raise InputError(f"Node {node.pk} is neither a potential nor a campaign. `aiida-gnep list` shows potentials.")
+    if (committee := last_step(node, "committee")) is None:
+        raise InputError(f"Campaign {node.pk} has no potential. `aiida-gnep status {node.pk}` says how far it got.")
+    return committee.outputs.potential
+
+
+def match_file(path: str | Path) -> tuple[PotentialData, bool]:
+    """The oldest potential that was trained to this file's numbers, and whether it has the same bytes too."""
+    from pygnep.formats.nep_txt import parse_nep
+
+    text = read_text(path)
+    system = "-".join(sorted(parse_nep(text, str(path)).architecture.elements))
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    found = [pk for (pk,) in potentials_where({"attributes.content_hash": digest}, "id")]
+    if not trainings_of(found):
+        words = _words(text)
+        candidates = potentials_where({"attributes.chemical_system": system}, "*")
+        found = [node.pk for (node,) in candidates if _has_words(node, words)]
+    if not found:
+        raise GnepError(
+            f"{path}: no potential in this profile has these parameters. Try another --profile, or import the "
+            "archive of its campaign with `verdi archive import`."
+        )
+    (potential,) = nodes_by("id", trained_first(found)[:1], PotentialData).values()
+    # A pipe cannot be read twice.
+    same_bytes = Path(path).is_file() and hashlib.sha256(Path(path).read_bytes()).hexdigest() == potential.content_hash
+    return potential, same_bytes
+
+
+def _words(text: str) -> list[float | str]:
+    return list(map(_number_or_word, text.split()))
+
+
+def _number_or_word(word: str) -> float | str:
+    try:
+        return parse_float(word)
+    except ValueError:
+        return word.lower()
+
+
+def _has_words(potential: PotentialData, words: list[float | str]) -> bool:
+    """The first weights tell nearly all potentials apart, so few are read to their end."""
+    with potential.base.repository.open(PotentialData.FILENAME, "rb") as file:
+        start = file.read(_FIRST_BYTES).decode(errors="ignore").split()[:-1]
+    pairs = zip(map(_number_or_word, start), words, strict=False)
+    return all(theirs == ours for theirs, ours in pairs) and _words(potential.get_text()) == words
+
+
+def _can_be_described(node: orm.Node) -> bool:
+    return isinstance(node, PotentialData | DatasetData | orm.CalcJobNode) or node.process_type in CAMPAIGNS
+
+
+def _look_up(identifier: int | str | Path) -> orm.Node:
+    if isinstance(identifier, Path):
+        return match_file(identifier)[0]
+    text = str(identifier)
+    word = text.strip().lower()
+    by_pk = _nodes({"id": int(word)}) if _PK.fullmatch(word) else []
+    # Text that is not valid Unicode can only be a path, and the database would refuse it.
+    by_name = (
+        _nodes({"and": [{"label": text}, _NAMED]}) if word and text == text.encode(errors="replace").decode() else []
+    )
+    is_uuid = not isinstance(identifier, int) and _START_OF_UUID.fullmatch(word)
+    by_uuid = _nodes({"uuid": {"like": f"{word}%"}}) if is_uuid else []
+    fitting = [list(filter(_can_be_described, nodes)) for nodes in (by_pk, by_name, by_uuid)]
+    found = fitting[0] or fitting[1] or by_pk or fitting[2] or by_uuid
+    if len(found) > 1:
+        shown = ", ".join(
+            f"{node.uuid[:8]} ({node.ctime.astimezone():%Y-%m-%d %H:%M})" for node in found[-_MOST_NAMED:]
+        )
+        raise InputError(f"{quoted(text)} fits {len(found)} nodes. Give one of them; the latest are {shown}.")
+    if found:
+        return found[0]
+    for path in (text, os.path.join(text, PotentialData.FILENAME)):  # noqa: PTH118
+        if word and os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
+            return match_file(path)[0]
+    names = orm.QueryBuilder().append(orm.Node, filters=_NAMED, project="label").distinct().all(flat=True)
+    hint = suggestion(text, filter(str.isprintable, names))
+    raise InputError(
+        f"{quoted(text)} is not a file, nor a PK, UUID or name in this profile.{hint} See `aiida-gnep list`."
+    )
+
+
+def _nodes(filters: dict[str, Any]) -> list[orm.Node]:
+    query = orm.QueryBuilder().append(orm.Node, filters=filters, tag="node")
+    return query.order_by({"node": "ctime"}).all(flat=True)

@@ -1,0 +1,123 @@
+"""Phrases that the terminal, the model card and the report share."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aiida_gnep.queries.graph import Answer
+
+_ENGINES = {"cp2k": "CP2K", "vasp": "VASP", "ase": "ASE"}
+_UNUSED_KEYWORDS = ("validation_fraction", "prediction", "output_descriptor", "initial_model")
+
+
+def words(value: Any) -> str:
+    if isinstance(value, dict):
+        shown = {key: item for key, item in value.items() if item not in (None, {}, []) and key != "format_version"}
+        return ", ".join(f"{key} {words(item)}" for key, item in shown.items())
+    if isinstance(value, list):
+        return " ".join(map(words, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:#.3g}".rstrip(".")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def engine(name: str) -> str:
+    return _ENGINES.get(name, name)
+
+
+def method(level: Mapping[str, Any] | None) -> str:
+    """A level of theory in a word or two."""
+    if not level:
+        return "unknown"
+    detail = level.get("functional") or level.get("calculator") or ""
+    return f"{engine(str(level.get('engine', '')))} {detail}".strip() or "recorded"
+
+
+def keywords(settings: Mapping[str, Any]) -> list[str]:
+    """Those that shaped the training, as in ``gnep.in``."""
+    used = {key: value for key, value in settings.items() if value not in (None, []) and key not in _UNUSED_KEYWORDS}
+    return [f"{key} {words(used[key])}" for key in sorted(used)]
+
+
+def origin_of(record: Answer) -> str:
+    """What the potential is to its campaign."""
+    roles = {
+        "final": "the final potential",
+        "intermediate": "chosen, and later replaced",
+        "member": "a member that was not chosen",
+        "given": "given as a file, not trained in this profile",
+    }
+    parts = [f"{key} {record[key]}" for key in ("seed", "round") if record[key] is not None]
+    return ", ".join([*parts, roles[record["role"]]])
+
+
+def calculation_counts(calculations: Iterable[Answer]) -> str:
+    engines = Counter(engine(entry["engine"]) for entry in calculations)
+    return " and ".join(counted(number, f"{name} calculation") for name, number in sorted(engines.items()))
+
+
+def label_sources(potential: Answer) -> list[str]:
+    """One sentence for each kind of source of a potential's labels."""
+    sentences = []
+    own = [entry for entry in potential["calculations"] if not entry["warm_start_only"]]
+    if own:
+        sentences.append(f"{_frames_of(own)} from {calculation_counts(own)}")
+    for entry in potential["files"]:
+        source = f"the file {entry['name']}" if entry["name"] else "a script"
+        sentences.append(
+            f"through the warm start only: {source}"
+            if entry["warm_start_only"]
+            else f"{_frames_of([entry])} from {source}"
+        )
+    if inherited := [entry for entry in potential["calculations"] if entry["warm_start_only"]]:
+        sentences.append(f"through the warm start only: {calculation_counts(inherited)}")
+    if absent := potential["absent_calculations"]:
+        sentences.append(f"the files name {counted(len(absent), 'calculation')} that this profile does not hold")
+    if any(record["role"] == "given" for record in potential["warm_start"]):
+        sentences.append("the first potential of the warm start came as a file, and its data is unknown")
+    return sentences
+
+
+def _frames_of(entries: list[Answer]) -> str:
+    train, validation = (sum(entry[split] for entry in entries) for split in ("train", "validation"))
+    return f"{train} train and {validation} validation frames"
+
+
+def cost_notes(cost: Answer) -> list[str]:
+    labels, total = cost["labels"], cost["total"]
+    notes = [
+        f"Labels: {labels['computed']} computed for the data and {labels['for_references']} for references; "
+        f"{labels['reused']} reused from other work, at no cost here.",
+        "Time is the programs' own wall time, and core hours are that time times the cores asked for.",
+    ]
+    if total["estimated"]:
+        jobs = counted(total["estimated"], "job")
+        notes.append(f"For {jobs} that printed no time it runs from upload to retrieval, waiting included.")
+    if total["untimed"]:
+        notes.append(f"It leaves out {counted(total['untimed'], 'job')} that never came back.")
+    if not cost["complete"]:
+        notes.append("An earlier campaign is not in this profile, and its cost is left out.")
+    return notes
+
+
+def cost_rows(cost: Answer) -> list[list[str]]:
+    """Stage, jobs, time and core hours."""
+    stages = {name: stage for name, stage in cost["stages"].items() if stage["jobs"]} | {"total": cost["total"]}
+    return [
+        [name, str(stage["jobs"]), duration(stage["seconds"]), f"{stage['core_seconds'] / 3600:.3f}"]
+        for name, stage in stages.items()
+    ]
