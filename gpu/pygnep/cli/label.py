@@ -45,7 +45,8 @@ def command(
     from pygnep.formats.readers import read_frames
     from pygnep.labelling import Dynamics, environment_of, load_calculator, run_dynamics, validated
 
-    deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
+    started = time.monotonic()
+    deadline = started + (math.inf if max_seconds is None else max_seconds)
     failed: list[dict[str, Any]] = []
     outcome: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "", "failed": failed}
     try:
@@ -70,7 +71,7 @@ def command(
         raise
     finally:
         if result:
-            write_text(result, json.dumps(outcome, indent=1) + "\n")
+            write_text(result, json.dumps(outcome | {"seconds": time.monotonic() - started}, indent=1) + "\n")
     click.echo(f"Wrote {len(done)} frames to {output}" + (f"; left out {len(failed)}." if failed else "."))
 
 
