@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from aiida_gnep.active.block import ActiveLearningBlock
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.labelling.campaign import ReferenceBlock
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
@@ -122,6 +123,7 @@ class CampaignSettings(_Block):
     training: TrainingBlock = TrainingBlock()
     validation: ValidationBlock = ValidationBlock()
     reference: ReferenceBlock | None = None
+    active_learning: ActiveLearningBlock | None = None
     compute: ComputeBlock = ComputeBlock()
 
 
@@ -151,8 +153,6 @@ def read_campaign(path: Path) -> Campaign:
 
 def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Location], str]) -> Campaign:
     """Checks everything that can be checked without opening another file."""
-    if "active_learning" in content:
-        raise InputError(f"{place(('active_learning',))}: active learning is not available yet, so remove this block.")
     blocks = {key: _with_paths_mended(value, key, folder) for key, value in content.items() if value is not None}
     try:
         settings = CampaignSettings.model_validate(blocks)
@@ -163,7 +163,20 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
             f"{place(('training', 'seed'))}: seed is the first of a count of seeds. With a list, remove it."
         )
     _check_keywords(settings.training.keywords, place)
+    if settings.active_learning is not None:
+        _check_loop(settings, place)
     return Campaign(settings, folder, place)
+
+
+def _check_loop(settings: CampaignSettings, place: Callable[[Location], str]) -> None:
+    if settings.reference is None:
+        raise InputError(
+            f"{place(('active_learning',))}: the frames that the loop picks need labels. "
+            "Add a reference block, such as reference: {engine: cp2k}."
+        )
+    seeds = settings.training.seeds
+    if (len(seeds) if isinstance(seeds, list) else seeds) == 1:
+        raise InputError(f"{place(('training', 'seeds'))}: active learning compares seeds. Give two or more.")
 
 
 def _with_paths_mended(value: Any, key: str, folder: Path) -> Any:
@@ -215,6 +228,8 @@ def _explain(error: ValidationError, place: Callable[[Location], str]) -> str:
         known = _known_keys(location[:-1])
         hint = suggestion(str(location[-1]), known) or f" The keys here are {', '.join(known)}."
         return f"{place(location)}: unknown key '{key}'.{hint}"
+    if problem["type"] == "missing" or (problem["type"] == "too_short" and not given):
+        return f"{place(location)}: {key} is missing. Add it."
     if problem["type"] in _MAPPING_ERRORS:
         return f"{place(location)}: {key} takes 'key: value' pairs, indented below it or within braces."
     message = problem["msg"].removeprefix("Value error, ").rstrip(".")

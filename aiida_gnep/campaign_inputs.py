@@ -1,4 +1,4 @@
-"""From a campaign's settings to the inputs of CampaignWorkChain. Nothing is stored until all of it has been checked."""
+"""From a campaign's settings to the inputs of its WorkChain. Nothing is stored until all of it has been checked."""
 
 import logging
 import os
@@ -10,13 +10,20 @@ from typing import Any
 from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 
+from aiida_gnep.active.block import check_loop, loop_inputs
 from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.campaign_file import Campaign, Source
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.campaign import check_reference, reference_inputs, starting_structures
+from aiida_gnep.labelling.campaign import (
+    Crystal,
+    ReferenceBlock,
+    check_reference,
+    reference_inputs,
+    starting_structures,
+)
 from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.merge import merge_datasets, require_one_level
 from aiida_gnep.profile import LOCAL_COMPUTER, find_code, local_code
@@ -64,6 +71,8 @@ class CheckedSet:
 class CheckedData:
     sets: dict[str, CheckedSet]
     elements: list[str]
+    reference: ReferenceBlock | None
+    """With the crystals that a loop starts from, if it has no other data."""
 
 
 def needs_profile_to_check(campaign: Campaign) -> bool:
@@ -83,9 +92,15 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
                 _check_labels(checked, can_label=settings.reference is not None)
                 sets[split] = checked
     elements = elements_of(sets["train"].frames) if "train" in sets else []
-    if settings.reference is not None:
+    reference, loop = settings.reference, settings.active_learning
+    with campaign.at("active_learning", "structures"):
+        explored = check_loop(loop, campaign.folder) if loop else []
+    if reference is not None:
+        if loop and not (elements or reference.makes_data):
+            crystals = [Crystal(structure=name, atoms=loop.atoms, seed=loop.seed) for name in loop.structures]
+            reference = reference.model_copy(update={"crystals": crystals})
         with campaign.at("reference"):
-            made = check_reference(settings.reference, campaign.folder, settings.protocol)
+            made = check_reference(reference, campaign.folder, settings.protocol)
         elements += [element for element in made if element not in elements]
     if not elements:
         raise InputError(
@@ -95,16 +110,18 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
     for split, checked in sets.items():
         with campaign.at("data", split):
             _require_elements(elements_of(checked.frames), elements, "The training data")
+    with campaign.at("active_learning", "structures"):
+        _require_elements(explored, elements, "The training data", " Add it under reference: {crystals: ...}.")
     _check_training(campaign, elements, "validation" in sets)
     with campaign.at("validation"):
         check_validation(settings.validation, campaign.folder, settings.protocol, elements)
-    return CheckedData(sets, elements)
+    return CheckedData(sets, elements, reference)
 
 
 def campaign_inputs(campaign: Campaign, data: CheckedData, code: orm.AbstractCode | None = None) -> dict[str, Any]:
     """Checks what needs the profile, then stores the files. ``code`` is used unless the campaign names one."""
     settings, folder = campaign.settings, campaign.folder
-    compute, reference = settings.compute, settings.reference
+    compute, reference, loop = settings.compute, data.reference, settings.active_learning
     with campaign.at("compute", "code"):
         code = find_code(compute.code) if compute.code else code or local_code()
     options = {**compute.options, **({"threads": compute.threads} if compute.threads else {})}
@@ -127,11 +144,14 @@ def campaign_inputs(campaign: Campaign, data: CheckedData, code: orm.AbstractCod
             )
     if not mixed:
         with campaign.at("data"):
-            _check_levels(data, inputs.get("reference"), makes_data=bool(reference and reference.makes_data))
+            _check_levels(data, inputs.get("reference"), makes_data=bool(loop or (reference and reference.makes_data)))
     with campaign.at("validation"):
         inputs["validation"] = validation_inputs(
             settings.validation, code, folder, settings.protocol, options, data.elements, compute.device, cap
         )
+    if loop is not None:
+        with campaign.at("active_learning"):
+            inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap)
 
     inputs |= {f"{split}_set": checked.store(mixed) for split, checked in data.sets.items()}
     if reference is not None and reference.makes_data:
@@ -199,9 +219,9 @@ def _check_labels(checked: CheckedSet, can_label: bool) -> None:
         )
 
 
-def _require_elements(needed: list[str], available: list[str] | tuple[str, ...], owner: str) -> None:
+def _require_elements(needed: list[str], available: list[str] | tuple[str, ...], owner: str, cure: str = "") -> None:
     if missing := [element for element in needed if element not in available]:
-        raise InputError(f"{owner} has no {', '.join(missing)}; it covers {', '.join(available)}.")
+        raise InputError(f"{owner} has no {', '.join(missing)}; it covers {', '.join(available)}.{cure}")
 
 
 def _check_training(campaign: Campaign, elements: list[str], has_validation_set: bool) -> None:

@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
 
+from aiida_gnep.job_options import require_plain_words
 from pygnep.engine import DEVICES
 from pygnep.errors import InputError, suggestion
 
@@ -132,11 +133,16 @@ def check_options(options: Mapping[str, Any], computer: orm.Computer | None) -> 
             raise InputError(f"unknown option '{name}'.{suggestion(name, ports)}")
         if error := ports[name].validate(value):
             raise InputError(f"option {name}: {error.message}")
+    require_plain_words(options)
     if computer is None:
         return
     if options.get("request_gpu") and (problem := gpu_request_problem(computer)):
         raise InputError(problem)
-    scheduler, resources = computer.get_scheduler(), dict(options.get("resources") or ports["resources"].default())
+    check_resources(options.get("resources") or ports["resources"].default(), computer)
+
+
+def check_resources(given: Mapping[str, Any], computer: orm.Computer) -> None:
+    scheduler, resources = computer.get_scheduler(), dict(given)
     scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
     try:
         scheduler.validate_resources(**resources)

@@ -8,10 +8,11 @@ from aiida import orm
 from aiida.engine import calcfunction
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from aiida_gnep.calculations.base import check_options, check_resources
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.engine import check_engine_inputs
+from aiida_gnep.labelling.engine import check_engine_inputs, mpi_options
 from aiida_gnep.labelling.reuse import frame_key
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.profile import find_code, installed_code
@@ -108,6 +109,10 @@ def reference_inputs(
     potential = PotentialData.from_file(teacher) if teacher else None
     inputs = engine_inputs(code, block.engine, block.protocol or protocol, overrides, job_options, potential)
     check_engine_inputs(inputs, elements or [])
+    if block.engine == "ase":
+        check_options(job_options, code.computer)
+    elif code.computer is not None and isinstance(job_options.get("resources", {}), dict):
+        check_resources(mpi_options(code, job_options)["resources"], code.computer)
     queued = code.computer is not None and code.computer.scheduler_type != "core.direct"
     return {
         **inputs,

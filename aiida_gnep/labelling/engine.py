@@ -13,6 +13,7 @@ from aiida.engine import CalcJob, Process, calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.dft_nodes import frames_from_calculation
+from aiida_gnep.job_options import require_plain_words
 from aiida_gnep.labelling.geometry import Placement, in_order_of
 from aiida_gnep.labelling.reuse import reusable_dataset
 from aiida_gnep.labelling.settings import parse_settings
@@ -153,6 +154,7 @@ def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> N
     for option in options_of(inputs):
         if option not in known:
             raise InputError(f"Unknown scheduler option '{option}'.{suggestion(option, known)}")
+    require_plain_words(options_of(inputs))
 
 
 def mpi_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -37,13 +37,17 @@ def require_one_level(levels: Sequence[Level]) -> None:
         )
 
 
+def joined_level(levels: Sequence[Level], allow_mixed_levels: bool) -> Level:
+    if not allow_mixed_levels:
+        require_one_level(levels)
+    distinct = _distinct(levels)
+    return distinct[0] if len(distinct) == 1 else {"format_version": 1, "engine": "mixed", "levels": distinct}
+
+
 @calcfunction
 def merge_frames(allow_mixed_levels: orm.Bool, **datasets: DatasetData) -> DatasetData:
     parts = [datasets[label] for label in sorted(datasets)]
-    levels = _distinct([part.level_of_theory for part in parts])
-    if not allow_mixed_levels:
-        require_one_level(levels)
-    level = levels[0] if len(levels) == 1 else {"format_version": 1, "engine": "mixed", "levels": levels}
+    level = joined_level([part.level_of_theory for part in parts], allow_mixed_levels.value)
     return DatasetData.from_frames([frame for part in parts for frame in part.get_frames()], level)
 
 

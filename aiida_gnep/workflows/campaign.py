@@ -8,7 +8,8 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
 from aiida_gnep.campaign_file import parse_campaign
-from aiida_gnep.campaign_inputs import campaign_inputs, check_files
+from aiida_gnep.campaign_inputs import check_files
+from aiida_gnep.control.daemon import revive_after_restart
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import eos_inputs
@@ -52,6 +53,9 @@ class CampaignWorkChain(WorkChain):
             default=lambda: orm.Bool(False),
             help="Join `train_set` and the labelled `structures` even if their levels of theory differ.",
         )
+        spec.input(
+            "continues", valid_type=orm.Str, required=False, help="The UUID of the campaign that it goes on from."
+        )
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
         for work_chain, namespace, supplied in (
             (ValidateWorkChain, "validation", ("potential", "committee")),
@@ -89,14 +93,24 @@ class CampaignWorkChain(WorkChain):
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         folder: str | Path = ".",
+        continues: orm.ProcessNode | None = None,
     ) -> ProcessBuilder:
-        """``overrides`` has the keys of a campaign file, and its paths start from ``folder``."""
+        """``overrides`` has the keys of a campaign file, and its paths start from ``folder``.
+
+        With an ``active_learning`` block, the builder is that of ActiveLearningWorkChain. ``continues`` is a
+        terminated campaign to go on from.
+        """
+        # That module needs this class.
+        from aiida_gnep.workflows.builders import campaign_builder
+
         content = {**(overrides or {}), **({"protocol": protocol} if protocol else {})}
         campaign = parse_campaign(content, Path(folder), lambda _: "overrides")
         given = {split: dataset for split, dataset in (("train", train_set), ("test", test_set)) if dataset}
-        builder = cls.get_builder()
-        builder._update(campaign_inputs(campaign, check_files(campaign, given), code))
-        return builder
+        return campaign_builder(campaign, check_files(campaign, given), code, continues)
+
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        super().load_instance_state(saved_state, load_context)
+        revive_after_restart(self)
 
     def setup(self) -> None:
         self.ctx.unlabelled = _unlabelled(self.inputs)
@@ -149,7 +163,8 @@ class CampaignWorkChain(WorkChain):
         if kind == "rdf" and references.needs_melting(case):
             inputs = {port: validation[port] for port in ("code", "device", "options") if port in validation}
             inputs |= references.plan_melt(case["structure"], case["settings"])
-            self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": self.outputs["potential"]})
+            potential = self.ctx.committee.outputs.potential
+            self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": potential})
 
     def compute_reference(self) -> None:
         kind, name = self.ctx.missing[0]

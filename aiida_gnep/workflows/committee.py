@@ -71,7 +71,7 @@ def _validate_fraction(fraction: orm.Float, _: Any) -> str | None:
     return None if 0 <= fraction.value <= 0.5 else "validation_fraction must be from 0 to 0.5."
 
 
-def _validate_cap(cap: orm.Int, _: Any) -> str | None:
+def validate_cap(cap: orm.Int, _: Any) -> str | None:
     return None if cap.value >= 1 else "max_concurrent must be 1 or more."
 
 
@@ -87,7 +87,7 @@ class CommitteeWorkChain(WorkChain):
             "max_concurrent",
             valid_type=orm.Int,
             default=lambda: orm.Int(2),
-            validator=_validate_cap,
+            validator=validate_cap,
             help="The most members that train at once.",
         )
         spec.input(
@@ -98,6 +98,13 @@ class CommitteeWorkChain(WorkChain):
             help="The share of `train_set` that is held out when there is no `validation_set`.",
         )
         spec.input("split_seed", valid_type=orm.Int, default=lambda: orm.Int(1), help="Seeds that split.")
+        spec.input_namespace(
+            "initial_members",
+            valid_type=PotentialData,
+            dynamic=True,
+            required=False,
+            help="As `seed_<N>`, a potential for that member alone to start from, in place of `initial_potential`.",
+        )
 
         spec.outline(cls.split, while_(cls.has_unfinished_members)(cls.launch_members), cls.choose_best)  # type: ignore[arg-type]
 
@@ -144,6 +151,8 @@ class CommitteeWorkChain(WorkChain):
         inputs = {**self.exposed_inputs(TrainBaseWorkChain), **self.ctx.sets}
         for seed in self.inputs.seeds.get_list()[len(self.ctx.members) :][:free]:
             member = {**inputs, "seed": orm.Int(seed), "metadata": {"call_link_label": f"seed_{seed}"}}
+            if f"seed_{seed}" in self.inputs.get("initial_members", {}):
+                member["initial_potential"] = self.inputs.initial_members[f"seed_{seed}"]
             self.ctx.members.append(self.submit(TrainBaseWorkChain, **member))
         if running := self._running():
             self.to_context(awaited=running[0])

@@ -11,6 +11,7 @@ from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.check import CASE_PORTS, ENGINE_PORTS, case_frames, failure_of, job_nodes
+from aiida_gnep.workflows.committee import validate_cap
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.validate_inputs import CHECKS, ValidationBlock, ValidationSettings, validation_inputs
 from pygnep.analysis import eos, liquid, stability, verdict
@@ -71,10 +72,6 @@ def _validate_settings(settings: orm.Dict, _: Any) -> str | None:
     return None
 
 
-def _validate_cap(cap: orm.Int, _: Any) -> str | None:
-    return None if cap.value >= 1 else "max_concurrent must be 1 or more."
-
-
 class ValidateWorkChain(WorkChain):
     """EOS, RDF, stability and dimers, and a verdict on them. A failed verdict is a result, with exit status 0."""
 
@@ -98,7 +95,7 @@ class ValidateWorkChain(WorkChain):
             validator=_validate_settings,
             help="`stability`, `dimers` and `tolerances`.",
         )
-        spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), validator=_validate_cap)
+        spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), validator=validate_cap)
         spec.outline(cls.setup, while_(cls.has_waiting_jobs)(cls.submit_batch), cls.judge)  # type: ignore[arg-type]
         spec.output("stability", valid_type=orm.Dict, required=False, help="The larger cells and the dimers.")
         spec.output("verdict", valid_type=orm.Dict, help="passed, failed or incomplete, with each check's figures.")

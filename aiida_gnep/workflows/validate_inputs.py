@@ -9,6 +9,7 @@ from typing import Any
 from aiida import orm
 from pydantic import Field, field_validator, model_validator
 
+from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.gpumd import is_gpumd, version_of
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.profile import find_code
@@ -118,9 +119,8 @@ def validation_inputs(
 ) -> dict[str, Any]:
     """All inputs but ``potential`` and ``committee``. ``options`` go with ``code``, and so with its computer."""
     cases = check_validation(block, folder, protocol, elements)
-    if block.gpumd:
-        engine = _gpumd_code(block.gpumd)
-        code, options = engine, options if _computer(engine) == _computer(code) else None
+    code, options = simulation_engine(code, options or {}, block.gpumd, block.options)
+    check_options(options, code.computer)
     settings = block.model_dump(mode="json", include=set(ValidationSettings.model_fields))
     if block.stability:
         given = block.stability.model_dump(exclude_unset=True)
@@ -130,7 +130,7 @@ def validation_inputs(
     inputs: dict[str, Any] = {
         "code": code,
         "device": orm.Str(device),
-        "options": orm.Dict(merge(options or {}, block.options)),
+        "options": orm.Dict(options),
         "settings": orm.Dict(settings),
         "max_concurrent": orm.Int(max_concurrent),
     }
@@ -141,6 +141,14 @@ def validation_inputs(
             for name, case in named.items()
         }
     return inputs
+
+
+def simulation_engine(
+    code: orm.AbstractCode, options: Mapping[str, Any], gpumd: str | None, own_options: Mapping[str, Any]
+) -> tuple[orm.AbstractCode, dict[str, Any]]:
+    """The code and options of a block's dynamics. GPUMD on another computer inherits no options."""
+    engine = _gpumd_code(gpumd) if gpumd else code
+    return engine, merge(options if _computer(engine) == _computer(code) else {}, own_options)
 
 
 def _gpumd_code(label: str) -> orm.AbstractCode:

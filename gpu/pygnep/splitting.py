@@ -35,3 +35,30 @@ def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int) -> list
         groups_left.subtract(elements[choice])
         held_out += group
     return sorted(held_out)
+
+
+def grown_split(
+    train: Sequence[Frame],
+    validation: Sequence[Frame],
+    test: Sequence[Frame],
+    new: Sequence[Frame],
+    new_validation: Sequence[Frame],
+    *,
+    fraction: float,
+    seed: int,
+) -> tuple[list[Frame], list[Frame], int]:
+    """The training and validation frames with the new ones added, and how many of those were test frames.
+
+    No frame changes sides, and one that any set holds already is not added again.
+    """
+    held = [*test, *train, *validation]
+    firsts = first_occurrences([*held, *new_validation, *new])[len(held) :]
+    for_validation, for_either = firsts[: len(new_validation)], firsts[len(new_validation) :]
+    given = [frame for frame, first in zip(new_validation, for_validation, strict=True) if first >= len(held)]
+    fresh = [frame for frame, first in zip(new, for_either, strict=True) if first >= len(held) + len(new_validation)]
+    held_out = set(choose_held_out(fresh, fraction, seed))
+    return (
+        [*train, *(frame for index, frame in enumerate(fresh) if index not in held_out)],
+        [*validation, *given, *(fresh[index] for index in sorted(held_out))],
+        int((firsts < len(test)).sum()),
+    )

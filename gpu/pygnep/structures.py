@@ -87,7 +87,7 @@ def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
     return [replace(Frame.from_atoms(atoms), info={"config_type": kind}) for kind, atoms in made]
 
 
-def _repeated(atoms: Atoms, max_atoms: int, axes: int = 3) -> Atoms:
+def repeated(atoms: Atoms, max_atoms: int, axes: int = 3) -> Atoms:
     """Repeats the thinnest of the first ``axes`` directions for as long as the atoms fit."""
     repeats = np.ones(3, dtype=int)
     while True:
@@ -109,7 +109,7 @@ class _Maker:
         self.recipe = recipe
         self.name = crystal.origin or "The crystal"
         self.crystal = crystal.to_atoms()
-        self.supercell = _repeated(self.crystal, recipe.atoms)
+        self.supercell = repeated(self.crystal, recipe.atoms)
         self.elements = sorted(set(crystal.numbers.tolist()))
         self.radii = self._contact_radii()
 
@@ -185,7 +185,7 @@ class _Maker:
         spacing = 1 / np.linalg.norm(np.array(face) @ self.crystal.cell.reciprocal())
         layers = int(np.clip(np.ceil(7 / spacing), 1, max(1, self.recipe.atoms // len(self.crystal))))
         slab = surface(self.crystal, face, layers, vacuum=VACUUM / 2, periodic=True)
-        slab = _repeated(slab, self.recipe.atoms, axes=2)
+        slab = repeated(slab, self.recipe.atoms, axes=2)
         slab.positions += rng.normal(0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3), (len(slab), 3))
         return slab
 

@@ -4,7 +4,7 @@ import click
 
 from pygnep.cli.group import LazyGroup
 
-_COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "selftest")
+_COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "select", "selftest")
 
 
 @click.group(cls=LazyGroup, modules={name: f"pygnep.cli.{name}" for name in _COMMANDS})

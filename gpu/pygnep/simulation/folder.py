@@ -3,6 +3,8 @@
 import json
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -30,20 +32,14 @@ def read_job(path: Path) -> Job:
     return Job.parse(mapping, str(path))
 
 
-def simulate_folder(
-    folder: Path, device: str = "auto", threads: int | None = None, resume: bool = False, max_seconds: float = math.inf
-) -> dict[str, Any]:
-    """Writes result.json however the job ends. Returns its content if every run finished, and raises if not."""
+@contextmanager
+def reporting(folder: Path) -> Iterator[dict[str, Any]]:
+    """The content of result.json, which is written however the job ends."""
     started = time.monotonic()
-    report: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "Interrupted.", "runs": []}
+    report: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "Interrupted."}
     try:
-        results, report["environment"] = _simulate(folder, device, threads, resume, started + max_seconds)
-        status, message = overall(results)
-        report["runs"] = summarise(results)
-        if status != "finished":
-            raise (OutOfTimeError if status == "walltime" else DivergedError)(message)
-        report |= {"status": status, "message": message}
-        return report
+        yield report
+        report |= {"status": "finished", "message": ""}
     except GnepError as error:
         report |= {"status": error.cause, "message": str(error)}
         raise
@@ -55,6 +51,20 @@ def simulate_folder(
         raise
     finally:
         write_text(folder / REPORT_FILE, json.dumps(report | {"seconds": time.monotonic() - started}, indent=1) + "\n")
+
+
+def simulate_folder(
+    folder: Path, device: str = "auto", threads: int | None = None, resume: bool = False, max_seconds: float = math.inf
+) -> dict[str, Any]:
+    """Returns the content of result.json if every run finished, and raises if not."""
+    with reporting(folder) as report:
+        report["runs"] = []
+        results, report["environment"] = _simulate(folder, device, threads, resume, time.monotonic() + max_seconds)
+        status, message = overall(results)
+        report["runs"] = summarise(results)
+        if status != "finished":
+            raise (OutOfTimeError if status == "walltime" else DivergedError)(message)
+    return report
 
 
 def _simulate(

@@ -1,0 +1,1 @@
+"""The parts of active learning that AiiDA records."""

@@ -1,0 +1,22 @@
+"""From a checked campaign file to the builder of the WorkChain that runs it."""
+
+from aiida import orm
+from aiida.engine import ProcessBuilder
+
+from aiida_gnep.campaign_file import Campaign
+from aiida_gnep.campaign_inputs import CheckedData, campaign_inputs
+from aiida_gnep.continuation import check_continuation, continued_inputs
+from aiida_gnep.workflows.active_learning import ActiveLearningWorkChain
+from aiida_gnep.workflows.campaign import CampaignWorkChain
+
+
+def campaign_builder(
+    campaign: Campaign, data: CheckedData, code: orm.AbstractCode | None = None, earlier: orm.ProcessNode | None = None
+) -> ProcessBuilder:
+    """``earlier`` is a terminated campaign to go on from."""
+    if earlier is not None:
+        check_continuation(campaign, data, earlier)
+    inputs = campaign_inputs(campaign, data, code)
+    builder = (ActiveLearningWorkChain if "active_learning" in inputs else CampaignWorkChain).get_builder()
+    builder._update(inputs if earlier is None else continued_inputs(inputs, earlier))
+    return builder

@@ -1,0 +1,1 @@
+"""Active learning: where to look, what to label next, and when to stop."""

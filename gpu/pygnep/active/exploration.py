@@ -1,0 +1,147 @@
+"""The dynamics of one round, and the frames from it that are fit to be labelled."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from ase.data import covalent_radii
+
+from pygnep.active.settings import LoopSettings
+from pygnep.analysis.liquid import default_time_step
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.inspection.geometry import pairs_within
+from pygnep.simulation.cells import geometry
+from pygnep.simulation.health import collapse
+from pygnep.simulation.job import Job, Run, Stage
+from pygnep.simulation.results import RunResult
+from pygnep.structures import repeated
+
+_CONTACT = 0.65
+"""Of the sum of two covalent radii. Hot liquids stay above it, and the SCF is often lost below it."""
+_VOLUME_RATIO = 2.5
+_WARNING_FRAMES = 2
+"""How many frames from just before a blow-up are labelled."""
+_TRAPPED_FRAMES = 3
+_RATTLED_COPIES, _RATTLE = 8, 0.15
+
+
+def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[Frame]:
+    """Each structure repeated up to ``atoms``. Raises InputError for one that dynamics cannot start from."""
+    cells = []
+    for structure in structures:
+        name = structure.origin or "A structure"
+        if structure.volume < 1e-6:
+            raise InputError(f"{name} has no cell. Give it one, even if it is not periodic.")
+        if settings.pressures and not structure.pbc.all():
+            raise InputError(f"{name} is not periodic in all three directions. Remove it, or the pressures.")
+        if problem := collapse(structure, Job.model_fields["collapse_fraction"].default):
+            raise InputError(f"{name}: {problem[1]}. Check its units and partial occupancies.")
+        cell = geometry(structure)
+        if structure.pbc.all():
+            cell = Frame.from_atoms(repeated(structure.to_atoms(), settings.atoms), structure.origin)
+        if len(cell) < 2:
+            raise InputError(f"{name}: dynamics needs at least two atoms. Raise atoms.")
+        if _Screen([cell], settings).refuses(cell, cell):
+            raise InputError(f"{name} has atoms closer than min_distance ({settings.min_distance} A). Lower it.")
+        cells.append(cell)
+    return cells
+
+
+def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> list[Run]:
+    """One for each cell, temperature and pressure, with other velocities in every round."""
+    runs = []
+    conditions = product(enumerate(cells), *map(dict.fromkeys, (settings.temperatures, settings.pressures or [None])))
+    for number, ((index, cell), temperature, pressure) in enumerate(conditions):
+        time_step = settings.time_step or default_time_step(cell)
+        every = max(1, round(1000 * settings.time / time_step / settings.frames))
+        stage = Stage(
+            kind="nvt" if pressure is None else "npt",
+            steps=every * settings.frames,
+            time_step=time_step,
+            temperature=temperature,
+            pressure=pressure or 0.0,
+            thermo_every=every,
+            dump_every=every,
+        )
+        name = f"structure {index + 1} at {temperature:.12g} K" + ("" if pressure is None else f", {pressure:.12g} GPa")
+        seed = int(np.random.default_rng([settings.seed, round_number, number]).integers(1, 2**30))
+        runs.append(Run(name=name, structure=index, stages=(stage,), seed=seed))
+    return runs
+
+
+@dataclass
+class Pool:
+    """The physical frames of a round."""
+
+    frames: list[Frame] = field(default_factory=list)
+    warnings: list[int] = field(default_factory=list)
+    """Indices of the frames just before a blow-up, the last frame of each run first."""
+    unphysical: int = 0
+    runs: list[dict[str, Any]] = field(default_factory=list)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "stable": all(run["status"] == "finished" for run in self.runs),
+            "survived": float(np.mean([run["survived"] for run in self.runs])),
+            "runs": self.runs,
+        }
+
+
+def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> Pool:
+    pool, screen = Pool(), _Screen(cells, settings)
+    warnings: list[tuple[int, int]] = []
+    for run in plan_runs(cells, settings, round_number):
+        start, result = cells[run.structure], results[run.name]
+        frames = result.structures()
+        sound = [index for index, frame in enumerate(frames) if not screen.refuses(frame, start)]
+        pool.unphysical += len(frames) - len(sound)
+        lasted = sound[-1] + 1 if sound else 0
+        status, message = result.status, result.message
+        # A hole in the potential can trap atoms at a distance that the engine still lets pass.
+        if status == "finished" and len(frames) - lasted >= min(_TRAPPED_FRAMES, len(frames)):
+            status, message = "unphysical", f"atoms too close, or a cell far from its size, from frame {lasted + 1} on."
+        kept = [frames[index] for index in sound]
+        if status != "finished":
+            last = len(pool.frames) + len(kept) - 1
+            warnings += [(back, last - back) for back in range(min(_WARNING_FRAMES, len(kept)))]
+        # A run that left nothing still shows that the potential needs data around its start.
+        kept = kept or [frame for frame in _rattled(start, run.seed) if not screen.refuses(frame, start)]
+        pool.frames += [replace(each, info={**each.info, "round": str(round_number), "run": run.name}) for each in kept]
+        survived = 1.0 if status == "finished" else lasted / settings.frames
+        pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
+    pool.warnings = [index for _, index in sorted(warnings)]
+    return pool
+
+
+def _rattled(start: Frame, seed: int) -> list[Frame]:
+    rng = np.random.default_rng(seed)
+    widths = _RATTLE * np.arange(1, _RATTLED_COPIES + 1) / _RATTLED_COPIES
+    return [
+        Frame(start.numbers, start.positions + rng.normal(0, width, (len(start), 3)), start.cell, start.pbc)
+        for width in widths
+    ]
+
+
+class _Screen:
+    def __init__(self, cells: Sequence[Frame], settings: LoopSettings) -> None:
+        if settings.min_distance:
+            self.radii = np.full_like(covalent_radii, settings.min_distance / 2)
+        else:
+            # Bonds as short as those of the given structures are real, and they vibrate.
+            shortest = min(_closest(cell, covalent_radii) for cell in cells)
+            self.radii = covalent_radii * min(_CONTACT, 0.85 * shortest)
+
+    def refuses(self, frame: Frame, start: Frame) -> bool:
+        if not 1 / _VOLUME_RATIO < frame.volume / start.volume < _VOLUME_RATIO:
+            return True
+        return not np.isfinite(frame.positions).all() or _closest(frame, self.radii) < 1
+
+
+def _closest(frame: Frame, radii: np.ndarray) -> float:
+    """The least distance as a share of the sum of two radii, or infinity if no two atoms overlap."""
+    own = radii[frame.numbers]
+    first, second, vectors = pairs_within(frame, 2 * own.max())
+    return float((np.linalg.norm(vectors, axis=1) / (own[first] + own[second])).min(initial=np.inf))

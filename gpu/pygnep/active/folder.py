@@ -1,0 +1,82 @@
+"""A selection as files in a folder, which is how ``pygnep select`` takes it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pygnep.active.calibration import calibrate
+from pygnep.active.committee import Committee, Opinion, deviations_and_errors
+from pygnep.active.exploration import gather
+from pygnep.active.selection import select
+from pygnep.active.settings import LoopSettings
+from pygnep.errors import InputError
+from pygnep.formats.extxyz import read_extxyz, write_extxyz
+from pygnep.formats.nep_txt import read_nep
+from pygnep.formats.text import atomic_path, read_text
+from pygnep.simulation.folder import potential_file, reporting
+from pygnep.simulation.results import read_results
+
+REQUEST_FILE = "select.json"
+"""``format_version``, ``round``, ``settings``, and the ``pairs`` of deviation and error of the round before."""
+CELLS_FILE, TRAIN_FILE, HELD_OUT_FILE = "structures.xyz", "train.xyz", "validation.xyz"
+BATCH_FILE, OPINIONS_FILE = "selected.xyz", "opinions.npz"
+
+
+def exploration_file(index: int) -> str:
+    return f"results_{index}.npz"
+
+
+def pack_opinions(opinions: Sequence[Opinion]) -> dict[str, np.ndarray]:
+    return {
+        "sizes": np.array([len(each.deviation) for each in opinions]),
+        "energy": np.array([each.energy for each in opinions]),
+        "forces": np.concatenate([each.forces for each in opinions]),
+        "deviation": np.concatenate([each.deviation for each in opinions]),
+    }
+
+
+def unpack_opinions(arrays: Mapping[str, np.ndarray]) -> list[Opinion]:
+    per_atom = (np.split(arrays[name], np.cumsum(arrays["sizes"])[:-1]) for name in ("forces", "deviation"))
+    return [Opinion(*values) for values in zip(arrays["energy"].tolist(), *per_atom, strict=True)]
+
+
+def select_in_folder(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
+    """Returns the content of result.json."""
+    with reporting(folder) as report, threadpool_limits(threads):
+        report |= _select(folder, device, threads)
+    return report
+
+
+def _select(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
+    request = json.loads(read_text(folder / REQUEST_FILE))
+    if request["format_version"] != 1:
+        raise InputError(f"{folder / REQUEST_FILE} is from a later release. Install that release on this computer.")
+    settings = LoopSettings.parse(request["settings"], str(folder / REQUEST_FILE))
+    models = takewhile(Path.exists, (folder / potential_file(index) for index in count()))
+    committee = Committee([read_nep(path) for path in models], device, threads)
+    results = {}
+    for path in takewhile(Path.exists, (folder / exploration_file(index) for index in count())):
+        results |= read_results(path, str(path))
+
+    held_out = read_extxyz(folder / HELD_OUT_FILE) if (folder / HELD_OUT_FILE).exists() else []
+    pairs = np.hstack([deviations_and_errors(committee.opinions(held_out), held_out), request["pairs"]])
+    calibration = calibrate(*pairs) if len(committee.members) > 1 else None
+    pool = gather(results, read_extxyz(folder / CELLS_FILE), settings, request["round"])
+    rng = np.random.default_rng([settings.seed, request["round"]])
+    selection = select(pool, committee, calibration, read_extxyz(folder / TRAIN_FILE), settings, rng)
+    if selection.frames:
+        write_extxyz(folder / BATCH_FILE, selection.frames)
+        with atomic_path(folder / OPINIONS_FILE) as scratch, scratch.open("wb") as file:
+            np.savez(file, **pack_opinions(selection.opinions))  # type: ignore[arg-type]
+    return {
+        "exploration": pool.summary(),
+        "selection": selection.summary,
+        "calibration": asdict(calibration) if calibration else None,
+        "environment": committee.members[0].engine.environment,
+    }

@@ -1,0 +1,34 @@
+"""The settings of the loop. docs/active-learning.md explains each."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from pygnep.simulation.job import Settings
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+_Temperatures = Annotated[tuple[Annotated[float, Field(gt=0, le=1e5)], ...], BeforeValidator(as_list)]
+_Pressures = Annotated[tuple[Annotated[float, Field(ge=-100, le=1000)], ...], BeforeValidator(as_list)]
+
+
+class LoopSettings(Settings):
+    temperatures: _Temperatures = Field(min_length=1, max_length=100)
+    pressures: _Pressures = Field(default=(), max_length=100)
+    """In GPa. With none, each cell keeps its volume."""
+    atoms: int = Field(default=32, ge=1, le=2000)
+    time: float = Field(default=10.0, gt=0, le=1e5)
+    """Of each run, in ps."""
+    time_step: float | None = Field(default=None, gt=0, le=20)
+    frames: int = Field(default=100, ge=1, le=10_000)
+    min_distance: float | None = Field(default=None, gt=0, le=5)
+
+    force_tolerance: float = Field(default=0.1, gt=0, le=10)
+    """The force RMSE, in eV/A, to reach on frames that the loop picks for being hard."""
+    iterations: int = Field(default=8, ge=1, le=1000)
+    labels_per_iteration: int = Field(default=20, ge=1, le=10_000)
+    patience: int = Field(default=3, ge=1)
+    seed: int = Field(default=1, ge=0, lt=2**31)
