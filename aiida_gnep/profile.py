@@ -89,16 +89,20 @@ def pygnep_executable() -> Path:
 
 
 def local_computer() -> orm.Computer:
-    try:
-        computer = orm.Computer.collection.get(label=LOCAL_COMPUTER)
-    except NotExistent:
+    workdir = str(config_folder() / "scratch" / current_profile().name / LOCAL_COMPUTER)
+    computer = orm.QueryBuilder().append(orm.Computer, filters={"label": LOCAL_COMPUTER}).first(flat=True)
+    if computer is not None and not computer.is_configured and computer.get_workdir() != workdir:
+        # It came with an archive, and is the exporter's machine.
+        computer.label = f"{LOCAL_COMPUTER} (imported {computer.uuid[:8]})"
+        computer = None
+    if computer is None:
         computer = orm.Computer(
             label=LOCAL_COMPUTER,
             hostname="localhost",
             description="This machine, as set up by aiida-gnep",
             transport_type="core.local",
             scheduler_type="core.direct",
-            workdir=str(config_folder() / "scratch" / current_profile().name / LOCAL_COMPUTER),
+            workdir=workdir,
         ).store()
         computer.set_minimum_job_poll_interval(_JOB_POLL_SECONDS)
         computer.set_default_mpiprocs_per_machine(1)

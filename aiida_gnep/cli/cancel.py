@@ -2,7 +2,8 @@
 
 import click
 
-from aiida_gnep.cli.options import hide_engine_log, open_profile, profile_option
+from aiida_gnep.cli.options import hide_engine_log, profile_option
+from aiida_gnep.cli.query_options import open_existing_profile
 from aiida_gnep.cli.wording import say
 from pygnep.errors import GnepError
 
@@ -18,7 +19,7 @@ def command(identifier: str, profile: str | None) -> None:
     from aiida_gnep.control.campaigns import cancel, find_campaign
     from aiida_gnep.control.processes import active_processes
 
-    open_profile(profile)
+    open_existing_profile(profile)
     hide_engine_log()
     node = find_campaign(identifier)
     if not active_processes(node):

@@ -1,79 +1,115 @@
 """``aiida-gnep run``."""
 
-import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from aiida_gnep.cli.options import open_profile, profile_option
+from aiida_gnep.cli.options import INTERRUPTED, hide_engine_log, open_profile, profile_option
+from aiida_gnep.cli.wording import print_history, print_outcome, say
 from pygnep.errors import GnepError
 
-_INTERRUPTED = 130
+if TYPE_CHECKING:
+    from aiida import orm
+    from aiida.engine import ProcessBuilder
 
 
 @click.command("run")
 @click.argument("campaign_file", metavar="CAMPAIGN.yaml", type=click.Path(path_type=Path))
-@click.option("-o", "--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="For the results.")
+@click.option(
+    "-o", "--out", metavar="DIR", type=click.Path(path_type=Path), help="For the results. Needed unless you submit."
+)
+@click.option("--submit", is_flag=True, help="Hand the campaign to the daemon, starting that if need be, and return.")
+@click.option("--continue", "earlier_id", metavar="ID", help="Go on from a campaign that ended or was interrupted.")
 @profile_option
-def command(campaign_file: Path, out: Path, profile: str | None) -> None:
+def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str | None, profile: str | None) -> None:
     """Label, train and validate as a campaign file says.
 
-    Writes nep.txt, summary.json and report.html to DIR. Ctrl-C cancels every job.
+    Writes nep.txt, summary.json and report.html to DIR. Ctrl-C cancels every job. After --submit, `aiida-gnep status`
+    follows the campaign and writes these files.
     """
+    if out is None and not submit:
+        raise click.UsageError("Missing option '-o' / '--out'.")
+
     from aiida_gnep.campaign_file import read_campaign
-    from aiida_gnep.campaign_inputs import campaign_inputs, check_files, needs_profile_to_check
-    from aiida_gnep.cli.progress import CampaignProgress
-    from aiida_gnep.report.results import check_folder, write_results
-    from aiida_gnep.running import run_locally
-    from aiida_gnep.workflows.campaign import CampaignWorkChain
-    from aiida_gnep.workflows.tree import failure_reason
+    from aiida_gnep.campaign_inputs import check_files, needs_profile_to_check
+    from aiida_gnep.control.daemon import require_broker
+    from aiida_gnep.report.results import check_folder
+    from aiida_gnep.workflows.builders import campaign_builder
 
     campaign = read_campaign(campaign_file)
     if needs_profile_to_check(campaign):
         open_profile(profile)
     data = check_files(campaign)
-    check_folder(out)
+    if out is not None:
+        check_folder(out)
     open_profile(profile)
-    builder = CampaignWorkChain.get_builder()
-    builder._update(campaign_inputs(campaign, data))
-    _hide_engine_log()
+    hide_engine_log()
+    if submit:
+        require_broker()
+    builder = campaign_builder(campaign, data, earlier=None if earlier_id is None else _ended_campaign(earlier_id))
+    if submit:
+        _submit(builder, out or Path("results"))
+    elif out is not None:
+        _run(builder, out)
 
+
+def _ended_campaign(identifier: str) -> "orm.ProcessNode":
+    from aiida_gnep.control.campaigns import find_campaign, make_way
+
+    def on_wait(jobs: int) -> None:
+        say(f"Waiting for the labelling jobs that campaign {node.pk} left running ({jobs}). Ctrl-C cancels them.", True)
+
+    node = find_campaign(identifier)
     try:
-        with CampaignProgress() as progress:
+        failures = make_way(node, on_wait)
+    except KeyboardInterrupt as interruption:
+        raise _interrupted(interruption) from None
+    for failure in failures:
+        say(f"Warning: {failure}", err=True)
+    return node
+
+
+def _submit(builder: "ProcessBuilder", out: Path) -> None:
+    from aiida_gnep.control import daemon
+    from aiida_gnep.profile import command_line
+
+    if not daemon.is_running():
+        say(f"Starting the daemon. It runs until `{command_line('verdi', 'daemon', 'stop')}`.", err=True)
+        daemon.start()
+    elif reason := daemon.stale_code():
+        say(f"Warning: the daemon is running, but {reason}", err=True)
+    node = daemon.submit(builder)
+    say(f"Submitted campaign {node.pk} ({node.uuid})")
+    say(f"To follow it and write its results: {command_line('aiida-gnep', 'status', node.pk, '--wait', '--out', out)}")
+    say(f"To cancel it: {command_line('aiida-gnep', 'cancel', node.pk)}")
+
+
+def _run(builder: "ProcessBuilder", out: Path) -> None:
+    from aiida_gnep.cli.progress import CampaignProgress
+    from aiida_gnep.profile import command_line
+    from aiida_gnep.report.results import write_results
+    from aiida_gnep.running import run_locally
+    from aiida_gnep.workflows.tree import failure_reason, history_of
+
+    progress = CampaignProgress()
+    try:
+        with progress:
             node = run_locally(builder, progress.watch)
-    except KeyboardInterrupt:
-        click.echo("Interrupted. The jobs were cancelled.", err=True)
-        raise click.exceptions.Exit(_INTERRUPTED) from None
+    except KeyboardInterrupt as interruption:
+        if progress.campaign is not None:
+            say(f"To go on from here, run the same command with --continue {progress.campaign.pk}", err=True)
+        raise _interrupted(interruption) from None
+    click.echo()
+    print_history(history_of(node))
     if "potential" in node.outputs:
-        _print_outcome(write_results(node, out), out)
+        print_outcome(write_results(node, out), out)
     if not node.is_finished_ok:
-        raise GnepError(f"{failure_reason(node)} `verdi process report {node.pk}` has the details.")
+        report = command_line("verdi", "process", "report", node.pk)
+        raise GnepError(f"{failure_reason(node)} `{report}` has the details.")
 
 
-def _hide_engine_log() -> None:
-    """The engine's lines would tear the progress bars. They still reach the database, for ``verdi process report``."""
-    for name in ("aiida", "plumpy", "aiida.engine"):
-        for handler in logging.getLogger(name).handlers:
-            if isinstance(handler, logging.StreamHandler):
-                handler.setLevel(logging.ERROR)
-
-
-def _print_outcome(summary: dict[str, Any], folder: Path) -> None:
-    from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE, milli
-
-    split = list(summary["datasets"])[-1]
-    errors = summary["errors"][split]
-    figures = [
-        f"{quantity} {milli(errors[f'{quantity}_rmse'])} m{unit}"
-        for quantity, unit in summary["units"].items()
-        if errors[f"{quantity}_rmse"] is not None
-    ]
-    click.echo(f"\nVerdict: {summary['verdict']}")
-    for reason in summary["validation"]["reasons"][:5]:
-        click.echo(f"  {reason}")
-    click.echo(f"RMSE of seed {summary['potential']['seed']} on the {split} set: {', '.join(figures)}")
-    for notice in summary["notices"]:
-        click.echo(f"Note: {notice}")
-    click.echo(f"Campaign {summary['uuid']}")
-    click.echo(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
+def _interrupted(interruption: KeyboardInterrupt) -> click.exceptions.Exit:
+    """The interruption carries a sentence for each computer on which jobs could not be cancelled."""
+    say(f"Interrupted. {' '.join(interruption.args) or 'The jobs were cancelled.'}", err=True)
+    return click.exceptions.Exit(INTERRUPTED)

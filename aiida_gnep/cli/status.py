@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aiida_gnep.cli.options import INTERRUPTED, open_profile, profile_option
+from aiida_gnep.cli.options import INTERRUPTED, profile_option
+from aiida_gnep.cli.query_options import open_existing_profile
 from aiida_gnep.cli.wording import as_text, print_history, print_outcome, say
 from pygnep.errors import GnepError
 
@@ -35,7 +36,7 @@ def command(identifier: str | None, wait: bool, out: Path | None, as_json: bool,
     from aiida_gnep.control.campaigns import find_campaign
     from aiida_gnep.control.status import status_of
 
-    open_profile(profile)
+    open_existing_profile(profile)
     if identifier is None:
         _list_campaigns(as_json)
         return

@@ -39,6 +39,8 @@ def print_history(history: dict[str, Any] | None) -> None:
         return
     for entry in history["rounds"]:
         say(round_line(entry))
+        for notice in entry.get("notices") or ():
+            say(f"  {notice}")
     if stop := history["stop"]:
         say(f"Stopped ({stop['reason']}): {stop['message']}")
 

@@ -27,15 +27,20 @@ def check_codes(connect: bool) -> Iterator[Finding]:
         if not code.is_hidden and (_program_of(code) or code.computer.label == LOCAL_COMPUTER):
             by_computer[code.computer.pk].append(code)
     for codes in by_computer.values():
-        computer = codes[0].computer
-        if not computer.is_configured:
+        yield from check_computer(codes[0].computer, codes, connect)
+
+
+def check_computer(computer: orm.Computer, codes: list[Any], connect: bool) -> Iterator[Finding]:
+    if not computer.is_configured:
+        # One with our own label came with an archive, and no campaign here will use it.
+        if not computer.label.startswith(LOCAL_COMPUTER):
             cure = command_line("verdi", "computer", "configure", computer.transport_type, computer.pk)
             yield from (_about(code, "problem", f"its computer is not configured. Run `{cure}`.") for code in codes)
-        elif connect:
-            yield from _tried_there(computer, codes)
-        else:
-            yield _computer_seen_from_here(computer)
-            yield from (_setup_problem(code) or _code_seen_from_here(code) for code in codes)
+    elif connect:
+        yield from _tried_there(computer, codes)
+    else:
+        yield _computer_seen_from_here(computer)
+        yield from (_setup_problem(code) or _code_seen_from_here(code) for code in codes)
 
 
 def _program_of(code: Any) -> str | None:

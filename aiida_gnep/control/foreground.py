@@ -5,6 +5,7 @@ import fcntl
 import os
 import signal
 import socket
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -60,6 +61,8 @@ class StopSignals:
 
 def stop_stepping() -> None:
     """Leave every process of this interpreter at its last checkpoint, as a daemon worker does when it is stopped."""
+    # AiiDA makes the coroutine of its next look at a queue in advance, and that look never comes.
+    warnings.filterwarnings("ignore", "coroutine 'JobsList.*' was never awaited", RuntimeWarning)
     loop = get_manager().get_runner().loop
     while tasks := asyncio.all_tasks(loop):
         for task in tasks:

@@ -43,7 +43,6 @@ def campaign_of(folder, text):
     [
         ("", ["not a campaign file"]),
         ("name: x", ["nothing to train on"]),
-        (DATA + "active_learning: {iterations: 5}", ["line 2", "active learning is not available yet"]),
         (DATA + "trainig: {}", ["line 2", "Did you mean 'training'"]),
         (DATA + "protocol: quick", ["line 2", "'fast', 'balanced' or 'paper'"]),
         (DATA + "training:\n  seeds: 2\n  epochs: 5", ["line 4", "Did you mean 'epoch'"]),
