@@ -148,6 +148,9 @@ def read_campaign(path: Path) -> Campaign:
     content = file.load()
     if not isinstance(content, dict):
         raise InputError(f"{path}: this is not a campaign file. It needs at least a line 'data: {{train: train.xyz}}'.")
+    if "active_learning" in content:
+        # An empty block would otherwise run a campaign with no loop, and say nothing.
+        content["active_learning"] = content["active_learning"] or {}
     return parse_campaign({"name": path.stem, **content}, path.parent, file.place)
 
 

@@ -1,0 +1,41 @@
+import pytest
+
+from aiida_gnep.campaign_file import read_campaign
+from aiida_gnep.campaign_inputs import check_files
+from pygnep.errors import InputError
+
+REFERENCE = "reference: {calculator: emt}\n"
+LOOP = "active_learning:\n  structures: [alloy.cif]\n  temperatures: [600, 1500]\n"
+
+
+def checked(folder, text):
+    (folder / "loop.yaml").write_text(text)
+    campaign = read_campaign(folder / "loop.yaml")
+    return campaign.settings, check_files(campaign)
+
+
+def test_with_no_other_data_the_structures_give_the_starting_set(folder):
+    settings, data = checked(folder, REFERENCE + LOOP + "  atoms: 16\n  Force-Tolerance: 5e-2\n  pressures: 0\n")
+    assert (settings.active_learning.force_tolerance, settings.active_learning.pressures) == (0.05, (0,))
+    assert [(crystal.structure, crystal.atoms) for crystal in data.reference.crystals] == [("alloy.cif", 16)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LOOP, r"line 1.*Add a reference block"),
+        (REFERENCE + LOOP + "training: {seeds: 1}\n", r"line 5.*two or more"),
+        (REFERENCE + LOOP + "  iteration: 3\n", r"line 5.*iterations"),
+        (REFERENCE + LOOP + "  force_tolerance: 100\n", r"line 5.*force_tolerance"),
+        (REFERENCE + LOOP + "  force_tolerance: 0,1\n", r"line 5.*decimal point"),
+        (REFERENCE + LOOP.replace("600", "-600"), r"line 4.*temperatures"),
+        (REFERENCE + LOOP.replace("[600, 1500]", "[]"), r"line 4.*temperatures is missing"),
+        (REFERENCE + "active_learning: {temperatures: 300}\n", r"line 2.*structures is missing"),
+        (REFERENCE + "active_learning:\n", r"line 2.*is missing"),
+        (REFERENCE + LOOP.replace("alloy", "aloy"), r"line 3.*aloy\.cif"),
+        ("reference: {crystals: silicon.cif}\n" + LOOP, r"line 3.*has no Cu, Au.*crystals"),
+    ],
+)
+def test_a_mistake_is_named_with_its_line(folder, text, message):
+    with pytest.raises(InputError, match=message):
+        checked(folder, text)

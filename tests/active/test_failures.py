@@ -1,0 +1,78 @@
+"""Rounds in which labelling or exploration fails, and one with real CP2K."""
+
+import numpy as np
+import pytest
+from aiida import orm
+
+from aiida_gnep import run_locally, write_results
+from aiida_gnep.active.steps import score_labels
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.workflows.tree import called_by_label
+from pygnep.active.committee import Opinion
+from pygnep.active.folder import pack_opinions
+from tests.builders import emt_frames
+from tests.labelling.test_cp2k_runs import ROUGH, cp2k_code  # noqa: F401
+
+EMT_LEVEL = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
+
+
+@pytest.fixture(scope="module")
+def data(aiida_profile):
+    return DatasetData.from_frames(emt_frames(20, seed=8), EMT_LEVEL)
+
+
+def test_labels_are_scored_against_their_own_predictions_when_some_are_missing(aiida_profile):
+    frames = emt_frames(4, seed=2)
+    said = [Opinion(frame.energy, frame.forces + 0.1 * number, np.ones(8)) for number, frame in enumerate(frames)]
+    scored = score_labels(
+        orm.Dict({"calibration": None}),
+        orm.ArrayData(pack_opinions(said)),
+        orm.Dict({"failed": [{"index": 0}, {"index": 2}]}),
+        DatasetData.from_frames(frames[1::2]),
+    )
+    assert scored["pairs"].get_array("error") == pytest.approx([0.1] * 8 + [0.3] * 8)
+
+
+def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loop, data, script_code):
+    broken = script_code("""echo '{"format_version": 1, "status": "input", "message": "no licence"}' > result.json""")
+    changes = {"reference": {"code": broken.label}, "active_learning": {"iterations": 5, "seed": 7}}
+    node = run_locally(small_loop(changes, train_set=data))
+    assert node.exit_status == 400
+    assert "no licence" in node.exit_message
+    history = node.outputs.history
+    assert history["stop"]["reason"] == "stalled"
+    assert [each["training"]["potential"] for each in history["rounds"]] == [node.outputs.potential.uuid] * 3
+
+
+def test_a_failed_exploration_hands_over_the_last_committee(small_loop, data, script_code, tmp_path):
+    builder = small_loop(train_set=data)
+    builder.active_learning.code = script_code(
+        """echo '{"format_version": 1, "status": "device", "message": "no GPU"}' > result.json"""
+    )
+    node = run_locally(builder)
+    assert node.exit_status == 430
+    summary = write_results(node, tmp_path)
+    assert summary["verdict"] == "incomplete"
+    assert summary["active_learning"]["stop"] == {"reason": "failed", "message": "Exploration failed. no GPU"}
+
+
+def test_one_round_with_cp2k(small_loop, cp2k_code):  # noqa: F811
+    few = {"strained": 1, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
+    changes = {
+        "reference": {
+            "engine": "cp2k",
+            "calculator": None,
+            "code": cp2k_code.full_label,
+            "overrides": ROUGH,
+            "crystals": [{"structure": "silicon.cif", "atoms": 2, **few}],
+        },
+        "active_learning": {"structures": "silicon.cif", "atoms": 2, "time": 0.03, "labels_per_iteration": 2},
+    }
+    node = run_locally(small_loop(changes))
+    assert node.is_finished_ok, node.exception or node.exit_message
+    explored = node.outputs.history["rounds"][1]
+    assert (explored["labelling"]["computed"], explored["training"]["frames"]) == (2, 6)
+    assert explored["score"]["force_rmse"] > 0
+    assert node.outputs.committee.train_set.level_of_theory["engine"] == "cp2k"
+    for frame in called_by_label(node)["round_1_label"].outputs.dataset.get_frames():
+        assert orm.load_node(frame.info["calculation"]).process_label == "Cp2kCalculation"
