@@ -5,12 +5,14 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from aiida import orm
 
+from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.versions import check_format_version
 from pygnep.frames import Frame, elements_of
 
@@ -59,8 +61,8 @@ class DatasetData(orm.Data):
     def get_frames(self) -> list[Frame]:
         check_format_version(self, _FORMAT_VERSION)
         repository = self.base.repository
-        with np.load(io.BytesIO(repository.get_object_content(_ARRAYS_FILE, "rb")), allow_pickle=False) as archive:
-            return _unpack(dict(archive), json.loads(repository.get_object_content(_TEXT_FILE, "rb")))
+        arrays = _load_arrays(repository.get_object_content(_ARRAYS_FILE, "rb"))
+        return _unpack(arrays, json.loads(repository.get_object_content(_TEXT_FILE, "rb")))
 
     @property
     def elements(self) -> list[str]:
@@ -90,11 +92,31 @@ class DatasetData(orm.Data):
         return f"{self.num_frames} frames of {'-'.join(self.elements)}"
 
 
-def frame_notes(dataset: DatasetData) -> list[tuple[dict[str, str], str]]:
-    """The ``info`` and ``origin`` of each frame, without the cost of its arrays."""
-    check_format_version(dataset, _FORMAT_VERSION)
-    entries = json.loads(dataset.base.repository.get_object_content(_TEXT_FILE, "rb"))
-    return [(entry["info"], entry["origin"]) for entry in entries]
+def notes_of_each(datasets: Collection[DatasetData]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    """For each stored dataset, its PK and the ``info`` and ``origin`` of its frames."""
+    for pks, stream in open_each(_repositories(datasets), _TEXT_FILE):
+        yield from zip(pks, repeat(json.load(stream)))
+
+
+def frames_of_each(datasets: Collection[DatasetData]) -> Iterator[tuple[int, list[Frame]]]:
+    notes = dict(notes_of_each(datasets))
+    for pks, stream in open_each(_repositories(datasets), _ARRAYS_FILE):
+        arrays = _load_arrays(stream.read())
+        yield from ((pk, _unpack(arrays, notes[pk])) for pk in pks)
+
+
+def _repositories(datasets: Iterable[DatasetData]) -> dict[int, dict[str, Any]]:
+    found = {}
+    for dataset in datasets:
+        check_format_version(dataset, _FORMAT_VERSION)
+        assert dataset.pk is not None
+        found[dataset.pk] = dataset.base.repository.metadata
+    return found
+
+
+def _load_arrays(content: bytes) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        return dict(archive)
 
 
 def _pack(frames: Sequence[Frame]) -> dict[str, np.ndarray]:

@@ -46,6 +46,17 @@ def _links(
     return [Link(own, name, pk, values) for own, pk, *values, name in query.all()]
 
 
+def ingredients(pks: Collection[int], node_types: str, *project: str) -> list[tuple[Link, int, str]]:
+    """The inputs, of types like the pattern, that each node was made from; with the PK and type of what made it."""
+    if not pks:
+        return []
+    query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project="id", tag="own")
+    query.append(orm.CalculationNode, with_outgoing="own", project=["id", "process_type"], tag="maker")
+    filters = {"node_type": {"like": node_types}}
+    query.append(orm.Node, with_outgoing="maker", filters=filters, project=["id", *project], edge_project="label")
+    return [(Link(own, name, pk, values), maker, kind or "") for own, maker, kind, pk, *values, name in query.all()]
+
+
 def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[Any, NodeType]:
     """Those that the profile holds, by ``id`` or by ``uuid``."""
     if not (wanted := list(set(values))):

@@ -3,15 +3,17 @@
 import hashlib
 import os
 import re
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from aiida import orm
 
+from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.graph import CAMPAIGNS, TRAINING, nodes_by
-from aiida_gnep.queries.lineage import potentials_where, trained_first, trainings_of
+from aiida_gnep.queries.lineage import first_trained, potentials_where, with_hash
 from aiida_gnep.workflows.tree import last_step
 from pygnep.errors import GnepError, InputError, suggestion
 from pygnep.formats.text import parse_float, quoted, read_text
@@ -59,18 +61,20 @@ def match_file(path: str | Path) -> tuple[PotentialData, bool]:
 
     text = read_text(path)
     system = "-".join(sorted(parse_nep(text, str(path)).architecture.elements))
-    digest = hashlib.sha256(text.encode()).hexdigest()
-    found = [pk for (pk,) in potentials_where({"attributes.content_hash": digest}, "id")]
-    if not trainings_of(found):
+    found = with_hash(hashlib.sha256(text.encode()).hexdigest())
+    if not (trained := first_trained(found)):
         words = _words(text)
-        candidates = potentials_where({"attributes.chemical_system": system}, "*")
-        found = [node.pk for (node,) in candidates if _has_words(node, words)]
+        rows = potentials_where({"attributes.chemical_system": system}, "id", "repository_metadata")
+        files = open_each({row[0]: row[1] for row in rows}, PotentialData.FILENAME)
+        same = {pk for pks, file in files if _has_words(file, words) for pk in pks}
+        found = [pk for pk, _ in rows if pk in same]
+        trained = first_trained(found)
     if not found:
         raise GnepError(
             f"{path}: no potential in this profile has these parameters. Try another --profile, or import the "
             "archive of its campaign with `verdi archive import`."
         )
-    (potential,) = nodes_by("id", trained_first(found)[:1], PotentialData).values()
+    (potential,) = nodes_by("id", [trained[0] if trained else found[0]], PotentialData).values()
     # A pipe cannot be read twice.
     same_bytes = Path(path).is_file() and hashlib.sha256(Path(path).read_bytes()).hexdigest() == potential.content_hash
     return potential, same_bytes
@@ -80,6 +84,7 @@ def _words(text: str) -> list[float | str]:
     return list(map(_number_or_word, text.split()))
 
 
+@lru_cache
 def _number_or_word(word: str) -> float | str:
     try:
         return parse_float(word)
@@ -87,12 +92,11 @@ def _number_or_word(word: str) -> float | str:
         return word.lower()
 
 
-def _has_words(potential: PotentialData, words: list[float | str]) -> bool:
+def _has_words(file: BinaryIO, words: list[float | str]) -> bool:
     """The first weights tell nearly all potentials apart, so few are read to their end."""
-    with potential.base.repository.open(PotentialData.FILENAME, "rb") as file:
-        start = file.read(_FIRST_BYTES).decode(errors="ignore").split()[:-1]
-    pairs = zip(map(_number_or_word, start), words, strict=False)
-    return all(theirs == ours for theirs, ours in pairs) and _words(potential.get_text()) == words
+    start = file.read(_FIRST_BYTES)
+    pairs = zip(map(_number_or_word, start.decode(errors="ignore").split()[:-1]), words, strict=False)
+    return all(theirs == ours for theirs, ours in pairs) and _words((start + file.read()).decode()) == words
 
 
 def _can_be_described(node: orm.Node) -> bool:

@@ -13,13 +13,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from aiida import orm
 
-from aiida_gnep.data.dataset import DatasetData, frame_notes
-from aiida_gnep.queries.graph import incoming, nodes_by, outgoing
+from aiida_gnep.data.dataset import DatasetData, frames_of_each, notes_of_each
+from aiida_gnep.queries.graph import ingredients, nodes_by, outgoing
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _PLACE_IN_FILE = re.compile(r", (frame|line|step|ionic step) \d+( \(line \d+\))?$")
 _SAME_ENERGY = 1e-5
 """In eV: above the rounding of a text file."""
+_HOLD_LABELS = (DatasetData.class_node_type, orm.FolderData.class_node_type)
 _ENGINES = {"gnep.ase": "ase", "vasp.vasp": "vasp"}
 
 
@@ -41,42 +42,43 @@ def engine_name(process_type: str | None) -> str:
 
 def sources_of(datasets: Collection[int]) -> dict[int, Sources]:
     nodes = nodes_by("id", datasets, DatasetData)
-    notes = {pk: frame_notes(node) for pk, node in nodes.items()}
-    named = {name for frames in notes.values() for info, _ in frames if (name := _named_in(info))}
-    held = {uuid: row[0] for uuid, row in calculations_named(named, "id").items()}
-    upstream = _upstream(datasets)
-    unlinked = {
-        pk: {name for info, _ in frames if (name := _named_in(info)) in held and held[name] not in upstream[pk]}
-        for pk, frames in notes.items()
+    marks = {
+        pk: [(_named_in(note["info"]), note["origin"]) for note in notes] for pk, notes in notes_of_each(nodes.values())
     }
-    energies = energies_given({name: held[name] for names in unlinked.values() for name in names})
+    names = {pk: {name for name, _ in frames if name} for pk, frames in marks.items()}
+    held = {uuid: pk for uuid, (pk,) in calculations_named(set().union(*names.values()), "id").items()}
+    upstream = _upstream(datasets if held else ())
+    unlinked = {pk: {name for name in names[pk] & held.keys() if held[name] not in upstream[pk]} for pk in nodes}
+    given = energies_given({name: held[name] for each in unlinked.values() for name in each})
+    in_doubt = [node for pk, node in nodes.items() if unlinked[pk] or not node.is_labelled]
+    energies = {pk: [frame.energy for frame in frames] for pk, frames in frames_of_each(in_doubt)}
 
-    found = {}
-    for pk, node in nodes.items():
-        sources = found[pk] = Sources()
-        frames = node.get_frames() if unlinked[pk] or not node.is_labelled else None
-        for index, (info, origin) in enumerate(notes[pk]):
-            name, energy = _named_in(info), frames[index].energy if frames else None
-            if frames and energy is None:
+    found = {pk: Sources() for pk in nodes}
+    for pk, sources in found.items():
+        for index, (name, origin) in enumerate(marks[pk]):
+            if pk in energies and energies[pk][index] is None:
                 continue
-            if name in held and (name not in unlinked[pk] or _is_among(energy, energies[name])):
+            if name in held and (name not in unlinked[pk] or _is_among(energies[pk][index], given[name])):
                 sources.calculations[name] += 1
             else:
                 sources.files[_PLACE_IN_FILE.sub("", origin)] += 1
-                sources.absent |= {name} if name and name not in held else set()
+        sources.absent = names[pk] - held.keys()
     return found
 
 
 def labels_from(calculation: orm.CalcJobNode, datasets: Collection[int]) -> dict[int, int]:
-    """How many labels of the calculation each dataset holds, for those that hold any."""
+    """How many labels of the calculation each dataset holds, for those that name it."""
     assert calculation.pk is not None
     uuid = calculation.uuid
-    energies, counts = energies_given({uuid: calculation.pk})[uuid], {}
-    for pk, node in nodes_by("id", datasets if energies else (), DatasetData).items():
-        if any(_named_in(info) == uuid for info, _ in frame_notes(node)):
-            frames = [frame for frame in node.get_frames() if _named_in(frame.info) == uuid]
-            counts[pk] = sum(_is_among(frame.energy, energies) for frame in frames)
-    return counts
+    energies = energies_given({uuid: calculation.pk})[uuid]
+    nodes = nodes_by("id", datasets if energies else (), DatasetData)
+    naming = [
+        nodes[pk] for pk, notes in notes_of_each(nodes.values()) if any(_named_in(n["info"]) == uuid for n in notes)
+    ]
+    return {
+        pk: sum(_is_among(frame.energy, energies) for frame in frames if _named_in(frame.info) == uuid)
+        for pk, frames in frames_of_each(naming)
+    }
 
 
 def calculations_named(uuids: Collection[str], *project: str) -> dict[str, list]:
@@ -98,8 +100,9 @@ def readings_of(calculations: Collection[int]) -> set[int]:
 
 def energies_given(calculations: Mapping[str, int]) -> dict[str, list[float]]:
     energies: dict[str, list[float]] = {uuid: [] for uuid in calculations}
-    for dataset in nodes_by("id", readings_of(list(calculations.values())), DatasetData).values():
-        for frame in dataset.get_frames():
+    readings = nodes_by("id", readings_of(list(calculations.values())), DatasetData)
+    for _, frames in frames_of_each(readings.values()):
+        for frame in frames:
             if frame.energy is not None and (name := _named_in(frame.info)) in energies:
                 energies[name].append(frame.energy)
     return energies
@@ -121,15 +124,13 @@ def _upstream(datasets: Collection[int]) -> dict[int, set[int]]:
     level = set(datasets)
     while level:
         parents |= {pk: set() for pk in level}
-        creators = incoming(level, orm.CalculationNode, "node_type")
-        functions = {link.pk for link in creators if link.values == [orm.CalcFunctionNode.class_node_type]}
-        inputs = incoming(functions - parents.keys(), orm.Data, "node_type")
-        inputs = [
-            link for link in inputs if link.values[0] in (DatasetData.class_node_type, orm.FolderData.class_node_type)
-        ]
-        for link in (*creators, *inputs):
-            parents.setdefault(link.own, set()).add(link.pk)
-        level = {link.pk for link in inputs} - parents.keys()
+        behind = set()
+        for link, maker, process_type in ingredients(level, "data.%", "node_type"):
+            parents[link.own].add(maker)
+            if link.values[0] in _HOLD_LABELS and not process_type.startswith("aiida.calculations:"):
+                parents[link.own].add(link.pk)
+                behind.add(link.pk)
+        level = behind - parents.keys()
 
     found = {}
     for dataset in datasets:

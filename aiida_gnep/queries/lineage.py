@@ -1,14 +1,13 @@
 """What each potential was trained on, and which potential it started from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from aiida import orm
 
-from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import TRAINING, incoming
+from aiida_gnep.queries.graph import TRAINING, ingredients
 
 FITTED = ("train", "validation")
 """The sets whose labels shape a potential. The test set is only measured."""
@@ -31,43 +30,53 @@ def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any
 
 
 def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
-    """Of those that were trained here. A start that was read from a file stands for the potential that wrote it."""
-    found = _jobs_of(potentials)
-    by_job = {training.job: training for training in found.values()}
-    for link in incoming(by_job, DatasetData):
-        by_job[link.own].sets[link.label.removesuffix("_set")] = link.pk
-    starts = incoming(by_job, PotentialData, "attributes.content_hash")
-    trained = _jobs_of({link.pk for link in starts})
-    originals = _originals({link.values[0] for link in starts if link.pk not in trained})
-    for link in starts:
-        by_job[link.own].start = link.pk if link.pk in trained else originals.get(link.values[0], link.pk)
+    """Of those that were trained here."""
+    found: dict[int, Training] = {}
+    for link, job, process_type in ingredients(potentials, "data.gnep.%"):
+        if process_type == TRAINING:
+            training = found.setdefault(link.own, Training(job))
+            if link.label == "initial_potential":
+                training.start = link.pk
+            else:
+                training.sets[link.label.removesuffix("_set")] = link.pk
     return found
+
+
+def all_trainings() -> dict[int, Training]:
+    """A start that was read from a file is replaced by the oldest potential that was trained to the same bytes."""
+    hashes: dict[int, str] = {row[0]: row[1] for row in potentials_where({}, "id", "attributes.content_hash")}
+    trainings = trainings_of(hashes)
+    originals = {digest: pk for pk, digest in reversed(hashes.items()) if pk in trainings}
+    for training in trainings.values():
+        if training.start in hashes and training.start not in trainings:
+            training.start = originals.get(hashes[training.start], training.start)
+    return trainings
 
 
 def warm_start_chain(potential: int) -> dict[int, Training | None]:
     """The potential, the one that it started from, and so on. The last may have come from outside."""
-    chain: dict[int, Training | None] = {}
-    current: int | None = potential
-    while current is not None and current not in chain:
-        training = chain[current] = trainings_of([current]).get(current)
-        current = training.start if training else None
+    training = trainings_of([potential]).get(potential)
+    chain = {potential: training}
+    while training is not None and training.start is not None:
+        pk, training = _original(training.start)
+        if pk in chain:
+            break
+        chain[pk] = training
     return chain
 
 
-def trained_first(potentials: list[int]) -> list[int]:
-    trained = _jobs_of(potentials)
-    return sorted(potentials, key=lambda pk: pk not in trained)
+def first_trained(potentials: Sequence[int]) -> tuple[int, Training] | None:
+    trainings = trainings_of(potentials)
+    return next(((pk, trainings[pk]) for pk in potentials if pk in trainings), None)
 
 
-def _jobs_of(potentials: Collection[int]) -> dict[int, Training]:
-    creators = incoming(potentials, orm.CalcJobNode, "process_type")
-    return {link.own: Training(link.pk) for link in creators if link.values == [TRAINING]}
+def with_hash(digest: str) -> list[int]:
+    return [pk for (pk,) in potentials_where({"attributes.content_hash": digest}, "id")]
 
 
-def _originals(hashes: Collection[str]) -> dict[str, int]:
-    """For each hash, the oldest potential that was trained to those bytes."""
-    if not hashes:
-        return {}
-    same = dict(potentials_where({"attributes.content_hash": {"in": list(hashes)}}, "id", "attributes.content_hash"))  # type: ignore[arg-type]
-    trained = _jobs_of(same)
-    return {digest: pk for pk, digest in reversed(same.items()) if pk in trained}
+def _original(potential: int) -> tuple[int, Training | None]:
+    return (
+        first_trained([potential])
+        or first_trained(with_hash(orm.load_node(potential).base.attributes.get("content_hash")))
+        or (potential, None)
+    )

@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Hashable, Mapping
 import numpy as np
 from aiida import orm
 
-from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.dataset import DatasetData, frames_of_each
 from aiida_gnep.labelling.reuse import frame_key
 from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import Answer, nodes_by, outgoing
 from aiida_gnep.queries.labels import labels_from
-from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of
+from aiida_gnep.queries.lineage import FITTED, all_trainings
 from pygnep.frames import Frame
 
 
@@ -26,14 +26,14 @@ def use_of_dataset(dataset: DatasetData) -> Answer:
 
     def count(datasets: Collection[int]) -> dict[int, int]:
         nodes = nodes_by("id", derived.intersection(datasets), DatasetData)
-        return {pk: sum(key(frame) in own for frame in node.get_frames()) for pk, node in nodes.items()}
+        return {pk: sum(key(frame) in own for frame in frames) for pk, frames in frames_of_each(nodes.values())}
 
     return _use(count)
 
 
 def _use(count: Callable[[Collection[int]], Mapping[int, int]]) -> Answer:
     """``count`` says how many of the frames in question some datasets hold."""
-    trainings = trainings_of([pk for (pk,) in potentials_where({}, "id")])
+    trainings = all_trainings()
     counts = count({dataset for training in trainings.values() for dataset in training.sets.values()})
     frames = {
         pk: {split: counts.get(training.sets.get(split, 0), 0) for split in (*FITTED, "test")}

@@ -10,7 +10,7 @@ from aiida_gnep.queries import wording
 from aiida_gnep.queries.catalogue import records_where, rmse_of
 from aiida_gnep.queries.graph import Answer
 from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
-from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of
+from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of, warm_start_chain
 
 _LONGEST_LINE = 32
 
@@ -40,9 +40,13 @@ def lineage_rows(potential: PotentialData, history: Mapping[str, Any] | None) ->
     fitted = {pk: [each.sets[split] for split in FITTED if split in each.sets] for pk, each in trainings.items()}
     sources = sources_of({dataset for datasets in fitted.values() for dataset in datasets})
 
-    rows, before = [], Sources()
+    rows: list[Row] = []
+    before = Sources()
     for pk, record in records.items():
         now, entry, start = Sources(), entries.get(record["uuid"]), trainings[pk].start
+        if start and not rows:
+            # A file that was fine-tuned stands for the potential that wrote it.
+            start = [*warm_start_chain(pk), start][1]
         for dataset in fitted[pk]:
             now.calculations += sources[dataset].calculations
             now.files += sources[dataset].files

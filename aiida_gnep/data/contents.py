@@ -1,0 +1,20 @@
+"""One file of many stored nodes. Opening them one by one costs some 20 ms each."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, BinaryIO
+
+from aiida.manage import get_manager
+from aiida.repository import Repository
+
+
+def open_each(repositories: Mapping[int, dict[str, Any]], name: str) -> Iterator[tuple[list[int], BinaryIO]]:
+    """Each distinct content with the PKs that hold it, given each PK's ``repository_metadata``.
+
+    A stream is open until the next is asked for.
+    """
+    holders: dict[Any, list[int]] = {}
+    for pk, metadata in repositories.items():
+        holders.setdefault(Repository.flatten(metadata)[name], []).append(pk)
+    if holders:
+        for key, stream in get_manager().get_profile_storage().get_repository().iter_object_streams(list(holders)):
+            yield holders[key], stream
