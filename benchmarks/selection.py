@@ -28,10 +28,12 @@ from pygnep.active.settings import LoopSettings
 from pygnep.formats.gnep_in import format_gnep_in
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.model import Model
+from pygnep.settings import TrainSettings
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.job import Job
 from pygnep.splitting import grown_split
 from pygnep.structures import Recipe, starting_structures
+from pygnep.training.defaults import rate_from_scratch
 
 MEMBERS, ROUNDS, LABELS, HELD_OUT = 3, 4, 8, 0.1
 KEYWORDS = {"cutoff": [6, 4.5], "zbl": 2, "epoch": 80, "batch": 1}
@@ -105,7 +107,7 @@ class Learner:
             folder, keywords = Path(name), {**KEYWORDS, "seed": seed}
             if initial:
                 (folder / "initial.txt").write_text(format_nep(initial))
-                keywords["initial_model"] = "initial.txt"
+                keywords |= {"initial_model": "initial.txt", "start_lr": rate_from_scratch(TrainSettings())}
             write_extxyz(folder / "train.xyz", self.train_set)
             write_extxyz(folder / "validation.xyz", self.held_out)
             (folder / "gnep.in").write_text(format_gnep_in(keywords))

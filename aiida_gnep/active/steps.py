@@ -1,4 +1,4 @@
-"""The light steps of a round, each recorded as a calcfunction."""
+"""The light steps of a round, which run between its jobs."""
 
 from typing import Any
 
@@ -15,8 +15,10 @@ from pygnep.active.folder import unpack_opinions
 from pygnep.active.progress import score
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
+from pygnep.formats.gnep_in import settings_from_mapping
 from pygnep.simulation.job import Job
 from pygnep.splitting import grown_split
+from pygnep.training.defaults import rate_from_scratch
 
 
 @calcfunction
@@ -48,6 +50,12 @@ def score_labels(
         "score": orm.Dict(score(said, frames, calibration)),
         "pairs": orm.ArrayData({"deviation": deviation, "error": error}),
     }
+
+
+def at_full_rate(parameters: orm.Dict) -> orm.Dict:
+    """Fine-tuning takes small steps so as not to forget. Here all the old data is still there, so they only slow it."""
+    keywords = parameters.get_dict()
+    return orm.Dict(keywords | {"start_lr": rate_from_scratch(settings_from_mapping(keywords, "parameters"))})
 
 
 @calcfunction

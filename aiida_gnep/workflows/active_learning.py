@@ -216,8 +216,10 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         inputs = self.exposed_inputs(CommitteeWorkChain, "committee", agglomerate=False)
         # The split is ours, and never changes: a member's forerunner must not have seen what is now held out.
         inputs |= {**self.ctx.sets, "validation_fraction": orm.Float(0)}
-        if self.ctx.members:
+        if self.ctx.members and LoopSettings(**self.inputs.active_learning.settings.get_dict()).warm_start:
             inputs["initial_members"] = self.ctx.members
+            if "initial_potential" not in inputs:
+                inputs["parameters"] = steps.at_full_rate(inputs["parameters"])
         self._start(CommitteeWorkChain, "committee", inputs)
 
     def inspect_training(self) -> ExitCode | None:

@@ -13,9 +13,9 @@ from pygnep.active.exploration import Pool
 from pygnep.active.settings import LoopSettings
 from pygnep.frames import Frame
 
-_SHORTLIST = 5
+_SHORTLIST = 20
 """Frames considered for each one that is picked."""
-_DOUBTFUL_ATOMS = 8
+_DOUBTFUL_ATOMS = 32
 _SPOT_CHECK_SHARE = 0.5
 _MOST_KNOWN_ATOMS = 100_000
 _DISTANCES_AT_A_TIME = 4_000_000

@@ -31,4 +31,5 @@ class LoopSettings(Settings):
     iterations: int = Field(default=8, ge=1, le=1000)
     labels_per_iteration: int = Field(default=20, ge=1, le=10_000)
     patience: int = Field(default=3, ge=1)
+    warm_start: bool = True
     seed: int = Field(default=1, ge=0, lt=2**31)

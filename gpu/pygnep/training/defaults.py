@@ -25,6 +25,13 @@ def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
     return defaults
 
 
+def rate_from_scratch(settings: TrainSettings) -> float:
+    """The learning rate that these keywords give when there is no initial model."""
+    if settings.recipe == "paper" or "start_lr" in settings.model_fields_set:
+        return settings.start_lr
+    return tuned_defaults(settings.model_copy(update={"initial_model": None}))["start_lr"]
+
+
 def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSettings:
     """The paper's recipe is what ``TrainSettings`` holds already."""
     if settings.recipe == "paper":
