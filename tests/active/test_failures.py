@@ -35,7 +35,7 @@ def test_labels_are_scored_against_their_own_predictions_when_some_are_missing(a
 
 def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loop, data, script_code):
     broken = script_code("""echo '{"format_version": 1, "status": "input", "message": "no licence"}' > result.json""")
-    changes = {"reference": {"code": broken.label}, "active_learning": {"iterations": 5, "seed": 7}}
+    changes = {"reference": {"code": broken.full_label}, "active_learning": {"iterations": 5, "seed": 7}}
     node = run_locally(small_loop(changes, train_set=data))
     assert node.exit_status == 400
     assert "no licence" in node.exit_message
