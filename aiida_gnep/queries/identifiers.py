@@ -12,8 +12,9 @@ from aiida import orm
 from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import CAMPAIGNS, TRAINING, nodes_by
-from aiida_gnep.queries.lineage import first_trained, potentials_where, with_hash
+from aiida_gnep.queries.lineage import potentials_where, trainings_of, with_hash
 from aiida_gnep.workflows.tree import last_step
 from pygnep.errors import GnepError, InputError, suggestion
 from pygnep.formats.text import parse_float, quoted, read_text
@@ -23,6 +24,7 @@ Identifier = orm.Node | int | str | Path
 _PK = re.compile(r"[1-9][0-9]{0,8}")
 _START_OF_UUID = re.compile(r"[0-9a-f]{4}[0-9a-f-]{0,32}")
 _NAMED: Any = {"or": [{"process_type": {"in": list(CAMPAIGNS)}}, {"node_type": {"like": "data.gnep.%"}}]}
+_ROLES = ("final", "intermediate", "member", "given")
 _FIRST_BYTES = 1024
 _MOST_NAMED = 8
 
@@ -56,28 +58,35 @@ def find_potential(identifier: Identifier) -> PotentialData:
 
 
 def match_file(path: str | Path) -> tuple[PotentialData, bool]:
-    """The oldest potential that was trained to this file's numbers, and whether it has the same bytes too."""
+    """The potential with this file's numbers, and whether it has the same bytes too."""
     from pygnep.formats.nep_txt import parse_nep
 
     text = read_text(path)
     system = "-".join(sorted(parse_nep(text, str(path)).architecture.elements))
     found = with_hash(hashlib.sha256(text.encode()).hexdigest())
-    if not (trained := first_trained(found)):
+    if not trainings_of(found):
         words = _words(text)
         rows = potentials_where({"attributes.chemical_system": system}, "id", "repository_metadata")
         files = open_each({row[0]: row[1] for row in rows}, PotentialData.FILENAME)
         same = {pk for pks, file in files if _has_words(file, words) for pk in pks}
         found = [pk for pk, _ in rows if pk in same]
-        trained = first_trained(found)
     if not found:
         raise GnepError(
             f"{path}: no potential in this profile has these parameters. Try another --profile, or import the "
             "archive of its campaign with `verdi archive import`."
         )
-    (potential,) = nodes_by("id", [trained[0] if trained else found[0]], PotentialData).values()
+    (potential,) = nodes_by("id", [_likeliest(found)], PotentialData).values()
     # A pipe cannot be read twice.
     same_bytes = Path(path).is_file() and hashlib.sha256(Path(path).read_bytes()).hexdigest() == potential.content_hash
     return potential, same_bytes
+
+
+def _likeliest(potentials: list[int]) -> int:
+    """A repeated run gives the same bytes. The file in a user's hands is most likely the latest result."""
+    if len(potentials) == 1:
+        return potentials[0]
+    records = records_of(potentials)
+    return min(reversed(records), key=lambda pk: _ROLES.index(records[pk]["role"]))
 
 
 def _words(text: str) -> list[float | str]:

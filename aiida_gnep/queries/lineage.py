@@ -65,7 +65,7 @@ def warm_start_chain(potential: int) -> dict[int, Training | None]:
     return chain
 
 
-def first_trained(potentials: Sequence[int]) -> tuple[int, Training] | None:
+def _first_trained(potentials: Sequence[int]) -> tuple[int, Training] | None:
     trainings = trainings_of(potentials)
     return next(((pk, trainings[pk]) for pk in potentials if pk in trainings), None)
 
@@ -76,7 +76,7 @@ def with_hash(digest: str) -> list[int]:
 
 def _original(potential: int) -> tuple[int, Training | None]:
     return (
-        first_trained([potential])
-        or first_trained(with_hash(orm.load_node(potential).base.attributes.get("content_hash")))
+        _first_trained([potential])
+        or _first_trained(with_hash(orm.load_node(potential).base.attributes.get("content_hash")))
         or (potential, None)
     )

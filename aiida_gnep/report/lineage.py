@@ -12,7 +12,7 @@ from aiida_gnep.queries.graph import Answer
 from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of, warm_start_chain
 
-_LONGEST_LINE = 32
+_LONGEST_LINE = 28
 
 
 @dataclass(frozen=True)
@@ -85,5 +85,5 @@ def _data(record: Answer) -> tuple[str, str]:
 
 
 def _result(record: Answer) -> tuple[str, str]:
-    error = f"{record['measured_on']} force RMSE {wording.figure(1000 * (rmse_of(record, 'force') or 0))} meV/Å"
+    error = f"{record['measured_on']} set: {wording.figure(1000 * (rmse_of(record, 'force') or 0))} meV/Å"
     return f"Validation {record['verdict']}" if record["verdict"] else "Not validated", error
