@@ -8,13 +8,15 @@ from aiida.repository import Repository
 
 
 def open_each(repositories: Mapping[int, dict[str, Any]], name: str) -> Iterator[tuple[list[int], BinaryIO]]:
-    """Each distinct content with the PKs that hold it, given each PK's ``repository_metadata``.
+    """Each distinct content of a file of this name, in any folder, with a PK for each copy.
 
-    A stream is open until the next is asked for.
+    ``repositories`` has the ``repository_metadata`` of each PK. A stream is open until the next is asked for.
     """
     holders: dict[Any, list[int]] = {}
     for pk, metadata in repositories.items():
-        holders.setdefault(Repository.flatten(metadata)[name], []).append(pk)
+        for path, key in Repository.flatten(metadata).items():
+            if path.rpartition("/")[2] == name:
+                holders.setdefault(key, []).append(pk)
     if holders:
         for key, stream in get_manager().get_profile_storage().get_repository().iter_object_streams(list(holders)):
             yield holders[key], stream

@@ -71,7 +71,7 @@ def chemical_system(elements: str | Iterable[str]) -> str:
 
 def parse_elements(elements: str | Iterable[str]) -> list[str]:
     """From ``Sb-Te``, ``sb,te``, ``Sb2Te3`` or a list of such."""
-    symbols = []
+    symbols: list[str] = []
     for word in re.findall(
         r"[^\s\d,;+\-\u2010-\u2015]+", elements if isinstance(elements, str) else " ".join(elements)
     ):

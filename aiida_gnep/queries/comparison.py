@@ -15,7 +15,10 @@ from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.lineage import FITTED, warm_start_chain
 from aiida_gnep.queries.ranking import same_set
 from pygnep.frames import Frame
+from pygnep.settings import ARCHITECTURE_KEYWORDS
 
+# The architecture has one spelling for what these keywords can say in several.
+_LISTED_ELSEWHERE = ("seed", "initial_model", *ARCHITECTURE_KEYWORDS)
 _SAME_LABEL = 1e-5
 """In eV and eV/A: above the rounding of a text file."""
 
@@ -47,8 +50,7 @@ def _facts(potential: PotentialData, record: Answer, start: str | None) -> dict[
     if record["role"] == "given":
         return _flat(facts)
     training = training_of(potential)
-    # The seed and the start are listed by themselves, the start by its UUID and not by the name that a job gives it.
-    settings = {key: value for key, value in training["settings"].items() if key not in ("seed", "initial_model")}
+    settings = {key: value for key, value in training["settings"].items() if key not in _LISTED_ELSEWHERE}
     return _flat(
         {"seed": potential.seed, "warm_start": start, **facts, "settings": settings}
         | {"level_of_theory": record["level_of_theory"] or {}, "environment": training["environment"]}
@@ -56,7 +58,7 @@ def _facts(potential: PotentialData, record: Answer, start: str | None) -> dict[
 
 
 def _flat(facts: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in facts.items():
         flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat

@@ -1,14 +1,15 @@
 """The jobs and labels that a campaign took, with those of the campaigns that it continues."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from math import fsum, isnan, nan
+from typing import Any, BinaryIO, NamedTuple
 
 from aiida import orm
 
-from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.contents import open_each
+from aiida_gnep.data.dataset import DatasetData, frames_of_each
 from aiida_gnep.queries.graph import Answer, incoming, nodes_by, outgoing
-
-STAGES = ("labelling", "training", "exploration", "references", "validation")
 
 _STEPS = {
     "labelling": r"label_.*|round_\d+_label",
@@ -26,10 +27,20 @@ _PYGNEP_CLOCK = ("result.json", rb'^ "seconds": (\d[\d.e+-]*)')
 _LAST_BYTES = 1 << 16
 
 
+class _Job(NamedTuple):
+    pk: int
+    uuid: str
+    process_type: str | None
+    resources: dict[str, Any] | None
+    threads: int | None
+    computer: int | None
+    cached_from: str | None
+
+
 def cost_of(campaigns: Sequence[orm.ProcessNode]) -> Answer:
     processes = _processes_by_stage(campaigns)
-    jobs = {stage: list(nodes_by("id", pks, orm.CalcJobNode).values()) for stage, pks in processes.items()}
-    stages = {stage: _tally(jobs[stage]) for stage in STAGES}
+    jobs = {stage: _jobs_among(pks) for stage, pks in processes.items()}
+    stages = {stage: _tally(jobs[stage]) for stage in _STEPS}
     own = {job.uuid for job in jobs["labelling"] + jobs["references"]}
     return {
         "labels": {
@@ -42,57 +53,74 @@ def cost_of(campaigns: Sequence[orm.ProcessNode]) -> Answer:
     }
 
 
-def reported_seconds(job: orm.CalcJobNode) -> float | None:
-    """By the program's own clock, which a killed job never prints."""
-    name, pattern = _CLOCKS.get((job.process_type or "").rpartition(":")[2], _PYGNEP_CLOCK)
-    files, times = job.outputs.retrieved.base.repository, []
-    for path in (folder / name for folder, _, names in files.walk() if name in names):
-        # Each of these programs prints its time near the end of what may be a long file.
-        with files.open(path, "rb") as file:
-            tail = b""
-            while block := file.read(_LAST_BYTES):
-                tail = tail[-_LAST_BYTES:] + block
-        times.append(re.findall(pattern, tail, re.MULTILINE))
-    return sum(float(found[-1]) for found in times) if times and all(times) else None
-
-
 def _processes_by_stage(campaigns: Sequence[orm.ProcessNode]) -> dict[str, set[int]]:
     steps = outgoing([campaign.pk for campaign in campaigns if campaign.pk], orm.ProcessNode)
-    found = {}
-    for stage, pattern in _STEPS.items():
-        level = {step.pk for step in steps if re.fullmatch(pattern, step.label)}
-        found[stage] = set(level)
-        while level := {link.pk for link in outgoing(level, orm.ProcessNode)}:
-            found[stage] |= level
-    return found
+    level = {step.pk: stage for step in steps for stage, pattern in _STEPS.items() if re.fullmatch(pattern, step.label)}
+    found = dict(level)
+    while level := {link.pk: found[link.own] for link in outgoing(level, orm.ProcessNode)}:
+        found |= level
+    return {stage: {pk for pk in found if found[pk] == stage} for stage in _STEPS}
 
 
-def _tally(jobs: Sequence[orm.CalcJobNode]) -> Answer:
-    tally: Answer = {"jobs": len(jobs), "estimated": 0, "untimed": 0, "seconds": 0.0, "core_seconds": 0.0}
-    for job in sorted(jobs, key=lambda job: job.uuid):
-        if job.base.caching.is_created_from_cache:
-            continue
-        outputs = {link.link_label: link.node for link in job.base.links.get_outgoing().all()}
-        seconds = reported_seconds(job) if "retrieved" in outputs else None
-        if seconds is None and {"retrieved", "remote_folder"} <= outputs.keys():
-            seconds = (outputs["retrieved"].ctime - outputs["remote_folder"].ctime).total_seconds()
-            tally["estimated"] += 1
-        tally["untimed"] += seconds is None
-        tally["seconds"] += seconds or 0
-        tally["core_seconds"] += (seconds or 0) * _cores(job)
-    return {key: round(value, 3) for key, value in tally.items()}
+def _jobs_among(processes: set[int]) -> list[_Job]:
+    project = ["id", "uuid", "process_type", "attributes.resources", "attributes.threads", "dbcomputer_id"]
+    project.append("extras._aiida_cached_from")
+    query = orm.QueryBuilder().append(orm.CalcJobNode, filters={"id": {"in": list(processes)}}, project=project)
+    return [_Job(*row) for row in query.all()] if processes else []
 
 
-def _cores(job: orm.CalcJobNode) -> int:
-    resources = job.get_option("resources") or {}
-    machines = resources.get("num_machines") or 1
+def _tally(jobs: Sequence[_Job]) -> Answer:
+    run = [job for job in jobs if not job.cached_from]
+    outputs = outgoing([job.pk for job in run], orm.Data, "ctime", "repository_metadata")
+    uploaded = {link.own: link.values[0] for link in outputs if link.label == "remote_folder"}
+    retrieved = {link.own: link.values for link in outputs if link.label == "retrieved"}
+    reported = _reported_seconds(run, {pk: files for pk, (_, files) in retrieved.items()})
+    estimated = {
+        pk: (retrieved[pk][0] - uploaded[pk]).total_seconds()
+        for pk in uploaded.keys() & retrieved.keys() - reported.keys()
+    }
+    seconds = reported | estimated
+    return {
+        "jobs": len(jobs),
+        "estimated": len(estimated),
+        "untimed": len(run) - len(seconds),
+        "seconds": round(fsum(seconds.values()), 3),
+        "core_seconds": round(fsum(seconds.get(job.pk, 0) * _cores(job) for job in run), 3),
+    }
+
+
+def _reported_seconds(jobs: Sequence[_Job], retrieved: Mapping[int, dict[str, Any]]) -> dict[int, float]:
+    """By each program's own clock, which a killed job never prints. GPUMD prints one for each run."""
+    by_clock: dict[tuple[str, bytes], dict[int, Any]] = {}
+    for job in jobs:
+        if job.pk in retrieved:
+            clock = _CLOCKS.get((job.process_type or "").rpartition(":")[2], _PYGNEP_CLOCK)
+            by_clock.setdefault(clock, {})[job.pk] = retrieved[job.pk]
+    times: dict[int, list[float]] = {}
+    for (name, pattern), folders in by_clock.items():
+        for pks, file in open_each(folders, name):
+            found = re.findall(pattern, _tail(file), re.MULTILINE)
+            for pk in pks:
+                times.setdefault(pk, []).append(float(found[-1]) if found else nan)
+    return {pk: total for pk, parts in times.items() if not isnan(total := fsum(parts))}
+
+
+def _tail(file: BinaryIO) -> bytes:
+    tail = b""
+    while block := file.read(_LAST_BYTES):
+        tail = tail[-_LAST_BYTES:] + block
+    return tail
+
+
+def _cores(job: _Job) -> int:
+    resources = job.resources or {}
+    machines, ranks = resources.get("num_machines") or 1, resources.get("tot_num_mpiprocs")
     if resources.get("num_cores_per_machine"):
         return machines * resources["num_cores_per_machine"]
-    each = resources.get("num_mpiprocs_per_machine") or (
-        job.computer and job.computer.get_default_mpiprocs_per_machine()
-    )
-    ranks = resources.get("tot_num_mpiprocs") or machines * (each or 1)
-    return ranks * (resources.get("num_cores_per_mpiproc") or job.get_option("threads") or 1)
+    if not ranks:
+        each = resources.get("num_mpiprocs_per_machine")
+        ranks = machines * (each or orm.load_computer(job.computer).get_default_mpiprocs_per_machine() or 1)
+    return ranks * (resources.get("num_cores_per_mpiproc") or job.threads or 1)
 
 
 def _labels_computed(processes: set[int]) -> int:
@@ -104,9 +132,8 @@ def _labels_computed(processes: set[int]) -> int:
 def _labels_reused(processes: set[int], own_jobs: set[str]) -> int:
     """Those that other campaigns paid for, each once however often it was taken."""
     takers = {link.own for link in incoming(processes, DatasetData) if link.label.startswith("reused_")}
-    return len({label for label in _labels_made_by(takers) if label[0] not in own_jobs})
-
-
-def _labels_made_by(processes: set[int]) -> Iterator[tuple[str, float | None]]:
-    for dataset in nodes_by("id", (link.pk for link in outgoing(processes, DatasetData)), DatasetData).values():
-        yield from ((frame.info["calculation"], frame.energy) for frame in dataset.get_frames())
+    made = nodes_by("id", (link.pk for link in outgoing(takers, DatasetData)), DatasetData)
+    labels = {
+        (frame.info["calculation"], frame.energy) for _, frames in frames_of_each(made.values()) for frame in frames
+    }
+    return sum(calculation not in own_jobs for calculation, _ in labels)

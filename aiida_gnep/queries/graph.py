@@ -42,7 +42,7 @@ def _links(
     query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project="id", tag="own")
     # Given `==`, SQLite would start from the index of labels and visit every such link in the profile.
     edge: Any = {"edge_filters": {"label": {"like": label.replace("_", r"\_")}}} if label else {}
-    query.append(kind, project=["id", *project], edge_project="label", **edge, **{relation: "own"})
+    query.append(kind, project=["id", *project], edge_project="label", **(edge | {relation: "own"}))
     return [Link(own, name, pk, values) for own, pk, *values, name in query.all()]
 
 
@@ -61,7 +61,7 @@ def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[A
     """Those that the profile holds, by ``id`` or by ``uuid``."""
     if not (wanted := list(set(values))):
         return {}
-    return dict(orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, "*"]).all())  # type: ignore[arg-type]
+    return dict(orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, "*"]).all())
 
 
 def moment(time: datetime) -> str:

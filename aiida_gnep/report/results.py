@@ -61,23 +61,30 @@ def _render(campaign: orm.ProcessNode, summary: dict[str, Any]) -> str:
     predictions = _arrays(campaign.outputs.potential.creator.outputs.predictions)
     validation = last_step(campaign, "validation") if "uuid" in summary["validation"] else None
     history = summary["active_learning"]
+    return (
+        templates()
+        .get_template("report.html.j2")
+        .render(
+            summary,
+            splits=[split for split in SPLITS if split in summary["datasets"]],
+            quantities=quantities,
+            unit=plots.UNITS,
+            loss_curves=plots.loss_curves(losses, best_seed, summary["training"]["best_epoch"], quantities),
+            parity_plots=plots.parity_plots(predictions, quantities),
+            seed_spread=plots.seed_spread(summary["committee"]["members"], best_seed, quantities),
+            learning_curve=round_plots.learning_curve(history) if history else None,
+            calibration_plots=round_plots.calibration_plots(history) if history else None,
+            lineage=lineage_rows(campaign.outputs.potential, history),
+            verdict_banner=verdict_html(validation) if validation else None,
+            validation_section=validation_html(validation) if validation else "",
+        )
+    )
 
+
+def templates() -> Environment:
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters.update(milli=milli, words=wording.words, duration=wording.duration)
-    return environment.get_template("report.html.j2").render(
-        summary,
-        splits=[split for split in SPLITS if split in summary["datasets"]],
-        quantities=quantities,
-        unit=plots.UNITS,
-        loss_curves=plots.loss_curves(losses, best_seed, summary["training"]["best_epoch"], quantities),
-        parity_plots=plots.parity_plots(predictions, quantities),
-        seed_spread=plots.seed_spread(summary["committee"]["members"], best_seed, quantities),
-        learning_curve=round_plots.learning_curve(history) if history else None,
-        calibration_plots=round_plots.calibration_plots(history) if history else None,
-        lineage=lineage_rows(campaign.outputs.potential, history),
-        verdict_banner=verdict_html(validation) if validation else None,
-        validation_section=validation_html(validation) if validation else "",
-    )
+    return environment
 
 
 def milli(value: float | None) -> str:

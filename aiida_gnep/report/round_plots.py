@@ -76,7 +76,8 @@ def _draw_calibration(axes: Axes, entry: Mapping[str, Any], pairs: np.ndarray) -
     # From the largest error down, so that thinning never hides the worst.
     order = np.argsort(-pairs[1])[:: -(-pairs.shape[1] // _MOST_POINTS)]
     size = 10 if len(order) < 1000 else 3
-    axes.scatter(*1000 * pairs[:, order], s=size, color=SPLIT_COLOURS["train"], alpha=0.5, linewidths=0, label="atom")
+    deviation, error = 1000 * pairs[:, order]
+    axes.scatter(deviation, error, s=size, color=SPLIT_COLOURS["train"], alpha=0.5, linewidths=0, label="atom")
     if entry["calibration"]:
         calibration, deviation = Calibration(**entry["calibration"]), np.geomspace(*axes.get_xlim(), 100)
         expected = 1000 * calibration.expected(deviation / 1000)

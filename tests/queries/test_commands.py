@@ -8,10 +8,12 @@ import sys
 import pytest
 from markdown_it import MarkdownIt
 
-from aiida_gnep import dataset_from_files, write_results
+from aiida_gnep import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries import describe, find_potentials, trace
 from aiida_gnep.queries.model_card import model_card
+from aiida_gnep.report.lineage import lineage_rows
+from aiida_gnep.report.results import templates
 from pygnep import write_extxyz
 from pygnep.errors import GnepError
 from tests.plugin.test_campaign import Page
@@ -48,16 +50,20 @@ def test_a_name_stays_text_on_the_terminal_and_in_filters(renamed, potential, cl
         assert "\x1b" not in printed
 
 
-def test_a_name_stays_text_in_the_model_card_and_the_report(renamed, tmp_path):
+def test_a_name_stays_text_in_the_model_card(renamed):
     facts = describe(renamed.outputs.potential) | {"reasons": [NAME]}
     html = MarkdownIt("commonmark").enable("table").render(model_card(facts, describe(renamed)))
     assert Page(html).text.count(NAME) == 2
     assert not {tag for tag, _ in Page(html).tags} & {"script", "img", "a", "em"}
     assert html.count("<h1>") == 1
 
-    write_results(renamed, tmp_path)
-    page = Page((tmp_path / "report.html").read_text())
-    assert NAME in page.text
+
+def test_a_file_name_stays_text_in_the_lineage(make, tmp_path):
+    write_extxyz(tmp_path / "<script>a'; b $(c).xyz", make.frames(1))
+    potential = make.potential(dataset_from_files(next(tmp_path.iterdir())))
+    picture = templates().get_template("lineage.html.j2")
+    page = Page(picture.render(lineage=lineage_rows(potential, None), active_learning=None, splits=[]))
+    assert "<script>a'; b $(c).xyz" in page.text
     assert "script" not in {tag for tag, _ in page.tags}
 
 

@@ -5,7 +5,6 @@ from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.queries import describe
-from aiida_gnep.queries.cost import reported_seconds
 
 RESULT = {"result.json": json.dumps({"runs": {"a": {"seconds": 1}}, "seconds": 100.0}, indent=1).encode()}
 
@@ -58,5 +57,8 @@ def test_a_label_is_paid_for_once_even_if_its_step_was_killed(make, cli):
     ],
 )
 def test_the_clocks_of_real_programs(make, shared_data, entry_point, source, names, seconds):
-    job = make.job(entry_point, dict.fromkeys(names, (shared_data / source).read_bytes()))
-    assert reported_seconds(job) == pytest.approx(seconds)
+    campaign = make.work_chain("gnep.campaign")
+    files = dict.fromkeys(names, (shared_data / source).read_bytes())
+    make.job(entry_point, files, caller=campaign, label="validation")
+    total = describe(campaign)["cost"]["total"]
+    assert (None if total["estimated"] else total["seconds"]) == pytest.approx(seconds, abs=1e-3)

@@ -45,8 +45,14 @@ def test_the_warm_starts_lead_back_into_the_earlier_campaign(loop, released):
     assert [(each["round"], each["seed"]) for each in answer["warm_start"]] == [
         (number, answer["seed"]) for number in (1, 0, None)
     ]
-    assert queries.compare_potentials(answer["warm_start"][-1]["pk"], loop)["ancestor"] == "first"
-    frames = queries.compare_potentials(released, loop)["frames"]
+    comparison = queries.compare_potentials(released, loop)
+    assert comparison["differences"] == {
+        "settings.epoch": [5, 40],
+        "warm_start": [None, answer["warm_start"][0]["uuid"]],
+    }
+    assert comparison["same_set"] == {"train": False, "validation": False, "test": True}
+    assert comparison["ancestor"] == "first"
+    frames = comparison["frames"]
     assert (frames["shared"], frames["only_first"], frames["only_second"]) == (8, 0, 6)
 
 
