@@ -106,7 +106,7 @@ class CampaignWorkChain(WorkChain):
         content = {**(overrides or {}), **({"protocol": protocol} if protocol else {})}
         campaign = parse_campaign(content, Path(folder), lambda _: "overrides")
         given = {split: dataset for split, dataset in (("train", train_set), ("test", test_set)) if dataset}
-        return campaign_builder(campaign, check_files(campaign, given), code, continues)
+        return campaign_builder(campaign, check_files(campaign, given), code, continues, cls)
 
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
         super().load_instance_state(saved_state, load_context)

@@ -1,4 +1,5 @@
 import pytest
+from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.campaign_file import read_campaign
 from aiida_gnep.campaign_inputs import check_files
@@ -18,6 +19,17 @@ def test_with_no_other_data_the_structures_give_the_starting_set(folder):
     settings, data = checked(folder, REFERENCE + LOOP + "  atoms: 16\n  Force-Tolerance: 5e-2\n  pressures: 0\n")
     assert (settings.active_learning.force_tolerance, settings.active_learning.pressures) == (0.05, (0,))
     assert [(crystal.structure, crystal.atoms) for crystal in data.reference.crystals] == [("alloy.cif", 16)]
+
+
+class OwnCampaign(WorkflowFactory("gnep.campaign")):
+    pass
+
+
+def test_a_builder_is_of_the_class_that_was_asked(folder, pygnep_code):
+    plain = {"overrides": {"reference": {"structures": "alloy.cif"}}, "folder": folder}
+    assert OwnCampaign.get_builder_from_protocol(pygnep_code, **plain).process_class is OwnCampaign
+    with pytest.raises(InputError, match="needs an active_learning block"):
+        WorkflowFactory("gnep.active_learning").get_builder_from_protocol(pygnep_code, **plain)
 
 
 @pytest.mark.parametrize(
