@@ -21,6 +21,10 @@ def open_profile(name: str | None) -> None:
 
 def hide_engine_log() -> None:
     """The engine's lines would tear the progress bars. They still reach the database, for ``verdi process report``."""
+    from aiida.manage import get_manager
+
+    # Opening the storage sets the handlers up anew, so it comes first.
+    get_manager().get_profile_storage()
     for name in ("aiida", "plumpy", "aiida.engine"):
         for handler in logging.getLogger(name).handlers:
             if isinstance(handler, logging.StreamHandler):

@@ -64,6 +64,8 @@ def test_a_run_that_dies_is_continued_and_its_jobs_are_not_repeated(
     run = subprocess.Popen(
         [profile.installed_script("aiida-gnep"), *command, "--profile", aiida_profile.name],
         env={**os.environ, "AIIDA_PATH": aiida_config.dirpath},
+        stderr=subprocess.PIPE,
+        text=True,
     )
     request.addfinalizer(run.kill)
     wait_for(lambda: run.poll() is not None or gate.count("pid") == 2)
@@ -79,7 +81,7 @@ def test_a_run_that_dies_is_continued_and_its_jobs_are_not_repeated(
         assert f"process {run.pid} on" in refused[2]
 
     run.kill()
-    run.wait()
+    assert "[REPORT]" not in run.communicate()[1]
     assert status(pk)["state"] == "abandoned"
     assert cli("status", pk, "--wait")[0] == 1
     assert f"--continue {pk}" in cli("doctor")[1]
