@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessState
@@ -125,7 +126,7 @@ def _resume(
         except PersistenceError:
             _mark_killed(orm.load_node(pk))
             continue
-        process = bundle.unbundle(LoadSaveContext(runner=runner, loader=get_object_loader()))
+        process: Any = bundle.unbundle(LoadSaveContext(runner=runner, loader=get_object_loader()))
         process.play()
         runner.loop.create_task(process.step_until_terminated())
     deadline = time.monotonic() + (limit or float("inf"))
