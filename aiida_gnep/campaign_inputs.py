@@ -97,7 +97,8 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
         explored = check_loop(loop, campaign.folder) if loop else []
     if reference is not None:
         if loop and not (elements or reference.makes_data):
-            crystals = [Crystal(structure=name, atoms=loop.atoms, seed=loop.seed) for name in loop.structures]
+            recipe = loop.model_dump(include={"atoms", "seed", "min_distance"})
+            crystals = [Crystal(structure=name, **recipe) for name in loop.structures]
             reference = reference.model_copy(update={"crystals": crystals})
         with campaign.at("reference"):
             made = check_reference(reference, campaign.folder, settings.protocol)

@@ -116,7 +116,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         self.ctx.selection = dict(previous.get("selection", {}))
         # A batch that was picked under other conditions is learnt from, but cannot show that these are mastered.
         picker = self.ctx.selection["summary"].creator if self.ctx.selection else None
-        self.ctx.explored = int(bool(picker) and _conditions(picker.inputs.settings) == _conditions(loop.settings))
+        self.ctx.explored = int(picker is not None and _conditions(picker.inputs.settings) == _conditions(loop.settings))
 
     def take_in_data(self) -> ExitCode | None:
         given, previous = self.ctx.sets, self.inputs.get("previous", {})
@@ -142,7 +142,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             inputs["options"] = options
         inputs["potential"] = self.ctx.committee.outputs.potential
         for name, job in sorted(jobs.items()):
-            self.ctx.runs[name] = self.submit(SimulateBaseWorkChain, **inputs, job=job, metadata=self._named(name))
+            self.ctx.runs[name] = self.submit(SimulateBaseWorkChain, **inputs, job=job, **self._named(name))
         self.to_context(**self.ctx.runs)
         self.ctx.explored += 1
 
@@ -169,7 +169,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             "runs": {name: child.outputs.results for name, child in self.ctx.runs.items()},
             **{name: node for name, node in self.ctx.sets.items() if name != "test_set"},
             **({} if self.ctx.pairs is None else {"pairs": self.ctx.pairs}),
-            "metadata": {**self._named("select"), "options": options},
+            "metadata": {"call_link_label": self._label("select"), "options": options},
         }
         self.ctx.attempts += 1
         self.to_context(child=self.submit(SelectCalculation, inputs))
@@ -192,7 +192,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # Frames at the edge of what is physical fail more often, and whichever labels arrive are of use.
         if inputs["max_failed_fraction"].value < 0.5:
             inputs["max_failed_fraction"] = orm.Float(0.5)
-        self._start(LabelWorkChain, self._named("label")["call_link_label"], inputs)
+        self._start(LabelWorkChain, self._label("label"), inputs)
 
     def score_batch(self) -> ExitCode | None:
         child, selection = self.ctx.child, self.ctx.selection
@@ -203,9 +203,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             self.ctx.notices.append(f"No frame got a label. {failure_reason(child)}")
             return None
         labelled = child.outputs.dataset
-        self.ctx.results |= steps.score_labels(
-            selection["summary"], selection["opinions"], child.outputs.summary, labelled, metadata=self._named("score")
-        )
+        scored = (selection["summary"], selection["opinions"], child.outputs.summary, labelled)
+        self.ctx.results |= steps.score_labels(*scored, **self._named("score"))
         self.ctx.pairs = self.ctx.results["pairs"]
         return self._grow({"new": labelled})
 
@@ -243,7 +242,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def record(self) -> None:
         place, nodes = self._this_round()
         settings = self.inputs.active_learning.settings
-        self.ctx.history = record_round(settings, place, **nodes, metadata=self._named("record"))
+        self.ctx.history = record_round(settings, place, **nodes, **self._named("record"))
         if score := self.ctx.history["rounds"][-1]["score"]:
             self.report(f"round {self.ctx.round}: force RMSE {score['force_rmse']:.4f} eV/A on the new labels")
         self.ctx.stop = self.ctx.history["stop"]
@@ -284,7 +283,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         grown, node = steps.grow_sets.run_get_node(
             fraction, seed, self.inputs.allow_mixed_levels, **self.ctx.sets, **new
         )
-        if not node.is_finished_ok:
+        if not grown:
             return self._fail(self.exit_codes.ERROR_LABELLING_FAILED, failure_reason(node))
         if copies := grown.pop("test_copies").value:
             self.ctx.notices.append(f"Copies of test frames were kept out of training: {copies}.")
@@ -305,12 +304,15 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         if self.ctx.validation is not None:
             self.out_many(self.exposed_outputs(self.ctx.validation, ValidateWorkChain, "validation", agglomerate=False))
 
-    def _named(self, step: str) -> dict[str, str]:
-        return {"call_link_label": f"round_{self.ctx.round}_{step}"}
+    def _label(self, step: str) -> str:
+        return f"round_{self.ctx.round}_{step}"
+
+    def _named(self, step: str) -> dict[str, Any]:
+        return {"metadata": {"call_link_label": self._label(step)}}
 
     def _start(self, work_chain: type[WorkChain], label: str, inputs: Mapping[str, Any]) -> None:
         repeated = work_chain in (CommitteeWorkChain, ValidateWorkChain)
-        super()._start(work_chain, self._named(label)["call_link_label"] if repeated else label, inputs)
+        super()._start(work_chain, self._label(label) if repeated else label, inputs)
 
 
 def selection_outputs(job: orm.ProcessNode) -> dict[str, orm.Data]:

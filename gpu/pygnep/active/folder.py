@@ -20,7 +20,7 @@ from pygnep.formats.extxyz import read_extxyz, write_extxyz
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import atomic_path, read_text
 from pygnep.simulation.folder import potential_file, reporting
-from pygnep.simulation.results import read_results
+from pygnep.simulation.results import RunResult, read_results
 
 REQUEST_FILE = "select.json"
 """``format_version``, ``round``, ``settings``, and the ``pairs`` of deviation and error of the round before."""
@@ -60,7 +60,7 @@ def _select(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
     settings = LoopSettings.parse(request["settings"], str(folder / REQUEST_FILE))
     models = takewhile(Path.exists, (folder / potential_file(index) for index in count()))
     committee = Committee([read_nep(path) for path in models], device, threads)
-    results = {}
+    results: dict[str, RunResult] = {}
     for path in takewhile(Path.exists, (folder / exploration_file(index) for index in count())):
         results |= read_results(path, str(path))
 
