@@ -124,7 +124,7 @@ def _resume(
         try:
             bundle = runner.persister.load_checkpoint(pk)
         except PersistenceError:
-            _mark_killed(orm.load_node(pk))
+            _mark_killed(orm.ProcessNode.collection.get(id=pk))
             continue
         process: Any = bundle.unbundle(LoadSaveContext(runner=runner, loader=get_object_loader()))
         process.play()
