@@ -13,7 +13,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	AIIDA_PATH="$(CURDIR)/.demo" $(BIN)/aiida-gnep run examples/demo/campaign.yaml --out .demo/results
+	AIIDA_PATH="$(CURDIR)/.demo" $(BIN)/aiida-gnep run examples/sbte/campaign.yaml --out .demo/results
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
