@@ -1,6 +1,4 @@
-"""Ab initio dynamics of liquid Sb2Te3, as the reference of the RDF. Run it with `verdi run`."""
-
-from pathlib import Path
+"""Ab initio dynamics of liquid Sb2Te3, as the reference of the RDF. Use `verdi run` in this folder."""
 
 from aiida.plugins import WorkflowFactory
 
@@ -8,7 +6,6 @@ from aiida_gnep import dataset_from_files, run_locally
 from aiida_gnep.labelling.campaign import local_cp2k_code
 from pygnep import write_extxyz
 
-HERE = Path(__file__).parent
 TEMPERATURE = 1100
 # A coarser grid and SCF than the labels have: an RDF does not need their precision.
 OVERRIDES = {
@@ -22,6 +19,6 @@ OVERRIDES = {
 }
 
 builder = WorkflowFactory("gnep.label.md").get_builder_from_protocol(
-    local_cp2k_code(), dataset_from_files(HERE / "melt.xyz"), TEMPERATURE, "cp2k", "fast", OVERRIDES
+    local_cp2k_code(), dataset_from_files("melt.xyz"), TEMPERATURE, "cp2k", "fast", OVERRIDES
 )
 write_extxyz("aimd.xyz", run_locally(builder).outputs.trajectory.get_frames())

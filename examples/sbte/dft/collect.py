@@ -1,6 +1,6 @@
 """Writes the data files of the example from a campaign of this folder, and labels the test set.
 
-verdi run collect.py CAMPAIGN_ID aimd.xyz FOLDER
+In this folder: verdi run collect.py CAMPAIGN_ID aimd.xyz FOLDER
 """
 
 import sys
@@ -14,7 +14,6 @@ from aiida_gnep import run_locally
 from pygnep import Frame, read_frames, write_extxyz
 from pygnep.structures import Recipe, starting_structures
 
-HERE = Path(__file__).parent
 LIQUID_TEST_FRAMES = 5
 ONLY_RATTLED = {"strained": 0, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
 
@@ -30,7 +29,7 @@ step = len(trajectory) // LIQUID_TEST_FRAMES
 liquid = trajectory[step - 1 :: step][:LIQUID_TEST_FRAMES]
 frames = [replace(Frame.from_atoms(frame.to_atoms()), info={"config_type": "aimd"}) for frame in liquid]
 for name in ("Sb2Te3", "Sb2Te"):
-    (crystal,) = read_frames(HERE / f"{name}.xyz")
+    (crystal,) = read_frames(f"{name}.xyz")
     frames += starting_structures(crystal, Recipe(seed=100, atoms=len(crystal), **ONLY_RATTLED))[1:]
 builder = WorkflowFactory("gnep.label").get_builder()
 builder._update({port: campaign.inputs.reference[port] for port in ("code", "settings")})
