@@ -116,7 +116,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         self.ctx.selection = dict(previous.get("selection", {}))
         # A batch that was picked under other conditions is learnt from, but cannot show that these are mastered.
         picker = self.ctx.selection["summary"].creator if self.ctx.selection else None
-        self.ctx.explored = int(picker is not None and _conditions(picker.inputs.settings) == _conditions(loop.settings))
+        self.ctx.explored = int(
+            picker is not None and _conditions(picker.inputs.settings) == _conditions(loop.settings)
+        )
 
     def take_in_data(self) -> ExitCode | None:
         given, previous = self.ctx.sets, self.inputs.get("previous", {})
