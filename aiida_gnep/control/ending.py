@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 from aiida.engine import ProcessState
@@ -124,7 +124,7 @@ def _resume(
         try:
             bundle = runner.persister.load_checkpoint(pk)
         except PersistenceError:
-            _mark_killed(orm.ProcessNode.collection.get(id=pk))
+            _mark_killed(cast(orm.ProcessNode, orm.load_node(pk)))
             continue
         process: Any = bundle.unbundle(LoadSaveContext(runner=runner, loader=get_object_loader()))
         process.play()
