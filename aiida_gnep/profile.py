@@ -63,7 +63,8 @@ def use_local_runner() -> None:
 
 def current_profile() -> Profile:
     profile = get_manager().get_profile()
-    assert profile is not None
+    if profile is None:
+        raise InputError("No AiiDA profile is loaded. Call aiida.load_profile() first, or use `verdi run`.")
     return profile
 
 

@@ -1,4 +1,4 @@
-"""Rounds in which labelling or exploration fails, and one with real CP2K."""
+"""Rounds in which labelling or exploration fails, one with real CP2K, and one through GPUMD's files."""
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from pygnep.active.committee import Opinion
 from pygnep.active.folder import pack_opinions
 from tests.builders import emt_frames
 from tests.labelling.test_cp2k_runs import ROUGH, cp2k_code  # noqa: F401
+from tests.validation.support import gpumd_command, gpumd_versions
 
 EMT_LEVEL = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
 
@@ -76,3 +77,16 @@ def test_one_round_with_cp2k(small_loop, cp2k_code):  # noqa: F811
     assert node.outputs.committee.train_set.level_of_theory["engine"] == "cp2k"
     for frame in called_by_label(node)["round_1_label"].outputs.dataset.get_frames():
         assert orm.load_node(frame.info["calculation"]).process_label == "Cp2kCalculation"
+
+
+def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, data, script_code):
+    (version,) = gpumd_versions("5.0")
+    gpumd = script_code(f"exec {gpumd_command(version)}")
+    gpumd.base.extras.set("gpumd_version", version)
+    loop = {"gpumd": gpumd.full_label, "warm_start": False, "pressures": 0, "labels_per_iteration": 3}
+    node = run_locally(small_loop({"active_learning": loop}, train_set=data))
+    assert node.is_finished_ok, node.exception or node.exit_message
+    assert [job.process_label for job in called_by_label(node)["round_1_explore_0"].called] == ["GpumdCalculation"]
+    explored = node.outputs.history["rounds"][1]
+    assert (explored["selection"]["frames"], explored["score"]["frames"]) == (15, 3)
+    assert "initial_potential" not in node.outputs.potential.creator.inputs
