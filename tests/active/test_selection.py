@@ -75,10 +75,10 @@ def test_neither_a_training_frame_nor_a_second_copy_is_picked():
 
 
 def test_a_lone_member_still_picks_and_the_seed_decides():
-    first, again, other = (
-        picked(Pool(FRAMES), labels=2, models=MODELS[:1], seed=s, calibration=None) for s in (1, 1, 2)
-    )
-    assert first[0] == again[0] != other[0]
+    # With one label the shortlist is smaller than the pool, and only the seed can say which frames are on it.
+    picks = [picked(Pool(FRAMES), labels=1, models=MODELS[:1], seed=s, calibration=None)[0] for s in (1, *range(1, 12))]
+    assert picks[0] == picks[1]
+    assert len({pick for (pick,) in picks}) > 1
 
 
 def test_an_empty_pool_gives_an_empty_batch():
