@@ -90,3 +90,20 @@ def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, data, s
     explored = node.outputs.history["rounds"][1]
     assert (explored["selection"]["frames"], explored["score"]["frames"]) == (15, 3)
     assert "initial_potential" not in node.outputs.potential.creator.inputs
+
+
+def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):
+    def builder(temperature, **arguments):
+        rdf = {"structure": "alloy.cif", "name": "hot", "temperature": temperature, "atoms": 32, "melt_time": 0}
+        changes = {
+            "active_learning": None,
+            "training": {"seeds": 1},
+            "reference": {"overrides": {"md": {"steps": 30, "equilibration": 5, "interval": 2}}},
+            "validation": {"rdf": [rdf | {"time": 0.2, "frames": 10}]},
+        }
+        return small_loop(changes, train_set=data, **arguments)
+
+    node = run_locally(builder(600))
+    trajectory = called_by_label(node)["reference_rdf_hot"].outputs.trajectory
+    assert builder(600, continues=node).validation.rdf["hot"]["reference"].uuid == trajectory.uuid
+    assert "reference" not in builder(700, continues=node).validation.rdf["hot"]
