@@ -18,7 +18,7 @@ from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.labelling.reuse import canonical
 from aiida_gnep.workflows.active_learning import selection_outputs
 from aiida_gnep.workflows.campaign_references import missing_references
-from aiida_gnep.workflows.tree import called_by_label, history_node, round_of, steps_named
+from aiida_gnep.workflows.tree import called_by_label, campaign_chain, history_node, round_of, steps_named
 from pygnep.active.progress import rounds_spent
 from pygnep.errors import InputError
 from pygnep.formats.gnep_in import settings_from_mapping
@@ -35,7 +35,7 @@ def check_continuation(campaign: Campaign, data: CheckedData, earlier: orm.Proce
     """Raises InputError before anything is stored."""
     if not earlier.is_terminated:
         raise InputError(f"Campaign {earlier.pk} has not ended. Wait for it, or cancel it.")
-    loop, left = campaign.settings.active_learning, _left_by(earlier)
+    loop = campaign.settings.active_learning
     if loop is None:
         if "active_learning" in earlier.inputs:
             raise InputError(
@@ -43,6 +43,7 @@ def check_continuation(campaign: Campaign, data: CheckedData, earlier: orm.Proce
                 "whose labels would be left out. Add the active_learning block."
             )
         return
+    left = _left_by(earlier)
     spent = rounds_spent(rounds_in(left.get("history")))
     if spent >= loop.iterations and earlier.is_finished_ok:
         raise InputError(
@@ -123,15 +124,12 @@ def _with_reference_dynamics(inputs: Mapping[str, Any], earlier: orm.ProcessNode
     return validation
 
 
-def _reference_dynamics(campaign: orm.ProcessNode) -> Iterator[tuple[Any, orm.Data]]:
-    for label, run in called_by_label(campaign).items():
-        if label.startswith("reference_rdf_") and run.is_finished_ok:
-            case = campaign.inputs.validation.rdf[label.removeprefix("reference_rdf_")]
-            yield _identity(case, campaign.inputs.reference), run.outputs.trajectory
-    if "continues" in campaign.inputs:
-        query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": campaign.inputs.continues.value})
-        for forerunner in query.all(flat=True):
-            yield from _reference_dynamics(forerunner)
+def _reference_dynamics(latest: orm.ProcessNode) -> Iterator[tuple[Any, orm.Data]]:
+    for campaign in campaign_chain(latest)[0]:
+        for label, run in called_by_label(campaign).items():
+            if label.startswith("reference_rdf_") and run.is_finished_ok:
+                case = campaign.inputs.validation.rdf[label.removeprefix("reference_rdf_")]
+                yield _identity(case, campaign.inputs.reference), run.outputs.trajectory
 
 
 def _identity(case: Any, labelling: Any) -> Any:

@@ -11,9 +11,10 @@ from aiida_gnep.calculations.base import check_options
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.workflows.validate_inputs import simulation_engine
 from pygnep.active.exploration import starting_cells
-from pygnep.active.settings import LoopSettings, as_list
+from pygnep.active.settings import LoopSettings
 from pygnep.formats.readers import read_frames
 from pygnep.frames import elements_of
+from pygnep.simulation.job import as_list
 
 
 class ActiveLearningBlock(LoopSettings):

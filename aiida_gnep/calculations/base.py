@@ -1,6 +1,6 @@
 """What all jobs that run the ``pygnep`` executable share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from aiida import orm
@@ -10,6 +10,7 @@ from aiida.engine import CalcJob
 from aiida_gnep.job_options import require_plain_words
 from pygnep.engine import DEVICES
 from pygnep.errors import InputError, suggestion
+from pygnep.simulation.job import Settings
 
 RESULT_FILE = "result.json"
 STDOUT_FILE = "pygnep.out"
@@ -26,6 +27,19 @@ def gpu_request_problem(computer: orm.Computer) -> str | None:
         f"`request_gpu` does not know how to ask {computer.scheduler_type} for a GPU. "
         "Put your site's directive in `custom_scheduler_commands` instead."
     )
+
+
+def settings_validator(model: type[Settings]) -> Callable[[orm.Dict, Any], str | None]:
+    """For a ``settings`` port."""
+
+    def validate(settings: orm.Dict, _: Any) -> str | None:
+        try:
+            model.parse(settings.get_dict(), "settings")
+        except InputError as error:
+            return str(error)
+        return None
+
+    return validate
 
 
 def _validate_device(device: orm.Str, _: Any) -> str | None:

@@ -7,25 +7,16 @@ from aiida import orm
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_gnep.calculations.base import PygnepCalculation
+from aiida_gnep.calculations.base import PygnepCalculation, settings_validator
 from aiida_gnep.calculations.simulate import potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from pygnep.active import folder as files
 from pygnep.active.settings import LoopSettings
-from pygnep.errors import InputError
 from pygnep.formats.extxyz import format_extxyz
 from pygnep.simulation.folder import potential_file
 
 _FILE_OF_PORT = {"structures": files.CELLS_FILE, "train_set": files.TRAIN_FILE, "validation_set": files.HELD_OUT_FILE}
-
-
-def validate_loop_settings(settings: orm.Dict, _: Any) -> str | None:
-    try:
-        LoopSettings.parse(settings.get_dict(), "settings")
-    except InputError as error:
-        return str(error)
-    return None
 
 
 class SelectCalculation(PygnepCalculation):
@@ -34,7 +25,9 @@ class SelectCalculation(PygnepCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("settings", valid_type=orm.Dict, validator=validate_loop_settings, help="Those of the loop.")
+        spec.input(
+            "settings", valid_type=orm.Dict, validator=settings_validator(LoopSettings), help="Those of the loop."
+        )
         spec.input("round", valid_type=orm.Int)
         spec.input("potential", valid_type=PotentialData, help="It drove the dynamics, and its errors count.")
         spec.input_namespace("committee", valid_type=PotentialData, dynamic=True)

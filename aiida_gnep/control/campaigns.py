@@ -10,11 +10,12 @@ from aiida_gnep.control.ending import kill_in_daemon, wind_up
 from aiida_gnep.control.foreground import StopSignals, attendant, attending, was_attended
 from aiida_gnep.control.processes import active_processes
 from aiida_gnep.profile import command_line, use_local_runner
+from aiida_gnep.workflows.tree import CAMPAIGNS, earlier_campaign, ending_of
 from pygnep.errors import InputError, suggestion
 
 State = Literal["running", "waiting", "abandoned", "unknown", "finished", "failed", "cancelled"]
 
-_IS_CAMPAIGN = {"process_type": {"in": ["aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning"]}}
+_IS_CAMPAIGN = {"process_type": {"in": list(CAMPAIGNS)}}
 _SHORTEST_UUID = 4
 
 
@@ -42,17 +43,12 @@ def find_campaign(identifier: str) -> orm.WorkChainNode:
     return found[0]
 
 
-def earlier_campaign(node: orm.ProcessNode) -> str | None:
-    """The UUID of the campaign that this one continues."""
-    return node.inputs.continues.value if "continues" in node.inputs else None
-
-
 def state_of(node: orm.ProcessNode) -> State:
     # The node is looked at last, since a run that ends drops its lock and its task.
     state = None if node.is_terminated else _active_state(node)
     if state is not None and not node.is_terminated:
         return state
-    return "finished" if node.is_finished_ok else "cancelled" if node.is_killed else "failed"
+    return ending_of(node)
 
 
 def _active_state(node: orm.ProcessNode) -> State:

@@ -8,11 +8,11 @@ from aiida.common import timezone
 from aiida.manage import get_manager
 
 from aiida_gnep.control import daemon
-from aiida_gnep.control.campaigns import State, earlier_campaign, state_of
+from aiida_gnep.control.campaigns import State, state_of
 from aiida_gnep.control.foreground import attendant
 from aiida_gnep.control.processes import Entry, process_tree
 from aiida_gnep.profile import command_line
-from aiida_gnep.workflows.tree import failure_reason, history_of
+from aiida_gnep.workflows.tree import earlier_campaign, failure_reason, history_of
 
 FORMAT_VERSION = 1
 

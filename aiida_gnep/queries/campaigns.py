@@ -6,19 +6,8 @@ from aiida import orm
 
 from aiida_gnep.queries.catalogue import fitted_frames, records_of
 from aiida_gnep.queries.cost import cost_of
-from aiida_gnep.queries.graph import Answer, moment, nodes_by
-from aiida_gnep.workflows.tree import history_of, last_step
-
-
-def campaign_chain(campaign: orm.ProcessNode) -> tuple[list[orm.ProcessNode], str | None]:
-    """The campaign and those that it continues, latest first, and the UUID of one that the profile lacks."""
-    chain = [campaign]
-    while "continues" in chain[-1].inputs:
-        uuid = chain[-1].inputs.continues.value
-        if (earlier := nodes_by("uuid", [uuid], orm.WorkChainNode).get(uuid)) is None:
-            return chain, uuid
-        chain.append(earlier)
-    return chain, None
+from aiida_gnep.queries.graph import Answer, moment
+from aiida_gnep.workflows.tree import campaign_chain, ending_of, history_of, last_step
 
 
 def describe_campaign(campaign: orm.ProcessNode) -> Answer:
@@ -30,7 +19,7 @@ def describe_campaign(campaign: orm.ProcessNode) -> Answer:
         "pk": campaign.pk,
         "name": campaign.label,
         "created": moment(campaign.ctime),
-        "state": _state(campaign),
+        "state": ending_of(campaign) if campaign.is_terminated else "unfinished",
         "message": campaign.exit_message,
         "continues": [earlier.uuid for earlier in chain[1:]] + ([missing] if missing else []),
         "potential": record,
@@ -38,12 +27,6 @@ def describe_campaign(campaign: orm.ProcessNode) -> Answer:
         "learning_curve": _curve(history, record),
         "cost": cost_of(chain) | {"complete": missing is None},
     }
-
-
-def _state(campaign: orm.ProcessNode) -> str:
-    if not campaign.is_terminated:
-        return "unfinished"
-    return "finished" if campaign.is_finished_ok else "cancelled" if campaign.is_killed else "failed"
 
 
 def _curve(history: dict[str, Any] | None, record: Answer | None) -> list[Answer]:

@@ -7,9 +7,9 @@ from typing import Any
 from aiida import orm
 from ase.data import chemical_symbols
 
-from aiida_gnep.queries.graph import CAMPAIGNS, COMMITTEE, Answer, Link, incoming, moment, outgoing
+from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, outgoing
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
-from aiida_gnep.workflows.tree import round_of
+from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
 from pygnep.errors import InputError
 from pygnep.formats.text import quoted
 

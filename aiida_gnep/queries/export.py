@@ -6,12 +6,13 @@ from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.answers import answer, describe_potential
-from aiida_gnep.queries.campaigns import campaign_chain, describe_campaign
+from aiida_gnep.queries.campaigns import describe_campaign
 from aiida_gnep.queries.catalogue import verdicts_of
-from aiida_gnep.queries.graph import CAMPAIGNS, Answer, nodes_by
+from aiida_gnep.queries.graph import Answer, nodes_by
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.labels import readings_of
 from aiida_gnep.queries.model_card import ARCHIVE_FILE, CARD_FILE, model_card
+from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
 from pygnep.errors import InputError
 from pygnep.formats.text import atomic_path, write_text
 

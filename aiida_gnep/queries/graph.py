@@ -12,7 +12,6 @@ NodeType = TypeVar("NodeType", bound=orm.Node)
 FORMAT_VERSION = 1
 UNITS = {"energy": "eV/atom", "force": "eV/A", "virial": "eV/atom"}
 
-CAMPAIGNS = ("aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning")
 COMMITTEE = "aiida.workflows:gnep.committee"
 TRAINING = "aiida.calculations:gnep.train"
 

@@ -8,7 +8,8 @@ from aiida.engine import ExitCode, WorkChain, if_, while_
 
 from aiida_gnep.active import steps
 from aiida_gnep.active.history import extended_history, record_failure, record_round, rounds_in
-from aiida_gnep.calculations.select import SelectCalculation, validate_loop_settings
+from aiida_gnep.calculations.base import settings_validator
+from aiida_gnep.calculations.select import SelectCalculation
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.campaign import CampaignWorkChain
@@ -50,7 +51,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         spec.input(
             "active_learning.settings",
             valid_type=orm.Dict,
-            validator=validate_loop_settings,
+            validator=settings_validator(LoopSettings),
             help="Temperatures, tolerance, budget and the other keys of a campaign file's block.",
         )
         spec.input(
@@ -111,7 +112,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         earlier = rounds_in(self.ctx.history)
         self.ctx.round = earlier[-1]["round"] + 1 if earlier else 0
         self.ctx.members = dict(previous.get("members", {}))
-        self.ctx.committee = self.ctx.validation = self.ctx.pairs = self.ctx.stop = None
+        self.ctx.committee = self.ctx.validation = self.ctx.pairs = None
         self._begin_round()
         self.ctx.selection = dict(previous.get("selection", {}))
         # A batch that was picked under other conditions is learnt from, but cannot show that these are mastered.
@@ -129,7 +130,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return self._grow({name: node for name, node in new.items() if node is not None})
 
     def goes_on(self) -> bool:
-        return self.ctx.stop is None
+        """Until this campaign has a committee, the history and its stop are those of an earlier one."""
+        return not self.has_committee() or self.ctx.history["stop"] is None
 
     def has_committee(self) -> bool:
         return self.ctx.committee is not None
@@ -247,17 +249,17 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         self.ctx.history = record_round(settings, place, **nodes, **self._named("record"))
         if score := self.ctx.history["rounds"][-1]["score"]:
             self.report(f"round {self.ctx.round}: force RMSE {score['force_rmse']:.4f} eV/A on the new labels")
-        self.ctx.stop = self.ctx.history["stop"]
         self.ctx.round += 1
         self._begin_round()
 
     def finish(self) -> ExitCode | None:
         if self.ctx.validation is not None and not self.ctx.validation.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_VALIDATION_NOT_RUN, failure_reason(self.ctx.validation))
-        self.report(self.ctx.stop["message"])
+        stop = self.ctx.history["stop"]
+        self.report(stop["message"])
         self._hand_over()
         last = self.ctx.history["rounds"][-1]
-        if self.ctx.stop["reason"] == "stalled" and last["labelling"] and not last["score"]:
+        if stop["reason"] == "stalled" and last["labelling"] and not last["score"]:
             return self.exit_codes.ERROR_LABELLING_FAILED.format(message=" ".join(last["notices"]))
         return None
 

@@ -1,9 +1,11 @@
 """Looking at the processes that a WorkChain called."""
 
 import re
-from typing import Any
+from typing import Any, Literal
 
 from aiida import orm
+
+CAMPAIGNS = ("aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning")
 
 _ROUND = re.compile(r"round_(\d+)_(.+)")
 
@@ -20,6 +22,26 @@ def failure_reason(node: orm.ProcessNode) -> str:
     return node.exit_message or "It was killed."
 
 
+def ending_of(node: orm.ProcessNode) -> Literal["finished", "cancelled", "failed"]:
+    return "finished" if node.is_finished_ok else "cancelled" if node.is_killed else "failed"
+
+
+def earlier_campaign(node: orm.ProcessNode) -> str | None:
+    """The UUID of the campaign that this one continues."""
+    return node.inputs.continues.value if "continues" in node.inputs else None
+
+
+def campaign_chain(campaign: orm.ProcessNode) -> tuple[list[orm.ProcessNode], str | None]:
+    """The campaign and those that it continues, latest first, and the UUID of one that the profile lacks."""
+    chain = [campaign]
+    while (uuid := earlier_campaign(chain[-1])) is not None:
+        earlier = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": uuid}).first(flat=True)
+        if earlier is None:
+            return chain, uuid
+        chain.append(earlier)
+    return chain, None
+
+
 def round_of(label: str) -> int | None:
     """The round of active learning that a call link label names."""
     match = _ROUND.fullmatch(label)
@@ -34,10 +56,10 @@ def steps_named(campaign: orm.ProcessNode, step: str) -> dict[str, orm.ProcessNo
 
 def last_step(campaign: orm.ProcessNode, step: str) -> orm.ProcessNode | None:
     """The last ``committee`` that finished, or the ``validation`` of that committee."""
-    committees = [(label, node) for label, node in steps_named(campaign, "committee").items() if node.is_finished_ok]
+    committees = [node for node in steps_named(campaign, "committee").values() if node.is_finished_ok]
     if not committees:
         return None
-    committee = committees[-1][1]
+    committee = committees[-1]
     if step == "committee":
         return committee
     later = [node for node in steps_named(campaign, step).values() if node.ctime > committee.ctime]

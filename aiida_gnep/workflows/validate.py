@@ -7,6 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
 
+from aiida_gnep.calculations.base import settings_validator
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
@@ -64,14 +65,6 @@ def give_verdict(settings: orm.Dict, potential: PotentialData, not_run: orm.Dict
     return orm.Dict(verdict.judge(curves[0], curves[1], others, tolerances, not_run.get_dict()))
 
 
-def _validate_settings(settings: orm.Dict, _: Any) -> str | None:
-    try:
-        ValidationSettings.parse(settings.get_dict(), "settings")
-    except InputError as error:
-        return str(error)
-    return None
-
-
 class ValidateWorkChain(WorkChain):
     """EOS, RDF, stability and dimers, and a verdict on them. A failed verdict is a result, with exit status 0."""
 
@@ -92,7 +85,7 @@ class ValidateWorkChain(WorkChain):
             "settings",
             valid_type=orm.Dict,
             default=lambda: orm.Dict({}),
-            validator=_validate_settings,
+            validator=settings_validator(ValidationSettings),
             help="`stability`, `dimers` and `tolerances`.",
         )
         spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), validator=validate_cap)

@@ -23,7 +23,7 @@ from pygnep.analysis.stability import StabilitySettings
 from pygnep.analysis.verdict import Tolerances
 from pygnep.errors import InputError
 from pygnep.formats.readers import read_frames
-from pygnep.simulation.job import Settings
+from pygnep.simulation.job import Settings, as_list
 
 CHECKS: dict[str, type[CheckWorkChain]] = {"eos": EosWorkChain, "rdf": RdfWorkChain}
 
@@ -70,8 +70,7 @@ class ValidationBlock(ValidationSettings):
     @field_validator("eos", "rdf", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
-        entries = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        return [{"structure": entry} if isinstance(entry, str) else entry for entry in entries]
+        return [{"structure": entry} if isinstance(entry, str) else entry for entry in as_list(value)]
 
 
 @dataclass(frozen=True)

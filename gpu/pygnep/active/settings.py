@@ -1,15 +1,10 @@
 """The settings of the loop. docs/active-learning.md explains each."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from pygnep.simulation.job import Settings
-
-
-def as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [] if value is None else [value]
-
+from pygnep.simulation.job import Settings, as_list
 
 _Temperatures = Annotated[tuple[Annotated[float, Field(gt=0, le=1e5)], ...], BeforeValidator(as_list)]
 _Pressures = Annotated[tuple[Annotated[float, Field(ge=-100, le=1000)], ...], BeforeValidator(as_list)]

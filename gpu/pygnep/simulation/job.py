@@ -13,6 +13,10 @@ from pygnep.errors import InputError, suggestion
 _RESTART_STEPS = 1000
 
 
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
 class Settings(BaseModel):
     """Refuses unknown keys and numbers that are not finite."""
 
