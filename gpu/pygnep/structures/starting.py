@@ -15,13 +15,13 @@ from vesin import NeighborList
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.cells import scaled, thicknesses
+from pygnep.structures.crystal import VACUUM, require_crystal
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
 CONTACT = 0.75
 """The default minimum distance, as a share of the sum of two covalent radii."""
-VACUUM = 12.0
 FACES = ((0, 0, 1), (1, 1, 1), (1, 1, 0), (1, 0, 0), (0, 1, 1), (2, 1, 0))
 SYMMETRY_BREAKING = 0.03
 """A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
@@ -43,11 +43,6 @@ class Recipe(BaseModel):
     max_strain: float = Field(0.06, ge=0, le=0.3)
     max_rattle: float = Field(0.25, ge=0, le=1)
     min_distance: float | None = Field(None, gt=0, le=5)
-
-
-def require_crystal(frame: Frame) -> None:
-    if not frame.pbc.all() or frame.volume < 1e-6:
-        raise InputError(f"{frame.origin or 'The structure'} is not periodic along all three axes. Give a bulk cell.")
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
