@@ -143,6 +143,34 @@ class Oracle:
         return energies, forces, virial
 
 
+def repulsion(shape, frame):
+    """ZBL's energy for each atom, forces and 3 x 3 virial. The typewise radii are those of Si, O and C."""
+    zbl, symbols = shape.zbl, frame.symbols
+    energies, forces, virial = np.zeros(len(frame)), np.zeros((len(frame), 3)), np.zeros((3, 3))
+    unordered = list(itertools.combinations_with_replacement(range(len(shape.elements)), 2))
+    for i, j, vector in zip(*neighbor_list("ijD", frame.to_atoms(), max(shape.cutoff_angular)), strict=True):
+        a, b = sorted(shape.elements.index(symbols[atom]) for atom in (i, j))
+        form = [zbl.inner, zbl.outer, 0.18175, 3.1998, 0.50986, 0.94229, 0.28022, 0.4029, 0.02817, 0.20162]
+        if zbl.table:
+            form = np.reshape(zbl.table, (-1, 10))[unordered.index((a, b))]
+        elif zbl.typewise_factor:
+            radii = sum({"Si": 1.04, "O": 0.63, "C": 0.75}[symbols[atom]] for atom in (i, j)) * 4 / 3
+            form[:2] = 0, min(zbl.outer, zbl.typewise_factor * radii)
+        (inner, outer), (zi, zj), distance = form[:2], frame.numbers[[i, j]], np.linalg.norm(vector)
+        if distance >= min(outer, (shape.cutoff_angular[a] + shape.cutoff_angular[b]) / 2):
+            continue
+        r = distance + 1j * STEP
+        screening = np.dot(form[2::2], np.exp(-np.array(form[3::2]) * r * (zi**0.23 + zj**0.23) * 2.134563))
+        switch = 1 if distance < inner else (1 + np.cos(np.pi * (r - inner) / (outer - inner))) / 2
+        half = 14.399645 * zi * zj / r * screening * switch / 2
+        gradient = half.imag / STEP * vector / distance
+        energies[i] += half.real
+        forces[i] += gradient
+        forces[j] -= gradient
+        virial -= np.outer(vector, gradient)
+    return energies, forces, virial
+
+
 def six(virial):
     return np.array([virial[0, 0], virial[1, 1], virial[2, 2], virial[0, 1], virial[1, 2], virial[2, 0]])
 

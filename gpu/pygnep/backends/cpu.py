@@ -9,6 +9,7 @@ from pygnep.backends import kernels
 from pygnep.backends.interface import Batch, Prediction, Targets, Weights
 from pygnep.backends.many_body import monomials
 from pygnep.backends.neighbors import PairTable
+from pygnep.backends.zbl import repulsion_table
 from pygnep.model import Architecture
 
 
@@ -37,6 +38,7 @@ class CpuEngine:
             architecture.neurons,
             *(cutoffs.ravel().tolist() for cutoffs in architecture.pair_cutoffs),
             [module.Monomial(*monomial) for monomial in monomials(architecture.many_body)],
+            repulsion_table(architecture).ravel().tolist() if architecture.zbl else [],
         )
         self.classes = getattr(module, precision)
         self.driver = self.classes.Driver(shape, threads)
@@ -61,9 +63,10 @@ class CpuFrames:
     def _bind(self, weights: Weights) -> Any:
         return self._engine.classes.Weights(weights, self._engine.driver)
 
-    def predict(self, weights: Weights) -> Prediction:
+    def predict(self, weights: Weights | None, repulsion: bool = False) -> Prediction:
+        """Without weights, ZBL alone."""
         prediction = Prediction(np.empty(self._atoms), np.empty((self._atoms, 3)), np.empty((self._frames, 6)))
-        self._engine.driver.predict(self._bind(weights), self._pairs, *prediction)
+        self._engine.driver.predict(weights and self._bind(weights), repulsion, self._pairs, *prediction)
         return prediction
 
     def describe(self, weights: Weights) -> np.ndarray:
@@ -76,3 +79,11 @@ class CpuFrames:
         for frames, factors in batches:
             self._engine.driver.gradient(bound, self._pairs, self._targets, frames, factors, gradient, squared_errors)
             yield gradient
+
+
+def repulsion_alone(architecture: Architecture, pairs: PairTable) -> Prediction:
+    """What ZBL adds to a prediction."""
+    atoms, frames = len(pairs.types), len(pairs.frame_start) - 1
+    if not architecture.zbl:
+        return Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((frames, 6)))
+    return CpuEngine(architecture, 1, pairs.vectors.dtype.name, "it is quick").load(pairs).predict(None, repulsion=True)

@@ -64,8 +64,8 @@ class Batch(NamedTuple):
 class LoadedFrames(Protocol):
     """A pair table, with its targets if it is for training, where the engine can reach it."""
 
-    def predict(self, weights: Weights) -> Prediction:
-        """What the networks give: no element offsets and no ZBL."""
+    def predict(self, weights: Weights, repulsion: bool = False) -> Prediction:
+        """What the networks give, without element offsets. ``repulsion`` adds ZBL, if the architecture has it."""
 
     def describe(self, weights: Weights) -> np.ndarray:
         """The networks' inputs, one row for each atom."""

@@ -8,9 +8,8 @@ import numpy as np
 from pygnep.backends.choice import create_engine
 from pygnep.backends.interface import VIRIAL_COLUMNS, VIRIAL_ROWS, Engine, Prediction, Weights
 from pygnep.backends.neighbors import PairTable, build_pairs
-from pygnep.backends.zbl import add_zbl
 from pygnep.frames import Frame
-from pygnep.model import Architecture, Model
+from pygnep.model import Model
 
 _ATOMS_AT_A_TIME = 50_000
 
@@ -18,14 +17,6 @@ _ATOMS_AT_A_TIME = 50_000
 def weights_of(model: Model, engine: Engine) -> Weights:
     arrays = (model.parameters, model.scaler, np.zeros_like(model.scaler))
     return Weights(*(engine.xp.asarray(array.astype(engine.precision)) for array in arrays))
-
-
-def add_fixed_terms(architecture: Architecture, offsets: np.ndarray, pairs: PairTable, total: Prediction) -> Prediction:
-    """Adds, in place, what is not trained by gradients: the elements' energies and ZBL."""
-    total.energies[:] += offsets[pairs.types]
-    if architecture.zbl:
-        add_zbl(architecture, pairs, total)
-    return total
 
 
 def virial_matrix(components: np.ndarray) -> np.ndarray:
@@ -42,8 +33,9 @@ class Evaluator:
         self._weights = weights_of(model, engine)
 
     def evaluate(self, pairs: PairTable) -> Prediction:
-        networks = self.engine.load(pairs).predict(self._weights)
-        return add_fixed_terms(self.model.architecture, self.model.offsets, pairs, networks)
+        total = self.engine.load(pairs).predict(self._weights, repulsion=True)
+        total.energies[:] += self.model.offsets[pairs.types]
+        return total
 
     def label(self, frames: Sequence[Frame]) -> list[Frame]:
         """Copies of the frames with predicted labels. One with no periodic direction gets no virial."""

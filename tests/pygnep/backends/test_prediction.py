@@ -10,13 +10,15 @@ from calorine.calculators import CPUNEP
 from scipy.spatial.transform import Rotation
 
 from pygnep.backends import kernels
+from pygnep.backends.cpu import repulsion_alone
+from pygnep.backends.neighbors import build_pairs
 from pygnep.backends.predict import predict
 from pygnep.errors import DeviceError, InputError
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.frames import Frame
 from pygnep.model import MANY_BODY_TERMS, Zbl
 from tests.builders import label_with, random_frame, random_model
-from tests.oracle import Oracle
+from tests.oracle import Oracle, repulsion, six
 
 ELEMENTS = ["Si", "O", "C", "H"]
 
@@ -125,6 +127,34 @@ def test_calorine_agrees_on_each_extension(tmp_path, extra):
         without = replace(model, architecture=replace(model.architecture, zbl=None))
         assert exact(model, frame).energy - exact(without, frame).energy > 0.5
     against_calorine(tmp_path, model, frame)
+
+
+ZBL_FORMS = {
+    "universal": Zbl(1.9, 2.8),
+    "typewise": Zbl(1.4, 2.8, typewise_factor=1.3),
+    "flexible": Zbl(
+        0, 0, table=tuple(np.outer([1, 1.3, 0.9], [1.7, 2.4, 0.2, 3, 0.5, 1, 0.3, 0.4, 0.03, 0.2]).ravel())
+    ),
+    "beyond the angular cutoff": Zbl(2, 4),
+}
+
+
+@pytest.mark.parametrize("instruction_set", kernels.available_instruction_sets())
+@pytest.mark.parametrize("form", ZBL_FORMS)
+def test_zbl_matches_the_oracle_alone_and_beside_the_networks(monkeypatch, instruction_set, form):
+    monkeypatch.setenv("PYGNEP_SIMD", instruction_set)
+    l_max = 0 if form == "typewise" else 2
+    model = random_model(ELEMENTS[:2], 5, l_max=l_max, zbl=ZBL_FORMS[form], cutoff_angular=(3.0, 3.4))
+    frame = random_frame(ELEMENTS[:2], 5, atoms=20, volume_per_atom=6)
+    energies, forces, virial = repulsion(model.architecture, frame)
+    assert energies.sum() > 1
+    for precision, tolerance in [("float64", 1e-12), ("float32", 3e-6)]:
+        found = repulsion_alone(model.architecture, build_pairs(model.architecture, [frame], precision))
+        for values, expected in zip(found, (energies, forces, [six(virial)]), strict=True):
+            np.testing.assert_allclose(values, expected, atol=tolerance * np.abs(expected).max(), rtol=0)
+    rest = exact(replace(model, architecture=replace(model.architecture, zbl=None)), frame)
+    total = replace(rest, energy=rest.energy + energies.sum(), forces=rest.forces + forces, virial=rest.virial + virial)
+    assert_same(exact(model, frame), total, 1e-9)
 
 
 def test_forces_and_virial_are_derivatives_of_the_energy():

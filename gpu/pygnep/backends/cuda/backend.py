@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pygnep.backends.cpu import repulsion_alone
 from pygnep.backends.cuda.agreement import TOLERANCES, differences_from_cpu
 from pygnep.backends.cuda.data import FrameData, Piece
 from pygnep.backends.cuda.device import Device, blocks_for
@@ -67,12 +68,12 @@ class CudaFrames:
     def __init__(self, engine: CudaEngine, pairs: PairTable, targets: Targets | None) -> None:
         self._engine, self._device, self._kernels = engine, engine.device, engine.kernels
         self._data = FrameData(engine.device, pairs, targets)
-        self._loss_shape = None
+        self._table, self._loss_shape = pairs, None
         if targets is not None:
             sharpness = [min(delta**-2, 1e30) for delta in targets.huber]
             self._loss_shape = self._device.upload(np.array([*sharpness, targets.shear_weight], engine.precision))
 
-    def predict(self, weights: Weights) -> Prediction:
+    def predict(self, weights: Weights, repulsion: bool = False) -> Prediction:
         device, per_frame, per_atom = self._device, [], []
         self._check(weights)
         with device.reporting_failures():
@@ -85,11 +86,14 @@ class CudaFrames:
                 values = out.get()
                 per_frame.append(values[: 6 * piece.frames].reshape(-1, 6))
                 per_atom.append(values[6 * piece.frames :].reshape(-1, 4))
-        return Prediction(
+        total = Prediction(
             np.concatenate([part[:, 0] for part in per_atom]),
             np.concatenate([part[:, 1:] for part in per_atom]),
             np.concatenate(per_frame),
         )
+        if repulsion:
+            return Prediction(*map(np.add, total, repulsion_alone(self._engine.architecture, self._table)))
+        return total
 
     def describe(self, weights: Weights) -> np.ndarray:
         size, parts = self._engine.architecture.descriptor_size, []

@@ -1,4 +1,4 @@
-// The maths of one pair: radial basis, cutoff, real spherical harmonics, and their derivatives.
+// The maths of one pair: radial basis, cutoff, real spherical harmonics, ZBL, and their derivatives.
 //
 // S is float or double. T is S in a CUDA kernel and a SIMD vector of S on the CPU. Values reach the caller through
 // a visitor, so that nothing is stored and the compiler drops whatever the visitor ignores. NVRTC compiles this
@@ -48,6 +48,19 @@ GNEP_INLINE T taylor(T x2) {
     constexpr S c = S(taylor_coefficient(Power));
     if constexpr (Power >= Last) return T{} + c;
     else return taylor<S, Power + 2, Last>(x2) * x2 + c;
+}
+
+template <class T>
+struct SineAndCosine {
+    T sine, cosine;
+};
+
+// Of pi t / 2, for t from 0 to 1. On that quarter turn these series are exact to rounding.
+template <class S, class T>
+GNEP_INLINE SineAndCosine<T> quarter_turn(T t) {
+    constexpr int last = sizeof(S) == 4 ? 12 : 22;
+    const T angle = S(pi / 2) * t, angle2 = angle * angle;
+    return {angle * taylor<S, 1, last - 1>(angle2), taylor<S, 0, last>(angle2)};
 }
 
 // The normalised associated Legendre function of degree m and order m, without its factor sin^m.
@@ -103,10 +116,7 @@ template <class S, class T, class Visit>
 GNEP_INLINE void for_each_basis(T r, S inverse_cutoff, int count, Visit visit) {
     T t = S(1) - r * inverse_cutoff;
     t = t > S(0) ? t : T{};
-    // The cutoff function is sin^2(pi t / 2). On that quarter turn these series are exact to rounding.
-    constexpr int last = sizeof(S) == 4 ? 12 : 22;
-    const T angle = S(pi / 2) * t, angle2 = angle * angle;
-    const T sine = angle * detail::taylor<S, 1, last - 1>(angle2), cosine = detail::taylor<S, 0, last>(angle2);
+    const auto [sine, cosine] = detail::quarter_turn<S>(t);  // the cutoff function is sin^2(pi t / 2)
     const T half = S(0.5) * sine * sine, half_slope = (S(-pi / 2) * inverse_cutoff) * sine * cosine;
 
     // Chebyshev's recurrence is linear, so it runs on T_k times half the cutoff function directly.
@@ -132,6 +142,36 @@ template <class T>
 GNEP_INLINE Vec3<T> tangent(const Vec3<T>& v, const Vec3<T>& u, T inverse_r) {
     const T along = dot(v, u);
     return {(v.x - along * u.x) * inverse_r, (v.y - along * u.y) * inverse_r, (v.z - along * u.z) * inverse_r};
+}
+
+// The repulsion between two types, in any of its forms: a row of `repulsion_table` in zbl.py.
+template <class S>
+struct Zbl {
+    S reach;  // the outer radius, or the angular cutoff if that is shorter
+    S outer, inverse_width, amplitude[4], decay[4];
+};
+
+template <class T>
+struct PairEnergy {
+    T energy, slope;
+};
+
+// One atom's half of a pair's repulsion, and its derivative by r. Both are exactly zero from the reach on.
+template <class S, class T, class Exp>
+GNEP_INLINE PairEnergy<T> half_repulsion(const Zbl<S>& zbl, T r, T inverse_r, Exp exp) {
+    T screening{}, screening_slope{};
+    for (int i = 0; i < 4; ++i) {
+        const T term = zbl.amplitude[i] * exp(-zbl.decay[i] * r);
+        screening += term, screening_slope -= zbl.decay[i] * term;
+    }
+    const T bare = S(0.5) * screening * inverse_r, bare_slope = (S(0.5) * screening_slope - bare) * inverse_r;
+
+    T t = (zbl.outer - r) * zbl.inverse_width;
+    t = r < zbl.reach ? t : T{};
+    const auto [sine, cosine] = detail::quarter_turn<S>(t);
+    const T fade = t < S(1) ? sine * sine : T{} + S(1);
+    const T fade_slope = t < S(1) ? (S(-pi) * zbl.inverse_width) * sine * cosine : T{};
+    return {bare * fade, bare_slope * fade + bare * fade_slope};
 }
 
 }  // namespace gnep

@@ -26,10 +26,11 @@ struct Slot {
     std::int32_t neighbor[lane_count<S>];
 };
 
-// The slots with neighbours of one type. The first `angular` hold every pair inside the angular cutoff.
+// The slots with neighbours of one type. The first `inner` hold every pair inside the angular cutoff, and `angular`
+// is the same number unless the model has no angular terms.
 template <class S>
 struct Shell {
-    int type, first, radial, angular;
+    int type, first, radial, inner, angular;
     S inverse_radial_cutoff, inverse_angular_cutoff;
 };
 
@@ -70,7 +71,7 @@ struct Block {
             }
             if (radial == 0) continue;
             const int pair_type = type * shape.types + other;
-            shells.push_back({other, slot_count, radial, shape.l_max ? angular : 0,
+            shells.push_back({other, slot_count, radial, angular, shape.l_max ? angular : 0,
                               S(1 / shape.radial_cutoff[pair_type]), S(1 / shape.angular_cutoff[pair_type])});
             if (int(slots.size()) < slot_count + radial) slots.resize(slot_count + radial);
             fill(&slots[slot_count], radial, pairs, bounds, S(2 * shape.radial_cutoff[pair_type]));

@@ -20,12 +20,12 @@ public:
     Driver(Shape model_shape, int threads) : shape(std::move(model_shape)), threads(threads) {}
     Driver(const Driver&) = delete;
 
-    // Energies for each atom, forces, and a virial for each frame.
-    void predict(const Weights<S>& weights, const Pairs<S>& pairs, double* energies, double* forces, double* virials) {
+    // Energies for each atom, forces, and a virial for each frame. Without weights they are those of ZBL alone.
+    void predict(const Weights<S>* weights, bool repulsion, const Pairs<S>& pairs, double* energies, double* forces, double* virials) {
         for_each_group(pairs, nullptr, pairs.frames, [&](std::int64_t first_frame) {
             const std::int64_t first_atom = pairs.frame_start[first_frame];
             for_each_block(pairs, false, [&](Worker<S>& worker, Block<S>& block) {
-                const Lanes<S> energy = worker.forward(block, weights, refs.data());
+                const Lanes<S> energy = weights ? worker.forward(block, *weights, refs.data(), repulsion) : worker.repel(block, refs.data());
                 for (int lane = 0; lane < block.size; ++lane) energies[first_atom + block.atoms[lane]] = energy[lane];
             });
             const Worker<S>& total = sum_workers();
@@ -51,7 +51,7 @@ public:
                   std::int64_t batch_size, const double* factors, S* out, double* squared_errors) {
         int most_threads = 0;
         for_each_group(pairs, batch, batch_size, [&](std::int64_t) {
-            for_each_block(pairs, true, [&](Worker<S>& worker, Block<S>& block) { worker.forward(block, weights, refs.data()); });
+            for_each_block(pairs, true, [&](Worker<S>& worker, Block<S>& block) { worker.forward(block, weights, refs.data(), false); });
             differentiate_loss(sum_workers(), pairs, targets, factors, squared_errors);
             pool.run(active, [&](int thread) {
                 // Last first: those blocks are still in the cache.

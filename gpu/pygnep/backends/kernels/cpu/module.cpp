@@ -139,11 +139,11 @@ void bind_precision(nb::module_ m) {
     nb::class_<Driver<S>>(m, "Driver")
         .def(nb::init<Shape, int>())
         .def("predict",
-             [](Driver<S>& self, const BoundWeights<S>& weights, const BoundPairs<S>& pairs, const Array<double>& energies,
+             [](Driver<S>& self, const BoundWeights<S>* weights, bool repulsion, const BoundPairs<S>& pairs, const Array<double>& energies,
                 const Array<double>& forces, const Array<double>& virials) {
-                 self.predict(weights, pairs, sized(energies, pairs.atoms), sized(forces, 3 * pairs.atoms), sized(virials, 6 * pairs.frames));
+                 self.predict(weights, repulsion, pairs, sized(energies, pairs.atoms), sized(forces, 3 * pairs.atoms), sized(virials, 6 * pairs.frames));
              },
-             Unlocked())
+             nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), Unlocked())
         .def("describe",
              [](Driver<S>& self, const BoundWeights<S>& weights, const BoundPairs<S>& pairs, const Array<S>& out) {
                  self.describe(weights, pairs, sized(out, pairs.atoms * self.shape.descriptors()));
@@ -193,7 +193,7 @@ GNEP_DEFINE_MODULE(GNEP_MODULE, m) {
         new (self) Monomial{term, {h[0], h[1], h[2], h[3]}, coefficient};
     });
     nb::class_<Shape>(m, "Shape").def(
-        nb::init<int, int, int, int, int, int, int, int, std::vector<double>, std::vector<double>, std::vector<Monomial>>());
+        nb::init<int, int, int, int, int, int, int, int, std::vector<double>, std::vector<double>, std::vector<Monomial>, std::vector<double>>());
     nb::class_<NeighborSearch>(m, "NeighborSearch")
         .def("__init__", [](NeighborSearch* self, Array<const double> positions, Array<const double> cell,
                             Array<const double> fractional, Point margin, double reach) {

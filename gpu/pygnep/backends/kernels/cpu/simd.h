@@ -62,23 +62,40 @@ GNEP_INLINE Lanes<S> lane_sqrt(Lanes<S> v) {
     return v;
 }
 
+template <class S>
+GNEP_INLINE bool any_below(Lanes<S> v, S limit) {
+    const Lanes<S> below = v < limit ? Lanes<S>{} + S(1) : Lanes<S>{};
+    return lane_sum<S>(&below) > 0;
+}
+
 inline Lanes<double> lane_tanh(Lanes<double> v) {
     for (int i = 0; i < lane_count<double>; ++i) v[i] = std::tanh(v[i]);
     return v;
 }
 
-// tanh x = m / (m + 2) with m = expm1(2x), which keeps its relative accuracy near zero.
-GNEP_INLINE Lanes<float> lane_tanh(Lanes<float> x) {
+inline Lanes<double> lane_exp(Lanes<double> v) {
+    for (int i = 0; i < lane_count<double>; ++i) v[i] = std::exp(v[i]);
+    return v;
+}
+
+// exp x - one, for x within `limit` of zero and else for the limit. With `one` at 1 it stays accurate near zero.
+GNEP_INLINE Lanes<float> exp_minus(Lanes<float> x, float one, float limit) {
     using V = Lanes<float>;
     typedef std::int32_t Bits __attribute__((vector_size(vector_bytes)));
-    x = x > 10.f ? V{} + 10.f : x;
-    x = x < -10.f ? V{} - 10.f : x;
+    x = x > limit ? V{} + limit : x;
+    x = x < -limit ? V{} - limit : x;
     constexpr float rounder = 12582912.f;  // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
-    const V shifted = x * 2.88539008f + rounder, n = shifted - rounder;
-    const V r = (x + x - n * 0.693359375f) + n * 2.12194440e-4f;
+    const V shifted = x * 1.44269504f + rounder, n = shifted - rounder;
+    const V r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
     const V series = r + r * r * (0.5f + r * (1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720 + r * (1.f / 5040))))));
     const V power = (V)((((Bits)shifted - (Bits)(V{} + rounder)) + 127) << 23);
-    const V m = power * series + (power - 1.f);
+    return power * series + (power - one);
+}
+
+GNEP_INLINE Lanes<float> lane_exp(Lanes<float> x) { return exp_minus(x, 0, 60); }
+
+GNEP_INLINE Lanes<float> lane_tanh(Lanes<float> x) {
+    const Lanes<float> m = exp_minus(x + x, 1, 20);
     return m / (m + 2.f);
 }
 

@@ -1,4 +1,4 @@
-// What the kernels are given. The arrays belong to Python; model.py, neighbors.py and engine.py define their layouts.
+// What the kernels are given. The arrays belong to Python; model.py, neighbors.py and interface.py define their layouts.
 #pragma once
 
 #include <cstdint>
@@ -19,6 +19,7 @@ struct Shape {
     int types, radial_n, radial_k, angular_n, angular_k, l_max, many_body_terms, neurons;  // counts, not last indices
     std::vector<double> radial_cutoff, angular_cutoff;                                     // types x types
     std::vector<Monomial> monomials;
+    std::vector<double> zbl;  // a `Zbl` for each pair of types, or nothing
 
     int harmonics() const { return harmonic_count(l_max); }
     int descriptors() const { return radial_n + angular_n * (l_max + many_body_terms); }

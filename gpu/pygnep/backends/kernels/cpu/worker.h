@@ -30,7 +30,9 @@ public:
           ds(s.angular_n * lm), s_bar(ds.size()), dx(size + 1), q_bar(size), p(s.neurons), z_bar(s.neurons),
           products(std::max(s.radial_k * s.radial_n, s.angular_k * s.angular_n)),
           transposed(width * neuron_vectors), gradient(s.parameters()),
-          hidden_gradient(s.types * (size + 1) * neuron_vectors) {}
+          hidden_gradient(s.types * (size + 1) * neuron_vectors), zbl(s.zbl.size() * sizeof(S) / sizeof(Zbl<S>)) {
+        std::copy(s.zbl.begin(), s.zbl.end(), reinterpret_cast<S*>(zbl.data()));
+    }
 
     // Fills the block's moments, projections and inputs.
     void describe(Block<S>& b, const Weights<S>& w) {
@@ -44,7 +46,7 @@ public:
     }
 
     // Adds the block to `forces` and `frames`, and returns the energies of its atoms.
-    V forward(Block<S>& b, const Weights<S>& w, const AtomRef* refs) {
+    V forward(Block<S>& b, const Weights<S>& w, const AtomRef* refs, bool repulsion) {
         describe(b, w);
         const int neurons = shape.neurons;
         const S *w0 = w.parameters + shape.hidden_at(b.type), *w1 = w.parameters + shape.output_at(b.type);
@@ -58,6 +60,15 @@ public:
         }
         to_descriptor(w, w0, p.data(), b.slopes.data());
         pull_back(b, w);
+        if (repulsion) energy += add_repulsion(b);
+        scatter(b, refs, energy);
+        return energy;
+    }
+
+    // The same for ZBL alone.
+    V repel(const Block<S>& b, const AtomRef* refs) {
+        pair_vectors.assign(b.slot_count, Vec3<V>{});
+        const V energy = add_repulsion(b);
         scatter(b, refs, energy);
         return energy;
     }
@@ -121,6 +132,23 @@ private:
                                {s_bar.data(), 1, lm}, shape.angular_k, lm, shape.angular_n);
             kernels.pullback(shell, &b.slots[shell.first], radial_table.data(), angular_table.data(), &pair_vectors[shell.first]);
         }
+    }
+
+    V add_repulsion(const Block<S>& b) {
+        V energy{};
+        if (zbl.empty()) return energy;
+        for (const Shell<S>& shell : b.shells) {
+            const Zbl<S>& pair = zbl[b.type * shape.types + shell.type];
+            for (int s = shell.first; s < shell.first + shell.inner; ++s) {
+                const Slot<S>& slot = b.slots[s];
+                if (!any_below<S>(slot.r, pair.reach)) continue;
+                const PairEnergy<V> half = half_repulsion(pair, slot.r, slot.inverse_r, [](V x) { return lane_exp(x); });
+                Vec3<V>& g = pair_vectors[s];
+                energy += half.energy;
+                g.x += half.slope * slot.u.x, g.y += half.slope * slot.u.y, g.z += half.slope * slot.u.z;
+            }
+        }
+        return energy;
     }
 
     // F_i += G, F_j -= G and W -= r x G. A padded pair has G = 0, so it needs no test.
@@ -239,6 +267,7 @@ private:
     std::vector<Vec3<V>> pair_vectors;  // G going forward, d going backward
     std::vector<S> gradient;
     std::vector<V> hidden_gradient;  // with each row padded to whole vectors
+    std::vector<Zbl<S>> zbl;
 };
 
 }  // namespace gnep
