@@ -6,7 +6,7 @@ import numpy as np
 from ase.geometry import complete_cell
 
 from pygnep.errors import LabelError
-from pygnep.frames import Frame
+from pygnep.frames import Frame, formula_of
 from pygnep.structures.starting import VACUUM
 
 # CP2K prints the cell to three decimals.
@@ -80,7 +80,7 @@ def in_order_of(asked: Frame, result: Frame) -> Frame:
     """The result with its atoms in the order that was asked for. Raises LabelError if it is of another structure."""
     assert result.forces is not None
     if not np.array_equal(np.sort(asked.numbers), np.sort(result.numbers)):
-        formulas = [frame.to_atoms().get_chemical_formula() for frame in (result, asked)]
+        formulas = [formula_of(frame.symbols) for frame in (result, asked)]
         raise LabelError(f"the output is for {formulas[0]}, but the input was {formulas[1]}")
     if not (error := np.abs(asked.cell - result.cell).max()) <= _TOLERANCE:
         raise LabelError(f"the cell in the output differs from that of the input by {error:.3g} A")

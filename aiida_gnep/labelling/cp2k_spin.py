@@ -16,7 +16,7 @@ from ase.data import atomic_numbers
 from aiida_gnep.labelling.settings import Cp2kSettings, is_on
 from aiida_gnep.labelling.spin import has_moments
 from pygnep.errors import InputError
-from pygnep.frames import Frame, elements_of
+from pygnep.frames import Frame, elements_of, formula_of
 
 PRINT_MOMENTS = {"MULLIKEN": {"_": "ON"}}
 
@@ -54,7 +54,7 @@ def polarise(force_eval: dict[str, Any], settings: Cp2kSettings, placed: Frame, 
 
 
 def check_spin(settings: Cp2kSettings, given: Frame) -> None:
-    formula = given.to_atoms().get_chemical_formula()
+    formula = formula_of(given.symbols)
     multiplicity = settings.raw("MULTIPLICITY", settings.raw("MULTIP"))
     if multiplicity and (_number("MULTIPLICITY", multiplicity) + _electrons(settings, given)) % 2 != 1:
         raise InputError(

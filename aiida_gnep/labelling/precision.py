@@ -16,7 +16,7 @@ from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
-from pygnep.frames import Frame
+from pygnep.frames import Frame, formula_of
 from pygnep.structures.cells import geometry, supercell, thicknesses
 
 BASE = "given"
@@ -168,7 +168,7 @@ def compare(
     }
     return {
         "format_version": 1,
-        "cell": labels[BASE].to_atoms().get_chemical_formula(),
+        "cell": formula_of(labels[BASE].symbols),
         **largest,
         "by_setting": differences,
         "limits": limits.model_dump(),

@@ -9,7 +9,7 @@ import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 
 from aiida_gnep.calculations.placement import MAGNETIC_FLAG, MAGNETIC_RESULTS
-from pygnep.frames import Frame, elements_of
+from pygnep.frames import Frame, elements_of, formula_of
 from pygnep.inspection.geometry import pairs_within
 
 # V to Ni, Ce to Yb, and U to Cf.
@@ -112,7 +112,7 @@ def _open_shells(frame: Frame) -> set[str]:
         if piece.numbers.sum() % 2 or not (
             len(atoms) > 2 or names <= _CLOSED_SHELL_ATOMS or (len(atoms) == 2 and paired)
         ):
-            found.add(piece.get_chemical_formula())
+            found.add(formula_of(piece.symbols))
     return found
 
 

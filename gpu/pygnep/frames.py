@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -12,6 +14,15 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from ase import Atoms
+
+# IUPAC's sequence, the groups from the left and each from the bottom, but with the noble metals as in Cu3Au and NiPt.
+_FORMULA_ORDER = (
+    "Og Rn Xe Kr Ar Ne He Fr Cs Rb K Na Li Ra Ba Sr Ca Mg Be Lr No Md Fm Es Cf Bk Cm Am Pu Np U Pa Th Ac "
+    "Lu Yb Tm Er Ho Dy Tb Gd Eu Sm Pm Nd Pr Ce La Y Sc Rf Hf Zr Ti Db Ta Nb V Sg W Mo Cr Bh Re Tc Mn Hs Os Ru Fe "
+    "Mt Ir Rh Co Ds Ni Rg Cu Ag Pd Pt Au Cn Hg Cd Zn Nh Tl In Ga Al B Fl Pb Sn Ge Si C Mc Bi Sb As P N H "
+    "Lv Po Te Se S O Ts At I Br Cl F"
+)
+_PLACE_IN_FORMULA = {symbol: place for place, symbol in enumerate(_FORMULA_ORDER.split())}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +80,13 @@ class Frame:
 def elements_of(frames: Iterable[Frame]) -> list[str]:
     """The symbols that occur, in order of atomic number."""
     return [chemical_symbols[number] for number in sorted({n for frame in frames for n in frame.numbers.tolist()})]
+
+
+def formula_of(symbols: Iterable[str], reduced: bool = False) -> str:
+    """As chemists write it: Sb2Te, SrTiO3, NH3. With ``reduced``, a cell and its supercell have the same one."""
+    counts = Counter(symbols)
+    common = math.gcd(*counts.values()) if reduced else 1
+    order = sorted(counts, key=lambda symbol: _PLACE_IN_FORMULA.get(symbol, -1))
+    if order[-2:] == ["H", "O"] and len(order) > 2 and _PLACE_IN_FORMULA[order[-3]] < _PLACE_IN_FORMULA["B"]:
+        order[-2:] = "O", "H"  # A hydroxide.
+    return "".join(symbol + (str(counts[symbol] // common) if counts[symbol] > common else "") for symbol in order)

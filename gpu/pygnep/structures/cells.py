@@ -1,16 +1,14 @@
 """Geometry of periodic cells."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from ase import units
 from ase.data import atomic_masses
-from ase.formula import Formula
 
 from pygnep.errors import InputError
-from pygnep.frames import Frame
+from pygnep.frames import Frame, formula_of
 
 
 def thicknesses(cell: np.ndarray) -> np.ndarray:
@@ -42,7 +40,7 @@ def supercell(frame: Frame, atoms: int) -> Frame:
 
 def formula(frame: Frame) -> str:
     """With the smallest whole numbers, so that a cell and its supercell have the same one."""
-    return Formula.from_dict(dict(sorted(Counter(frame.symbols).items()))).reduce()[0].format("abc")
+    return formula_of(frame.symbols, reduced=True)
 
 
 def density(frames: Sequence[Frame]) -> float:

@@ -51,7 +51,7 @@ def test_labels_of_the_placed_structure_restore_to_those_of_the_original(pbc, tr
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"numbers": np.array([29, 29, 29, 79])}, "is for AuCu3, but the input was Au2Cu2"),
+        ({"numbers": np.array([29, 29, 29, 79])}, "is for Cu3Au, but the input was Cu2Au2"),
         ({"numbers": np.array([29, 79, 29, 79])}, "from its place"),
         ({"cell": 3.86 * np.eye(3)}, "cell in the output differs"),
     ],

@@ -89,7 +89,7 @@ def test_an_unusable_reference_is_refused():
         (None, [], "a structure or a reference"),
         (None, reference[:4] * 2, "5 different volumes"),
         (None, [*reference, alloy()], "no energy"),
-        (Frame.from_atoms(bulk("Cu")), reference, "is AuCu, but the first is Cu"),
+        (Frame.from_atoms(bulk("Cu")), reference, "is CuAu, but the first is Cu"),
         (replace(alloy(), pbc=np.zeros(3, bool)), [], "not periodic"),
     ]:
         with pytest.raises(InputError, match=message):
