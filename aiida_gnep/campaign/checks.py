@@ -24,9 +24,9 @@ from pygnep.active.exploration import starting_cells
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.readers import read_frames, read_sources
+from pygnep.formats.reading import ReadOptions
 from pygnep.frames import Frame, elements_of
-from pygnep.structures import starting
-from pygnep.structures.starting import Recipe
+from pygnep.structures.starting import Recipe, variations
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
 from pygnep.validation.table import CASE_CHECKS
@@ -42,6 +42,7 @@ class CheckedSet:
     paths: list[Path] = field(default_factory=list)
     nodes: list[DatasetData] = field(default_factory=list)
     levels: list[dict[str, Any] | None] = field(default_factory=list)
+    options: ReadOptions | None = None
 
     @property
     def unlabelled(self) -> list[Frame]:
@@ -55,7 +56,7 @@ class CheckedSet:
     def store(self, allow_mixed_levels: bool) -> DatasetData:
         parts = list(self.nodes)
         if self.paths:
-            parts.insert(0, dataset_from_files(self.paths, allow_mixed_levels=allow_mixed_levels))
+            parts.insert(0, dataset_from_files(self.paths, options=self.options, allow_mixed_levels=allow_mixed_levels))
         return parts[0] if len(parts) == 1 else merge_datasets(parts, allow_mixed_levels)
 
 
@@ -89,7 +90,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
     elements = elements_of(sets["train"].frames) if "train" in sets else []
     reference, loop = settings.reference, settings.active_learning
     with campaign.at("active_learning", "structures"):
-        cells = _loop_cells(loop, campaign.folder) if loop else []
+        cells = _loop_cells(loop, campaign.folder, settings.read_options) if loop else []
     to_label = [frame for checked in sets.values() for frame in checked.unlabelled]
     to_label += explored_cells(cells, loop) if loop else []
     if reference is not None:
@@ -98,7 +99,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
             crystals = [Crystal(structure=name, **recipe) for name in loop.structures]
             reference = reference.model_copy(update={"crystals": crystals})
         with campaign.at("reference"):
-            made = _starting_frames(reference, campaign.folder, settings.protocol)
+            made = _starting_frames(reference, campaign.folder, settings.protocol, settings.read_options)
         elements += [element for element in elements_of(made) if element not in elements]
         to_label += made
     if not elements:
@@ -115,7 +116,9 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
         )
     _check_training(campaign, elements, "validation" in sets)
     with campaign.at("validation"):
-        cases = check_validation(settings.validation, campaign.folder, settings.protocol, elements)
+        cases = check_validation(
+            settings.validation, campaign.folder, settings.protocol, elements, settings.read_options
+        )
     to_label += _reference_frames(cases, reference.engine) if reference else []
     return CheckedData(sets, elements, reference, cases, to_label)
 
@@ -124,15 +127,15 @@ def _reference_frames(cases: Mapping[str, Mapping[str, Case]], engine: str) -> l
     frames = []
     for kind, named in cases.items():
         for case in (case for case in named.values() if "reference" not in case.files):
-            how = CASE_CHECKS[kind].reference(read_frames(case.files["structure"][0])[0], case.settings)
+            how = CASE_CHECKS[kind].reference(read_frames(case.files["structure"][0], case.reading)[0], case.settings)
             frames += how.frames if how and can_compute(how, engine) else []
     return frames
 
 
 def _read_set(campaign: Campaign, sources: list[Source]) -> CheckedSet:
-    checked = CheckedSet()
+    checked = CheckedSet(options=campaign.settings.read_options)
     if paths := [existing_file(campaign.folder, source.file) for source in sources if source.file is not None]:
-        reading, checked.paths = read_sources(paths)
+        reading, checked.paths = read_sources(paths, checked.options)
         checked.frames = reading.require_frames(paths[0]).frames
         try:
             checked.levels = [imported_level(reading, campaign.settings.allows_mixed_levels)]
@@ -216,20 +219,29 @@ def check_reference(block: ReferenceBlock, folder: Path, protocol: str | None = 
     return elements_of(_starting_frames(block, folder, protocol))
 
 
-def _starting_frames(block: ReferenceBlock, folder: Path, protocol: str | None) -> list[Frame]:
+def _starting_frames(
+    block: ReferenceBlock, folder: Path, protocol: str | None, reading: ReadOptions | None = None
+) -> list[Frame]:
     resolve_settings(block.engine, block.protocol or protocol, block.engine_overrides)
     if teacher := block.teacher(folder):
         read_nep(teacher)
-    frames = [frame for name in block.structures for frame in read_frames(folder / name)]
+    frames = [frame for name in block.structures for frame in read_frames(folder / name, reading)]
     for crystal in block.crystals:
-        frames += varied(read_frames(folder / crystal.structure), crystal)
+        frames += varied(read_frames(folder / crystal.structure, reading), crystal)
     return frames
 
 
 def varied(crystals: list[Frame], recipe: Recipe) -> list[Frame]:
-    if len(crystals) > 1:
-        raise InputError(f"{crystals[1].origin}: a crystal is one structure. List files of many under structures.")
-    return starting.starting_structures(crystals[0], recipe)
+    """Several frames may be the orderings of one disordered crystal, which have the same atoms in the same cell."""
+    first = crystals[0]
+    for other in crystals[1:]:
+        if (
+            "ordering" not in other.info
+            or sorted(other.numbers) != sorted(first.numbers)
+            or (other.cell != first.cell).any()
+        ):
+            raise InputError(f"{other.origin}: a crystal is one structure. List files of many under structures.")
+    return variations(crystals, recipe)
 
 
 def check_loop(block: ActiveLearningBlock, folder: Path) -> list[str]:
@@ -237,5 +249,6 @@ def check_loop(block: ActiveLearningBlock, folder: Path) -> list[str]:
     return elements_of(_loop_cells(block, folder))
 
 
-def _loop_cells(block: ActiveLearningBlock, folder: Path) -> list[Frame]:
-    return starting_cells([frame for name in block.structures for frame in read_frames(folder / name)], block)
+def _loop_cells(block: ActiveLearningBlock, folder: Path, reading: ReadOptions | None = None) -> list[Frame]:
+    frames = [frame for name in block.structures for frame in read_frames(folder / name, reading)]
+    return starting_cells(frames, block)

@@ -5,12 +5,14 @@ Single labels need no carrying, since labelling finds them in the profile.
 
 import logging
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 from aiida import orm
 
 from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
+from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.engine import engine_of
@@ -73,6 +75,32 @@ def continued_inputs(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dic
             left.pop("members")
         continued["previous"] = left
     return continued
+
+
+def paid_for(earlier: orm.ProcessNode, crystal: DatasetData, recipe: Mapping[str, Any]) -> dict[str, list[int]]:
+    """Where the vacancies and slabs of this crystal and recipe stand among the ``structures`` of a campaign.
+
+    They follow from a search for symmetry, so another version may cut others. A continued campaign keeps its own.
+    """
+    made = earlier.inputs.structures if "structures" in earlier.inputs else None
+    if made is None or made.creator is None or made.creator.process_label != "make_structures":
+        return {}
+    sources, frames = made.creator.inputs, made.get_frames()
+    first = sources.given.num_frames if "given" in sources else 0
+    found = {}
+    for kind, key in (("vacancy", "vacancies"), ("surface", "surfaces")):
+        indices = (index for index in range(first, len(frames)) if frames[index].info["config_type"] == kind)
+        series: dict[Any, list[int]] = {}
+        for number, old in enumerate(sources.recipes.get_list()):
+            # Two entries of one series share its first structures, which were stored once.
+            held = series.setdefault(_series(sources[f"crystal_{number}"], old), [])
+            held += islice(indices, max(0, old[key] - len(held)))
+        found[kind] = series.get(_series(crystal, recipe), [])
+    return found
+
+
+def _series(crystal: DatasetData, recipe: Mapping[str, Any]) -> tuple[Any, ...]:
+    return crystal.content_hash, *(recipe[key] for key in ("seed", "atoms", "max_rattle", "min_distance"))
 
 
 def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from aiida.engine import calcfunction
 from aiida_gnep.calculations.base import check_options, check_resources
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_cp2k_code
 from aiida_gnep.campaign.checks import CheckedData, existing_file, varied
+from aiida_gnep.campaign.continuation import paid_for
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.campaign.gpumd import check_gpumd_inputs
 from aiida_gnep.campaign.labels import decided_reference
@@ -25,6 +27,7 @@ from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.committee import committee_inputs, seed_list
 from aiida_gnep.workflows.validate_inputs import simulation_engine, validation_inputs
 from pygnep.active.settings import LoopSettings
+from pygnep.formats.reading import ReadOptions
 from pygnep.frames import Frame
 from pygnep.structures.starting import Recipe
 
@@ -76,12 +79,12 @@ def campaign_inputs(
         )
     if loop is not None:
         with campaign.at("active_learning"):
-            inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap)
+            inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap, settings.read_options)
     check_gpumd_inputs(campaign, data.elements, inputs)
 
     inputs |= {f"{split}_set": checked.store(mixed) for split, checked in data.sets.items()}
     if reference is not None and reference.makes_data:
-        inputs["structures"] = starting_structures(reference, folder)
+        inputs["structures"] = starting_structures(reference, folder, settings.read_options, earlier)
     return inputs | {"allow_mixed_levels": orm.Bool(mixed), "metadata": {"label": settings.name}}
 
 
@@ -153,39 +156,55 @@ def reference_inputs(
     }
 
 
-def starting_structures(block: ReferenceBlock, folder: Path) -> DatasetData | None:
+def starting_structures(
+    block: ReferenceBlock, folder: Path, reading: ReadOptions | None = None, earlier: orm.ProcessNode | None = None
+) -> DatasetData | None:
     """Stores the files, and the structures made from them. Call ``check_reference`` first."""
     if not block.makes_data:
         return None
-    sources = {
-        f"crystal_{number}": dataset_from_files([folder / crystal.structure])
-        for number, crystal in enumerate(block.crystals)
-    }
+    crystals = [dataset_from_files([folder / crystal.structure], options=reading) for crystal in block.crystals]
+    recipes = [crystal.model_dump(exclude={"structure"}) for crystal in block.crystals]
+    sources: dict[str, Any] = {f"crystal_{number}": crystal for number, crystal in enumerate(crystals)}
     if block.structures:
-        sources["given"] = dataset_from_files([folder / name for name in block.structures])
-    recipes = orm.List([crystal.model_dump(exclude={"structure"}) for crystal in block.crystals])
-    return make_structures(recipes, **sources)
+        sources["given"] = dataset_from_files([folder / name for name in block.structures], options=reading)
+    if earlier is not None:
+        kept = [paid_for(earlier, crystal, recipe) for crystal, recipe in zip(crystals, recipes, strict=True)]
+        if any(indices for each in kept for indices in each.values()):
+            sources |= {"earlier": earlier.inputs.structures, "kept": orm.List(kept)}
+    return make_structures(orm.List(recipes), **sources)
 
 
 @calcfunction
-def make_structures(recipes: orm.List, **sources: DatasetData) -> DatasetData:
-    """The ``given`` frames, then the variations of each ``crystal_<N>``. Crystals share dimers, which come once."""
+def make_structures(recipes: orm.List, kept: orm.List | None = None, **sources: DatasetData) -> DatasetData:
+    """The ``given`` frames, then the variations of each ``crystal_<N>``. Crystals share dimers, which come once.
+
+    ``kept`` has, for each crystal and kind, the frames of ``earlier`` that take the place of its first variations.
+    """
     made: dict[str, Frame] = {}
+    earlier = sources["earlier"].get_frames() if kept else []
     for number, recipe in enumerate(recipes.get_list()):
-        for frame in varied(sources[f"crystal_{number}"].get_frames(), Recipe(**recipe)):
+        waiting = {kind: list(indices) for kind, indices in kept[number].items()} if kept else {}
+        for new in varied(sources[f"crystal_{number}"].get_frames(), Recipe(**recipe)):
+            indices = waiting.get(new.info["config_type"])
+            frame = replace(earlier[indices.pop(0)], origin=new.origin) if indices else new
             made.setdefault(frame_key(frame, moments=frame.moments), frame)
     given = sources["given"].get_frames() if "given" in sources else []
     return DatasetData.from_frames([*given, *made.values()])
 
 
 def loop_inputs(
-    block: ActiveLearningBlock, code: orm.AbstractCode, folder: Path, options: Mapping[str, Any], cap: int
+    block: ActiveLearningBlock,
+    code: orm.AbstractCode,
+    folder: Path,
+    options: Mapping[str, Any],
+    cap: int,
+    reading: ReadOptions | None = None,
 ) -> dict[str, Any]:
     """The ``active_learning`` namespace. ``options`` go with ``code``, which is that of the committee."""
     engine, engine_options = simulation_engine(code, options, block.gpumd, block.options)
     check_options(engine_options, engine.computer)
     return {
-        "structures": dataset_from_files([folder / name for name in block.structures]),
+        "structures": dataset_from_files([folder / name for name in block.structures], options=reading),
         "settings": orm.Dict(block.model_dump(mode="json", include=set(LoopSettings.model_fields))),
         "code": engine,
         "options": orm.Dict(engine_options),

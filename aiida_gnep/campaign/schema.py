@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
+from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
 from pygnep.formats.settings import OneOrMore, Word
 from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
@@ -151,6 +152,14 @@ class ActiveLearningBlock(LoopSettings):
     options: dict[str, Any] = Field(default_factory=dict)
 
 
+class OrderingBlock(_Block):
+    """How a CIF with partly occupied sites becomes ordered supercells."""
+
+    atoms: int = Field(ORDERED_ATOMS, ge=1, le=MAX_ORDERED_ATOMS)
+    cells: int = Field(ReadOptions.ordered_cells, ge=1, le=MAX_ORDERED_CELLS)
+    seed: _Seed = ReadOptions.ordering_seed
+
+
 class CampaignSettings(_Block):
     name: str = Field("", max_length=255)
     protocol: Annotated[_Protocol, Word] = "balanced"
@@ -160,6 +169,18 @@ class CampaignSettings(_Block):
     reference: ReferenceBlock | None = None
     active_learning: ActiveLearningBlock | None = None
     compute: ComputeBlock = ComputeBlock()
+    order_sites: OrderingBlock | None = None
+
+    @field_validator("order_sites", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: Any) -> Any:
+        return ({} if value else None) if isinstance(value, bool) else value
+
+    @property
+    def read_options(self) -> ReadOptions:
+        if (block := self.order_sites) is None:
+            return ReadOptions()
+        return ReadOptions(ordered_atoms=block.atoms, ordered_cells=block.cells, ordering_seed=block.seed)
 
     @property
     def allows_mixed_levels(self) -> bool:

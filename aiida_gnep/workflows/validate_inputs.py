@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +17,7 @@ from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.check import protocol_settings
 from pygnep.errors import InputError
 from pygnep.formats.readers import read_frames
+from pygnep.formats.reading import ReadOptions
 from pygnep.formats.settings import OneOrMore, Settings, as_list
 from pygnep.structures.cells import one_structure
 from pygnep.validation.table import CASE_CHECKS, ValidationSettings
@@ -65,13 +66,19 @@ ValidationBlock: Any = create_model(
 class Case:
     files: dict[str, list[Path]]
     settings: Settings
+    reading: ReadOptions | None = None
 
 
 def check_validation(
-    block: ValidationBlock, folder: Path, protocol: str | None = None, elements: Collection[str] | None = None
+    block: ValidationBlock,
+    folder: Path,
+    protocol: str | None = None,
+    elements: Collection[str] | None = None,
+    reading: ReadOptions | None = None,
 ) -> dict[str, dict[str, Case]]:
     """The cases by kind and name. Reads every file and raises InputError, but needs no profile and stores nothing."""
     cases: dict[str, dict[str, Case]] = {}
+    reading = replace(reading or ReadOptions(), ordered_cells=1)  # A check is of one structure.
     for kind, check in CASE_CHECKS.items():
         for entry in getattr(block, kind):
             files = {
@@ -82,7 +89,9 @@ def check_validation(
             settings = protocol_settings(
                 kind, protocol, entry.model_dump(exclude_unset=True, exclude=set(_Files.model_fields))
             )
-            frames = {port: [frame for path in paths for frame in read_frames(path)] for port, paths in files.items()}
+            frames = {
+                port: [each for path in paths for each in read_frames(path, reading)] for port, paths in files.items()
+            }
             structure = one_structure(frames["structure"]) if "structure" in frames else None
             check.require(structure, frames.get("reference", []), settings)
             port, (path, *_) = next(iter(files.items()))
@@ -90,7 +99,7 @@ def check_validation(
                 raise InputError(f"{path} has {', '.join(missing)}, but the potential is for {', '.join(elements)}.")
             name = entry.name or path.stem + check.caption(settings)
             named = cases.setdefault(kind, {})
-            named[_link_label(name, named)] = Case(files, settings)
+            named[_link_label(name, named)] = Case(files, settings, reading)
     return cases
 
 
@@ -135,7 +144,7 @@ def validation_inputs(
     }
     for kind, named in cases.items():
         inputs[kind] = {
-            name: {port: dataset_from_files(paths) for port, paths in case.files.items()}
+            name: {port: dataset_from_files(paths, options=case.reading) for port, paths in case.files.items()}
             | {"settings": orm.Dict(case.settings.model_dump(mode="json"))}
             for name, case in named.items()
         }

@@ -12,7 +12,7 @@ from aiida_gnep.labelling.campaign import Crystal, ReferenceBlock
 import aiida_gnep
 import pygnep
 from aiida_gnep import queries
-from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock, DataBlock, TrainingBlock
+from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock, DataBlock, OrderingBlock, TrainingBlock
 from aiida_gnep.cli.options import INTERRUPTED
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.protocols import PROTOCOLS, load_protocol
@@ -80,6 +80,7 @@ MODELS = {
     "compute": ComputeBlock,
     "reference": ReferenceBlock,
     "crystals": Crystal,
+    "order_sites": OrderingBlock,
     "active_learning": ActiveLearningBlock,
     "validation": ValidationBlock,
     "tolerances": Tolerances,

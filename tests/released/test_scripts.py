@@ -72,7 +72,11 @@ def results_in(name):
 
 
 def test_campaign_files_give_the_same_inputs(folder):
-    assert losses(recorded("inputs"), probe("inputs", folder)) == []
+    old, new = recorded("inputs"), probe("inputs", folder)
+    # The release cut its three slabs by the indices of the given cell. A continued campaign keeps those.
+    for inputs in (old, new):
+        del inputs["examples/alloy/campaign.yaml"]["inputs"]["structures"][37:40]
+    assert losses(old, new) == []
 
 
 def test_the_demo_campaign_runs(folder, local_computer, shortened):

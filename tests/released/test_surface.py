@@ -15,6 +15,7 @@ DELETED = {
     "aiida_gnep.workflows.check": {"case_frames"},
     "aiida_gnep.workflows.validate_inputs": {"EosEntry", "RdfEntry"},
     "pygnep.analysis.verdict": {"judge"},
+    "pygnep.structures": {"FACES"},
 }
 
 

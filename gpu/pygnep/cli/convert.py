@@ -16,7 +16,22 @@ from pygnep.errors import InputError
 )
 @read_options
 @allow_mixed_levels
-def command(files: tuple[Path, ...], output: Path, allow_mixed_levels: bool, **options: Any) -> None:
+@click.option(
+    "--order-sites", is_flag=True, help="Turn a CIF with partly occupied sites into random, ordered supercells."
+)
+@click.option(
+    "--atoms",
+    "ordered_atoms",
+    type=click.IntRange(1, 5000),
+    help="With --order-sites: their largest size; 32 by default.",
+)
+@click.option(
+    "--cells", "ordered_cells", type=click.IntRange(1, 1000), help="With --order-sites: how many; 4 by default."
+)
+@click.option(
+    "--seed", "ordering_seed", type=click.IntRange(0, 2**31 - 1), help="With --order-sites: the seed; 1 by default."
+)
+def command(files: tuple[Path, ...], output: Path, allow_mixed_levels: bool, order_sites: bool, **options: Any) -> None:
     """Turn DFT outputs or loose extended XYZ into a clean train.xyz.
 
     FILE is an output of VASP, CP2K, Quantum ESPRESSO, ABACUS, CASTEP or FHI-aims, or a folder of such runs; extended
@@ -25,8 +40,13 @@ def command(files: tuple[Path, ...], output: Path, allow_mixed_levels: bool, **o
     """
     from pygnep.formats.extxyz.files import write_extxyz
     from pygnep.formats.readers import read_sources
-    from pygnep.formats.reading import ReadOptions
+    from pygnep.formats.reading import ORDERED_ATOMS, ReadOptions
 
+    options = {name: value for name, value in options.items() if value is not None}
+    if order_sites:
+        options.setdefault("ordered_atoms", ORDERED_ATOMS)
+    elif options.keys() & {"ordered_atoms", "ordered_cells", "ordering_seed"}:
+        raise click.UsageError("--atoms, --cells and --seed say how to order a CIF. Add --order-sites.")
     reading, _ = read_sources(files, ReadOptions(**options))
     reading.require_frames(files[0]).level_of_theory(allow_mixed_levels)
     if output.exists() and any(file.samefile(output) for file in reading.files):

@@ -15,9 +15,9 @@ from pygnep.formats.vasp.folder import read_vasp_folder
 from pygnep.frames import Frame
 
 
-def read_frames(path: str | Path) -> list[Frame]:
+def read_frames(path: str | Path, options: ReadOptions | None = None) -> list[Frame]:
     """At least one frame, each checked. What was left out, and why, goes to the log."""
-    return read_source(path).require_frames(path).logged_frames()
+    return read_source(path, options).require_frames(path).logged_frames()
 
 
 def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> tuple[Reading, list[Path]]:

@@ -18,6 +18,7 @@ GPA = 1 / 160.2176634
 PRESSURE_UNITS = {"eV/A3": 1.0, "GPa": GPA, "kbar": GPA / 10, "bar": GPA / 1e4}
 SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
 """For each order, the index among the six of each of the nine components."""
+ORDERED_ATOMS, MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS = 32, 5000, 1000
 TRUNCATED = "the file is truncated: the run stopped before it finished this step. Run it again."
 
 
@@ -39,6 +40,10 @@ class ReadOptions:
     """For files that number their atom types: 'Si,O' from the first type on, or '1=Si,2=O'."""
     lammps_units: str | None = None
     """The argument of LAMMPS's ``units``, for a file that does not state it."""
+    ordered_atoms: int | None = None
+    """If set, a CIF with partly occupied sites gives ordered supercells of up to this many atoms."""
+    ordered_cells: int = 4
+    ordering_seed: int = 1
 
 
 class UnusableError(InputError):

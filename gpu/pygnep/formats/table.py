@@ -61,10 +61,10 @@ def _with_ase(ase_format: str) -> Reader:
     return read
 
 
-def _read_cif(path: Path, _: ReadOptions) -> Reading:
+def _read_cif(path: Path, options: ReadOptions) -> Reading:
     from pygnep.formats.cif.files import read_cif
 
-    return read_cif(path)
+    return read_cif(path, options)
 
 
 def _read_cp2k_trajectory(path: Path, _: ReadOptions) -> Reading:

@@ -37,13 +37,19 @@ _POLAR = 1e-3
 
 @dataclass(frozen=True)
 class Site:
-    index: int
-    """Of the first such atom in the frame that was given."""
+    atoms: tuple[int, ...]
+    """The indices of the equivalent atoms in the frame that was given."""
     element: str
-    count: int
-    """How many atoms of that frame are equivalent."""
     wyckoff: str
     """Such as '8a', with the multiplicity in the conventional cell."""
+
+    @property
+    def index(self) -> int:
+        return self.atoms[0]
+
+    @property
+    def count(self) -> int:
+        return len(self.atoms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +110,11 @@ def conventional_cell(crystal: Frame) -> Frame:
 
 
 def distinct_sites(crystal: Frame) -> list[Site]:
-    """One atom of each set that the crystal's symmetry maps onto itself. Moments play no part."""
+    """The sets of atoms that the crystal's symmetry maps onto themselves. Moments play no part."""
     found = _symmetry(crystal)
-    _, firsts, counts = np.unique(found.crystallographic_orbits, return_index=True, return_counts=True)
-    share = len(found.std_types) / len(crystal)
-    return [
-        Site(first, crystal.symbols[first], count, f"{round(count * share)}{found.wyckoffs[first]}")
-        for first, count in sorted(zip(firsts.tolist(), counts.tolist(), strict=True))
-    ]
+    orbits, symbols, share = found.crystallographic_orbits, crystal.symbols, len(found.std_types) / len(crystal)
+    sets = sorted(tuple(np.flatnonzero(orbits == orbit).tolist()) for orbit in np.unique(orbits))
+    return [Site(atoms, symbols[atoms[0]], f"{round(len(atoms) * share)}{found.wyckoffs[atoms[0]]}") for atoms in sets]
 
 
 def distinct_faces(crystal: Frame, max_index: int = 1) -> list[Miller]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
+from functools import cached_property
+from itertools import chain, combinations_with_replacement, cycle, islice, zip_longest
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from ase import Atoms
@@ -14,15 +15,17 @@ from vesin import NeighborList
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.structures.cells import scaled, thicknesses
-from pygnep.structures.crystal import VACUUM, require_crystal
+from pygnep.structures.cells import formula, scaled, thicknesses
+from pygnep.structures.crystal import VACUUM, Slab, distinct_faces, distinct_sites, require_crystal, slabs
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
+    from collections.abc import Callable, Iterable, Iterator, Sequence
+
+_Item = TypeVar("_Item")
 
 CONTACT = 0.75
 """The default minimum distance, as a share of the sum of two covalent radii."""
-FACES = ((0, 0, 1), (1, 1, 1), (1, 1, 0), (1, 0, 0), (0, 1, 1), (2, 1, 0))
+_SLAB_THICKNESS = 7.0
 SYMMETRY_BREAKING = 0.03
 """A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
 
@@ -61,22 +64,40 @@ def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
 
     Atoms keep their starting moments, except in dimers, whose magnetic state owes nothing to the crystal's.
     """
-    require_crystal(crystal)
-    maker = _Maker(crystal, recipe)
-    kinds = {
-        "strained": (maker.strained, recipe.strained),
-        "rattled": (maker.rattled, recipe.rattled),
-        "vacancy": (maker.vacancy, recipe.vacancies),
-        "surface": (maker.surface, recipe.surfaces),
-        "dense": (maker.dense, recipe.dense),
+    return variations([crystal], recipe)
+
+
+def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
+    """Like ``starting_structures``, for several orderings of one crystal, which take turns."""
+    for crystal in crystals:
+        require_crystal(crystal)
+    makers = [_Maker(crystal, recipe) for crystal in crystals]
+    counts = {
+        "strained": recipe.strained,
+        "rattled": recipe.rattled,
+        "vacancy": recipe.vacancies,
+        "surface": recipe.surfaces,
+        "dense": recipe.dense,
     }
-    made = [("crystal", maker.supercell)]
-    for stream, (kind, (make, count)) in enumerate(kinds.items()):
+    made = {"crystal": [maker.supercell for maker in makers]}
+    for stream, (kind, count) in enumerate(counts.items()):
         # One random stream a structure: asking for more leaves the others, and their stored labels, as they were.
-        for index in range(count):
-            made.append((kind, maker.draw(kind, make, index, np.random.default_rng([recipe.seed, stream, index]))))
-    made += [("dimer", dimer) for dimer in maker.dimers()]
-    return [replace(Frame.from_atoms(atoms), info={"config_type": kind}) for kind, atoms in made]
+        made[kind] = [
+            makers[index % len(makers)].draw(kind, index, np.random.default_rng([recipe.seed, stream, index]))
+            for index in range(count)
+        ]
+    made["dimer"] = makers[0].dimers()
+    source = crystals[0].origin.split(", frame")[0] or formula(crystals[0])
+    return [
+        replace(Frame.from_atoms(atoms, f"{kind} structure {number} from {source}"), info={"config_type": kind})
+        for kind, structures in made.items()
+        for number, atoms in enumerate(structures, start=1)
+    ]
+
+
+def _in_turn(lists: Iterable[list[_Item]]) -> list[_Item]:
+    """The first of each, then the second of each, and so on."""
+    return [item for item in chain(*zip_longest(*lists)) if item is not None]
 
 
 def repeated(atoms: Atoms, max_atoms: int, axes: int = 3) -> Atoms:
@@ -100,8 +121,8 @@ class _Maker:
     def __init__(self, crystal: Frame, recipe: Recipe) -> None:
         self.recipe = recipe
         self.name = crystal.origin or "The crystal"
-        self.crystal = crystal.to_atoms()
-        self.supercell = repeated(self.crystal, recipe.atoms)
+        self.crystal = crystal
+        self.supercell = repeated(crystal.to_atoms(), recipe.atoms)
         self.elements = sorted(set(crystal.numbers.tolist()))
         self.radii = self._contact_radii()
 
@@ -110,7 +131,7 @@ class _Maker:
         chosen = self.recipe.min_distance
         radii = CONTACT * covalent_radii if chosen is None else np.full_like(covalent_radii, chosen / 2)
         own = radii[self.crystal.numbers]
-        first, second, distances, _ = _pairs(self.crystal, 2.4 * own.max())
+        first, second, distances, _ = _pairs(self.crystal.to_atoms(), 2.4 * own.max())
         closest = (distances / (own[first] + own[second])).min(initial=np.inf)
         if chosen is not None and closest < 1:
             raise InputError(
@@ -123,9 +144,8 @@ class _Maker:
         # A crystal with unusually short bonds still needs room to be rattled.
         return radii if chosen is not None else radii * min(1, 0.9 * closest)
 
-    def draw(
-        self, kind: str, make: Callable[[int, np.random.Generator], Atoms], index: int, rng: np.random.Generator
-    ) -> Atoms:
+    def draw(self, kind: str, index: int, rng: np.random.Generator) -> Atoms:
+        make: Callable[[int, np.random.Generator], Atoms] = getattr(self, kind)
         for _ in range(10):
             atoms = make(index, rng)
             if self._separate(atoms):
@@ -167,17 +187,33 @@ class _Maker:
         atoms = self._deformed(rng, 0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3))
         if len(atoms) < 2:
             raise InputError(f"{self.name}: a cell of one atom cannot have a vacancy. Raise atoms.")
-        del atoms[int(rng.choice(np.flatnonzero(atoms.numbers == self.elements[index % len(self.elements)])))]
+        site = np.isin(np.arange(len(atoms)) % len(self.crystal), self._sites[index % len(self._sites)])
+        del atoms[int(rng.choice(np.flatnonzero(site)))]
         return atoms
 
-    def surface(self, index: int, rng: np.random.Generator) -> Atoms:
-        from ase.build import surface
+    @cached_property
+    def _sites(self) -> list[tuple[int, ...]]:
+        """One of each element comes first, so that a few vacancies cover them all."""
+        sites, numbers = distinct_sites(self.crystal), self.crystal.numbers
+        return _in_turn([site.atoms for site in sites if numbers[site.index] == number] for number in self.elements)
 
-        face = FACES[index % len(FACES)]
-        spacing = 1 / np.linalg.norm(np.array(face) @ self.crystal.cell.reciprocal())
-        layers = int(np.clip(np.ceil(7 / spacing), 1, max(1, self.recipe.atoms // len(self.crystal))))
-        slab = surface(self.crystal, face, layers, vacuum=VACUUM / 2, periodic=True)
-        slab = repeated(slab, self.recipe.atoms, axes=2)
+    @cached_property
+    def _slabs(self) -> list[Slab]:
+        return list(islice(cycle(self._distinct_slabs()), self.recipe.surfaces))
+
+    def _distinct_slabs(self) -> Iterator[Slab]:
+        """The best cut of each face comes first. A dipole is beyond a local potential, and makes DFT hard."""
+        most = max(self.recipe.atoms, len(self.crystal))
+        for largest in (1, 2):
+            faces = (face for face in distinct_faces(self.crystal, largest) if max(map(abs, face)) == largest)
+            made = _in_turn(
+                slabs(self.crystal, face, _SLAB_THICKNESS, VACUUM, most, symmetrised=True) for face in faces
+            )
+            small = [slab for slab in made if len(slab.frame) <= most]
+            yield from [slab for slab in small if not slab.polar] or small
+
+    def surface(self, index: int, rng: np.random.Generator) -> Atoms:
+        slab = repeated(self._slabs[index].frame.to_atoms(), self.recipe.atoms, axes=2)
         slab.positions += rng.normal(0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3), (len(slab), 3))
         return slab
 

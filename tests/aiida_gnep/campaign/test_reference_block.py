@@ -3,14 +3,18 @@
 import ase.io
 import pytest
 from aiida import orm
+from aiida.common import LinkType
 from ase.build import bulk
 from pydantic import ValidationError
 
+from aiida_gnep.campaign.builder import builder_from_overrides
 from aiida_gnep.campaign.checks import check_reference
 from aiida_gnep.campaign.inputs import reference_inputs, starting_structures
 from aiida_gnep.campaign.schema import ReferenceBlock
+from aiida_gnep.data.reuse import frame_key
 from aiida_gnep.labelling.references import md_inputs
 from pygnep.errors import InputError
+from tests.pygnep.formats.test_cif import cif
 
 ONLY_DIMERS = {"strained": 0, "rattled": 0, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 2}
 
@@ -83,3 +87,46 @@ def test_a_code_of_another_engine_and_a_misspelt_option_are_refused(folder, pygn
 def test_vasp_has_no_reference_dynamics(aiida_profile):
     with pytest.raises(InputError, match="give a trajectory"):
         md_inputs({"settings": orm.Dict({"engine": "vasp"})}, orm.StructureData(ase=bulk("Cu")), 300)
+
+
+def test_a_continued_campaign_keeps_the_slabs_and_vacancies_that_it_paid_for(folder, aiida_profile, monkeypatch):
+    def block(surfaces, **changes):
+        few = {**ONLY_DIMERS, "vacancies": 1, "surfaces": surfaces, "atoms": 8, **changes}
+        crystals = [{"structure": name, **few} for name in ("bcc.xyz", "cu.cif", "cu.cif")]
+        return ReferenceBlock(structures="two.xyz", crystals=crystals)
+
+    def keys(dataset):
+        return {frame_key(frame) for frame in dataset.get_frames()}
+
+    with monkeypatch.context() as patch:
+        patch.setattr("pygnep.structures.starting._SLAB_THICKNESS", 4.0)  # As another version might cut them.
+        paid = starting_structures(block(2), folder)
+    earlier = orm.WorkChainNode()
+    earlier.base.links.add_incoming(paid, LinkType.INPUT_WORK, "structures")
+    earlier.store()
+    assert len(keys(starting_structures(block(2), folder)) - keys(paid)) == 4
+    assert starting_structures(block(2), folder, earlier=earlier).content_hash == paid.content_hash
+    more = keys(starting_structures(block(3), folder, earlier=earlier))
+    assert more > keys(paid) and len(more) == len(keys(paid)) + 2
+    assert "earlier" not in starting_structures(block(2, seed=2), folder, earlier=earlier).creator.inputs
+
+
+def test_one_key_orders_a_disordered_crystal_wherever_the_campaign_names_it(folder, pygnep_code):
+    (folder / "alloy.cif").write_text(
+        cif("F m -3 m", ["Cu Cu 0 0 0 0.75", "Au Au 0 0 0 0.25"], (3.75,) * 3 + (90,) * 3)
+    )
+    content = {
+        "reference": {"crystals": {"structure": "alloy.cif", **ONLY_DIMERS, "rattled": 3}},
+        "active_learning": {"structures": "alloy.cif", "temperatures": 500},
+        "validation": {"eos": "alloy.cif"},
+    }
+    with pytest.raises(InputError, match="order_sites: true"):
+        builder_from_overrides(content, folder, {}, pygnep_code)
+    builder = builder_from_overrides({**content, "order_sites": {"cells": 2, "seed": 7}}, folder, {}, pygnep_code)
+    cells = builder.active_learning.structures
+    first, second = (frame.symbols for frame in cells.get_frames())
+    assert first != second and first.count("Au") == second.count("Au") == 8
+    assert cells.creator.inputs.settings["options"]["ordering_seed"] == 7
+    assert [frame.symbols for frame in builder.validation.eos["alloy"]["structure"].get_frames()] == [first]
+    bulk_cells = [frame.symbols for frame in builder.structures.get_frames() if len(frame) > 2]
+    assert bulk_cells == [first, second, first, second, first]

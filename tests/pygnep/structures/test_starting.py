@@ -6,6 +6,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
 from ase.data import covalent_radii
+from ase.geometry import find_mic
 from ase.neighborlist import neighbor_list
 
 from pygnep.errors import InputError
@@ -60,6 +61,35 @@ def test_each_kind_is_what_it_says():
         assert slab.cell[2, 2] - np.ptp(slab.positions[:, 2]) > 11
     assert {tuple(frame.symbols) for frame in of_kind(frames, "dimer")} == {("O", "O"), ("O", "Mg"), ("Mg", "Mg")}
     assert all(Counter(frame.symbols) == Counter(perfect.symbols) for frame in of_kind(frames, "dense"))
+
+
+def test_slabs_have_the_crystals_faces_whatever_its_cell():
+    for atoms in (bulk("Cu", a=3.6), bulk("Cu", a=3.6, cubic=True), bulk("Cu", a=3.6, orthorhombic=True)):
+        slabs = of_kind(starting_structures(Frame.from_atoms(atoms), Recipe(**FEW, max_rattle=0)), "surface")
+        planes = [1 + (np.diff(np.sort(slab.positions[:, 2])) > 0.5).sum() for slab in slabs]
+        areas = [slab.volume / slab.cell[2, 2] * count / len(slab) for slab, count in zip(slabs, planes, strict=True)]
+        # For each atom of a plane, in (111), (100) and (110).
+        assert areas == pytest.approx(3.6**2 * np.array([3**0.5 / 4, 1 / 2, 0.5**0.5]))
+
+
+def test_slabs_have_no_dipole_and_a_layered_crystal_is_cleaved_between_its_layers():
+    for slab in of_kind(made("MgO", surfaces=7, max_rattle=0), "surface"):
+        heights = slab.positions[:, 2]
+        assert heights[slab.numbers == 8].mean() == pytest.approx(heights[slab.numbers == 12].mean(), abs=0.06)
+        assert len(slab) <= 32
+    basal = of_kind(made("Sb2Te3", atoms=5), "surface")[0]
+    assert [basal.symbols[index] for index in basal.positions[:, 2].argsort()] == ["Te", "Sb", "Te", "Sb", "Te"]
+
+
+def test_each_distinct_site_gets_a_vacancy():
+    frames = made("Sb2Te3", atoms=5, vacancies=3, max_rattle=0)
+    # The middle of the five layers is the atom at the origin.
+    has_middle = [
+        bool((np.linalg.norm(find_mic(frame.positions, frame.cell)[0], axis=1) < 0.3).any())
+        for frame in of_kind(frames, "vacancy")
+    ]
+    assert [frame.symbols.count("Te") for frame in of_kind(frames, "vacancy")] == [3, 2, 2]
+    assert has_middle == [True, False, True]
 
 
 def test_the_seed_decides_and_asking_for_more_keeps_the_rest():

@@ -17,7 +17,12 @@ from pygnep.formats.text import parse_float, quoted
 _ELEMENT_OF = {symbol: symbol for symbol in chemical_symbols[1:100]} | {"D": "H", "T": "H"}
 _CHARGE = re.compile(r"(?<=[A-Za-z])\(?(?:[\d.]*[+-]+|[+-][\d.]+)\)?$")
 _MIXTURE = re.compile(r"^[\d.]+ *[A-Z]|[A-Za-z]\d*\.\d|[A-Za-z][\d+-]*\s*[+,/]\s*[\d.]*\s*[A-Z]")
-_LEAST_FULL_OCCUPANCY = 0.99
+_SHARE = r"(?:\d*\.\d++|\d++)"
+_SHARES_FIRST = re.compile(rf"(?:{_SHARE} *+[A-Z][a-z]?+ *+[+,]? *+)+")
+_SHARES_LAST = re.compile(rf"(?:[A-Z][a-z]?+ *+{_SHARE} *+[+,]? *+)+")
+LEAST_FULL_OCCUPANCY = 0.99
+MOST_OCCUPANCY = 1.02
+"""Rounded shares add up to a little more than 1."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Block:
 
     tags: dict[str, list[str]]
     origin: str
+    orders_sites: bool = False
+    """Whether the user asked for partly occupied sites to be ordered."""
 
     def column(self, *names: str) -> list[str]:
         """Of the first name that has a known value."""
@@ -60,10 +67,16 @@ class Block:
             formula[_ELEMENT_OF[symbol]] += float(count or 1)
         return {symbol: count for symbol, count in formula.items() if count}
 
-    def disorder(self, problem: str) -> InputError:
+    def disorder(self, problem: str, orderable: bool = True) -> InputError:
+        """``orderable`` says that the file gives each element's share of the site."""
+        ordering = "'pygnep convert --order-sites', or order_sites: true in a campaign file"
+        if orderable:
+            cure = f"Give an ordered supercell, or have random ones made with {ordering}."
+        else:
+            cure = "Give an ordered supercell, or give each element a line with its share in _atom_site_occupancy"
+            cure += "." if self.orders_sites else f" and use {ordering}."
         return InputError(
-            f"{self.origin}: a site is partly occupied ({problem}), so the structure is disordered. Give an ordered "
-            "supercell, such as a special quasirandom structure."
+            f"{self.origin}: a site is partly occupied ({problem}), so the structure is disordered. {cure}"
         )
 
 
@@ -76,7 +89,7 @@ def measured(text: str) -> float:
     return value
 
 
-def parsed_blocks(text: str, origin: str) -> Iterator[Block]:
+def parsed_blocks(text: str, origin: str, orders_sites: bool = False) -> Iterator[Block]:
     """ASE's parse, and then pymatgen's, which knows more of the syntax but is slow to import."""
     for parse in (_parse_with_ase, _parse_with_pymatgen):
         try:
@@ -89,7 +102,7 @@ def parsed_blocks(text: str, origin: str) -> Iterator[Block]:
         columns = {key: value if isinstance(value, list) else [value] for key, value in tags.items()}
         names = (key.strip().lower().replace(".", "_") for key in columns)
         texts = ([str(value).strip() for value in column] for column in columns.values())
-        yield Block(dict(zip(names, texts, strict=True)), origin)
+        yield Block(dict(zip(names, texts, strict=True)), origin, orders_sites)
 
 
 def _parse_with_ase(text: str) -> dict[str, object]:
@@ -110,10 +123,11 @@ class Site:
     symbol: str
     fractions: np.ndarray
     multiplicity: int | None
+    occupancy: float = 1.0
 
 
 def sites_of(block: Block, fractions: np.ndarray) -> list[Site]:
-    """Each is fully occupied by one element."""
+    """Each has one element. Unless the block is to be ordered, each is fully occupied."""
 
     def column(*names: str) -> list[str]:
         return block.column(*(f"_atom_site_{name}" for name in names)) or ["?"] * len(fractions)
@@ -125,15 +139,32 @@ def sites_of(block: Block, fractions: np.ndarray) -> list[Site]:
         if flag == "dum":
             continue
         name = label if kind in ("?", ".") else kind
+        share, shares = _occupancy(occupancy), None
         if _MIXTURE.search(_CHARGE.sub("", name)) and (name == kind or len(re.findall("[A-Z]", name)) > 1):
-            raise block.disorder(quoted(name))
-        if _names_several(kind, r"[^A-Za-z]*") or _names_several(label, r"\d*[,/+]"):
-            raise block.disorder(quoted(f"{label} {kind}"))
-        if not _is_full(occupancy):
-            raise block.disorder(f"{name} has occupancy {quoted(occupancy)}")
-        symbol = _element(name, block, is_symbol=name == kind)
-        sites.append(Site(label, symbol, position, int(count) if count.isdecimal() else None))
+            shares = _shares_in(name)
+            if not (shares and block.orders_sites):
+                raise block.disorder(quoted(name), orderable=bool(shares))
+        elif _names_several(kind, r"[^A-Za-z]*") or (share == 1 and _names_several(label, r"\d*[,/+]")):
+            raise block.disorder(quoted(f"{label} {kind}"), orderable=False)
+        if share is None or (share < 1 and not block.orders_sites):
+            raise block.disorder(f"{name} has occupancy {quoted(occupancy)}", orderable=share is not None)
+        if share < 1 and name != kind and _names_several(label, r"\d*[,/+]"):
+            raise block.disorder(quoted(label), orderable=False)
+        multiplicity = int(count) if count.isdecimal() else None
+        for symbol, part in (shares or {_element(name, block, is_symbol=name == kind): 1.0}).items():
+            if part * share > 0:
+                sites.append(Site(label, symbol, position, multiplicity, part * share))
     return sites
+
+
+def _shares_in(name: str) -> dict[str, float] | None:
+    """Of a site such as '0.7Cu + 0.3Pd' or Fe0.5Ni0.5."""
+    if not (_SHARES_FIRST.fullmatch(name) or _SHARES_LAST.fullmatch(name)):
+        return None
+    symbols, numbers = re.findall("[A-Z][a-z]?", name), list(map(float, re.findall(_SHARE, name)))
+    if len(set(symbols)) != len(numbers) or sum(numbers) > MOST_OCCUPANCY or not set(symbols) <= _ELEMENT_OF.keys():
+        return None
+    return {_ELEMENT_OF[symbol]: number for symbol, number in zip(symbols, numbers, strict=True)}
 
 
 def _names_several(name: str, separator: str) -> bool:
@@ -145,11 +176,13 @@ def _names_several(name: str, separator: str) -> bool:
     )
 
 
-def _is_full(occupancy: str) -> bool:
+def _occupancy(text: str) -> float | None:
+    """1 for a site that is as good as full, and None for what is no share."""
     try:
-        return occupancy in ("?", ".") or measured(occupancy) >= _LEAST_FULL_OCCUPANCY
+        share = 1.0 if text in ("?", ".") else measured(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
-        return False
+        return None
+    return None if share < 0 else 1.0 if share >= LEAST_FULL_OCCUPANCY else share
 
 
 def _element(name: str, block: Block, is_symbol: bool) -> str:

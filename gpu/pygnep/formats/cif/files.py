@@ -3,7 +3,6 @@
 import io
 import re
 import warnings
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,37 +12,38 @@ from ase.data import atomic_numbers
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
-from pygnep.formats.cif.block import Block, Site, parsed_blocks, sites_of
+from pygnep.formats.cif.block import MOST_OCCUPANCY, Block, Site, parsed_blocks, sites_of
+from pygnep.formats.cif.ordering import SAME_ATOM, Average, amounts_in, ordered_cells
 from pygnep.formats.cif.symmetry import Operations, listed_operations, named_operations
 from pygnep.formats.moments import starting_moments
-from pygnep.formats.reading import Reading
+from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.text import read_text
 from pygnep.frames import Frame
 
-# In angstrom. Images of a site closer than the first are one atom with rounded coordinates, such as 0.33 for 1/3.
-_SAME_ATOM = 0.15
 _SPLIT_SITE = 0.5
+"""In angstrom. Two places that are closer cannot both have an atom."""
 _CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
 
 
-def read_cif(path: Path) -> Reading:
-    reading = Reading()
+def read_cif(path: Path, options: ReadOptions | None = None) -> Reading:
+    reading, options = Reading(), options or ReadOptions()
     text = read_text(path).encode("ascii", errors="replace").decode()
     head, *blocks = re.split(r"^[ \t]*(?=data_)", text, flags=re.MULTILINE | re.IGNORECASE)
     for part in blocks or [f"data_\n{head}"]:
         if re.search(r"_atom_site[_.](fract|cartn)_x", part, re.IGNORECASE):
             origin = f"{path}, frame {len(reading.frames) + 1}"
-            reading.frames.append(check_frame(_read_block(part.rstrip() + "\n", origin, reading)))
+            reading.frames += map(check_frame, _read_block(part.rstrip() + "\n", origin, options, reading))
     if not reading.frames:
         raise InputError(f"{path}: this CIF lists no atomic positions. Download the entry with its coordinates.")
     return reading
 
 
-def _read_block(text: str, origin: str, reading: Reading) -> Frame:
+def _read_block(text: str, origin: str, options: ReadOptions, reading: Reading) -> list[Frame]:
     problem = "its syntax is broken."
-    for block in parsed_blocks(text, origin):
+    for block in parsed_blocks(text, origin, orders_sites=options.ordered_atoms is not None):
         try:
-            return _structure(block, _as_ase_reads_it(text, origin), reading)
+            frame = _structure(block, _as_ase_reads_it(text, origin), reading)
+            return ordered_cells(block, frame, options, reading) if isinstance(frame, Average) else [frame]
         except InputError:
             raise
         except ValueError as error:
@@ -69,6 +69,10 @@ def _structure(block: Block, from_ase: Frame | None, reading: Reading) -> Frame:
     fractions, positions = block.vectors("_atom_site_fract_"), block.vectors("_atom_site_cartn_")
     if parameters == [None] * 6 and positions is not None:
         sites = sites_of(block, positions)
+        if any(site.occupancy < 1 for site in sites):
+            raise InputError(
+                f"{block.origin}: its sites are partly occupied, but it has no cell to repeat. Give one molecule."
+            )
         numbers = np.array([atomic_numbers[site.symbol] for site in sites])
         molecule = np.array([site.fractions for site in sites])
         return Frame(numbers, molecule, np.zeros((3, 3)), np.zeros(3, bool), origin=block.origin)
@@ -83,6 +87,8 @@ def _structure(block: Block, from_ase: Frame | None, reading: Reading) -> Frame:
     if fractions is None or not (sites := sites_of(block, fractions)):
         raise ValueError("it lists no atomic positions.")
 
+    if any(site.occupancy < 1 for site in sites):
+        from_ase = None  # It keeps the main element of each site.
     frame, problem = _best_setting(block, sites, cell, from_ase, reading)
     moments = None if frame.moments is None else starting_moments([("magmoms", frame.moments)], block.origin, reading)
     order = _order_in(frame, from_ase)
@@ -121,8 +127,8 @@ def _best_setting(
 
     best = [candidate for candidate in candidates if rank(candidate) == min(map(rank, candidates))]
     frame, problem = next((each for each in best if _order_in(each[0], from_ase) is not None), best[0])
-    if problem and ("overlap" in problem or _has_fractional_formula(block)):
-        raise block.disorder(problem)
+    if problem and ("overlap" in problem or (_has_fractional_formula(block) and not isinstance(frame, Average))):
+        raise block.disorder(problem, orderable=False)
     if others := [other.info["setting"] for other, _ in best if _order_in(other, frame) is None]:
         reading.notice(
             f"cif_setting_{len(reading.frames)}",
@@ -151,18 +157,24 @@ def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Ope
     # A moment is an axial vector.
     turns = operations.rotations * (operations.time_signs * np.linalg.det(operations.rotations))[:, None, None]
     symbols: list[str] = []
-    fractions, moments, problem = np.empty((0, 3)), [], None
+    fractions, moments, shares, problem = np.empty((0, 3)), [], np.empty(0), None
     for site in sites:
         before = len(symbols)
         images = (operations.rotations @ site.fractions + operations.shifts) % 1
         for image, moment in zip(images, turns @ (stated.get(site.label, np.zeros(3)) / lengths) @ cell, strict=True):
             distances = _distances(fractions, image, cell)
             if len(distances) and distances.min() < _SPLIT_SITE:
+                here, near = distances <= SAME_ATOM, distances < _SPLIT_SITE
                 other = symbols[distances.argmin()]
-                if distances.min() > _SAME_ATOM or other != site.symbol:
+                if here[before:].any() or (
+                    here.any() and other == site.symbol and site.occupancy == 1 == shares[here].min()
+                ):
+                    continue
+                if site.occupancy + max(shares[here].sum(), shares[near].max()) > MOST_OCCUPANCY:
                     problem = f"{site.symbol} and {other} overlap, {distances.min():.2f} A apart"
-                continue
-            fractions = np.vstack([fractions, image])
+                    problem += ", with occupancies of over 1 in all" * block.orders_sites
+                    continue
+            fractions, shares = np.vstack([fractions, image]), np.append(shares, site.occupancy)
             symbols.append(site.symbol)
             moments.append(moment)
         # Programs that write every atom with a multiplicity of 1 mean nothing by it.
@@ -170,18 +182,22 @@ def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Ope
             problem = f"the site {site.label} gives {len(symbols) - before} atoms, but states {site.multiplicity}"
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     frame = Frame(numbers, fractions @ cell, cell, np.ones(3, bool), origin=block.origin)
+    if any(site.occupancy < 1 for site in sites):
+        frame = Average(**vars(frame), occupancies=shares)
     frame = replace(frame, info={"setting": operations.name}, moments=np.array(moments) if stated else None)
     return frame, problem or _formula_problem(block, frame, with_hydrogen=False)
 
 
 def _formula_problem(block: Block, frame: Frame, with_hydrogen: bool) -> str | None:
     """Compares proportions. X-ray structures often lack their hydrogen, which is a lesser problem."""
-    formula, counts = block.formula(), Counter(frame.symbols)
+    formula, counts = block.formula(), amounts_in(frame)
     symbols = sorted({*formula, *counts} - (set() if with_hydrogen else {"H"}))
     stated, found = (np.array([amounts.get(symbol, 0) for symbol in symbols]) for amounts in (formula, counts))
-    if not stated.any() or np.allclose(stated * found.sum(), found * stated.sum(), rtol=0.01):
+    # Occupancies and the formula are rounded apart, which a dopant's share shows most.
+    slack = 0.005 * stated.sum() * found.sum() * isinstance(frame, Average)
+    if not stated.any() or np.allclose(stated * found.sum(), found * stated.sum(), rtol=0.01, atol=slack + 1e-8):
         return None
-    made = " ".join(f"{symbol}{count}" for symbol, count in sorted(counts.items()))
+    made = " ".join(f"{symbol}{count:.5g}" for symbol, count in sorted(counts.items()))
     return f"its sites give {made}, but its formula is {block.text('_chemical_formula_sum')}"
 
 
@@ -194,8 +210,9 @@ def _lesser_problem(block: Block, frame: Frame) -> str | None:
         return problem
     units, size = block.number("_cell_formula_units_z"), sum(block.formula().values())
     # pymatgen writes the whole cell's formula, whatever Z is.
-    if units and size and size != len(frame) and abs(units * size / len(frame) - 1) > 0.01:
-        return f"its sites give {len(frame)} atoms, but its formula and Z = {units:g} give {units * size:g}"
+    atoms = sum(amounts_in(frame).values())
+    if units and size and abs(size - atoms) > 1e-6 and abs(units * size / atoms - 1) > 0.01:
+        return f"its sites give {atoms:.5g} atoms, but its formula and Z = {units:g} give {units * size:g}"
     return None
 
 
@@ -203,10 +220,12 @@ def _order_in(frame: Frame, other: Frame | None) -> np.ndarray | None:
     """For each atom of the other frame its index in the first; None if they are not the same structure."""
     if other is None or len(other) != len(frame) or not np.allclose(other.cell, frame.cell):
         return None
-    fractions, order = frame.positions @ np.linalg.inv(frame.cell), []
+    fractions = frame.positions @ np.linalg.inv(frame.cell)
+    order: list[int] = []
     for number, point in zip(other.numbers, other.positions @ np.linalg.inv(frame.cell), strict=True):
-        distances = _distances(fractions, point, frame.cell)
+        distances = np.where(frame.numbers == number, _distances(fractions, point, frame.cell), np.inf)
+        distances[order] = np.inf
         order.append(int(distances.argmin()))
-        if distances.min() > _SAME_ATOM or frame.numbers[order[-1]] != number:
+        if distances.min() > SAME_ATOM:
             return None
-    return np.array(order) if len(set(order)) == len(order) else None
+    return np.array(order)
