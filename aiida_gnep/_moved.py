@@ -10,7 +10,7 @@ MOVED = {
     "active.block": "campaign.schema campaign.checks campaign.inputs",
     "active.history": "workflows.history",
     "active.steps": "workflows.round_steps",
-    "calculations.base": "calculations.ports",
+    "calculations.base": "calculations.ports calculations.resources",
     "campaign_file": "campaign.schema campaign.file",
     "campaign_inputs": "campaign.checks campaign.inputs",
     "cli.diff": "",

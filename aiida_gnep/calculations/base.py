@@ -7,26 +7,18 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
 
+from aiida_gnep.calculations.once import run_once
 from aiida_gnep.calculations.options import require_plain_words
 from aiida_gnep.calculations.ports import value_input
+from aiida_gnep.calculations.resources import for_one_process, threads_of
 from pygnep.backends.choice import DEVICES
 from pygnep.errors import InputError, suggestion
 
 RESULT_FILE = "result.json"
 STDOUT_FILE = "pygnep.out"
 
-_GPU_REQUESTS = {"core.direct": "", "core.slurm": "#SBATCH --gres=gpu:1", "core.lsf": '#BSUB -gpu "num=1"'}
 # The rest of the wall time is for start-up and for saving the state.
 _USABLE_WALLTIME = 0.9
-
-
-def gpu_request_problem(computer: orm.Computer) -> str | None:
-    if computer.scheduler_type in _GPU_REQUESTS:
-        return None
-    return (
-        f"`request_gpu` does not know how to ask {computer.scheduler_type} for a GPU. "
-        "Put your site's directive in `custom_scheduler_commands` instead."
-    )
 
 
 def _validate_device(device: orm.Str, _: Any) -> str | None:
@@ -77,24 +69,17 @@ class PygnepCalculation(CalcJob):
         spec.exit_code(430, "ERROR_OUT_OF_WALLTIME", invalidates_cache=True, message="{message}")
         spec.exit_code(490, "ERROR_FAILED", invalidates_cache=True, message="{message}")
 
-    def _setup_metadata(self, metadata: dict) -> None:
-        """Turn ``threads`` and ``request_gpu`` into scheduler options, while the node can still take them."""
-        options = dict(metadata["options"])
-        resources = options["resources"]
-        if "threads" in options and "num_machines" in resources and "num_cores_per_machine" not in resources:
-            options["resources"] = {"num_cores_per_mpiproc": options["threads"], **resources}
-        if options["request_gpu"]:
-            computer = metadata.get("computer") or self.inputs.code.computer
-            if problem := gpu_request_problem(computer):
-                raise ValueError(problem)
-            lines = (options.get("custom_scheduler_commands"), _GPU_REQUESTS[computer.scheduler_type])
-            options["custom_scheduler_commands"] = "\n".join(filter(None, lines))
-        super()._setup_metadata({**metadata, "options": options})
+    def __init__(self, inputs: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
+        """Turns ``threads`` and ``request_gpu`` into the scheduler's terms, before AiiDA checks the resources."""
+        inputs = dict(inputs or {})
+        metadata = inputs.get("metadata") or {}
+        if computer := metadata.get("computer") or getattr(inputs.get("code"), "computer", None):
+            inputs["metadata"] = {**metadata, "options": for_one_process(metadata.get("options") or {}, computer)}
+        super().__init__(inputs, *args, **kwargs)
 
     @property
     def threads(self) -> int:
-        options = self.inputs.metadata.options
-        return options.get("threads") or options.resources.get("num_cores_per_mpiproc") or 1
+        return threads_of(self.inputs.metadata.options)
 
     def device_arguments(self) -> list[str]:
         return ["--device", self.inputs.device.value, "--threads", str(self.threads)]
@@ -113,10 +98,13 @@ class PygnepCalculation(CalcJob):
         calc_info.retrieve_temporary_list = list(temporary)
         return calc_info
 
-    def calc_info_for(self, command: Mapping[str, Any], retrieve: list[str]) -> CalcInfo:
+    def calc_info_for(
+        self, command: Mapping[str, Any], retrieve: list[str], before: str = "", after: str = ""
+    ) -> CalcInfo:
+        """``before`` and ``after`` are lines of the job script."""
         code_info = CodeInfo({"code_uuid": self.inputs.code.uuid, "withmpi": False, **command})
-        threads = f"export OMP_NUM_THREADS={self.threads}"
-        return CalcInfo({"codes_info": [code_info], "prepend_text": threads, "retrieve_list": retrieve})
+        texts = {"prepend_text": f"export OMP_NUM_THREADS={self.threads}\n{before}", "append_text": after}
+        return CalcInfo({"codes_info": [code_info], "retrieve_list": retrieve, **run_once(texts)})
 
 
 def check_options(options: Mapping[str, Any], computer: orm.Computer | None) -> None:
@@ -128,17 +116,5 @@ def check_options(options: Mapping[str, Any], computer: orm.Computer | None) -> 
         if error := ports[name].validate(value):
             raise InputError(f"option {name}: {error.message}")
     require_plain_words(options)
-    if computer is None:
-        return
-    if options.get("request_gpu") and (problem := gpu_request_problem(computer)):
-        raise InputError(problem)
-    check_resources(options.get("resources") or ports["resources"].default(), computer)
-
-
-def check_resources(given: Mapping[str, Any], computer: orm.Computer) -> None:
-    scheduler, resources = computer.get_scheduler(), dict(given)
-    scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
-    try:
-        scheduler.validate_resources(**resources)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"option resources does not suit {computer.scheduler_type}: {error}") from None
+    if computer is not None:
+        for_one_process(options, computer)

@@ -90,8 +90,6 @@ class GpumdCalculation(EngineCalculation):
             path.write_text(text, encoding="utf-8")
 
         streams = {"stdout_name": STDOUT_FILE, "stderr_name": STDERR_FILE}
-        calc_info = self.calc_info_for(streams, [VERSION_FILE, RUNS_FOLDER])
-        calc_info.prepend_text = f"{calc_info.prepend_text}\n{BEFORE_GPUMD}"
-        calc_info.append_text = AFTER_GPUMD
+        calc_info = self.calc_info_for(streams, [VERSION_FILE, RUNS_FOLDER], BEFORE_GPUMD, AFTER_GPUMD)
         calc_info.provenance_exclude_list = [name for name in files if name.startswith("nep")]
         return calc_info

@@ -9,7 +9,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_gnep.calculations.base import check_options, check_resources
+from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_cp2k_code
 from aiida_gnep.campaign.checks import CheckedData, existing_file, varied
 from aiida_gnep.campaign.continuation import paid_for
@@ -21,7 +21,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import frame_key
-from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of, mpi_options
+from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.committee import committee_inputs, seed_list
@@ -145,8 +145,6 @@ def reference_inputs(
     check_engine_inputs(inputs, elements or [])
     if block.engine == "ase":
         check_options(job_options, code.computer)
-    elif code.computer is not None and isinstance(job_options.get("resources", {}), dict):
-        check_resources(mpi_options(code, job_options)["resources"], code.computer)
     queued = code.computer is not None and code.computer.scheduler_type != "core.direct"
     return {
         **inputs,

@@ -13,8 +13,10 @@ import numpy as np
 from aiida import orm
 from aiida.engine import CalcJob, Process, calcfunction
 
+from aiida_gnep.calculations.once import run_once
 from aiida_gnep.calculations.options import require_plain_words
 from aiida_gnep.calculations.placement import Placement, in_order_of
+from aiida_gnep.calculations.resources import for_ranks
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.dft_nodes import frames_from_calculation
 from aiida_gnep.data.potential import PotentialData
@@ -200,22 +202,22 @@ def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> N
     for option in options_of(inputs):
         if option not in known:
             raise InputError(f"Unknown scheduler option '{option}'.{suggestion(option, known)}")
+        if error := known[option].validate(options_of(inputs)[option]):
+            raise InputError(f"option {option}: {error.message}")
     require_plain_words(options_of(inputs))
+    if name != "ase" and "code" in inputs:
+        for_ranks(options_of(inputs), inputs["code"].computer)
 
 
 def mpi_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:
     """One machine and one thread a rank, and MPI when there are several ranks, unless ``options`` says otherwise."""
-    resources = dict(options.get("resources") or {"num_machines": 1})
-    default_ranks = code.computer.get_default_mpiprocs_per_machine() if code.computer else None
-    if "tot_num_mpiprocs" not in resources:
-        resources.setdefault("num_machines", 1)
-        resources.setdefault("num_mpiprocs_per_machine", default_ranks or 1)
-    ranks = resources.get("tot_num_mpiprocs") or resources["num_machines"] * resources["num_mpiprocs_per_machine"]
+    options, ranks = for_ranks(options, code.computer)
+    resources = options["resources"]
     defaults = {
         "withmpi": ranks > 1 if code.with_mpi is None else code.with_mpi,
         "environment_variables": {"OMP_NUM_THREADS": str(resources.get("num_cores_per_mpiproc", 1))},
     }
-    return {**merge(defaults, options), "resources": resources}
+    return {**merge(defaults, options), "resources": resources, **run_once(options)}
 
 
 def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:

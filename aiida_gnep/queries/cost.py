@@ -120,7 +120,8 @@ def _cores(job: _Job) -> int:
     if not ranks:
         each = resources.get("num_mpiprocs_per_machine")
         ranks = machines * (each or orm.load_computer(job.computer).get_default_mpiprocs_per_machine() or 1)
-    return ranks * (resources.get("num_cores_per_mpiproc") or job.threads or 1)
+    # Under LSF and Grid Engine, the ranks are slots, one for each thread.
+    return max(ranks * (resources.get("num_cores_per_mpiproc") or 1), job.threads or 1)
 
 
 def _labels_computed(processes: set[int]) -> int:

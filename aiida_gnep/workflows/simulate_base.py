@@ -5,8 +5,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessHandlerReport, process_handler
 
-from aiida_gnep.calculations.base import gpu_request_problem
 from aiida_gnep.calculations.gpumd import GpumdCalculation, is_gpumd
+from aiida_gnep.calculations.resources import gpu_request_problem
 from aiida_gnep.calculations.simulate import UNSTABLE_EXIT_CODES, EngineCalculation, SimulateCalculation
 from aiida_gnep.workflows.restart import JOB_CODES, JobRestartWorkChain
 from pygnep.errors import InputError

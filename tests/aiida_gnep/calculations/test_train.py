@@ -9,20 +9,13 @@ import pytest
 from aiida import orm
 
 import pygnep
-from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.train import TrainCalculation
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
-from pygnep.errors import InputError
 from pygnep.formats.nep_txt import format_nep
 from tests.builders import random_model
 
 CODES = TrainCalculation.exit_codes
-
-
-def code_on(scheduler):
-    computer = orm.Computer(f"cluster-{scheduler}", "localhost", "", "core.local", f"core.{scheduler}", "/scratch")
-    return orm.InstalledCode(computer=computer.store(), filepath_executable="/bin/pygnep").store()
 
 
 @pytest.fixture(scope="module")
@@ -131,32 +124,6 @@ def test_cuda_without_a_gpu_is_a_device_error_and_no_cpu_fit(write_job, parse_jo
     assert exit_code.status == CODES.ERROR_DEVICE.status
     assert exit_code.message.startswith("The device 'cuda' cannot be used, since")
     assert not (path / "nep.txt").exists()
-
-
-def test_slurm_is_asked_for_the_gpu_and_the_cores(write_job, dataset):
-    options = {
-        "request_gpu": True,
-        "threads": 4,
-        "max_wallclock_seconds": 1000,
-        "custom_scheduler_commands": "#SBATCH --constraint=a100",
-    }
-    path, _ = write_job(
-        TrainCalculation, code=code_on("slurm"), train_set=dataset, device="cuda", metadata={"options": options}
-    )
-    script = (path / "_aiidasubmit.sh").read_text()
-    for line in ("--gres=gpu:1", "--constraint=a100", "--cpus-per-task=4"):
-        assert f"#SBATCH {line}\n" in script
-    assert "'--device' 'cuda' '--threads' '4' '--max-seconds' '900'" in script
-
-
-def test_options_that_a_scheduler_cannot_honour_are_refused(local_computer):
-    sge = code_on("sge").computer
-    with pytest.raises(InputError, match="custom_scheduler_commands"):
-        check_options({"request_gpu": True}, sge)
-    with pytest.raises(InputError, match="resources does not suit"):
-        check_options({}, sge)
-    with pytest.raises(InputError, match="Did you mean 'max_wallclock_seconds'"):
-        check_options({"max_walltime_seconds": 5}, local_computer)
 
 
 def test_fine_tuning_copies_the_potential_in(write_job, pygnep_code, dataset):
