@@ -15,13 +15,15 @@ from aiida import orm
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER
 from aiida_gnep.calculations.gpumd import VERSION_EXTRA, is_gpumd, version_of
 from aiida_gnep.operations.finding import Finding, one_line
-from aiida_gnep.profile import command_line
+from aiida_gnep.profile import command_line, use_local_runner
 from pygnep.errors import InputError
 from pygnep.simulation.gpumd.probe import probe_script, probed_versions
 
 _PROGRAMS = ("pygnep", "cp2k", "vasp")
-_SUBMIT_COMMANDS = {"core.slurm": "sbatch", "core.lsf": "bsub", "core.pbspro": "qsub", "core.sge": "qsub"}
+_SUBMIT_COMMANDS = {"core.slurm": "sbatch", "core.lsf": "bsub"}
+_SUBMIT_COMMANDS |= dict.fromkeys(("core.pbspro", "core.torque", "core.sge"), "qsub")
 _SLOW_POLL_SECONDS = 60
+_BRISK_LOGIN_SECONDS = 5
 
 
 def check_codes(connect: bool) -> Iterator[Finding]:
@@ -115,25 +117,37 @@ def _code_seen_from_here(code: Any) -> Finding:
 def _computer_seen_from_here(computer: orm.Computer) -> Finding:
     subject, submit = f"computer {computer.label}", _SUBMIT_COMMANDS.get(computer.scheduler_type)
     if computer.transport_type != "core.local":
-        return Finding(subject, "note", f"{computer.scheduler_type} on {computer.hostname}, not tried. {_try_it()}")
+        untried = f"{computer.scheduler_type} on {computer.hostname}, not tried. {_try_it()}"
+        return Finding(subject, "note", " ".join([untried, *_advice(computer)]))
     if submit and not shutil.which(submit):
         return Finding(subject, "note", f"{submit} is not on this shell's PATH. {_try_it()}")
     return _working_computer(computer)
 
 
 def _working_computer(computer: orm.Computer) -> Finding:
-    subject, seconds = f"computer {computer.label}", computer.get_minimum_job_poll_interval()
-    if seconds <= _SLOW_POLL_SECONDS:
-        return Finding(subject, "ok", f"{computer.scheduler_type} on {computer.hostname}")
-    return Finding(
-        subject,
-        "note",
-        f"its queue is read every {seconds:g} s, which each step of a campaign may lose. If your site allows, run "
-        f"load_computer({computer.pk}).set_minimum_job_poll_interval(30) in `{command_line('verdi', 'shell')}`.",
-    )
+    what, advice = f"{computer.scheduler_type} on {computer.hostname}", " ".join(_advice(computer))
+    return Finding(f"computer {computer.label}", "note" if advice else "ok", f"{what}. {advice}" if advice else what)
+
+
+def _advice(computer: orm.Computer) -> Iterator[str]:
+    if (seconds := computer.get_minimum_job_poll_interval()) > _SLOW_POLL_SECONDS:
+        yield (
+            f"Its queue is read every {seconds:g} s, which each step of a campaign may lose. If your site allows, run "
+            f"load_computer({computer.pk}).set_minimum_job_poll_interval(30) in `{command_line('verdi', 'shell')}`."
+        )
+    if (seconds := computer.get_transport().get_safe_open_interval()) > _BRISK_LOGIN_SECONDS:
+        words = ("computer", "configure", computer.transport_type, computer.pk, "-n")
+        yield (
+            f"AiiDA waits {seconds:g} s before each login, and a job takes four or five. If your site allows, run "
+            f"`{command_line('verdi', *words, '--safe-interval', _BRISK_LOGIN_SECONDS)}`."
+        )
+    if computer.transport_type == "core.ssh":
+        yield "AiiDA has deprecated its transport, core.ssh. Set up new computers with core.ssh_async."
 
 
 def _tried_there(computer: orm.Computer, codes: list[Any]) -> Iterator[Finding]:
+    # core.ssh_async takes its event loop from AiiDA's runner, and the default runner needs the daemon's broker.
+    use_local_runner()
     try:
         with computer.get_transport() as transport:
             yield from (_setup_problem(code) or _code_tried_there(code, transport) for code in codes)

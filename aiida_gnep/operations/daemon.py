@@ -15,6 +15,7 @@ from aiida.engine.daemon.client import get_daemon_client
 from aiida.manage import get_manager
 
 from aiida_gnep.calculations.codes import installed_script
+from aiida_gnep.operations.rabbitmq import check_rabbitmq
 from aiida_gnep.profile import command_line, config_folder, current_profile, has_broker
 from aiida_gnep.workflows.revival import tasks
 from pygnep.errors import GnepError, InputError
@@ -23,8 +24,11 @@ _START_SECONDS = 120
 
 
 def require_broker() -> None:
+    """Raises InputError unless the profile has one that can be trusted with a campaign."""
     if not has_broker():
         raise InputError(f"The profile '{current_profile().name}' has no broker, and so no daemon. {broker_cure()}")
+    if (finding := check_rabbitmq()) and finding.status == "problem":
+        raise InputError(finding.message)
 
 
 def broker_cure() -> str:
@@ -61,7 +65,10 @@ def wait_for_broker() -> None:
     assert broker is not None
     while not broker.check_service_reachable():
         if time.monotonic() > deadline:
-            raise GnepError(f"The daemon's broker does not answer. `{command_line('verdi', 'status')}` tells more.")
+            raise GnepError(
+                f"The daemon's broker does not answer. `{command_line('verdi', 'status')}` tells more. "
+                f"After `{command_line('verdi', 'daemon', 'stop')}`, a campaign can be cancelled without it."
+            )
         time.sleep(0.5)
 
 

@@ -10,6 +10,7 @@ from aiida_gnep.operations import daemon
 from aiida_gnep.operations.campaigns import all_campaigns, state_of
 from aiida_gnep.operations.code_checks import check_codes
 from aiida_gnep.operations.finding import Finding, guarded
+from aiida_gnep.operations.rabbitmq import check_rabbitmq
 from aiida_gnep.operations.status import problems_of
 from aiida_gnep.profile import command_line, has_broker, load_or_create_profile
 from aiida_gnep.workflows.processes import process_tree
@@ -24,9 +25,15 @@ def check_profile(name: str | None, connect: bool) -> Iterator[Finding]:
     profile, _ = load_or_create_profile(name)
     get_manager().get_profile_storage()
     yield Finding("profile", "ok", f"{profile.name} ({profile.storage_backend}) in {config.dirpath}")
+    yield from guarded("broker", _broker, f"`{command_line('verdi', 'status')}` tells more.")
     yield from guarded("daemon", _daemon, f"`{command_line('verdi', 'status')}` tells more.")
     yield from guarded("campaigns", _campaigns, f"`{command_line('verdi', 'process', 'list')}` tells more.")
     yield from check_codes(connect)
+
+
+def _broker() -> Iterator[Finding]:
+    if finding := check_rabbitmq():
+        yield finding
 
 
 def _daemon() -> Iterator[Finding]:
