@@ -85,6 +85,8 @@ def campaign_inputs(
     inputs |= {f"{split}_set": checked.store(mixed) for split, checked in data.sets.items()}
     if reference is not None and reference.makes_data:
         inputs["structures"] = starting_structures(reference, folder, settings.read_options, earlier)
+    if compute.clean_workdir:
+        inputs["clean_workdir"] = orm.Bool(True)
     return inputs | {"allow_mixed_levels": orm.Bool(mixed), "metadata": {"label": settings.name}}
 
 

@@ -91,6 +91,8 @@ class ComputeBlock(_Block):
     threads: int | None = Field(default=None, ge=1, le=1024)
     max_concurrent: int | None = Field(default=None, ge=1)
     options: dict[str, Any] = {}
+    clean_workdir: bool = False
+    """For every job of the campaign, on any computer."""
 
     @model_validator(mode="after")
     def _use_the_gpu_asked_for(self) -> Self:

@@ -26,5 +26,5 @@ def command(identifier: str, profile: str | None) -> None:
         say(f"Campaign {node.pk} has already ended.")
         return
     if failures := cancel(node):
-        raise GnepError(f"Campaign {node.pk} has ended, but may still have jobs. {' '.join(failures)}")
+        raise GnepError(f"Campaign {node.pk} has ended, but a computer did not answer. {' '.join(failures)}")
     say(f"Cancelled campaign {node.pk} and its jobs. To go on, add `--continue {node.pk}` to its `run` command.")

@@ -82,10 +82,14 @@ class VaspEngine(DftEngine):
             "potential_family": orm.Str(self.settings.potential_family),
             "potential_mapping": orm.Dict(self._mapping(structure.get_kind_names())),
             "max_iterations": orm.Int(_MAX_ATTEMPTS),
+            # The campaign's own option decides, and only after we have accepted the output.
+            "clean_workdir": orm.Bool(False),
             "calc": {"metadata": {"options": mpi_options(code, options)}},
         }
 
     def calculation(self, job: orm.ProcessNode) -> orm.CalcJobNode:
+        if isinstance(job, orm.CalcJobNode):
+            return job
         calculations = [node for node in job.called if isinstance(node, orm.CalcJobNode)]
         if not calculations:
             raise LabelError(f"aiida-vasp started no calculation: {job.exit_message}")

@@ -34,6 +34,8 @@ def state_of(node: orm.ProcessNode) -> State:
 def _active_state(node: orm.ProcessNode) -> State:
     if attendant(node):
         return "running"
+    if node.is_sealed:
+        return "abandoned"
     held = tasks()
     if (not was_attended(node)) if held is None else node.pk in held:
         return "running" if daemon.is_running() else "waiting"
@@ -41,13 +43,14 @@ def _active_state(node: orm.ProcessNode) -> State:
 
 
 def cancel(node: orm.ProcessNode) -> list[str]:
-    """Returns a sentence for each computer that may still have jobs."""
+    """Returns a sentence for each computer that did not answer."""
     if runner := attendant(node):
         raise InputError(
             f"Campaign {node.pk} runs in the foreground, as {runner}. "
             "Press Ctrl-C there, or `kill` that process: either cancels its jobs."
         )
     if daemon.is_running() and _daemon_has_part_of(node):
+        use_local_runner()
         return kill_in_daemon(node)
     return _wind_up_here(node)
 
@@ -75,7 +78,8 @@ def make_way(earlier: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[s
 
 def _daemon_has_part_of(node: orm.ProcessNode) -> bool:
     """Also after the campaign itself has raised an exception, which leaves its children running."""
-    active, held = [entry for entry in active_processes(node) if not entry.is_function], tasks()
+    active = [entry for entry in active_processes(node) if not (entry.is_function or entry.is_stuck)]
+    held = tasks()
     return any(not was_attended(node) if held is None else entry.pk in held for entry in active)
 
 

@@ -25,7 +25,7 @@ def job_states(jobs: Iterable[orm.CalcJobNode]) -> dict[int, JobState]:
     def ask(group: list[Any], scheduler: Any) -> None:
         states.update(_states(group, scheduler))
 
-    list(_on_each_computer(jobs, ask))
+    list(on_each_computer(jobs, ask))
     return states
 
 
@@ -50,13 +50,14 @@ def cancel_jobs(jobs: Iterable[orm.CalcJobNode]) -> list[str]:
     return [
         f"Cancel these jobs on {group[0].computer.label} by hand: {', '.join(job.get_job_id() for job in group)} "
         f"({' '.join(str(error).split())})."
-        for group, error in _on_each_computer(jobs, cancel)
+        for group, error in on_each_computer(jobs, cancel)
     ]
 
 
-def _on_each_computer(
+def on_each_computer(
     jobs: Iterable[Any], action: Callable[[list[Any], Any], None]
 ) -> Iterator[tuple[list[Any], Exception]]:
+    """Calls ``action`` with each computer's submitted jobs and its scheduler. Yields the groups for which it failed."""
     groups = defaultdict(list)
     for job in jobs:
         if job.get_job_id():

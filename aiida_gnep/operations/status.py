@@ -56,6 +56,12 @@ def problems_of(node: orm.ProcessNode, state: State, tree: list[Entry]) -> list[
     """What keeps the campaign from getting on, each with its cure."""
     cancel = f"`{command_line('aiida-gnep', 'cancel', node.pk)}`"
     go_on = f"add `--continue {node.pk}` to its `aiida-gnep run` command"
+    if stuck := [entry for entry in tree if entry.is_stuck and not entry.is_function]:
+        return [
+            f"AiiDA has sealed {_numbers(stuck)} before the end, as happens when two workers run one process. "
+            f"`{command_line('aiida-gnep', 'doctor')}` checks the broker. "
+            f"The labels are safe: run {cancel}, then {go_on}."
+        ]
     if state == "waiting":
         return [f"The daemon is stopped. The campaign goes on after `{command_line('verdi', 'daemon', 'start')}`."]
     if state == "abandoned":
@@ -95,13 +101,13 @@ def _stuck(entries: list[Entry]) -> list[str]:
 
 def _job(entry: Entry) -> dict[str, Any]:
     node = entry.node
-    state = node.get_scheduler_state()
+    state, job_id = node.get_scheduler_state(), node.get_job_id()
     return {
         "id": entry.pk,
         "step": "/".join(part.label for part in entry.lineage[1:3] if not part.label.startswith("iteration_")),
         "computer": node.computer.label if node.computer else None,
-        "job_id": node.get_job_id(),
-        "state": "paused" if node.paused else state.value if state else "submitting",
+        "job_id": job_id,
+        "state": "paused" if node.paused else state.value if state else "submitted" if job_id else "submitting",
     }
 
 

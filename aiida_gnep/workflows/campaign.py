@@ -16,6 +16,7 @@ from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
 from aiida_gnep.workflows import campaign_references as references
+from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
@@ -39,7 +40,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     return None
 
 
-class CampaignWorkChain(WorkChain):
+class CampaignWorkChain(CleaningWorkChain):
     """Label what has no labels, train a committee, and validate its best member."""
 
     @classmethod

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 
 from aiida_gnep.calculations.analyse import AnalyseCalculation
 from aiida_gnep.calculations.codes import local_code
@@ -14,6 +14,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.references import Structure, single_frame
 from aiida_gnep.protocols import load_protocol, merge
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from pygnep.formats.settings import Settings
@@ -56,7 +57,7 @@ def analyse_check(kind: orm.Str, results: orm.SinglefileData, **case: orm.Data) 
     return orm.Dict(CASE_CHECKS[kind.value].analyse(*parse_case(kind.value, case), load_results(results)))
 
 
-class CheckWorkChain(WorkChain):
+class CheckWorkChain(ResumableWorkChain):
     """Run one case of a check with a potential and its committee, and compare it with the reference."""
 
     kind: ClassVar[str]

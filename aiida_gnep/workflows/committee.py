@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from aiida_gnep.calculations.ports import builder_with, validate_cap, value_input
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.protocols import load_protocol
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.train_base import TrainBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from pygnep.active.rounds import best_first
@@ -65,7 +66,7 @@ def _validate_fraction(fraction: orm.Float, _: Any) -> str | None:
     return None if 0 <= fraction.value <= 0.5 else "validation_fraction must be from 0 to 0.5."
 
 
-class CommitteeWorkChain(WorkChain):
+class CommitteeWorkChain(ResumableWorkChain):
     """Train one potential for each seed on a shared split of the data, and choose the best on the validation part."""
 
     @classmethod

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
+from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_gnep.calculations.ports import builder_with, value_input
 from aiida_gnep.data.dataset import DatasetData
@@ -16,6 +16,7 @@ from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engi
 from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
 from aiida_gnep.labelling.references import ENGINE_PORTS
 from aiida_gnep.workflows.label_base import LabelBaseWorkChain, define_engine_ports
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
 from pygnep.errors import InputError
 
@@ -36,7 +37,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     return None
 
 
-class LabelWorkChain(WorkChain):
+class LabelWorkChain(ResumableWorkChain):
     """Compute energies, forces and virials with CP2K, VASP or an ASE calculator."""
 
     @classmethod

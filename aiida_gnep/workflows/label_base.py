@@ -9,6 +9,7 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandler
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.engine import Engine, engine_of, options_of
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from pygnep.errors import LabelError
 from pygnep.formats.reading import UnconvergedError
 
@@ -30,7 +31,7 @@ def was_interrupted(job: orm.ProcessNode) -> bool:
     )
 
 
-class EngineRestartWorkChain(BaseRestartWorkChain):
+class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
     """What single points and dynamics share: the job to run depends on the ``settings``."""
 
     @classmethod
@@ -49,7 +50,14 @@ class EngineRestartWorkChain(BaseRestartWorkChain):
     @property
     def process_class(self) -> type[Process]:
         # The base class asks for this before the ports have been validated.
-        return self.engine.process_class if "settings" in (self.raw_inputs or {}) else Process
+        if "settings" not in (self.raw_inputs or {}):
+            return Process
+        engine = self.engine
+        if engine.settings.engine != "vasp":
+            return engine.process_class
+        from aiida_gnep.workflows.label_vasp import VaspWorkChain
+
+        return VaspWorkChain
 
     def setup(self) -> None:
         super().setup()

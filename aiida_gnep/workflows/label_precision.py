@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, calcfunction, while_
 
 from aiida_gnep.calculations.ports import settings_validator, value_input
 from aiida_gnep.data.dataset import DatasetData
@@ -13,6 +13,7 @@ from aiida_gnep.labelling.automatic import decided_node
 from aiida_gnep.labelling.references import Structure, single_frame
 from aiida_gnep.protocols import merge
 from aiida_gnep.workflows.label import LabelWorkChain
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
 from pygnep.frames import Frame
 
@@ -48,7 +49,7 @@ def compare_precision(settings: orm.Dict, changes: orm.Dict, limits: orm.Dict, *
     )
 
 
-class PrecisionWorkChain(WorkChain):
+class PrecisionWorkChain(ResumableWorkChain):
     """Label one small rattled cell at the given settings, and with a finer k-mesh and cutoff."""
 
     @classmethod

@@ -1,14 +1,16 @@
-"""All the processes below a campaign, in a few queries however many there are."""
+"""All the processes below a campaign, in a few queries however many there are, and closing one of them."""
 
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 from aiida import orm
+from aiida.engine import ProcessState
 
-_ACTIVE = ("created", "waiting", "running")
+_ACTIVE = (None, "created", "waiting", "running")
 _LABELLER = "aiida.workflows:gnep.label.base"
-_COLUMNS = ["id", "node_type", "process_type", "ctime", "attributes.process_state", "attributes.exit_status"]
+_COLUMNS = ["id", "node_type", "process_type", "ctime"]
+_COLUMNS += ["attributes.process_state", "attributes.exit_status", "attributes.sealed"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Entry:
     created: datetime
     state: str | None
     exit_status: int | None
+    is_sealed: bool | None
     label: str = ""
     parent: "Entry | None" = None
 
@@ -31,6 +34,11 @@ class Entry:
     @property
     def is_active(self) -> bool:
         return self.state in _ACTIVE
+
+    @property
+    def is_stuck(self) -> bool:
+        """Sealed without having ended, as when two workers ran it at once. Nothing in AiiDA can move it again."""
+        return self.is_active and bool(self.is_sealed)
 
     @property
     def is_ok(self) -> bool:
@@ -58,16 +66,43 @@ class Entry:
 
 def process_tree(root: orm.ProcessNode) -> list[Entry]:
     """The root and all that it called, callers first."""
-    row = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": root.pk}, project=_COLUMNS).one()
-    level = [Entry(*row)]
+    level = [_entry_of(root)]
     entries = list(level)
-    while callers := {entry.pk: entry for entry in level if entry.node_type.startswith("process.workflow.")}:
-        query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": [*callers]}}, project="id", tag="by")
-        query.append(orm.ProcessNode, with_incoming="by", project=_COLUMNS, edge_project="label")
-        level = sorted((Entry(*row, parent=callers[pk]) for pk, *row in query.all()), key=lambda entry: entry.pk)  # type: ignore[misc]
+    while level := _called_by(level):
         entries += level
     return entries
 
 
+def children_of(node: orm.ProcessNode) -> list[Entry]:
+    return _called_by([_entry_of(node)])
+
+
+def _entry_of(node: orm.ProcessNode) -> Entry:
+    return Entry(*orm.QueryBuilder().append(orm.ProcessNode, filters={"id": node.pk}, project=_COLUMNS).one())
+
+
+def _called_by(level: list[Entry]) -> list[Entry]:
+    if not (callers := {entry.pk: entry for entry in level if entry.node_type.startswith("process.workflow.")}):
+        return []
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": [*callers]}}, project="id", tag="by")
+    query.append(orm.ProcessNode, with_incoming="by", project=_COLUMNS, edge_project="label")
+    return sorted((Entry(*row, parent=callers[pk]) for pk, *row in query.all()), key=lambda entry: entry.pk)  # type: ignore[misc]
+
+
 def active_processes(root: orm.ProcessNode) -> list[Entry]:
     return [entry for entry in process_tree(root) if entry.is_active]
+
+
+def close_process(node: orm.ProcessNode, reason: str) -> None:
+    """Ends and seals a process that nobody runs, in whatever state it was left."""
+    if not node.is_sealed:
+        if not node.is_terminated:
+            node.set_process_state(ProcessState.KILLED)
+            node.set_process_status(reason)
+        node.delete_checkpoint()
+        node.seal()
+    elif not node.is_terminated:
+        # The seal refuses every change, so the state that should have come before it is written beneath the ORM.
+        has_ended = isinstance(node, orm.CalcJobNode) and node.exit_status is not None
+        state = ProcessState.FINISHED if has_ended else ProcessState.KILLED
+        node.backend_entity.set_attribute(node.PROCESS_STATE_KEY, state.value)

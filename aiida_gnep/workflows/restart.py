@@ -6,11 +6,12 @@ from aiida import orm
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, process_handler, while_
 
 from aiida_gnep.calculations.base import PygnepCalculation
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 
 JOB_CODES = PygnepCalculation.exit_codes
 
 
-class JobRestartWorkChain(BaseRestartWorkChain):
+class JobRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
     """Subclasses expose the ports of their job, and add handlers for the failures that they can cure."""
 
     retries_after_kill: ClassVar[int]

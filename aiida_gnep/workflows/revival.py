@@ -34,7 +34,7 @@ def without_task(entries: list[Entry]) -> list[Entry]:
     """Those of the active processes that no worker will ever take up."""
     held = tasks()
     missing = [entry for entry in entries if held is not None and entry.pk not in held and not entry.is_function]
-    return [entry for entry in missing if not entry.node.is_terminated]
+    return [entry for entry in missing if not ((node := entry.node).is_terminated or node.is_sealed)]
 
 
 def revive_after_restart(campaign: Process) -> None:

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from aiida_gnep.calculations.ports import builder_with, settings_validator, validate_cap, value_input
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.check import CASE_PORTS, ENGINE_PORTS, WORK_CHAINS, job_nodes, parse_cases
+from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate_inputs import ValidationBlock, validation_inputs
@@ -51,7 +52,7 @@ def give_verdict(settings: orm.Dict, potential: PotentialData, not_run: orm.Dict
     return orm.Dict(verdict_on(figures, ValidationSettings(**settings.get_dict()).tolerances, not_run.get_dict()))
 
 
-class ValidateWorkChain(WorkChain):
+class ValidateWorkChain(ResumableWorkChain):
     """Run the checks, and give a verdict on them. A failed verdict is a result, with exit status 0."""
 
     @classmethod

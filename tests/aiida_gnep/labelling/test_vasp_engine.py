@@ -12,12 +12,19 @@ from aiida_vasp.parsers.content_parsers.poscar import PoscarParser
 from ase import units
 from ase.build import bulk
 
+from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.automatic import check_structures
 from aiida_gnep.labelling.settings import resolve_settings
+from aiida_gnep.workflows.label import LabelWorkChain
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.starting import Recipe, starting_structures
 from tests.aiida_gnep.labelling.support import engine, jobs_of, label, nickel_oxide
+from tests.aiida_gnep.operations.support import (
+    Gate,
+    check_that_repeated_steps_start_nothing,
+    check_that_sealed_processes_give_up_their_label,
+)
 
 FAMILY = {"potential_family": "stubs", "potential_mapping": {"ti": "Ti"}}
 POTCAR = """PAW_PBE {0} 01Jan2000
@@ -103,7 +110,8 @@ def test_replayed_labels_come_back_in_the_given_order_and_our_units(replay):
     np.testing.assert_allclose(kbar, [-199.00014, -181.85530, -374.19175, -0.00312, 0.00325, -0.00151], atol=2e-4)
     (job,) = jobs_of(node)
     assert frame.info["calculation"] == job.uuid
-    assert job.caller.process_label == "VaspWorkChain"
+    assert (job.caller.process_label, job.caller.process_type) == ("VaspWorkChain", "aiida.workflows:vasp.v2.vasp")
+    assert ".gnep-done" in written(job, "_aiidasubmit.sh")
     assert incar_of(job)["ENCUT"] == "400"
 
     again = label(code, [shuffled], "vasp", overrides={**FAMILY, "incar": {"NCORE": 4}})
@@ -218,3 +226,16 @@ def test_a_positional_list_works_only_where_it_is_unambiguous(pygnep_code, incar
     structure = vasp.structure_node([vasp.place(frames[0]).placed])
     tags = vasp.job_inputs(pygnep_code, structure, [1, 1, 1], {})["parameters"]["incar"]
     assert {tag: tags.get(tag) for tag in outcome} == outcome
+
+
+@pytest.mark.parametrize(
+    ("encut", "check"),
+    [(411, check_that_repeated_steps_start_nothing), (412, check_that_sealed_processes_give_up_their_label)],
+)
+def test_a_crash_neither_repeats_a_job_nor_loses_its_label(replay, script_code, tmp_path, request, encut, check):
+    code, real = replay("vasp6_single_point")
+    gate = Gate(tmp_path / "gate", code.filepath_executable)
+    request.addfinalizer(gate.close_down)
+    overrides = {**FAMILY, "incar": {"encut": encut}}
+    structures = DatasetData.from_frames([real])
+    check(LabelWorkChain.get_builder_from_protocol(script_code(gate.script), structures, "vasp", None, overrides), gate)

@@ -5,12 +5,22 @@ import shlex
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import psutil
+from aiida.engine import Process, Runner
+from aiida.engine.persistence import get_object_loader
+from aiida.manage import get_manager
 from click.testing import CliRunner
+from plumpy import LoadSaveContext
 
 from aiida_gnep.calculations.codes import pygnep_executable
 from aiida_gnep.cli import main
+from aiida_gnep.operations.ending import wind_up
+from aiida_gnep.operations.foreground import StopSignals, stop_stepping
+from aiida_gnep.operations.running import run_locally
+from aiida_gnep.profile import use_local_runner
+from aiida_gnep.workflows.processes import process_tree
 from pygnep.formats.extxyz.files import write_extxyz
 from tests.builders import emt_frames
 
@@ -89,3 +99,67 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(1)
+
+
+def run_until_it_dies(builder, is_time):
+    """Runs a process here, and leaves it and all below it as a worker would that is killed once ``is_time(node)``."""
+    use_local_runner()
+    node = get_manager().get_runner().schedule(builder)
+    run_until(lambda: node.is_terminated or is_time(node))
+    stop_stepping()
+    use_local_runner()
+    return node
+
+
+def run_until(is_done):
+    deadline = time.monotonic() + 600
+    with StopSignals() as signals:
+        signals.run_until(lambda: is_done() or time.monotonic() > deadline)
+    assert is_done()
+
+
+def jobs_below(node):
+    return [entry.node for entry in process_tree(node) if entry.is_job]
+
+
+def with_scheduler(count):
+    return lambda node: sum(job.get_scheduler_state() is not None for job in jobs_below(node)) == count
+
+
+def check_that_repeated_steps_start_nothing(builder, gate):
+    """Each work chain above one job is put back to before it submitted, as if its worker had died just after."""
+    before, submit = {}, Runner.submit
+
+    def submit_and_note(runner, *args, **kwargs):
+        caller = Process.current().node
+        before.setdefault(caller.pk, caller.checkpoint)
+        return submit(runner, *args, **kwargs)
+
+    with mock.patch.object(Runner, "submit", submit_and_note):
+        root = run_until_it_dies(builder, with_scheduler(1))
+    started = [entry.node for entry in process_tree(root) if not entry.is_function]
+    assert len(before) == len(started) - 1
+    runner = get_manager().get_runner()
+    for node in started:
+        node.set_checkpoint(before.get(node.pk, node.checkpoint))
+    context = LoadSaveContext(runner=runner, loader=get_object_loader())
+    for node in started:
+        runner.loop.create_task(runner.persister.load_checkpoint(node.pk).unbundle(context).step_until_terminated())
+    gate.open()
+    run_until(lambda: root.is_terminated)
+    assert root.is_finished_ok, root.exit_message
+    assert [entry.pk for entry in process_tree(root) if not entry.is_function] == [node.pk for node in started]
+    assert (gate.count("pid"), root.outputs.summary["computed"]) == (1, 1)
+
+
+def check_that_sealed_processes_give_up_their_label(builder, gate):
+    """The job ends on its computer, but nothing can be resumed that would fetch or read its output."""
+    root = run_until_it_dies(builder, with_scheduler(1))
+    for entry in process_tree(root):
+        entry.node.seal()
+    with StopSignals() as signals:
+        assert wind_up(root, signals, on_wait=lambda _: gate.open()) == []
+    assert all(entry.node.is_terminated for entry in process_tree(root))
+    again = run_locally(builder)
+    assert (again.outputs.summary["reused"], gate.count("pid"), jobs_below(again)) == (1, 1, [])
+    return again.outputs.dataset.get_frames()[0]

@@ -3,18 +3,21 @@
 import json
 import uuid
 from importlib.metadata import version
+from unittest import mock
 
 import pytest
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState
+from aiida.manage import get_manager
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
 from aiida_gnep.calculations.options import require_plain_words
 from aiida_gnep.cli.progress import CampaignProgress
 from aiida_gnep.operations import code_checks
-from aiida_gnep.operations.status import problems_of
+from aiida_gnep.operations.campaigns import make_way
+from aiida_gnep.operations.status import problems_of, status_of
 from aiida_gnep.queries.identifiers import find_campaign
 from aiida_gnep.workflows.processes import process_tree
 from pygnep.errors import InputError
@@ -128,6 +131,26 @@ def test_a_paused_job_is_named_with_its_cure(process, local_computer):
     assert f"verdi process play {job.pk}" in problem
 
 
+def test_a_job_with_a_scheduler_id_has_been_submitted(process, local_computer):
+    node = process(ProcessState.WAITING)
+    job = process(ProcessState.WAITING, node, "round_1_select", node=orm.CalcJobNode(computer=local_computer))
+    assert status_of(node)["jobs"]["active"][0]["state"] == "submitting"
+    job.set_job_id("77")
+    assert status_of(node)["jobs"]["active"][0]["state"] == "submitted"
+
+
+@pytest.mark.parametrize("command", ["cancel", "continue"])
+def test_every_state_that_a_crash_leaves_can_be_ended(process, local_computer, command):
+    node = process(ProcessState.WAITING)
+    job = process(ProcessState.RUNNING, node, "a", node=orm.CalcJobNode(computer=local_computer))
+    job.set_exit_status(0)
+    stateless, unsealed = process(None, node, "b"), process(ProcessState.FINISHED, node, "c")
+    node.seal()
+    job.seal()
+    assert (cli("cancel", node.pk)[0] if command == "cancel" else len(make_way(node, print))) == 0
+    assert (node.is_killed, job.is_finished_ok, stateless.is_killed, unsealed.is_sealed) == (True,) * 4
+
+
 def test_run_needs_a_folder_or_a_broker(tmp_path, pygnep_code):
     campaign = write_campaign(tmp_path, pygnep_code.uuid, 92, batches=1)
     for words, clue in (((), "--out"), (("--submit",), "configure-broker core.zeromq")):
@@ -194,6 +217,23 @@ def test_the_doctor_checks_other_codes_and_schedulers(code_on):
     code, computer = code_on("/no/such/cp2k.psmp", True, scheduler="core.lsf")
     assert (code.status, computer.status) == ("problem", "problem")
     assert "verdi computer test" in computer.message
+
+
+def test_the_doctor_logs_in_without_the_broker_and_names_the_safe_interval(local_computer, monkeypatch):
+    """core.ssh_async's own blocking calls, over a connection that is a stand-in."""
+
+    async def succeed(*_, **__):
+        return 0, "", ""
+
+    for name in ("open", "close", "run"):
+        monkeypatch.setattr(f"aiida.transports.plugins.async_backend._AsyncSSH.{name}", succeed)
+    monkeypatch.setattr(get_manager(), "get_communicator", mock.Mock(side_effect=ConnectionError("no broker")))
+    get_manager().reset_runner()
+    computer = orm.Computer(uuid.uuid4().hex, "localhost", "", "core.ssh_async", "core.slurm", "/scratch").store()
+    for seconds, status in ((15, "note"), (5, "ok")):
+        computer.configure(safe_interval=seconds)
+        (finding,) = code_checks.check_computer(computer, [], connect=True)
+        assert (finding.status, "--safe-interval 5" in finding.message) == (status, seconds > 5), finding.message
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,12 @@
+"""aiida-vasp's work chain, made to survive the death of its worker like ours."""
+
+from aiida_vasp.workchains.v2 import vasp
+
+from aiida_gnep.workflows.resumable import ResumableWorkChain
+
+
+class VaspWorkChain(ResumableWorkChain, vasp.VaspWorkChain):
+    @classmethod
+    def build_process_type(cls) -> str:
+        """Its node is the same as aiida-vasp's own, and is found by the same queries."""
+        return vasp.VaspWorkChain.build_process_type()

@@ -1,0 +1,70 @@
+"""The base of every WorkChain here: a step that is repeated after a crash starts no child a second time."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import Process, ProcessState, WorkChain
+
+from aiida_gnep.workflows.processes import Entry, children_of, close_process
+
+_LAST_CHILD = "gnep_last_child"
+# A worker with a free place takes a process up within seconds.
+_TAKE_UP_SECONDS = 30
+
+
+class ResumableWorkChain(WorkChain):
+    """AiiDA saves a checkpoint only between steps, so a worker that dies in one leaves children that it never noted.
+
+    The repeated step gets those back from ``submit``. They are told apart by their class and their call link label.
+    """
+
+    _last_child = 0
+    _unclaimed: Sequence[Entry] = ()
+
+    def save_instance_state(self, out_state: Any, save_context: Any) -> None:
+        super().save_instance_state(out_state, save_context)
+        out_state[_LAST_CHILD] = self._last_child
+
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        super().load_instance_state(saved_state, load_context)
+        # A checkpoint of the first release does not say, so all that was started by now counts as noted.
+        children = children_of(self.node)
+        self._last_child = saved_state.get(_LAST_CHILD, max((child.pk for child in children), default=0))
+        self._unclaimed = [child for child in children if child.pk > self._last_child and not child.is_function]
+        for child in children:
+            if child.is_function and not child.is_sealed:
+                close_process(child.node, "Cut short when its worker died")
+
+    def submit(self, process: type[Process], inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
+        label = ((inputs or kwargs).get("metadata") or {}).get("call_link_label", "CALL")
+        node = self._claim(process, label) or super().submit(process, inputs, **kwargs)
+        self._last_child = max(self._last_child, node.pk or 0)
+        return node
+
+    def _claim(self, process: type[Process], label: str) -> orm.ProcessNode | None:
+        for child in self._unclaimed:
+            if (child.label, child.process_type) == (label, process.build_process_type()):
+                self._unclaimed = [other for other in self._unclaimed if other is not child]
+                if self._is_under_way(node := child.node):
+                    self.report(f"{node.process_label}<{node.pk}> was started before a crash: going on with it")
+                    return node
+                close_process(node, "Never reached a worker, and was submitted anew")
+        return None
+
+    def _is_under_way(self, node: orm.ProcessNode) -> bool:
+        """The crash may have come before the broker had the child's task, and RabbitMQ cannot be asked."""
+
+        def is_taken_up() -> bool:
+            return node.process_state not in (None, ProcessState.CREATED)
+
+        async def wait() -> None:
+            deadline = time.monotonic() + _TAKE_UP_SECONDS
+            while not is_taken_up() and time.monotonic() < deadline:
+                await asyncio.sleep(0.5)
+
+        if self.runner.is_daemon_runner:
+            self.runner.run_until_complete(asyncio.ensure_future(wait()))
+        return is_taken_up() and not node.is_killed
