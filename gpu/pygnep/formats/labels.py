@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,12 +27,30 @@ _LABEL_OF = {
 }
 _DESCRIBES_A_LABEL = re.compile("unit|_weight$", re.IGNORECASE)
 _GPUMD_MISSING_VIRIAL = -1e6
+_FREE_ENERGY_GAP = 1e-3
+_DUMP_KEYS = frozenset({"time", "virial", "stress"})
 _DUMPED_LABELS = ("energy", "forces", "virial", "stress")
 _WEIGHT_KEY = re.compile(r"(?:config_)?(energy|force|stress|virial)s?_weight|config_weight", re.IGNORECASE)
 _SEPARATORS = str.maketrans("[](){},;", "        ")
 
 Entries = list[tuple[str, Any]]
 """Keys with their text or arrays. A list, since ``energy`` and ``Energy`` may both occur."""
+
+
+class PlainKeys(NamedTuple):
+    labels: dict[str, str]
+    """The key of each label."""
+    descriptions: list[str]
+    """The keys that may give a label's unit or weight."""
+
+
+class ManyLabels(NamedTuple):
+    energies: np.ndarray
+    virials: np.ndarray
+    has_energy: np.ndarray
+    has_virial: np.ndarray
+    certain: np.ndarray
+    """Whether ``LabelFinder.labelled`` would give these labels, and say nothing."""
 
 
 def is_label_key(key: str) -> bool:
@@ -60,7 +78,7 @@ def outlives_reading(key: str, value: str) -> bool:
 def numbers_of(key: str, value: Any, sizes: tuple[int, ...], origin: str) -> np.ndarray:
     """The numbers in an array, or in text such as ``1 2 3`` or ``[[1, 2], [3, 4]]``."""
     try:
-        numbers = np.array(_parse_numbers(value, sizes) if isinstance(value, str) else value, dtype=float).ravel()
+        numbers = np.array(parse_numbers(value, sizes) if isinstance(value, str) else value, dtype=float).ravel()
     except (ValueError, TypeError) as error:
         raise InputError(f"{origin}: in {key}, {error}") from None
     if len(numbers) not in sizes:
@@ -69,7 +87,7 @@ def numbers_of(key: str, value: Any, sizes: tuple[int, ...], origin: str) -> np.
     return numbers
 
 
-def _parse_numbers(text: str, sizes: tuple[int, ...]) -> list[float]:
+def parse_numbers(text: str, sizes: tuple[int, ...]) -> list[float]:
     if "_" not in text:
         try:
             return list(map(float, text.split()))
@@ -100,6 +118,8 @@ class LabelFinder:
         self.label_of = {key: label for key, label in _LABEL_OF.items() if label not in replaced}
         self.label_of |= {key.lower(): label for label, key in self.named.items()}
         self.seen: set[str] = set()
+        self._virial_sign = 1 if options.virial_positive == "compression" else -1
+        self._stress_sign = -1 if options.stress_positive == "tension" else 1
 
     def labelled(self, frame: Frame, entries: Entries) -> Frame:
         origin, count = frame.origin, len(frame)
@@ -138,6 +158,55 @@ class LabelFinder:
         forces = None if forces is None else forces.reshape(-1, 3) * unit_of("forces", units, origin)
         info = {key: value for key, value in frame.info.items() if outlives_reading(self._unit_key(key), value)}
         return replace(frame, energy=energy, forces=forces, virial=virial, info=info, origin=origin)
+
+    def plain_keys(self, keys: list[str]) -> PlainKeys | None:
+        """None unless each label has one key at most, and the frame cannot be a GPUMD dump."""
+        labels = [(self.label_of[key.lower()], key) for key in keys if key.lower() in self.label_of]
+        lowered = {key.lower() for key in keys}
+        if (
+            len(lowered) < len(keys)
+            or len(dict(labels)) < len(labels)
+            or "forces" in dict(labels)
+            or lowered >= _DUMP_KEYS
+        ):
+            return None
+        return PlainKeys(dict(labels), [key for key in keys if _DESCRIBES_A_LABEL.search(key)])
+
+    def plain_labels(self, keys: PlainKeys, given: dict[str, str]) -> dict[str, list[float]]:
+        """For ``labels_of_many``. Raises ValueError or KeyError where only ``labelled`` will do."""
+        for key in keys.descriptions:
+            if not outlives_reading(self._unit_key(key), given[key]) or self.options.stress_unit != "eV/A3":
+                raise ValueError
+        labels = {}
+        for label, key in keys.labels.items():
+            is_energy = label.endswith("energy")
+            numbers = parse_numbers(given[key], (1,) if is_energy else (6, 9))
+            if len(numbers) == 6 and (label == "stress" or "six_components" in self.reading.notices):
+                numbers = [numbers[index] for index in SIX_COMPONENTS[self.options.tensor_order]]
+            if len(numbers) != (1 if is_energy else 9):
+                raise ValueError
+            labels[label] = numbers
+        return labels
+
+    def labels_of_many(self, labels: list[dict[str, list[float]]], counts: np.ndarray, cells: np.ndarray) -> ManyLabels:
+        def stacked(label: str, size: int) -> tuple[np.ndarray, np.ndarray]:
+            values, present = np.zeros((len(labels), size)), np.array([label in each for each in labels])
+            values[present] = [each[label] for each in labels if label in each] or 0
+            return values, present
+
+        (energy, has_energy), (free, has_free) = stacked("energy", 1), stacked("free_energy", 1)
+        (virial, has_virial), (stress, has_stress) = stacked("virial", 9), stacked("stress", 9)
+        doubtful = (virial == _GPUMD_MISSING_VIRIAL).all(axis=1) | ~np.isfinite(stress).all(axis=1)
+        if "free_energy" not in self.reading.notices:
+            doubtful |= has_energy & has_free & (np.abs(energy - free)[:, 0] > _FREE_ENERGY_GAP * counts)
+        volumes = np.abs(np.linalg.det(cells))
+        virial = self._virial_sign * virial.reshape(-1, 3, 3)
+        factors = self._stress_sign * volumes * PRESSURE_UNITS[self.options.stress_unit]
+        implied = factors[:, None, None] * stress.reshape(-1, 3, 3)
+        doubtful |= has_stress & ((volumes == 0) | (has_virial & _contradicts(virial, implied, counts, volumes)))
+        energies = np.where(has_energy, energy[:, 0], free[:, 0])
+        virials = np.where(has_virial[:, None, None], virial, implied)
+        return ManyLabels(energies, virials, has_energy | has_free, has_virial | has_stress, ~doubtful)
 
     def _unit_key(self, key: str) -> str:
         """With --energy-key pbe, the key pbe_unit is the energy's."""
@@ -191,7 +260,7 @@ class LabelFinder:
         energy, free = (None if value is None else value * unit_of("energy", units, origin) for value in (energy, free))
         if energy is None:
             return None if free is None else float(free[0])
-        if free is not None and abs(energy[0] - free[0]) > 1e-3 * count:
+        if free is not None and abs(energy[0] - free[0]) > _FREE_ENERGY_GAP * count:
             self.reading.notice(
                 "free_energy",
                 f"{origin}: energy was read, but free_energy differs by {abs(energy[0] - free[0]) / count:.2g} "
@@ -204,8 +273,7 @@ class LabelFinder:
     ) -> np.ndarray | None:
         virial, stress = (self._only(found, label, (6, 9), origin) for label in ("virial", "stress"))
         if virial is not None:
-            sign = 1 if self.options.virial_positive == "compression" else -1
-            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else sign * virial.reshape(3, 3)
+            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else self._virial_sign * virial.reshape(3, 3)
         if virial is not None:
             virial = virial * unit_of("virial", units, origin)
         if stress is None or (volume == 0 and not stress.any()):
@@ -214,8 +282,7 @@ class LabelFinder:
             raise InputError(f"{origin}: it has a stress but no cell volume. Add the Lattice or remove the stress.")
         if not np.isfinite(stress).all():
             raise InputError(f"{origin}: the stress is NaN or infinite. Remove the frame or compute it again.")
-        sign = -1 if self.options.stress_positive == "tension" else 1
-        implied = sign * volume * self._stress_unit(units, origin) * stress.reshape(3, 3)
+        implied = self._stress_sign * volume * self._stress_unit(units, origin) * stress.reshape(3, 3)
         if virial is not None and _contradicts(virial, implied, count, volume):
             raise InputError(
                 f"{origin}: the stress contradicts the virial, which should be -volume x stress"
@@ -244,21 +311,21 @@ class LabelFinder:
 def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:
     """GPUMD writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign."""
     values = {key.lower(): value for key, value in entries}
-    if not values.keys() >= {"time", "virial", "stress"}:
+    if not values.keys() >= _DUMP_KEYS:
         return False
     if [key for key, _ in entries[:2]] == ["Time", "pbc"]:
         return True
     virial, stress = (numbers_of(key, values[key], (6, 9), origin) for key in ("virial", "stress"))
     virial, stress = (np.diag(tensor[:3] if len(tensor) == 6 else tensor[::4]) for tensor in (virial, stress))
     kinetic = np.diag(stress * volume - virial)
-    return _contradicts(virial, -volume * stress, count, volume) and bool(kinetic.min() > -1e-3 * count)
+    return bool(_contradicts(virial, -volume * stress, count, volume) and kinetic.min() > -1e-3 * count)
 
 
-def _contradicts(virial: np.ndarray, implied: np.ndarray, count: int, volume: float) -> bool:
-    """Allows for a stress rounded to four decimals, and for either tensor having been symmetrised."""
+def _contradicts(virial: np.ndarray, implied: np.ndarray, count: Any, volume: Any) -> np.ndarray:
+    """Of one frame or of many. Allows for a stress rounded to four decimals, and for a symmetrised tensor."""
     difference = virial - implied
-    allowed = max(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max()
-    return bool(np.abs(difference + difference.T).max() / 2 > allowed)
+    allowed = np.fmax(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max(axis=(-2, -1))
+    return np.abs(difference + difference.mT).max(axis=(-2, -1)) / 2 > allowed
 
 
 def _explain_ratio(virial: np.ndarray, implied: np.ndarray) -> str:

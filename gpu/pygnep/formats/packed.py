@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Sequence
+from itertools import accumulate, pairwise, starmap
 from pathlib import Path
 from typing import Any
 
@@ -42,26 +43,27 @@ def pack_frames(frames: Sequence[Frame]) -> dict[str, np.ndarray]:
 
 
 def unpack_frames(arrays: dict[str, np.ndarray], text: list[dict[str, Any]]) -> list[Frame]:
-    cuts = np.cumsum(arrays["sizes"])[:-1]
-    numbers = np.split(arrays["numbers"].astype(np.int64), cuts)
-    positions = np.split(arrays["positions"], cuts)
-    forces = np.split(arrays["forces"], cuts)
-    moments = np.split(arrays["moments"], cuts) if "moments" in arrays else None
+    numbers, moments = arrays["numbers"].astype(np.int64), arrays.get("moments")
+    positions, forces, cells, pbc, virials = (arrays[name] for name in ("positions", "forces", "cell", "pbc", "virial"))
+    energies, weights, has_energy, has_forces, has_virial = (
+        arrays[name].tolist() for name in ("energy", "weight", "has_energy", "has_forces", "has_virial")
+    )
+    spans = starmap(slice, pairwise(accumulate(arrays["sizes"].tolist(), initial=0)))
     return [
         Frame(
-            numbers=numbers[index],
-            positions=positions[index],
-            cell=arrays["cell"][index],
-            pbc=arrays["pbc"][index],
-            energy=float(arrays["energy"][index]) if arrays["has_energy"][index] else None,
-            forces=forces[index] if arrays["has_forces"][index] else None,
-            virial=arrays["virial"][index] if arrays["has_virial"][index] else None,
-            weight=float(arrays["weight"][index]),
+            numbers=numbers[span],
+            positions=positions[span],
+            cell=cells[index],
+            pbc=pbc[index],
+            energy=energies[index] if has_energy[index] else None,
+            forces=forces[span] if has_forces[index] else None,
+            virial=virials[index] if has_virial[index] else None,
+            weight=weights[index],
             info=entry["info"],
             origin=entry["origin"],
-            moments=moments[index] if moments and moments[index].any() else None,
+            moments=moments[span] if moments is not None and moments[span].any() else None,
         )
-        for index, entry in enumerate(text)
+        for index, (entry, span) in enumerate(zip(text, spans, strict=True))
     ]
 
 

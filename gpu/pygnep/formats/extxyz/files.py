@@ -2,10 +2,11 @@
 
 import gzip
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -14,14 +15,15 @@ from pygnep.formats.checks import MAX_ATOMS, check_frame
 from pygnep.formats.code_pages import UNREADABLE, unreadable_notice
 from pygnep.formats.extxyz import header
 from pygnep.formats.extxyz.atoms import Lines, read_atoms
+from pygnep.formats.extxyz.batches import Lookahead, next_headers, read_batch
+from pygnep.formats.extxyz.layout import OWN_KEYS, Layout, Layouts, signature
 from pygnep.formats.labels import Entries, LabelFinder, is_label_key, outlives_reading
 from pygnep.formats.last_number import CutNumberError
-from pygnep.formats.moments import is_moment_key, starting_moments
 from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.text import atomic_path, open_text, quoted
 from pygnep.frames import Frame
 
-_OWN_KEYS = (*header.GEOMETRY_KEYS, "weight")
+_MOST_LAYOUTS = 1000
 _COUNT = re.compile(r"\s*\+?([0-9]{1,30})(?:\.0*)?\s*(?:#.*\s*)?")
 # GPUMD compares virial and stress to 1e-3 eV in single precision, which a larger virial could fail by rounding.
 _MAX_VIRIAL_BESIDE_STRESS = 500.0
@@ -42,12 +44,12 @@ def load_extxyz(path: str | Path, options: ReadOptions) -> Reading:
         return _load(stream, str(path), options)
 
 
-def _load(stream: Iterator[str], source: str, options: ReadOptions) -> Reading:
+def _load(stream: TextIO, source: str, options: ReadOptions) -> Reading:
     reading = Reading()
     finder = LabelFinder(options, reading)
     try:
-        for frame in iter_extxyz(stream, source, finder):
-            reading.frames.append(check_frame(frame))
+        for frame in _checked_frames(stream, source, finder):
+            reading.frames.append(frame)
     except CutNumberError as error:
         reading.rejected.append(error)
     reading.require_frames(source)
@@ -55,21 +57,53 @@ def _load(stream: Iterator[str], source: str, options: ReadOptions) -> Reading:
     return reading
 
 
+def _checked_frames(stream: TextIO, source: str, finder: LabelFinder) -> Iterator[Frame]:
+    """In batches where that is possible. The first frame of each layout is read alone, and so gives its notices."""
+    text = Lookahead(stream)
+    lines, index = Lines(text, source), 1
+    layouts: Layouts = {}
+    while True:
+        headers = [] if lines.returned else next_headers(text, layouts, finder)
+        origins = [
+            f"{source}, frame {number} (line {lines.number + each.ahead + 1})"
+            for number, each in enumerate(headers, index)
+        ]
+        for frame in read_batch(text, headers, origins, finder) if headers else [None]:
+            if frame is not None:
+                text.first += len(frame) + 2
+                lines.number += len(frame) + 2
+                yield frame
+            elif (alone := _next_frame(lines, index, finder, layouts)) is not None:
+                yield check_frame(alone)
+            else:
+                return
+            index += 1
+
+
 def iter_extxyz(stream: Iterator[str], source: str, finder: LabelFinder | None = None) -> Iterator[Frame]:
     """Frames one at a time, without ``check_frame``: a run that exploded can still be looked at."""
     finder = finder or LabelFinder(ReadOptions(), Reading())
     lines = Lines(stream, source)
-    for index, line in enumerate(iter(lines.next_filled, ""), start=1):
-        place = f"{source}, frame {index}"
-        if not (match := _COUNT.fullmatch(line)):
-            cure = "The frame before may have more atoms than it declares." if index > 1 else "Is this extended XYZ?"
-            raise InputError(f"{place} (line {lines.number}): expected the number of atoms, not {quoted(line)}. {cure}")
-        count = int(match[1])
-        if not 0 < count <= MAX_ATOMS:
-            raise InputError(
-                f"{place} (line {lines.number}): it declares {count:,} atoms; a frame holds 1 to {MAX_ATOMS:,}."
-            )
-        yield _read_frame(lines, count, place, finder)
+    layouts: Layouts = {}
+    for index in itertools.count(1):
+        if (frame := _next_frame(lines, index, finder, layouts)) is None:
+            return
+        yield frame
+
+
+def _next_frame(lines: Lines, index: int, finder: LabelFinder, layouts: Layouts) -> Frame | None:
+    if not (line := lines.next_filled()):
+        return None
+    place = f"{lines.source}, frame {index}"
+    if not (match := _COUNT.fullmatch(line)):
+        cure = "The frame before may have more atoms than it declares." if index > 1 else "Is this extended XYZ?"
+        raise InputError(f"{place} (line {lines.number}): expected the number of atoms, not {quoted(line)}. {cure}")
+    count = int(match[1])
+    if not 0 < count <= MAX_ATOMS:
+        raise InputError(
+            f"{place} (line {lines.number}): it declares {count:,} atoms; a frame holds 1 to {MAX_ATOMS:,}."
+        )
+    return _read_frame(lines, count, place, finder, layouts)
 
 
 def _header_line(lines: Lines, origin: str) -> str:
@@ -85,7 +119,7 @@ def _header_line(lines: Lines, origin: str) -> str:
     return line
 
 
-def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder) -> Frame:
+def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder, layouts: Layouts) -> Frame:
     origin = f"{place} (line {lines.number})"
     line = _header_line(lines, origin)
     if UNREADABLE in line:
@@ -93,40 +127,23 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder) -> Fr
     entries = header.split_header(line, origin)
     values = header.single_values(entries, origin)
     cell, pbc = header.cell_and_pbc(values, origin)
-    try:
-        columns = header.parse_properties(values["properties"]) if "properties" in values else header.PLAIN_COLUMNS
-    except ValueError as error:
-        raise InputError(f"{origin}: {error}") from None
+    kind = signature(entries)
+    layout = layouts.get(kind) or Layout(entries, values, finder, origin)
+    if len(layouts) < _MOST_LAYOUTS:
+        layouts[kind] = layout
 
-    force_columns = {}
-    for name, start, width in columns.others:
-        if finder.label_of.get(name.lower()) == "forces":
-            if width != 3:
-                raise InputError(f"{origin}: Properties gives {name} {width} columns; forces have 3.")
-            force_columns[start] = name
-    magnetic = {
-        name: range(start, start + width)
-        for name, start, width in columns.others
-        if width in (1, 3) and is_moment_key(name) and start not in force_columns
-    }
-    vectors, extras = (columns.positions, *force_columns), tuple(chain(*magnetic.values()))
-    numbers, arrays = read_atoms(lines, count, columns, vectors, place, extras)
+    numbers, arrays = read_atoms(lines, count, layout.columns, layout.vectors, place, layout.extras)
     if lines.doubt:
         finder.reading.notice("last_number", lines.doubt)
-    positions, *forces = arrays[: len(vectors)]
-    extra = dict(zip(extras, arrays[len(vectors) :], strict=True))
-    moments = starting_moments(
-        ((name, np.transpose([extra[column] for column in span])) for name, span in magnetic.items()),
-        origin,
-        finder.reading,
-    )
+    positions, *forces = arrays[: len(layout.vectors)]
+    moments = layout.moments(arrays[len(layout.vectors) :], origin, finder.reading)
 
-    info = {key: value for key, value in entries if key.lower() not in _OWN_KEYS and not finder.is_label(key)}
+    given = dict(entries)
+    info = {key: given[key] for key in layout.info}
     weight = finder.weight(values["weight"], origin) if "weight" in values else 1.0
     frame = Frame(numbers, positions, cell, pbc, weight=weight, info=info, origin=origin, moments=moments)
-    labels: Entries = [*entries, *zip(force_columns.values(), forces, strict=True)]
-    labels += [(name, None) for name, _, width in columns.others if width == 3 and not finder.is_label(name)]
-    return finder.labelled(frame, labels)
+    labels: Entries = [*entries, *zip(layout.forces.values(), forces, strict=True)]
+    return finder.labelled(frame, labels + [(name, None) for name in layout.unread])
 
 
 def _numbers(values: np.ndarray) -> str:
@@ -152,11 +169,11 @@ def _format_frame(frame: Frame) -> str:
         keys.append(f"weight={float(frame.weight)!r}")
     keys.append(f'pbc="{" ".join("T" if periodic else "F" for periodic in frame.pbc)}"')
     for key, value in frame.info.items():
-        if key.lower() not in _OWN_KEYS and not is_label_key(key) and outlives_reading(key, str(value)):
+        if key.lower() not in OWN_KEYS and not is_label_key(key) and outlives_reading(key, str(value)):
             keys.append(f"{header.quote(key)}={header.quote(str(value))}")
     table = np.column_stack(list(columns.values()))
-    row = "%s" + " %r" * table.shape[1] + "\n"
-    atoms = "".join([row % (symbol, *values) for symbol, values in zip(frame.symbols, table.tolist(), strict=True)])
+    row = " %r" * table.shape[1] + "\n"
+    atoms = (row.join(frame.symbols) + row) % tuple(table.ravel().tolist())
     return f"{len(frame)}\n{' '.join(keys)}\n{atoms}"
 
 

@@ -13,11 +13,15 @@ from pygnep.formats.units import size_of
 
 GEOMETRY_KEYS = ("lattice", "pbc", "properties")
 
-_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_QUOTED = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
 # An unquoted value goes on over further numbers and truth values: pbc=T T T.
 _BARE = r"""[^\s"]+(?:\s+(?:[-+.\d][^\s="]*+|(?i:true|false|t|f)\b,?)(?!\s*=|\S))*"""
 _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\](?![^\s,;])|{_BARE}"
 _ENTRY = re.compile(rf"""({_QUOTED}|[^\s=",;]++)(?:\s*+(=)(?:\s++(?=[A-Za-z_]\w*+=)|\s*+({_VALUE})?))?""")
+# An entry as programs write it, which needs none of the allowances above. Any other text comes as an empty key.
+_TIDY_ENTRY = re.compile(
+    r"""([A-Za-z_][A-Za-z0-9_.-]*+)=(?:"([^"\\]*+)"|(?![\['{])([!#-\[\]-~]++)(?<![,;]))[ \t\n]++|\S.*""", re.DOTALL
+)
 _TYPESET_QUOTES = str.maketrans("\u201c\u201d\u201e", '"""')
 _OTHER_ENERGY_UNITS = {"ev/atom", "mev/atom", "kcal", "kj"}
 _TRUTH = dict.fromkeys(("t", "true", "1", "y", "yes", "p"), True) | dict.fromkeys(("f", "false", "0", "n", "no"), False)
@@ -34,7 +38,7 @@ def split_header(line: str, origin: str) -> list[tuple[str, str]]:
         return [("comment", line)] if line else []
     if '"' not in line:
         line = line.translate(_TYPESET_QUOTES)
-    elif re.sub(r"\\.", "", line).count('"') % 2:
+    elif (re.sub(r"\\.", "", line) if "\\" in line else line).count('"') % 2:
         raise InputError(f"{origin}: a quotation mark in the header line is not closed.")
     entries: list[tuple[str, str]] = []
     for key, equals, value in _ENTRY.findall(line):
@@ -47,6 +51,17 @@ def split_header(line: str, origin: str) -> list[tuple[str, str]]:
                 continue
         entries.append((_unquote(key), _unquote(value) if equals else "T"))
     return entries
+
+
+def split_tidy_header(line: str) -> list[tuple[str, str]]:
+    """What ``split_header`` gives, several times sooner. Unless the line is tidy, its last key is empty."""
+    return [(key, text or word) for key, text, word in _TIDY_ENTRY.findall(without_invisibles(line))]
+
+
+def may_be_misspelt(keys: list[str]) -> bool:
+    """Whether ``single_values`` could refuse one of the keys, depending on its value."""
+    names = {key.lower() for key in keys}
+    return any(_stands_for(name, needed) for name in names for needed in {"lattice", "properties"} - names)
 
 
 def _unquote(text: str) -> str:
@@ -90,7 +105,7 @@ def cell_and_pbc(values: dict[str, str], origin: str) -> tuple[np.ndarray, np.nd
         cell = numbers_of("Lattice", values["lattice"], (9,), origin).reshape(3, 3)
     if "pbc" not in values:
         return cell, np.full(3, cell.any())
-    pbc = _parse_pbc(values["pbc"])
+    pbc = parse_pbc(values["pbc"])
     if pbc is None:
         raise InputError(f'{origin}: cannot read pbc={quoted(values["pbc"])}. Write it like pbc="T T F".')
     if any(pbc) and "lattice" not in values:
@@ -99,7 +114,7 @@ def cell_and_pbc(values: dict[str, str], origin: str) -> tuple[np.ndarray, np.nd
 
 
 @lru_cache(maxsize=64)
-def _parse_pbc(text: str) -> tuple[bool, ...] | None:
+def parse_pbc(text: str) -> tuple[bool, ...] | None:
     words = re.findall(r"[^\s,;.\[\](){}']+", re.sub(r"(?<=\d)\.0*", "", text.lower()))
     if len(words) == 1:
         words = words * 3 if words[0] in _TRUTH else list(words[0])
