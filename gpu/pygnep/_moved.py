@@ -54,11 +54,12 @@ MOVED = {
     "simulation.cells": "structures.cells",
     "simulation.gpumd": "simulation.gpumd.job simulation.gpumd.reader",
     "simulation.gpumd_checks": "simulation.gpumd.checks",
+    "simulation.integrators": "simulation.motion",
     "simulation.job": "formats.settings",
     "splitting": "training.splitting",
     "structures": "structures.starting",
     "structures:heights": "structures.cells:thicknesses",
-    "zbl": "backends.zbl",
+    "zbl": "backends.zbl backends.predict",
 }
 
 

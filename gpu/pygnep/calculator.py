@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from ase import Atoms
-from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.calculator import BaseCalculator, Calculator, all_changes
 
 from pygnep.backends.choice import create_engine, small_cell
-from pygnep.backends.neighbors import NeighborList
+from pygnep.backends.moving_cell import CpuCell, moving_cell
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import read_nep
@@ -24,7 +24,7 @@ class NEPCalculator(Calculator):
     :param potential: the path of a nep3, nep4 or nep5 file.
     :param device: ``auto``, ``cpu`` or ``cuda``; ``environment`` says which was taken and why.
     :param threads: for the CPU; by default OMP_NUM_THREADS, else every core.
-    :param skin: in angstrom. Neighbours are searched again when an atom has moved half of it, or the cell changes.
+    :param skin: in angstrom. Neighbours are searched again when moves and strain may have closed a gap of it.
     :param precision: ``float32``, as in GPUMD, or ``float64``, for finite differences and tight relaxations.
     """
 
@@ -50,7 +50,11 @@ class NEPCalculator(Calculator):
     def _start_engine(self, atoms: int) -> None:
         engine = create_engine(self._model.architecture, *self._engine_options, atoms=atoms)
         self._evaluator, self._for_small_cell = Evaluator(self._model, engine), small_cell(atoms)
-        self._neighbors: NeighborList | None = None
+        self._cell = moving_cell(self._evaluator, self._skin)
+
+    def _suit_engine_to(self, atoms: int) -> None:
+        if self._engine_options[0] == "auto" and small_cell(atoms) != self._for_small_cell:
+            self._start_engine(atoms)
 
     @property
     def environment(self) -> dict[str, Any]:
@@ -58,7 +62,7 @@ class NEPCalculator(Calculator):
         return self._evaluator.engine.environment
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_evaluator", "_neighbors")}
+        return {name: value for name, value in vars(self).items() if name not in ("_evaluator", "_cell")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -85,16 +89,35 @@ class NEPCalculator(Calculator):
             self.results = {}
         assert self.atoms is not None
         frame = Frame(**_geometry(self.atoms))
-        if self._engine_options[0] == "auto" and small_cell(len(frame)) != self._for_small_cell:
-            self._start_engine(len(frame))
-        if self._neighbors is None or not self._neighbors.covers(frame):
-            self._neighbors = NeighborList(self._model.architecture, frame, self._skin)
-        pairs = self._neighbors.pairs(frame.positions, self._evaluator.engine.precision)
-        energies, forces, virials = self._evaluator.evaluate(pairs)
+        self._suit_engine_to(len(frame))
+        energies, forces, virials = self._cell.evaluate(frame)
         energy = float(energies.sum())
         self.results = {"energy": energy, "free_energy": energy, "energies": energies, "forces": forces}
-        if (volume := frame.volume) > 0:
+        if (volume := _volume(frame.cell)) > 0:
             self.results["stress"] = -virials[0, _VOIGT_ORDER] / volume
+
+
+def cpu_threads(calculator: BaseCalculator, atoms: int) -> int:
+    """The threads with which it runs our CPU kernels, and nothing else, on a cell of that size; or 0."""
+    if type(calculator) is not NEPCalculator:  # a subclass may add forces of its own
+        return 0
+    calculator._suit_engine_to(atoms)
+    return calculator.environment["threads"] if isinstance(calculator._cell, CpuCell) else 0
+
+
+def cpu_twin(calculator: BaseCalculator, threads: int) -> tuple[NEPCalculator, CpuCell]:
+    """A calculator that shares only the model, and its cell. For one of which ``cpu_threads`` is not 0."""
+    assert isinstance(calculator, NEPCalculator)
+    precision = calculator._engine_options[2]
+    twin = NEPCalculator(calculator._model, device="cpu", threads=threads, skin=calculator._skin, precision=precision)
+    assert isinstance(twin._cell, CpuCell)
+    return twin, twin._cell
+
+
+def _volume(cell: Any) -> float:
+    """Several times as quick as NumPy's determinant."""
+    (a, b, c), (d, e, f), (g, h, i) = cell.tolist()
+    return abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
 
 
 def _geometry(atoms: Atoms) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class CpuEngine:
         return CpuFrames(self, pairs, targets)
 
     def fuse_update(self, optimizer: Any) -> Any:
-        return self.classes.Update(optimizer)
+        return self.classes.Update(optimizer, self.driver)
 
     def to_host(self, array: Any) -> np.ndarray:
         return np.array(array)
@@ -83,7 +83,4 @@ class CpuFrames:
 
 def repulsion_alone(architecture: Architecture, pairs: PairTable) -> Prediction:
     """What ZBL adds to a prediction."""
-    atoms, frames = len(pairs.types), len(pairs.frame_start) - 1
-    if not architecture.zbl:
-        return Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((frames, 6)))
     return CpuEngine(architecture, 1, pairs.vectors.dtype.name, "it is quick").load(pairs).predict(None, repulsion=True)

@@ -10,8 +10,7 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.model import Architecture
 
-_MOST_IMAGES = 20_000
-_COINCIDENT = 1e-4  # angstrom; a pair has no direction much below this
+COINCIDENT = 1e-4  # angstrom; a pair has no direction much below this
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,34 +43,19 @@ class NeighborList:
     """The pairs of one frame, which can be followed as its atoms move by up to half the skin."""
 
     def __init__(self, architecture: Architecture, frame: Frame, skin: float = 0.0) -> None:
-        self._place = frame.origin or "the structure"
-        if len(frame) == 0:
-            raise InputError(f"{self._place} has no atoms.")
-        if not (np.abs(frame.positions).max() < 1e9 and np.abs(frame.cell).max() < 1e9):
-            raise InputError(f"{self._place}: a position or cell vector is not a finite number below 1e9 angstrom.")
+        self._place, self._types = place_of(frame), types_of(architecture, frame)
         self._cutoffs = architecture.pair_cutoffs
-        self._types = architecture.types_of(frame.numbers, self._place)
         self._skin = skin
         self._start = np.array(frame.positions, float, order="C")
         self._fixed = (frame.numbers.tobytes(), frame.cell.tobytes(), frame.pbc.tobytes())
-
-        reach = max(architecture.cutoff_radial) + skin
-        reciprocal = _reciprocal(frame, self._place)
-        margin = reach * np.sqrt((reciprocal**2).sum(axis=0))
-        too_dense = (
-            f"{self._place}: an atom has over {_MOST_IMAGES} neighbours or images within {reach:g} angstrom. "
-            "Check that the cell and positions are in angstrom, and reduce a very skewed cell."
-        )
-        if (1 + 2 * margin).prod() > _MOST_IMAGES:
-            raise InputError(too_dense)
         self._module = kernels.cpu_module()
-        cell = np.ascontiguousarray(frame.cell, float)
+        cell, periodic = np.ascontiguousarray(frame.cell, float), np.asarray(frame.pbc, bool).tolist()
         try:
             self._search = self._module.NeighborSearch(
-                self._start, cell, self._start @ reciprocal, np.where(frame.pbc, margin, -1).tolist(), reach
+                self._start, cell, periodic, max(architecture.cutoff_radial) + skin
             )
-        except ValueError:
-            raise InputError(too_dense) from None
+        except self._module.BadGeometry as problem:
+            raise InputError(f"{self._place}: {problem}") from None
 
     def covers(self, frame: Frame) -> bool:
         if (frame.numbers.tobytes(), frame.cell.tobytes(), frame.pbc.tobytes()) != self._fixed:
@@ -83,7 +67,7 @@ class NeighborList:
         bounds, neighbor, vectors, most, (distance, first, second) = getattr(self._module, precision).sort_pairs(
             self._search, np.ascontiguousarray(positions, float), self._types, *self._cutoffs
         )
-        if distance < _COINCIDENT:
+        if distance < COINCIDENT:
             raise InputError(f"{self._place}: atoms {first + 1} and {second + 1} coincide. Remove one of them.")
         frame_start = np.array([0, len(self._types)], np.int64)
         return PairTable(self._types, frame_start, bounds, neighbor, vectors.reshape(-1, 3), most)
@@ -111,13 +95,11 @@ def build_pairs(architecture: Architecture, frames: Sequence[Frame], precision: 
     )
 
 
-def _reciprocal(frame: Frame, place: str) -> np.ndarray:
-    """Columns that turn positions into fractions of the periodic cell vectors; zero for the other directions."""
-    periodic = np.asarray(frame.pbc, bool)
-    reciprocal = np.zeros((3, 3))
-    if periodic.any():
-        left, lengths, right = np.linalg.svd(frame.cell[periodic], full_matrices=False)
-        if lengths[-1] < 1e-6:
-            raise InputError(f"{place}: the periodic cell has no volume. Give its lattice vectors, or switch pbc off.")
-        reciprocal[:, periodic] = (right.T / lengths) @ left.T
-    return reciprocal
+def place_of(frame: Frame) -> str:
+    return frame.origin or "the structure"
+
+
+def types_of(architecture: Architecture, frame: Frame) -> np.ndarray:
+    if len(frame) == 0:
+        raise InputError(f"{place_of(frame)} has no atoms.")
+    return architecture.types_of(frame.numbers, place_of(frame))

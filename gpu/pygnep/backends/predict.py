@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pygnep.backends.choice import create_engine
+from pygnep.backends.cpu import repulsion_alone
 from pygnep.backends.interface import VIRIAL_COLUMNS, VIRIAL_ROWS, Engine, Prediction, Weights
 from pygnep.backends.neighbors import PairTable, build_pairs
 from pygnep.frames import Frame
-from pygnep.model import Model
+from pygnep.model import Architecture, Model
 
 _ATOMS_AT_A_TIME = 50_000
 
@@ -17,6 +18,19 @@ _ATOMS_AT_A_TIME = 50_000
 def weights_of(model: Model, engine: Engine) -> Weights:
     arrays = (model.parameters, model.scaler, np.zeros_like(model.scaler))
     return Weights(*(engine.xp.asarray(array.astype(engine.precision)) for array in arrays))
+
+
+def add_zbl(architecture: Architecture, pairs: PairTable, total: Prediction) -> None:
+    for values, repulsion in zip(total, repulsion_alone(architecture, pairs), strict=True):
+        values += repulsion
+
+
+def add_fixed_terms(architecture: Architecture, offsets: np.ndarray, pairs: PairTable, total: Prediction) -> Prediction:
+    """Adds, in place, what is not trained by gradients: the elements' energies and ZBL."""
+    total.energies[:] += offsets[pairs.types]
+    if architecture.zbl:
+        add_zbl(architecture, pairs, total)
+    return total
 
 
 def virial_matrix(components: np.ndarray) -> np.ndarray:
@@ -30,10 +44,10 @@ class Evaluator:
 
     def __init__(self, model: Model, engine: Engine) -> None:
         self.model, self.engine = model, engine
-        self._weights = weights_of(model, engine)
+        self.weights = weights_of(model, engine)
 
     def evaluate(self, pairs: PairTable) -> Prediction:
-        total = self.engine.load(pairs).predict(self._weights, repulsion=True)
+        total = self.engine.load(pairs).predict(self.weights, repulsion=True)
         total.energies[:] += self.model.offsets[pairs.types]
         return total
 
@@ -53,7 +67,7 @@ class Evaluator:
     def describe(self, frames: Sequence[Frame]) -> Iterator[np.ndarray]:
         """For each frame, the scaled descriptors of its atoms."""
         for _, pairs in self._in_groups(frames):
-            yield from np.split(self.engine.load(pairs).describe(self._weights), pairs.frame_start[1:-1])
+            yield from np.split(self.engine.load(pairs).describe(self.weights), pairs.frame_start[1:-1])
 
     def _in_groups(self, frames: Sequence[Frame]) -> Iterator[tuple[list[Frame], PairTable]]:
         group, atoms = [], 0

@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
+from threading import Event
 from typing import Any
 
 import numpy as np
 from ase import units
 from ase.calculators.calculator import BaseCalculator
-from ase.filters import UnitCellFilter
-from ase.optimize import FIRE
 
+from pygnep.backends.moving_cell import CpuCell
+from pygnep.calculator import cpu_threads, cpu_twin
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.simulation import health
-from pygnep.simulation.integrators import integrator, thermalise
 from pygnep.simulation.job import Dispersion, Job, Run, Stage
+from pygnep.simulation.motion import AseMotion, CompiledMotion, Course, Motion, energy_and_virial, thermalise
 from pygnep.simulation.pair_distribution import frame_rdf
 from pygnep.simulation.results import TABLES, RunResult, is_pending, stack
 
-_COLLAPSE_CHECK_STEPS = 20
+_MOST_ATOMS_SIDE_BY_SIDE = 2000
+_VOIGT_ROWS, _VOIGT_COLUMNS = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)
 
 
 class _Unstable(Exception):
@@ -45,16 +49,58 @@ def run_job(
     earlier: Mapping[str, RunResult] | None = None,
     deadline: float = math.inf,
 ) -> Iterator[tuple[str, RunResult]]:
-    """Each run's name and result. Work stops when ``time.monotonic`` passes ``deadline``."""
+    """Each run's name and result, in the job's order. Work stops when ``time.monotonic`` passes ``deadline``.
+
+    Dynamics with NEPCalculators on the CPU runs in the extension, and small runs of it share out their threads.
+    """
     health.check_builtin(job)
+    earlier, interrupted = earlier or {}, Event()
+
+    def must_stop() -> bool:
+        return interrupted.is_set() or time.monotonic() > deadline
+
+    def carry_out(run: Run, threads: int) -> RunResult:
+        before = earlier.get(run.name)
+        result = _Simulation(job, run, structures[run.structure], calculators, threads, must_stop).carry_out(before)
+        return health.with_relaxation_notices(before.continued_by(result) if before else result, run)
+
+    pending = [run for run in job.runs if is_pending(earlier.get(run.name))]
+    threads = {run.name: _compiled_threads(job, run, len(structures[run.structure]), calculators) for run in pending}
+    small = [
+        run for run in pending if threads[run.name] > 1 and len(structures[run.structure]) <= _MOST_ATOMS_SIDE_BY_SIDE
+    ]
+    finished: dict[str, RunResult] = {}
     for run in job.runs:
-        before = (earlier or {}).get(run.name)
-        if before and not is_pending(before):
-            yield run.name, before
+        if run.name not in threads:
+            yield run.name, earlier[run.name]
             continue
-        result = _Simulation(job, run, structures[run.structure], calculators, deadline).carry_out(before)
-        result = before.continued_by(result) if before else result
-        yield run.name, health.with_relaxation_notices(result, run)
+        if len(small) > 1 and run is small[0]:
+            finished = _side_by_side(small, min(threads[each.name] for each in small), carry_out, interrupted)
+        yield run.name, finished.pop(run.name, None) or carry_out(run, threads[run.name])
+
+
+def _needed(run: Run, calculators: Sequence[BaseCalculator]) -> Sequence[int]:
+    return range(len(calculators)) if run.uses("deviation") else [run.potential]
+
+
+def _compiled_threads(job: Job, run: Run, atoms: int, calculators: Sequence[BaseCalculator]) -> int:
+    """The threads that the extension may take for the run's dynamics, or 0 if that is left to ASE."""
+    if job.d3 or not any(stage.is_dynamics for stage in run.stages):
+        return 0
+    return min(cpu_threads(calculators[index], atoms) for index in _needed(run, calculators))
+
+
+def _side_by_side(
+    runs: Sequence[Run], threads: int, carry_out: Callable[[Run, int], RunResult], interrupted: Event
+) -> dict[str, RunResult]:
+    """Each run has the same share of the threads, so the order in which they end changes no result."""
+    with ThreadPoolExecutor(min(threads, len(runs))) as pool:
+        try:
+            results = pool.map(partial(carry_out, threads=max(1, threads // len(runs))), runs)
+            return {run.name: result for run, result in zip(runs, results, strict=True)}
+        except BaseException:
+            interrupted.set()
+            raise
 
 
 def dispersion_calculator(d3: Dispersion) -> BaseCalculator:
@@ -73,9 +119,20 @@ def dispersion_calculator(d3: Dispersion) -> BaseCalculator:
 
 class _Simulation:
     def __init__(
-        self, job: Job, run: Run, frame: Frame, calculators: Sequence[BaseCalculator], deadline: float
+        self,
+        job: Job,
+        run: Run,
+        frame: Frame,
+        calculators: Sequence[BaseCalculator],
+        compiled_threads: int,
+        must_stop: Callable[[], bool],
     ) -> None:
-        self.job, self.run, self.frame, self.calculators, self.deadline = job, run, frame, calculators, deadline
+        self.job, self.run, self.frame, self.must_stop = job, run, frame, must_stop
+        self.calculators = calculators = list(calculators)
+        self.cells: dict[int, CpuCell] = {}
+        # Twins let runs go side by side, and keep a run from depending on what the calculators did before.
+        for index in _needed(run, calculators) if compiled_threads else ():
+            calculators[index], self.cells[index] = cpu_twin(calculators[index], compiled_threads)
         self.atoms = frame.to_atoms()
         self.atoms.calc = calculators[run.potential]
         if job.d3:
@@ -97,7 +154,7 @@ class _Simulation:
         try:
             for index, stage, taken in self.run.pending(done):
                 self.stage, self.step = index, taken
-                if time.monotonic() > self.deadline:
+                if self.must_stop():
                     raise _OutOfTime
                 if stage.is_dynamics:
                     self._integrate(stage, rng)
@@ -105,7 +162,7 @@ class _Simulation:
                     self._evaluate(stage)
         except _Unstable as failure:
             result = health.stopped(self._result(), self.run, self.stage, self.step, failure.args[0])
-            # Distances are not looked at in every step, so the last frames may be past the first collapse.
+            # ASE's path does not look at distances in every step, so the last frames may be past the first collapse.
             return health.screen(result, self.run, self.job)
         except _OutOfTime:
             message = f"the time limit came at step {self.step} of stage {self.stage}."
@@ -120,10 +177,13 @@ class _Simulation:
         atoms = self.atoms
         self.step = 1
         if stage.kind == "relax":
+            from ase.filters import UnitCellFilter
+            from ase.optimize import FIRE
+
             moving: Any = UnitCellFilter(atoms, hydrostatic_strain=stage.cell == "volume") if stage.cell else atoms
             for _ in FIRE(moving, logfile=None).irun(stage.force_tolerance, stage.steps):
                 self._require_finite(atoms.get_forces())
-                if time.monotonic() > self.deadline:
+                if self.must_stop():
                     raise _OutOfTime
                 if stage.cell:
                     self._require_apart()
@@ -133,43 +193,38 @@ class _Simulation:
         energies = self.calculators[self.run.potential].get_property("energies", atoms)
         # The D3 calculator gives no energy for each atom, so its total is shared equally.
         energies = energies + (atoms.get_potential_energy() - energies.sum()) / len(atoms)
-        self._record("points", **self._configuration(), forces=forces, atom_energies=energies)
+        energy, virial = energy_and_virial(atoms)
+        self._record("points", **self._geometry(), energy=energy, virial=virial, forces=forces, atom_energies=energies)
         if stage.interval("thermo"):
-            self._record_thermo()
+            self._record_thermo(energy, virial)
 
     def _integrate(self, stage: Stage, rng: np.random.Generator) -> None:
         atoms = self.atoms
-        dynamics = integrator(atoms, stage, self.step, rng)
-        every = {name: stage.interval(name) for name in ("thermo", "dump", "deviation", "rdf")}
-        limit = health.temperature_limit(self.run)
-        kelvin = 1 / (3 * len(atoms) * units.kB * atoms.get_masses())
+        course = Course(stage, self.step, rng, health.temperature_limit(self.run), self.job.collapse_fraction)
+        cell = self.cells.get(self.run.potential)
+        motion: Motion = CompiledMotion(atoms, course, cell) if cell else AseMotion(atoms, course)
+        every = {name: steps for name in ("thermo", "dump", "deviation", "rdf") if (steps := stage.interval(name))}
         rdf_sum, samples = 0.0, 0
-        forces = atoms.get_forces()
-        self._require_finite(forces)
+        self._require_finite(motion.forces)
         out_of_time = False
         while self.step < stage.steps and not out_of_time:
-            # Calling step() ourselves spares the second look at the calculator that run() takes.
-            self.step += 1
-            try:
-                forces = dynamics.step(forces)
-            except InputError:
-                # The calculator took the structure a step ago, so it is the dynamics that broke it.
-                raise _Unstable(("collapsed", "atoms or periodic images fell onto each other")) from None
-            due = [name for name, interval in every.items() if interval and self.step % interval == 0]
-            if problem := health.overheating(float((kelvin @ atoms.arrays["momenta"] ** 2).sum()), limit):
+            to_records = (interval - self.step % interval for interval in every.values())
+            problem = motion.advance(min(motion.longest_advance, stage.steps - self.step, *to_records))
+            self.step = motion.step
+            if problem:
                 raise _Unstable(problem)
-            out_of_time = time.monotonic() > self.deadline
-            if self.step % _COLLAPSE_CHECK_STEPS == 0 or self.step == stage.steps or out_of_time:
+            due = [name for name, interval in every.items() if self.step % interval == 0]
+            out_of_time = self.must_stop()
+            if not cell and (self.step == stage.steps or out_of_time):
                 self._require_apart()
             if "thermo" in due:
-                self._record_thermo()
+                self._record_thermo(*motion.energy_and_virial())
             if "dump" in due:
-                available = {"forces": forces, "velocities": atoms.get_velocities() * units.fs}
-                self._record("frames", **self._configuration(), **{name: available[name] for name in self.run.record})
+                self._record_frame(motion)
             if "deviation" in due:
-                self._record_deviation(stage.deviation_threshold)
+                self._record_deviation(motion.forces, stage.deviation_threshold)
             if "rdf" in due:
-                rdf_sum += frame_rdf(Frame.from_atoms(atoms), self.run.rdf_cutoff, self.run.rdf_bins)
+                rdf_sum += frame_rdf(self._now(), self.run.rdf_cutoff, self.run.rdf_bins)
                 samples += 1
         if samples:
             self._record("rdf", g=rdf_sum / samples, samples=samples)
@@ -183,9 +238,12 @@ class _Simulation:
             raise _Unstable(health.NOT_FINITE)
 
     def _require_apart(self) -> None:
-        frame = replace(self.frame, positions=self.atoms.positions, cell=self.atoms.cell.array)
-        if problem := health.collapse(frame, self.job.collapse_fraction):
+        if problem := health.collapse(self._now(), self.job.collapse_fraction):
             raise _Unstable(problem)
+
+    def _now(self) -> Frame:
+        """A view, which moves with the atoms."""
+        return Frame(self.atoms.numbers, self.atoms.positions, self.atoms.cell.array, self.atoms.pbc)
 
     def _record(self, table: str, **columns: Any) -> None:
         when = {"stage": self.stage, "step": self.step, "time": float(self.run.time_at(self.stage, self.step))}
@@ -196,23 +254,31 @@ class _Simulation:
         images = np.floor(self.atoms.positions @ np.linalg.inv(cell)) * self.atoms.pbc
         return {"positions": self.atoms.positions - images @ cell, "cell": cell}
 
-    def _configuration(self) -> dict[str, Any]:
-        virial = -self.atoms.get_stress(voigt=False) * self.atoms.get_volume()
-        return {**self._geometry(), "energy": self.atoms.get_potential_energy(), "virial": virial}
+    def _record_frame(self, motion: Motion) -> None:
+        energy, virial = motion.energy_and_virial()
+        available = {"forces": motion.forces.copy, "velocities": lambda: self.atoms.get_velocities() * units.fs}
+        wanted = {name: available[name]() for name in self.run.record}
+        self._record("frames", **self._geometry(), energy=energy, virial=virial, **wanted)
 
-    def _record_thermo(self) -> None:
-        atoms = self.atoms
+    def _record_thermo(self, energy: float, virial: np.ndarray) -> None:
+        momenta, cell = self.atoms.arrays["momenta"], self.atoms.cell.array.copy()
+        kinetic = np.einsum("ia,ib->ab", momenta / self.atoms.get_masses()[:, None], momenta)
         self._record(
             "thermo",
-            temperature=atoms.get_temperature(),
-            kinetic_energy=atoms.get_kinetic_energy(),
-            potential_energy=atoms.get_potential_energy(),
-            pressure=-atoms.get_stress(include_ideal_gas=True) / units.GPa,
-            cell=atoms.cell.array.copy(),
+            temperature=kinetic.trace() / (momenta.size * units.kB),
+            kinetic_energy=kinetic.trace() / 2,
+            potential_energy=energy,
+            pressure=(virial + kinetic)[_VOIGT_ROWS, _VOIGT_COLUMNS] / (abs(np.linalg.det(cell)) * units.GPa),
+            cell=cell,
         )
 
-    def _record_deviation(self, threshold: float) -> None:
-        per_atom = force_deviation(np.array([member.get_property("forces", self.atoms) for member in self.calculators]))
+    def _record_deviation(self, forces: np.ndarray, threshold: float) -> None:
+        if self.cells:
+            now, own = self._now(), self.run.potential
+            members = [forces if index == own else cell.evaluate(now).forces for index, cell in self.cells.items()]
+        else:
+            members = [member.get_property("forces", self.atoms) for member in self.calculators]
+        per_atom = force_deviation(np.array(members))
         self._require_finite(per_atom)
         self._record("deviation", largest=per_atom.max())
         if per_atom.max() > threshold:

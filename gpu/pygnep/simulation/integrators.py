@@ -53,12 +53,3 @@ def integrator(atoms: Atoms, stage: Stage, taken: int, rng: np.random.Generator)
     if stage.kind == "nve":
         return VelocityVerlet(atoms, stage.time_step * units.fs)
     return (Barostatted if stage.kind == "npt" else Thermostatted)(atoms, stage, taken, rng)
-
-
-def thermalise(atoms: Atoms, temperature: float, rng: np.random.Generator) -> None:
-    """Maxwell-Boltzmann velocities at exactly that temperature, with the centre of mass at rest."""
-    masses = atoms.get_masses()[:, None]
-    momenta = rng.standard_normal((len(atoms), 3)) * np.sqrt(masses)
-    if len(atoms) > 1:
-        momenta -= masses * momenta.sum(axis=0) / masses.sum()
-    atoms.set_momenta(momenta * np.sqrt(3 * len(atoms) * units.kB * temperature / (momenta**2 / masses).sum()))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pygnep.backends.cpu import repulsion_alone
 from pygnep.backends.interface import VIRIAL_COLUMNS, VIRIAL_ROWS, Prediction
 from pygnep.backends.neighbors import build_pairs
+from pygnep.backends.predict import add_fixed_terms
 from pygnep.frames import Frame
 from pygnep.model import Architecture
 
@@ -41,11 +41,12 @@ class LabelledSet:
         )
         self.has_virial = ~np.isnan(self.reference.virial[:, 0])
 
-        types = len(architecture.elements)
+        atoms, types = len(self.pairs.types), len(architecture.elements)
         frame_of_atom = np.repeat(np.arange(len(frames)), self.sizes)
         counts = np.bincount(frame_of_atom * types + self.pairs.types, minlength=len(frames) * types)
         self.composition = counts.reshape(-1, types) / self.sizes[:, None]
-        self._repulsion = self._per_atom(repulsion_alone(architecture, self.pairs))
+        nothing = Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((len(frames), 6)))
+        self._repulsion = self._per_atom(add_fixed_terms(architecture, np.zeros(types), self.pairs, nothing))
 
     def fixed_terms(self, offsets: np.ndarray) -> Values:
         """What a model gives without its networks: the elements' energies and ZBL."""

@@ -9,6 +9,7 @@ from pygnep.backends import kernels
 from pygnep.backends.choice import create_engine
 from pygnep.backends.predict import predict, weights_of
 from pygnep.frames import Frame
+from pygnep.model import ELEMENTS as ALL_ELEMENTS
 from pygnep.model import MANY_BODY_TERMS, Blocks, Zbl
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.loss import make_batches, make_targets
@@ -42,7 +43,7 @@ def networks_only(seed, **architecture):
 
 
 def gradient_of(model, frames, precision="float64", threads=1, **keywords):
-    settings = TrainSettings(type=ELEMENTS, batch=len(frames), **LAMBDAS, **keywords)
+    settings = TrainSettings(type=model.architecture.elements, batch=len(frames), **LAMBDAS, **keywords)
     engine = create_engine(model.architecture, "cpu", threads, precision)
     data = LabelledSet(model.architecture, frames, precision)
     loaded = engine.load(data.pairs, make_targets(settings, data, model.offsets, precision))
@@ -118,6 +119,29 @@ def test_every_block_matches_finite_differences_of_the_documented_loss(frames, k
         return np.dot(list(LAMBDAS.values()), [energy, force, virial])
 
     assert_matches_finite_differences(model, gradient_of(model, frames, **keywords), loss)
+
+
+@pytest.mark.parametrize("instruction_set", kernels.available_instruction_sets())
+@pytest.mark.parametrize("l_max", [0, 2])
+def test_many_elements_match_the_oracle(monkeypatch, l_max, instruction_set):
+    """An atom has few neighbours of each element, so the kernels take them together, in two groups or more."""
+    monkeypatch.setenv("PYGNEP_SIMD", instruction_set)
+    elements = ALL_ELEMENTS[10:29]
+    cutoffs = {"cutoff_radial": tuple(np.linspace(4, 5, 19)), "cutoff_angular": tuple(np.linspace(4, 3.2, 19))}
+    sizes = {"n_max": (17, 12), "basis_size": (3, 4)} if l_max else {"n_max": (2, 0)}
+    model = replace(random_model(elements, 4, l_max=l_max, **cutoffs, **sizes), offsets=np.zeros(19))
+    cell = random_frame(elements, 4, atoms=19, volume_per_atom=12)
+    frames = [with_random_labels(replace(cell, numbers=np.roll(cell.numbers, shift)), shift) for shift in (0, 7)]
+    oracles = [Oracle(model, frame) for frame in frames]
+    direction = np.random.default_rng(4).normal(size=len(model.parameters))
+    expected = slope(lambda p: paper_loss(oracles, frames, p, LAMBDAS.values()), model.parameters, direction)
+    reference = gradient_of(model, frames)
+    assert reference @ direction == pytest.approx(expected, rel=1e-10)
+    # More copies fill the blocks further, and leave the mean loss as it is.
+    for copies in (1, 2, 3, 9):
+        for precision, tolerance in [("float64", 1e-12), ("float32", 2e-5)]:
+            found = gradient_of(model, frames * copies, precision, threads=2)
+            np.testing.assert_allclose(found, reference, atol=tolerance * np.abs(reference).max(), rtol=0)
 
 
 @pytest.mark.parametrize("instruction_set", kernels.available_instruction_sets())

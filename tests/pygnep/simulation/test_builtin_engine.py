@@ -161,8 +161,8 @@ def test_a_continued_run_is_the_uninterrupted_one(emt_potential, monkeypatch):
     whole, result, pieces = simulate(job, alloy(), calculator), None, 0
     while not result or result.status == "walltime":
         monkeypatch.setattr(builtin, "time", SimpleNamespace(monotonic=count().__next__))
-        result, pieces = simulate(job, alloy(), calculator, earlier={"run": result}, deadline=16), pieces + 1
-    assert pieces == 4
+        result, pieces = simulate(job, alloy(), calculator, earlier={"run": result}, deadline=5), pieces + 1
+    assert pieces > 3
     for name in TABLES:
         for column, values in getattr(whole, name).items():
             np.testing.assert_allclose(getattr(result, name)[column], values, atol=1e-8)

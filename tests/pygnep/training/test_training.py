@@ -52,7 +52,7 @@ def potential_from(path, **options):
     return (path / "nep.txt").read_bytes()
 
 
-@pytest.mark.parametrize("keywords", [{}, {"optimizer": "adam"}, {"l_max": "3 2 1", "zbl": 2.5}], ids=str)
+@pytest.mark.parametrize("keywords", [{}, {"optimizer": "adam"}, {"l_max": "3 2 1", "zbl": 2.5, "neuron": 16}], ids=str)
 def test_a_fit_is_good_and_calorine_reproduces_its_test_errors(folder, keywords):
     # Forty frames would leave the test set's closest pairs to extrapolation.
     path = folder({"train": emt_frames(200, seed=5, rattle=0.12)}, epoch=60, **keywords)

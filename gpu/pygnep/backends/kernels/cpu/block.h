@@ -7,103 +7,118 @@
 #include <algorithm>
 #include <vector>
 
-#include "simd.h"
+#include "shuffles.h"
 #include "types.h"
 
 namespace gnep {
 
-// An atom of the frames in hand: its row in the pair table, and its frame among them.
-struct AtomRef {
-    std::int64_t row;
-    int frame;
-};
+constexpr double far_away = 1000;  // angstrom: the length of a pair that is only padding
 
 // One neighbour of each atom in a block.
 template <class S>
 struct Slot {
     Vec3<Lanes<S>> u;
     Lanes<S> r, inverse_r;
+    Indices<S> kind;  // in a mixed shell, the neighbour's type less the shell's
     std::int32_t neighbor[lane_count<S>];
+
+    // Makes a direction and a length of the pair vector in u.
+    GNEP_INLINE void normalise() {
+        r = lane_sqrt<S>(dot(u, u));
+        inverse_r = S(1) / r;
+        u = {u.x * inverse_r, u.y * inverse_r, u.z * inverse_r};
+    }
 };
 
-// The slots with neighbours of one type. The first `inner` hold every pair inside the angular cutoff, and `angular`
-// is the same number unless the model has no angular terms.
-template <class S>
+// The slots with neighbours of one type or, in a mixed shell, of a group: as many types from `type` on as there are lanes.
+// The first `inner` hold every pair inside the angular cutoff.
 struct Shell {
-    int type, first, radial, inner, angular;
-    S inverse_radial_cutoff, inverse_angular_cutoff;
+    int type;
+    bool mixed;
+    int first, radial, inner;
+    int store = 0;  // where the block keeps its moments or, if it is mixed, its radial functions
 };
 
+// Which atom each lane has. An atom of a block that is at most half full has several lanes, which share its pairs.
 template <class S>
-struct Block {
-    using V = Lanes<S>;
+struct Seating {
     static constexpr int width = lane_count<S>;
 
-    int type = 0, size = 0, slot_count = 0;
-    const int* atoms = nullptr;  // indices among the atoms in hand
-    std::vector<Shell<S>> shells;
+    int type = 0, size = 0;
+    int period = width, sharing = 0;  // lanes that are a period apart have the same atom, and there are 2^sharing of them
+    std::int32_t atoms[width];        // a lane without an atom of its own names the first
+
+    void seat(int centre, const int* members, int count) {
+        type = centre, size = count, period = width, sharing = 0;
+        while (2 * count <= period && sharing < 3) period /= 2, ++sharing;
+        for (int lane = 0; lane < width; ++lane) atoms[lane] = members[lane % period < count ? lane % period : 0];
+    }
+
+    int slots_for(int pairs) const { return (pairs + (1 << sharing) - 1) >> sharing; }
+    int slot_of(int pair) const { return pair >> sharing; }
+    int lane_of(int seat, int pair) const { return seat + (pair & ((1 << sharing) - 1)) * period; }
+
+    // Gives all the lanes of an atom the sum over them.
+    void join(Lanes<S>* values, int count) const {
+        for (int distance = period; distance < width; distance *= 2) {
+            const Indices<S> partner = lane_numbers<S>() ^ distance;
+            for (int i = 0; i < count; ++i) values[i] += look_up(values[i], partner);
+        }
+    }
+
+    // Zero but in the first lane of each atom.
+    GNEP_INLINE Lanes<S> once(Lanes<S> v) const { return lane_numbers<S>() < size ? v : Lanes<S>{}; }
+};
+
+template <class S>
+struct Block : Seating<S> {
+    using V = Lanes<S>;
+
+    int frames[lane_count<S>] = {};
+    int slot_count = 0;
+    std::vector<Shell> shells;
     std::vector<Slot<S>> slots;
 
     // What the forward pass leaves for the backward pass.
-    std::vector<V> radial_moments, angular_moments;  // A: [type][k] and [type][k][lm]
-    std::vector<V> projections;                      // S: [n][lm]
-    std::vector<V> inputs, activations, slopes;      // scaled descriptor followed by -1, h, and dE/dq
+    std::vector<V> stores;                       // for each shell A[k] and A[k][lm], or the radial functions of its slots
+    std::vector<V> projections;                  // S: [n][lm]
+    std::vector<V> inputs, activations, slopes;  // scaled descriptor followed by -1, h, and dE/dq
 
     explicit Block(const Shape& s)
-        : radial_moments(s.types * s.radial_k),
-          angular_moments(s.types * s.angular_k * s.harmonics()),
-          projections(s.angular_n * s.harmonics()),
-          inputs(s.descriptors() + 1),
-          activations(s.neurons),
-          slopes(s.descriptors()) {}
+        : projections(s.angular_n * s.harmonics()), inputs(s.descriptors() + 1), activations(s.neurons), slopes(s.descriptors()) {}
 
-    void gather(const Shape& shape, const Pairs<S>& pairs, const AtomRef* refs, const int* members, int count) {
-        atoms = members, size = count, slot_count = 0;
-        type = pairs.types[refs[atoms[0]].row];
-        shells.clear();
-        for (int other = 0; other < shape.types; ++other) {
-            const std::int64_t* bounds[width];
-            int radial = 0, angular = 0;
-            for (int lane = 0; lane < size; ++lane) {
-                const std::int64_t* b = bounds[lane] = pairs.bounds + 2 * (refs[atoms[lane]].row * shape.types + other);
-                angular = std::max(angular, int(b[1] - b[0]));
-                radial = std::max(radial, int(b[2] - b[0]));
-            }
-            if (radial == 0) continue;
-            const int pair_type = type * shape.types + other;
-            shells.push_back({other, slot_count, radial, angular, shape.l_max ? angular : 0,
-                              S(1 / shape.radial_cutoff[pair_type]), S(1 / shape.angular_cutoff[pair_type])});
-            if (int(slots.size()) < slot_count + radial) slots.resize(slot_count + radial);
-            fill(&slots[slot_count], radial, pairs, bounds, S(2 * shape.radial_cutoff[pair_type]));
-            slot_count += radial;
-        }
-    }
-
-private:
-    void fill(Slot<S>* first, int count, const Pairs<S>& pairs, const std::int64_t* const* bounds, S far) {
-        for (Slot<S>* slot = first; slot < first + count; ++slot) {
-            slot->u = {V{} + far, V{}, V{}};
-            std::fill_n(slot->neighbor, width, atoms[0]);
-        }
-        for (int lane = 0; lane < size; ++lane) {
-            const std::int64_t begin = bounds[lane][0], end = bounds[lane][2];
-            const int atom = atoms[lane];
-            const S* vectors = pairs.vectors;
-            const std::int32_t* neighbor = pairs.neighbor;
-            Slot<S>* slot = first;
-            for (std::int64_t p = begin; p < end; ++p, ++slot) {
-                scalars<S>(&slot->u.x)[lane] = vectors[3 * p];
-                scalars<S>(&slot->u.y)[lane] = vectors[3 * p + 1];
-                scalars<S>(&slot->u.z)[lane] = vectors[3 * p + 2];
-                slot->neighbor[lane] = atom + neighbor[p];
-            }
-        }
-        for (Slot<S>* slot = first; slot < first + count; ++slot) {
-            slot->r = lane_sqrt<S>(dot(slot->u, slot->u));
-            const V inverse = slot->inverse_r = S(1) / slot->r;
-            slot->u = {slot->u.x * inverse, slot->u.y * inverse, slot->u.z * inverse};
-        }
+    Slot<S>* room_for(int count) {
+        if (int(slots.size()) < slot_count + count) slots.resize(slot_count + count);
+        return slots.data() + slot_count;
     }
 };
+
+// The derivatives by the radial descriptor q and by S, from which those by the coefficients follow.
+template <class V>
+struct Sensitivities {
+    const V *loss_by_q, *loss_by_s, *energy_by_q, *energy_by_s;
+};
+
+// The slots that the neighbours of a group of types would take.
+struct Census {
+    int shells = 0, inner_shells = 0, radial = 0, inner = 0;
+
+    void add(int radial_slots, int inner_slots) {
+        shells += radial_slots > 0, inner_shells += inner_slots > 0, radial += radial_slots, inner += inner_slots;
+    }
+};
+
+// A shell for each type costs its padding and its tables; a mixed one costs more for each slot. In vector operations.
+inline bool cheaper_mixed(const Shape& s, const Census& apart, const Census& mixed, bool training) {
+    if (vector_bytes < 32 || apart.shells < 2) return false;  // narrower sets have no quick look_up
+    const int lm = s.harmonics(), kr = s.radial_k, ka = s.angular_k, nr = s.radial_n, na = s.angular_n;
+    const double t = training;
+    const double cost_apart = apart.radial * (120 + (14 + 8 * t) * kr) + apart.shells * (2 + 8 * t) * kr * nr +
+                              apart.inner * ((13 + 11 * t) * lm + (14 + 8 * t + (3 + 2 * t) * lm) * ka) +
+                              apart.inner_shells * (2 + 3 * t) * ka * na * lm;
+    const double cost_mixed = mixed.radial * (120 + (8 + 60 * t + 3 * nr) * kr) +
+                              mixed.inner * ((13 + 21 * t + (3 + 5 * t) * na) * lm + (8 + 70 * t + 3 * na) * ka);
+    return cost_mixed < cost_apart;
+}
 
 }  // namespace gnep

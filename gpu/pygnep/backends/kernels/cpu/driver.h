@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "pool.h"
+#include "table_reader.h"
 #include "worker.h"
 
 namespace gnep {
@@ -16,6 +17,8 @@ class Driver {
 
 public:
     const Shape shape;
+    const int threads;
+    Pool pool;
 
     Driver(Shape model_shape, int threads) : shape(std::move(model_shape)), threads(threads) {}
     Driver(const Driver&) = delete;
@@ -24,12 +27,13 @@ public:
     void predict(const Weights<S>* weights, bool repulsion, const Pairs<S>& pairs, double* energies, double* forces, double* virials) {
         for_each_group(pairs, nullptr, pairs.frames, [&](std::int64_t first_frame) {
             const std::int64_t first_atom = pairs.frame_start[first_frame];
-            for_each_block(pairs, false, [&](Worker<S>& worker, Block<S>& block) {
-                const Lanes<S> energy = weights ? worker.forward(block, *weights, refs.data(), repulsion) : worker.repel(block, refs.data());
+            for_each_block(pairs, false, [&](Team& team, Block<S>& block) {
+                const Lanes<S> energy = weights ? team.worker.forward(block, *weights, repulsion, team.sums()) : team.worker.repel(block, team.sums());
                 for (int lane = 0; lane < block.size; ++lane) energies[first_atom + block.atoms[lane]] = energy[lane];
             });
-            const Worker<S>& total = sum_workers();
-            std::copy_n(&total.forces[0].x, 3 * refs.size(), forces + 3 * first_atom);
+            const Team& total = sum_teams();
+            double* out = forces + 3 * first_atom;
+            for (const Vec4<S>& force : total.forces) *out++ = force.x, *out++ = force.y, *out++ = force.z;
             for (std::size_t f = 0; f < frame_ids.size(); ++f) std::copy_n(total.frames[f].virial, 6, virials + 6 * (first_frame + f));
         });
     }
@@ -38,8 +42,8 @@ public:
     void describe(const Weights<S>& weights, const Pairs<S>& pairs, S* out) {
         const int size = shape.descriptors();
         for_each_group(pairs, nullptr, pairs.frames, [&](std::int64_t) {
-            for_each_block(pairs, false, [&](Worker<S>& worker, Block<S>& block) {
-                worker.describe(block, weights);
+            for_each_block(pairs, false, [&](Team& team, Block<S>& block) {
+                team.worker.describe(block, weights);
                 for (int lane = 0; lane < block.size; ++lane)
                     for (int d = 0; d < size; ++d) out[refs[block.atoms[lane]].row * size + d] = block.inputs[d][lane];
             });
@@ -51,12 +55,12 @@ public:
                   std::int64_t batch_size, const double* factors, S* out, double* squared_errors) {
         int most_threads = 0;
         for_each_group(pairs, batch, batch_size, [&](std::int64_t) {
-            for_each_block(pairs, true, [&](Worker<S>& worker, Block<S>& block) { worker.forward(block, weights, refs.data(), false); });
-            differentiate_loss(sum_workers(), pairs, targets, factors, squared_errors);
+            for_each_block(pairs, true, [&](Team& team, Block<S>& block) { team.worker.forward(block, weights, false, team.sums()); });
+            differentiate_loss(sum_teams(), pairs, targets, factors, squared_errors);
             pool.run(active, [&](int thread) {
                 // Last first: those blocks are still in the cache.
                 for (int turn = turns(thread) - 1; turn >= 0; --turn)
-                    teams[thread]->worker.backward(teams[thread]->blocks[turn], weights, refs.data(), force_bar.data(), frame_bar.data());
+                    teams[thread]->worker.backward(teams[thread]->blocks[turn], weights, force_bar.data(), frame_bar.data());
             });
             most_threads = std::max(most_threads, active);
         });
@@ -67,7 +71,11 @@ private:
     struct Team {
         Worker<S> worker;
         std::vector<Block<S>> blocks;
+        std::vector<Vec4<S>> forces;  // this thread's share, for the atoms and frames in hand
+        std::vector<FrameValues<double>> frames;
+
         explicit Team(const Shape& shape) : worker(shape) {}
+        Sums<S> sums() { return {forces.data(), frames.data()}; }
     };
 
     struct Span {
@@ -78,6 +86,7 @@ private:
     template <class Visit>
     void for_each_group(const Pairs<S>& pairs, const std::int64_t* batch, std::int64_t count, Visit visit) {
         const auto frame_at = [&](std::int64_t i) { return batch ? batch[i] : i; };
+        for (const auto& team : teams) team->worker.forget_parameters();
         std::int64_t atoms = 0;
         for (std::int64_t i = 0; i < count; ++i) atoms += pairs.frame_start[frame_at(i) + 1] - pairs.frame_start[frame_at(i)];
         const std::int64_t room = std::int64_t(threads) * std::max(atoms_per_thread, 4 * width * shape.types);
@@ -126,27 +135,28 @@ private:
     void for_each_block(const Pairs<S>& pairs, bool keep, Visit visit) {
         pool.run(active, [&](int thread) {
             Team& team = *teams[thread];
-            team.worker.forces.assign(refs.size(), {});
-            team.worker.frames.assign(frame_ids.size(), {});
+            TableReader<S> reader(shape, pairs, refs.data(), keep);
+            team.forces.assign(refs.size(), Vec4<S>{});
+            team.frames.assign(frame_ids.size(), {});
             for (int turn = 0; turn < turns(thread); ++turn) {
                 const std::size_t place = keep ? turn : 0;
                 if (team.blocks.size() <= place) team.blocks.emplace_back(shape);
                 const Span span = spans[turn * active + thread];
-                team.blocks[place].gather(shape, pairs, refs.data(), &order[span.first], span.size);
-                visit(team.worker, team.blocks[place]);
+                reader.read(team.blocks[place], &order[span.first], span.size);
+                visit(team, team.blocks[place]);
             }
         });
     }
 
-    const Worker<S>& sum_workers() {
-        Worker<S>& total = teams[0]->worker;
+    const Team& sum_teams() {
+        Team& total = *teams[0];
         for (int thread = 1; thread < active; ++thread) {
-            const Worker<S>& part = teams[thread]->worker;
-            for (std::size_t i = 0; i < 3 * refs.size(); ++i) (&total.forces[0].x)[i] += (&part.forces[0].x)[i];
-            for (std::size_t f = 0; f < frame_ids.size(); ++f) {
-                total.frames[f].energy += part.frames[f].energy;
-                for (int c = 0; c < 6; ++c) total.frames[f].virial[c] += part.frames[f].virial[c];
+            const Team& part = *teams[thread];
+            for (std::size_t i = 0; i < refs.size(); ++i) {
+                Vec4<S>& force = total.forces[i];
+                force.x += part.forces[i].x, force.y += part.forces[i].y, force.z += part.forces[i].z;
             }
+            for (std::size_t f = 0; f < frame_ids.size(); ++f) total.frames[f] += part.frames[f];
         }
         return total;
     }
@@ -154,16 +164,16 @@ private:
     // The derivative of the pseudo-Huber loss by the residual, over the residual. It is 2 where delta is infinite.
     static S huber_slope(S square, double delta) { return S(2) / std::sqrt(1 + square * S(1 / (delta * delta))); }
 
-    void differentiate_loss(const Worker<S>& total, const Pairs<S>& pairs, const Targets<S>& t, const double* factors, double* squared_errors) {
+    void differentiate_loss(const Team& total, const Pairs<S>& pairs, const Targets<S>& t, const double* factors, double* squared_errors) {
         force_bar.resize(refs.size()), frame_bar.resize(frame_ids.size());
         double force_squares = 0;
         for (std::size_t atom = 0; atom < refs.size(); ++atom) {
             const S* label = t.forces + 3 * refs[atom].row;
-            const Vec3<S>& force = total.forces[atom];
+            const Vec4<S>& force = total.forces[atom];
             const Vec3<S> error{force.x - label[0], force.y - label[1], force.z - label[2]};
             const S square = dot(error, error);
             const S slope = S(factors[1]) * t.force_weight[refs[atom].row] * huber_slope(square, t.huber[1]);
-            force_bar[atom] = {slope * error.x, slope * error.y, slope * error.z};
+            force_bar[atom] = {slope * error.x, slope * error.y, slope * error.z, 0};
             force_squares += square;
         }
         squared_errors[1] += force_squares;
@@ -182,16 +192,14 @@ private:
         }
     }
 
-    const int threads;
     int active = 1;
     std::vector<std::unique_ptr<Team>> teams;
     std::vector<std::int64_t> frame_ids;
     std::vector<AtomRef> refs;
     std::vector<int> keys, starts, order;
     std::vector<Span> spans;
-    std::vector<Vec3<S>> force_bar;
+    std::vector<Vec4<S>> force_bar;
     std::vector<FrameValues<S>> frame_bar;
-    Pool pool;
 };
 
 }  // namespace gnep

@@ -1,15 +1,10 @@
-// Finds neighbours through a grid over the atoms and their periodic images, and sorts them as the kernels want them.
-// General libraries take several times longer for this than the model takes for the forces.
+// The pairs of one frame, sorted as a pair table has them.
 #pragma once
 
-#include <algorithm>
-#include <array>
-#include <cmath>
 #include <cstdint>
-#include <numeric>
-#include <stdexcept>
 #include <utility>
-#include <vector>
+
+#include "point_grid.h"
 
 namespace gnep {
 
@@ -24,15 +19,18 @@ struct SortedPairs {
 
 class NeighborSearch {
 public:
-    using Point = std::array<double, 3>;
-    static constexpr int most_candidates = 20000;  // for one atom
-
-    // Lists the pairs within `reach`. `margin` is that distance in fractional coordinates, negative where not periodic.
-    NeighborSearch(const Point* positions, int atoms, const Point* cell, const Point* fractional, Point margin, double reach)
-        : atoms(atoms) {
-        add_images(cell, fractional, margin);
-        std::vector<Point> points = place(positions);
-        list_candidates(points, reach);
+    // Lists the pairs within `reach`.
+    NeighborSearch(const Point* positions, int atoms, const Matrix& cell, Periodic periodic, double reach) : atoms(atoms), first_candidate(1, 0) {
+        PointGrid grid(positions, atoms, cell, periodic, reach);
+        std::vector<int> near;
+        for (int atom = 0; atom < atoms; ++atom) {
+            const int count = grid.find_near(atom, near);
+            for (int i = 0; i < count; ++i) near[i] = grid.ids[near[i]];
+            most_listed = std::max(most_listed, count);
+            candidates.insert(candidates.end(), near.begin(), near.begin() + count);
+            first_candidate.push_back(candidates.size());
+        }
+        owners = std::move(grid.owners), offsets = std::move(grid.offsets);
     }
 
     // The listed pairs that are inside the cutoffs at these positions: by atom, then by type, inner ones first.
@@ -86,97 +84,11 @@ public:
     const int atoms;
 
 private:
-    // The atoms wrapped into the cell come first, then their images within the margin around it.
-    void add_images(const Point* cell, const Point* fractional, Point margin) {
-        const auto add = [&](int atom, double a, double b, double c) {
-            owners.push_back(atom);
-            offsets.push_back({a * cell[0][0] + b * cell[1][0] + c * cell[2][0], a * cell[0][1] + b * cell[1][1] + c * cell[2][1],
-                               a * cell[0][2] + b * cell[1][2] + c * cell[2][2]});
-        };
-        const auto wrap = [&](int atom, int axis) { return margin[axis] < 0 ? 0 : -std::floor(fractional[atom][axis]); };
-        for (int atom = 0; atom < atoms; ++atom) add(atom, wrap(atom, 0), wrap(atom, 1), wrap(atom, 2));
-        for (int atom = 0; atom < atoms; ++atom) {
-            int low[3] = {}, high[3] = {};
-            const Point home{wrap(atom, 0), wrap(atom, 1), wrap(atom, 2)};
-            for (int axis = 0; axis < 3; ++axis) {
-                if (margin[axis] < 0) continue;
-                const double inside = fractional[atom][axis] + home[axis];
-                low[axis] = int(std::ceil(-margin[axis] - inside)), high[axis] = int(std::floor(1 + margin[axis] - inside));
-            }
-            for (int a = low[0]; a <= high[0]; ++a)
-                for (int b = low[1]; b <= high[1]; ++b)
-                    for (int c = low[2]; c <= high[2]; ++c)
-                        if (a || b || c) add(atom, home[0] + a, home[1] + b, home[2] + c);
-        }
-    }
-
     std::vector<Point> place(const Point* positions) const {
         std::vector<Point> points(owners.size());
         for (std::size_t i = 0; i < points.size(); ++i)
             for (int axis = 0; axis < 3; ++axis) points[i][axis] = positions[owners[i]][axis] + offsets[i][axis];
         return points;
-    }
-
-    // Boxes are `reach` wide, but thinner along x, where a run of them is contiguous in memory.
-    struct Grid {
-        Point origin, density;
-        int size[3];
-
-        Grid(const std::vector<Point>& points, double reach) : origin(points[0]) {
-            Point top = origin;
-            for (const Point& point : points)
-                for (int axis = 0; axis < 3; ++axis)
-                    origin[axis] = std::min(origin[axis], point[axis]), top[axis] = std::max(top[axis], point[axis]);
-            // Boxes grow until a sparse system no longer needs many more of them than it has points.
-            for (double edge = reach;; edge *= 2) {
-                density = {4 / edge, 1 / edge, 1 / edge};
-                Point counts;
-                for (int axis = 0; axis < 3; ++axis) counts[axis] = std::floor((top[axis] - origin[axis]) * density[axis]) + 1;
-                if (counts[0] * counts[1] * counts[2] > 16.0 * double(points.size()) + 64) continue;
-                for (int axis = 0; axis < 3; ++axis) size[axis] = int(counts[axis]);
-                break;
-            }
-        }
-
-        int index(int axis, double coordinate) const {
-            return int(std::clamp((coordinate - origin[axis]) * density[axis], 0.0, size[axis] - 1.0));
-        }
-        std::size_t row(int y, int z) const { return (std::size_t(z) * size[1] + y) * size[0]; }
-        std::size_t box(const Point& p) const { return row(index(1, p[1]), index(2, p[2])) + index(0, p[0]); }
-    };
-
-    void list_candidates(const std::vector<Point>& points, double reach) {
-        const Grid grid(points, reach);
-        std::vector<int> start(grid.row(0, grid.size[2]) + 2), ids(points.size());
-        std::vector<Point> sorted(points.size());
-        for (const Point& point : points) ++start[grid.box(point) + 2];
-        std::partial_sum(start.begin(), start.end(), start.begin());
-        for (std::size_t i = 0; i < points.size(); ++i) {
-            const int at = start[grid.box(points[i]) + 1]++;
-            ids[at] = int(i), sorted[at] = points[i];
-        }
-
-        std::vector<int> near;
-        first_candidate.assign(1, 0);
-        for (int atom = 0; atom < atoms; ++atom) {
-            const Point c = points[atom];
-            const int left = grid.index(0, c[0] - reach), right = grid.index(0, c[0] + reach);
-            int count = 0;
-            for (int z = grid.index(2, c[2] - reach), z_end = grid.index(2, c[2] + reach); z <= z_end; ++z)
-                for (int y = grid.index(1, c[1] - reach), y_end = grid.index(1, c[1] + reach); y <= y_end; ++y) {
-                    const int begin = start[grid.row(y, z) + left], end = start[grid.row(y, z) + right + 1];
-                    if (int(near.size()) <= count + end - begin) near.resize(2 * (count + end - begin) + 1);
-                    for (int i = begin; i < end; ++i) {
-                        const double dx = sorted[i][0] - c[0], dy = sorted[i][1] - c[1], dz = sorted[i][2] - c[2];
-                        const int id = near[count] = ids[i];
-                        count += (dx * dx + dy * dy + dz * dz < reach * reach) & (id != atom);
-                    }
-                }
-            if (count > most_candidates) throw std::length_error("too many neighbours");
-            most_listed = std::max(most_listed, count);
-            candidates.insert(candidates.end(), near.begin(), near.begin() + count);
-            first_candidate.push_back(candidates.size());
-        }
     }
 
     std::vector<int> owners;     // of each point: an atom or one of its images

@@ -1,10 +1,10 @@
-// The three passes over the pairs of one shell: moments, pullback and pushforward.
+// The passes over a shell of one type. They work on the moments A, so a pair costs the same for any number of radial functions.
 //
 // Each evaluates basis and harmonics for a few slots, few enough to stay in the first-level cache, and then
 // contracts them in one matrix product.
 #pragma once
 
-#include "block.h"
+#include "harmonics.h"
 
 namespace gnep {
 
@@ -15,120 +15,118 @@ class PairKernels {
 
 public:
     explicit PairKernels(const Shape& shape)
-        : radial_k(shape.radial_k), angular_k(shape.angular_k), lm(shape.harmonics()),
-          harmonics(harmonics_for(shape.l_max, std::make_integer_sequence<int, 9>{})),
-          basis(rows * angular_k), angles(rows * lm) {}
+        : shape(shape), kr(shape.radial_k), nr(shape.radial_n), ka(shape.angular_k), na(shape.angular_n), lm(shape.harmonics()),
+          harmonics(Harmonics<S>::up_to(shape.l_max)), basis(rows * ka), angles(rows * lm), table(store_size()),
+          products(std::max(kr * nr, ka * na)) {}
 
-    // radial[k] and angular[k][lm]: sums over the neighbours of f_k and of f_k Y_lm.
-    void moments(const Shell<S>& shell, const Slot<S>* slots, V* radial, V* angular) {
-        std::fill_n(radial, radial_k, V{});
-        for (int s = 0; s < shell.radial; ++s)
-            for_each_basis(slots[s].r, shell.inverse_radial_cutoff, radial_k, [&](int k, V f, V) { radial[k] += f; });
+    int store_size() const { return kr + ka * lm; }
 
-        for (int first = 0; first < shell.angular; first += rows) {
-            const int count = std::min(rows, shell.angular - first);
-            for (int s = 0; s < count; ++s) {
-                V* row = &basis[s * angular_k];
-                for_each_basis(slots[first + s].r, shell.inverse_angular_cutoff, angular_k,
-                               [&](int k, V f, V) { row[k] = f; });
-                harmonics.values(slots[first + s], &angles[s * lm]);
+    // Adds the shell to the radial descriptor q[n] and to S[n][lm]. The moments, sums of f_k and of f_k Y_lm, go to its store.
+    void describe(Block<S>& b, const Shell& shell, const S* parameters, V* q, V* s) {
+        const Slot<S>* slots = &b.slots[shell.first];
+        const Cutoffs inverse = cutoffs(b, shell);
+        V *radial = &b.stores[shell.store], *angular = radial + kr;
+        std::fill_n(radial, kr, V{});
+        for (int i = 0; i < shell.radial; ++i) for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V f, V) { radial[k] += f; });
+
+        for (int first = 0; first < angular_slots(shell); first += rows) {
+            const int count = std::min(rows, shell.inner - first);
+            for (int i = 0; i < count; ++i) {
+                V* row = &basis[i * ka];
+                for_each_basis(slots[first + i].r, inverse.angular, ka, [&](int k, V f, V) { row[k] = f; });
+                harmonics.values(slots[first + i], &angles[i * lm]);
             }
             accumulate(first ? add : assign, angular, count);
         }
+        project(b, shell, parameters, radial, q, s);
     }
 
-    // gradients[slot]: dE/d(pair vector), from the derivatives of E by the moments.
-    void pullback(const Shell<S>& shell, const Slot<S>* slots, const V* radial, const V* angular, Vec3<V>* gradients) {
-        for (int s = 0; s < shell.radial; ++s) {
+    // gradients[slot]: dE/d(pair vector), from the derivatives of E by q and by S.
+    void pullback(const Block<S>& b, const Shell& shell, const S* parameters, const V* by_q, const V* by_s, Vec3<V>* gradients) {
+        const Slot<S>* slots = &b.slots[shell.first];
+        const Cutoffs inverse = cutoffs(b, shell);
+        V *radial = table.data(), *angular = radial + kr;
+        multiply<V, S>(assign, radial, {parameters + shape.radial_at(b.type, shell.type), nr, 1}, {by_q, 0, 1}, kr, 1, nr);
+        for (int i = 0; i < shell.radial; ++i) {
             V slope{};
-            for_each_basis(slots[s].r, shell.inverse_radial_cutoff, radial_k,
-                           [&](int k, V, V df) { slope += radial[k] * df; });
-            gradients[s] = {slope * slots[s].u.x, slope * slots[s].u.y, slope * slots[s].u.z};
+            for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V, V df) { slope += radial[k] * df; });
+            gradients[i] = {slope * slots[i].u.x, slope * slots[i].u.y, slope * slots[i].u.z};
         }
-        for (int first = 0; first < shell.angular; first += rows / 2) {
-            const int count = std::min(rows / 2, shell.angular - first);
-            tabulate_basis_and_slope(shell, slots + first, count);
-            multiply<V, V>(assign, angles.data(), {basis.data(), angular_k, 1}, {angular, 1, lm}, 2 * count, lm, angular_k);
-            for (int s = 0; s < count; ++s) harmonics.pull(slots[first + s], &angles[2 * s * lm], gradients[first + s]);
+        if (!angular_slots(shell)) return;
+        multiply<V, S>(assign, angular, {parameters + shape.angular_at(b.type, shell.type), na, 1}, {by_s, 1, lm}, ka, lm, na);
+        for (int first = 0; first < shell.inner; first += rows / 2) {
+            const int count = std::min(rows / 2, shell.inner - first);
+            tabulate_basis_and_slope(inverse.angular, slots + first, count);
+            multiply<V, V>(assign, angles.data(), {basis.data(), ka, 1}, {angular, 1, lm}, 2 * count, lm, ka);
+            for (int i = 0; i < count; ++i) harmonics.pull(slots[first + i], &angles[2 * i * lm], gradients[first + i]);
         }
     }
 
-    // The change of the moments when each pair vector moves by displacements[slot].
-    void pushforward(const Shell<S>& shell, const Slot<S>* slots, const Vec3<V>* displacements, V* radial, V* angular) {
-        std::fill_n(radial, radial_k, V{});
-        for (int s = 0; s < shell.radial; ++s) {
-            const V stretch = dot(displacements[s], slots[s].u);
-            for_each_basis(slots[s].r, shell.inverse_radial_cutoff, radial_k,
-                           [&](int k, V, V df) { radial[k] += stretch * df; });
+    // Adds the changes of q and S when each pair vector moves by displacements[slot]. That of the moments goes to `changes`.
+    void pushforward(const Block<S>& b, const Shell& shell, const S* parameters, const Vec3<V>* displacements, V* changes, V* dq, V* ds) {
+        const Slot<S>* slots = &b.slots[shell.first];
+        const Cutoffs inverse = cutoffs(b, shell);
+        std::fill_n(changes, kr, V{});
+        for (int i = 0; i < shell.radial; ++i) {
+            const V stretch = dot(displacements[i], slots[i].u);
+            for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V, V df) { changes[k] += stretch * df; });
         }
-        for (int first = 0; first < shell.angular; first += rows / 2) {
-            const int count = std::min(rows / 2, shell.angular - first);
-            tabulate_basis_and_slope(shell, slots + first, count);
-            for (int s = 0; s < count; ++s) harmonics.push(slots[first + s], displacements[first + s], &angles[2 * s * lm]);
-            accumulate(first ? add : assign, angular, 2 * count);
+        for (int first = 0; first < angular_slots(shell); first += rows / 2) {
+            const int count = std::min(rows / 2, shell.inner - first);
+            tabulate_basis_and_slope(inverse.angular, slots + first, count);
+            for (int i = 0; i < count; ++i) harmonics.push(slots[first + i], displacements[first + i], &angles[2 * i * lm]);
+            accumulate(first ? add : assign, changes + kr, 2 * count);
         }
+        project(b, shell, parameters, changes, dq, ds);
+    }
+
+    // dL/dc = A^T (dL/dS) + A'^T (dE/dS), and the same for the radial part with q in the place of S.
+    void add_gradient(const Block<S>& b, const Shell& shell, const V* changes, const Sensitivities<V>& by, S* gradient) {
+        const V* moments = &b.stores[shell.store];
+        for (int k = 0; k < kr; ++k)
+            for (int n = 0; n < nr; ++n) products[k * nr + n] = moments[k] * by.loss_by_q[n] + changes[k] * by.energy_by_q[n];
+        add_lane_sums<S>(products.data(), kr * nr, gradient + shape.radial_at(b.type, shell.type));
+        if (!angular_slots(shell)) return;
+        multiply<V, V>(assign, products.data(), {moments + kr, lm, 1}, {by.loss_by_s, lm, 1}, ka, na, lm);
+        multiply<V, V>(add, products.data(), {changes + kr, lm, 1}, {by.energy_by_s, lm, 1}, ka, na, lm);
+        add_lane_sums<S>(products.data(), ka * na, gradient + shape.angular_at(b.type, shell.type));
     }
 
 private:
-    // In `pull` and `push`, a slot has two rows of harmonics: the first goes with f_k, the second with df_k/dr.
-    template <int L>
-    struct Unrolled {
-        static constexpr int lm = harmonic_count(L);
-
-        __attribute__((flatten)) static void values(const Slot<S>& slot, V* __restrict out) {
-            for_each_harmonic<S, L>(slot.u, [&](int i, V y, Vec3<V>) { out[i] = y; });
-        }
-
-        __attribute__((flatten)) static void pull(const Slot<S>& slot, const V* in, Vec3<V>& gradient) {
-            V along{};
-            Vec3<V> sum{};
-            for_each_harmonic<S, L>(slot.u, [&](int i, V y, Vec3<V> dy) {
-                along += in[lm + i] * y;
-                sum.x += in[i] * dy.x, sum.y += in[i] * dy.y, sum.z += in[i] * dy.z;
-            });
-            const Vec3<V> across = tangent(sum, slot.u, slot.inverse_r);
-            gradient.x += across.x + along * slot.u.x;
-            gradient.y += across.y + along * slot.u.y;
-            gradient.z += across.z + along * slot.u.z;
-        }
-
-        __attribute__((flatten)) static void push(const Slot<S>& slot, const Vec3<V>& displacement, V* __restrict out) {
-            const V stretch = dot(displacement, slot.u);
-            const Vec3<V> turn = tangent(displacement, slot.u, slot.inverse_r);
-            for_each_harmonic<S, L>(slot.u, [&](int i, V y, Vec3<V> dy) {
-                out[i] = dot(dy, turn);
-                out[lm + i] = stretch * y;
-            });
-        }
+    struct Cutoffs {
+        S radial, angular;
     };
 
-    struct Harmonics {
-        void (*values)(const Slot<S>&, V*);
-        void (*pull)(const Slot<S>&, const V*, Vec3<V>&);
-        void (*push)(const Slot<S>&, const Vec3<V>&, V*);
-    };
-
-    template <int... L>
-    static Harmonics harmonics_for(int l_max, std::integer_sequence<int, L...>) {
-        return std::array{Harmonics{&Unrolled<L>::values, &Unrolled<L>::pull, &Unrolled<L>::push}...}.at(l_max);
+    Cutoffs cutoffs(const Block<S>& b, const Shell& shell) const {
+        const int pair = b.type * shape.types + shell.type;
+        return {S(1 / shape.radial_cutoff[pair]), S(1 / shape.angular_cutoff[pair])};
     }
 
-    void tabulate_basis_and_slope(const Shell<S>& shell, const Slot<S>* slots, int count) {
-        const int size = angular_k;
-        for (int s = 0; s < count; ++s) {
-            V* row = &basis[2 * s * size];
-            for_each_basis(slots[s].r, shell.inverse_angular_cutoff, size,
-                           [&](int k, V f, V df) { row[k] = f, row[size + k] = df; });
+    int angular_slots(const Shell& shell) const { return lm ? shell.inner : 0; }
+
+    // Contracts moments with the coefficients.
+    void project(const Block<S>& b, const Shell& shell, const S* parameters, const V* moments, V* q, V* s) const {
+        multiply<V, S>(add, q, {parameters + shape.radial_at(b.type, shell.type), 1, nr}, {moments, 0, 1}, nr, 1, kr);
+        if (angular_slots(shell))
+            multiply<V, S>(add, s, {parameters + shape.angular_at(b.type, shell.type), 1, na}, {moments + kr, 1, lm}, na, lm, ka);
+    }
+
+    void tabulate_basis_and_slope(S inverse_cutoff, const Slot<S>* slots, int count) {
+        const int size = ka;
+        for (int i = 0; i < count; ++i) {
+            V* row = &basis[2 * i * size];
+            for_each_basis(slots[i].r, inverse_cutoff, size, [&](int k, V f, V df) { row[k] = f, row[size + k] = df; });
         }
     }
 
     void accumulate(Store store, V* angular, int depth) {
-        multiply<V, V>(store, angular, {basis.data(), 1, angular_k}, {angles.data(), 1, lm}, angular_k, lm, depth);
+        multiply<V, V>(store, angular, {basis.data(), 1, ka}, {angles.data(), 1, lm}, ka, lm, depth);
     }
 
-    const int radial_k, angular_k, lm;
-    const Harmonics harmonics;
-    std::vector<V> basis, angles;
+    const Shape& shape;
+    const int kr, nr, ka, na, lm;
+    const Harmonics<S> harmonics;
+    std::vector<V> basis, angles, table, products;
 };
 
 }  // namespace gnep

@@ -63,9 +63,10 @@ GNEP_INLINE Lanes<S> lane_sqrt(Lanes<S> v) {
 }
 
 template <class S>
-GNEP_INLINE bool any_below(Lanes<S> v, S limit) {
-    const Lanes<S> below = v < limit ? Lanes<S>{} + S(1) : Lanes<S>{};
-    return lane_sum<S>(&below) > 0;
+GNEP_INLINE S lane_min(Lanes<S> v) {
+    S least = v[0];
+    for (int i = 1; i < lane_count<S>; ++i) least = v[i] < least ? v[i] : least;
+    return least;
 }
 
 inline Lanes<double> lane_tanh(Lanes<double> v) {
