@@ -7,9 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pygnep.backends.neighbors import PairTable
+from pygnep.model import Architecture
 
 VIRIAL_ROWS, VIRIAL_COLUMNS = (0, 1, 2, 0, 1, 2), (0, 1, 2, 1, 2, 0)
 """Six-component virials are in GPUMD's order, xx yy zz xy yz zx, which is not Voigt's."""
+
+_MOST_ELEMENTS_IN_ONE_BASIS = 4
 
 
 class Weights(NamedTuple):
@@ -95,6 +98,17 @@ class Engine(Protocol):
 
     def to_host(self, array: Any) -> np.ndarray:
         """A NumPy copy."""
+
+
+def soap_shapes(architecture: Architecture) -> list[tuple[int, int, int]]:
+    """For each block of the parameters: how many matrices SOAP cuts it into, and their rows and columns.
+
+    With many elements, each pair of them has a matrix of coefficients, so that no basis grows with their number.
+    """
+    types, shapes = len(architecture.elements), architecture.block_shapes
+    if types <= _MOST_ELEMENTS_IN_ONE_BASIS:
+        return shapes
+    return [*((types * types, rows // types, columns) for _, rows, columns in shapes[:2]), *shapes[2:]]
 
 
 class StepScalars(NamedTuple):

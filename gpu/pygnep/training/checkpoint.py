@@ -12,7 +12,7 @@ from pygnep.formats.text import atomic_path
 from pygnep.training.settings import TrainSettings
 from pygnep.training.trainer import Record, Trainer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_checkpoint(path: Path, trainer: Trainer, fingerprint: str) -> None:

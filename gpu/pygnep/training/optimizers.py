@@ -4,10 +4,12 @@ Everything that changes is in ``state`` and is changed in place, which is all th
 may replace ``update``, and ``refresh`` too, by fused kernels, which are tested against the array forms here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from pygnep.backends.interface import Engine, StepScalars
+import numpy as np
+
+from pygnep.backends.interface import Engine, StepScalars, soap_shapes
 from pygnep.model import Architecture
 from pygnep.training.settings import TrainSettings
 
@@ -62,6 +64,10 @@ class Adam:
         square[...] = square * scalars.second_beta + gradient * gradient
         gradient[...] = mean / (self.xp.sqrt(square) + scalars.epsilon)
 
+    def upgraded(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        """The arrays of a checkpoint of any version, as ``state`` has them now."""
+        return arrays
+
 
 class Soap(Adam):
     """Adam in the eigenbases of running G G^T and G^T G, for each parameter matrix (Vyas et al., arXiv:2409.11321)."""
@@ -72,7 +78,8 @@ class Soap(Adam):
 
     def __init__(self, xp: Any, parameters: Any, weight_decay: float, architecture: Architecture) -> None:
         super().__init__(xp, parameters, weight_decay)
-        self.blocks, self.shapes = architecture.blocks, architecture.block_shapes
+        # The CUDA kernels do not cut blocks yet.
+        self.shapes = soap_shapes(architecture) if xp is np else architecture.block_shapes
         # Gradients wait here, so that the statistics cost one product for each refresh and not one for each step.
         self.state["recent"] = xp.zeros((self.refresh_interval, parameters.size), parameters.dtype)
         for index, (types, *sides) in enumerate(self.shapes):
@@ -90,13 +97,9 @@ class Soap(Adam):
 
     def adapt(self, gradient: Any, scalars: StepScalars) -> None:
         self.state["recent"][scalars.slot] = gradient
-        self.rotate(gradient, self.bases)
+        _rotate(gradient, self.bases)
         super().adapt(gradient, scalars)
-        self.rotate(gradient, [(_transposed(left), _transposed(right)) for left, right in self.bases])
-
-    def rotate(self, flat: Any, bases: list[tuple[Any, Any]]) -> None:
-        for block, (left, right) in zip(self.blocks(flat), bases, strict=True):
-            block[...] = _transposed(left) @ block @ right
+        _rotate(gradient, _inverses(self.bases))
 
     def refresh(self, waiting: int) -> None:
         """Finds the new bases, and carries Adam's averages over to them."""
@@ -115,8 +118,45 @@ class Soap(Adam):
                 change.append(_transposed(basis) @ fresh)
                 basis[...] = fresh
             changes.append((change[0], change[1]))
-        self.rotate(self.state["mean"], changes)
-        self.rotate(self.state["square"], [(left * left, right * right) for left, right in changes])
+        _carry_over(self.state, changes)
+
+    def upgraded(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        """Checkpoints of version 1 have one matrix of coefficients for each element, however many there are."""
+        types = self.shapes[-1][0]
+        if len(arrays["basis_0_0"]) == self.shapes[0][0]:
+            return arrays
+        new = {name: array.copy() for name, array in arrays.items()}
+        _carry_over(new, _inverses(_coefficient_bases(new)))
+        for index, (_, rows, _) in enumerate(self.shapes[:2]):
+            left, right = (arrays[f"statistics_{index}_{side}"] for side in (0, 1))
+            diagonal = np.einsum("ijajb->ijab", left.reshape(types, types, rows, types, rows)).reshape(-1, rows, rows)
+            for side, statistics in enumerate([diagonal, np.repeat(right, types, axis=0) / types]):
+                new[f"statistics_{index}_{side}"] = statistics
+                new[f"basis_{index}_{side}"] = np.linalg.eigh(statistics)[1]
+        _carry_over(new, _coefficient_bases(new))
+        return new
+
+
+def _coefficient_bases(arrays: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+    return [(arrays[f"basis_{index}_0"], arrays[f"basis_{index}_1"]) for index in (0, 1)]
+
+
+def _inverses(bases: Sequence[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    return [(_transposed(left), _transposed(right)) for left, right in bases]
+
+
+def _rotate(flat: Any, bases: Sequence[tuple[Any, Any]]) -> None:
+    start = 0
+    for left, right in bases:
+        shape = (left.shape[0], left.shape[1], right.shape[1])
+        block = flat[start : start + shape[0] * shape[1] * shape[2]].reshape(shape)
+        block[...] = _transposed(left) @ block @ right
+        start += block.size
+
+
+def _carry_over(state: Mapping[str, Any], changes: Sequence[tuple[Any, Any]]) -> None:
+    _rotate(state["mean"], changes)
+    _rotate(state["square"], [(left * left, right * right) for left, right in changes])
 
 
 def _transposed(matrices: Any) -> Any:

@@ -125,6 +125,7 @@ class Trainer:
         return {name: self.engine.to_host(array) for name, array in self._saved().items()} | {"offsets": self.offsets}
 
     def restore(self, arrays: Mapping[str, np.ndarray], record: Record) -> None:
+        arrays = self._optimizer.upgraded(arrays)
         for name, array in self._saved().items():
             array[...] = self._to_engine(arrays[name])
         self._mark_sound()

@@ -4,20 +4,31 @@ import numpy as np
 import pytest
 
 from pygnep.backends.choice import create_engine
+from pygnep.training import optimizers
 from pygnep.training.optimizers import create_optimizer
 from pygnep.training.schedule import learning_rate
 from pygnep.training.settings import TrainSettings
 from tests.builders import random_model
 
 
-@pytest.fixture(scope="module")
-def architecture():
-    return random_model(["Si", "O"], 0, neurons=19).architecture
+@pytest.fixture(scope="module", params=[2, 5], ids="{} elements".format)
+def architecture(request):
+    return random_model(["Si", "O", "C", "H", "N"][: request.param], 0, neurons=19).architecture
 
 
-def optimizer_for(architecture, name, fused=True, weight_decay=0.1):
-    parameters = np.random.default_rng(0).normal(size=architecture.parameter_count)
-    engine = create_engine(architecture, "cpu", 1, "float64")
+def matrices(optimizer, flat):
+    edges = np.cumsum(np.prod(optimizer.shapes, axis=1))[:-1]
+    return [part.reshape(shape) for part, shape in zip(np.split(flat, edges), optimizer.shapes, strict=True)]
+
+
+def momentum_of(optimizer):
+    parts = zip(optimizer.bases, matrices(optimizer, optimizer.state["mean"]), strict=True)
+    return np.concatenate([(left @ mean @ right.mT).ravel() for (left, right), mean in parts])
+
+
+def optimizer_for(architecture, name, fused=True, weight_decay=0.1, precision="float64"):
+    parameters = np.random.default_rng(0).normal(size=architecture.parameter_count).astype(precision)
+    engine = create_engine(architecture, "cpu", 1, precision)
     optimizer = create_optimizer(
         engine, parameters, TrainSettings(optimizer=name, weight_decay=weight_decay), architecture
     )
@@ -54,24 +65,65 @@ def test_fused_soap_matches_the_array_form(architecture):
         plain.step(gradient.copy(), 0.01, count)
         fused.step(gradient.copy(), 0.01, count)
         np.testing.assert_allclose(fused.parameters, plain.parameters, atol=1e-6)
-        np.testing.assert_allclose(fused.state["recent"], plain.state["recent"], atol=1e-12)
+        for name in ["recent", *(name for name in plain.state if name.startswith("statistics"))]:
+            np.testing.assert_allclose(fused.state[name], plain.state[name], atol=1e-12, rtol=1e-10)
+    # Late eigenvectors differ only in sign and order, which the steps after a refresh do not notice.
+    for count in range(60, 100):
+        gradient = rng.normal(size=len(plain.parameters))
+        plain.step(gradient.copy(), 0.01, count)
+        fused.step(gradient.copy(), 0.01, count)
+    np.testing.assert_allclose(fused.parameters, plain.parameters, atol=1e-6)
 
 
-def test_soaps_bases_diagonalise_the_gradients_and_its_momentum_survives_them(architecture):
-    optimizer, rng = optimizer_for(architecture, "soap"), np.random.default_rng(3)
-    optimizer.statistics_decay, optimizer.clip_ratio = 1.0, 1e9
+@pytest.mark.parametrize("fused", [False, True])
+def test_soaps_bases_diagonalise_the_gradients_and_its_momentum_survives_them(architecture, fused, monkeypatch):
+    monkeypatch.setattr(optimizers.Soap, "statistics_decay", 1.0)
+    optimizer, rng = optimizer_for(architecture, "soap", fused), np.random.default_rng(3)
+    optimizer.clip_ratio = 1e9
     gradients = rng.normal(size=(optimizer.first_refreshes + optimizer.refresh_interval, len(optimizer.parameters)))
     momentum = 0
     for count, gradient in enumerate(gradients, 1):
         optimizer.step(gradient.copy(), 0.01, count)
         momentum = optimizer.betas[0] * momentum + gradient
     for index, (left, right) in enumerate(optimizer.bases):
-        samples = np.array([architecture.blocks(gradient)[index] for gradient in gradients])
+        samples = np.array([matrices(optimizer, gradient)[index] for gradient in gradients])
         rotated = left.mT @ samples @ right
         for statistics in ((rotated @ rotated.mT).sum(axis=0), (rotated.mT @ rotated).sum(axis=0)):
             np.testing.assert_allclose(statistics * (1 - np.eye(statistics.shape[1])), 0, atol=1e-9)
-        kept = left @ architecture.blocks(optimizer.state["mean"])[index] @ right.mT
-        np.testing.assert_allclose(kept, architecture.blocks(momentum)[index], atol=1e-9)
+    np.testing.assert_allclose(momentum_of(optimizer), momentum, atol=1e-9)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("kind", ["zero", "rank one", "graded", "tiny", "huge", "repeated", "not finite"])
+def test_the_refresh_finds_orthonormal_eigenvectors_of_awkward_statistics(architecture, kind, precision):
+    optimizer, rng = optimizer_for(architecture, "soap", precision=precision), np.random.default_rng(4)
+    statistics, basis = optimizer.state["statistics_2_0"], optimizer.state["basis_2_0"]
+    order = statistics.shape[1]
+    turn, ramp = np.linalg.qr(rng.normal(size=(order, order)))[0], np.arange(order)
+    values = {"zero": 0 * ramp, "rank one": ramp == 3, "graded": 10.0**-ramp, "tiny": 1e-30 * ramp, "huge": 1e30 * ramp}
+    statistics[:] = turn * values.get(kind, ramp % 2) @ turn.T
+    if kind == "not finite":
+        statistics[:, 2] = statistics[:, :, 2] = np.nan
+    optimizer.fused_update.refresh(0)
+    tolerance, sound = 50 * np.finfo(precision).eps, np.nan_to_num(statistics).astype(float)
+    np.testing.assert_allclose(basis[0].T @ basis[0], np.eye(order), atol=tolerance)
+    np.testing.assert_allclose(basis.mT @ sound @ basis * (1 - np.eye(order)), 0, atol=tolerance * np.abs(sound).max())
+
+
+def test_an_old_state_with_a_basis_for_all_neighbours_is_carried_over(architecture, monkeypatch):
+    new, rng = optimizer_for(architecture, "soap"), np.random.default_rng(5)
+    monkeypatch.setattr(optimizers, "soap_shapes", lambda shape: shape.block_shapes)
+    old = optimizer_for(architecture, "soap")
+    for count in range(1, 31):
+        gradient = rng.normal(size=len(old.parameters))
+        old.step(gradient.copy(), 0.01, count)
+        new.step(gradient, 0.01, count)
+    upgraded = new.upgraded(old.state)
+    np.testing.assert_allclose(upgraded["statistics_1_0"], new.state["statistics_1_0"], rtol=1e-9, atol=1e-9)
+    for name, array in new.state.items():
+        array[...] = upgraded[name]
+    np.testing.assert_allclose(momentum_of(new), momentum_of(old), atol=1e-9)
+    assert new.state["square"].sum() == pytest.approx(old.state["square"].sum())
 
 
 def test_the_schedule_is_equation_17():
