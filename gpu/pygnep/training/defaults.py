@@ -8,10 +8,11 @@ from pygnep.frames import Frame
 from pygnep.model import Architecture, Zbl
 from pygnep.training.settings import TrainSettings
 
-_ATOMS_IN_A_BATCH = 128
+_FEWEST_BATCH_ATOMS, _MOST_BATCH_ATOMS = 128, 2000
 _RATES = {"soap": 2e-2, "adam": 1e-2}
 _FEWEST_BATCHES = 25
 _STEPS = 20_000
+_FEWEST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 10, 50, 400
 
 
 def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
@@ -37,10 +38,13 @@ def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSett
     if settings.recipe == "paper":
         return settings
     given = settings.model_dump(exclude_unset=True)
-    mean_size = sum(map(len, frames)) / len(frames)
-    # A small set is limited by the number of steps, not by their noise.
-    batch = given.get("batch", max(1, min(round(_ATOMS_IN_A_BATCH / mean_size), len(frames) // _FEWEST_BATCHES)))
-    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), 50), 400)
+    atoms = sum(map(len, frames))
+    # A small set is limited by the number of steps. A large one is limited by their noise, so its batches grow, until
+    # they fill a GPU. Beyond that it is seen less often.
+    batch_atoms = min(max(_USUAL_EPOCHS * atoms / _STEPS, _FEWEST_BATCH_ATOMS), _MOST_BATCH_ATOMS)
+    fewest_epochs = min(max(round(_STEPS * _MOST_BATCH_ATOMS / atoms), _FEWEST_EPOCHS), _USUAL_EPOCHS)
+    batch = given.get("batch", max(1, min(round(batch_atoms / (atoms / len(frames))), len(frames) // _FEWEST_BATCHES)))
+    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), fewest_epochs), _MOST_EPOCHS)
     return settings.model_copy(update=tuned_defaults(settings) | {"batch": batch, "epoch": epochs} | given)
 
 

@@ -102,6 +102,22 @@ def test_a_file_name_cannot_add_keywords():
         format_gnep_in({"initial_model": "a.txt\nepoch 0"})
 
 
+@pytest.mark.parametrize(
+    ("frames", "given", "batch", "epochs"),
+    [
+        (20, {}, 1, 400),
+        (1000, {}, 13, 260),
+        (20_000, {}, 50, 50),
+        (100_000, {}, 200, 40),
+        (1_000_000, {}, 200, 10),
+        (20_000, {"batch": 1}, 1, 50),
+    ],
+)
+def test_batches_grow_with_the_set_to_2000_atoms_and_then_the_epochs_fall(frames, given, batch, epochs):
+    settings = with_defaults(settings_from_mapping(given, ""), [range(10)] * frames)
+    assert (settings.batch, settings.epoch) == (batch, epochs)
+
+
 def test_the_paper_recipe_is_the_papers():
     settings = with_defaults(settings_from_mapping({"recipe": "paper", "epoch": 7}, ""), [random_frame(["Si"], 0)])
     assert (settings.optimizer, settings.batch, settings.start_lr, settings.stop_lr, settings.epoch) == (
