@@ -55,7 +55,8 @@ def _device() -> Iterator[Finding]:
     from pygnep.training.defaults import architecture_of
     from pygnep.training.settings import TrainSettings
 
-    environment = create_engine(architecture_of(TrainSettings.model_construct(), ["Si"]), "auto", None).environment
+    architecture = architecture_of(TrainSettings.model_construct(), ["Si"])
+    environment = create_engine(architecture, "auto", wait=False).environment
     advice = ". `pygnep selftest --device cuda` tests it." if environment["device"] == "cuda" else ""
     yield Finding("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}{advice}")
 

@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, Calculator, all_changes
 
-from pygnep.backends.choice import create_engine, small_cell
+from pygnep.backends.choice import create_engine
 from pygnep.backends.moving_cell import CpuCell, moving_cell
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import InputError
@@ -22,7 +22,7 @@ class NEPCalculator(Calculator):
     """Energy, per-atom energies, forces and stress from a ``nep.txt``.
 
     :param potential: the path of a nep3, nep4 or nep5 file.
-    :param device: ``auto``, ``cpu`` or ``cuda``; ``environment`` says which was taken and why.
+    :param device: ``auto``, which takes the CPU, ``cpu`` or ``cuda``; ``environment`` has the details.
     :param threads: for the CPU; by default OMP_NUM_THREADS, else every core.
     :param skin: in angstrom. Neighbours are searched again when moves and strain may have closed a gap of it.
     :param precision: ``float32``, as in GPUMD, or ``float64``, for finite differences and tight relaxations.
@@ -45,16 +45,12 @@ class NEPCalculator(Calculator):
         self._model = potential if isinstance(potential, Model) else read_nep(potential)
         self._skin = skin
         self._engine_options = (device, threads, precision)
-        self._start_engine(atoms=0)
+        self._start_engine()
 
-    def _start_engine(self, atoms: int) -> None:
-        engine = create_engine(self._model.architecture, *self._engine_options, atoms=atoms)
-        self._evaluator, self._for_small_cell = Evaluator(self._model, engine), small_cell(atoms)
+    def _start_engine(self) -> None:
+        engine = create_engine(self._model.architecture, *self._engine_options, atoms=0, wait=False)
+        self._evaluator = Evaluator(self._model, engine)
         self._cell = moving_cell(self._evaluator, self._skin)
-
-    def _suit_engine_to(self, atoms: int) -> None:
-        if self._engine_options[0] == "auto" and small_cell(atoms) != self._for_small_cell:
-            self._start_engine(atoms)
 
     @property
     def environment(self) -> dict[str, Any]:
@@ -66,7 +62,7 @@ class NEPCalculator(Calculator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._start_engine(atoms=0)
+        self._start_engine()
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         # ASE's comparison within a tolerance takes longer than the forces on a small cell.
@@ -89,7 +85,6 @@ class NEPCalculator(Calculator):
             self.results = {}
         assert self.atoms is not None
         frame = Frame(**_geometry(self.atoms))
-        self._suit_engine_to(len(frame))
         energies, forces, virials = self._cell.evaluate(frame)
         energy = float(energies.sum())
         self.results = {"energy": energy, "free_energy": energy, "energies": energies, "forces": forces}
@@ -97,11 +92,10 @@ class NEPCalculator(Calculator):
             self.results["stress"] = -virials[0, _VOIGT_ORDER] / volume
 
 
-def cpu_threads(calculator: BaseCalculator, atoms: int) -> int:
-    """The threads with which it runs our CPU kernels, and nothing else, on a cell of that size; or 0."""
+def cpu_threads(calculator: BaseCalculator) -> int:
+    """The threads with which it runs our CPU kernels, and nothing else; or 0."""
     if type(calculator) is not NEPCalculator:  # a subclass may add forces of its own
         return 0
-    calculator._suit_engine_to(atoms)
     return calculator.environment["threads"] if isinstance(calculator._cell, CpuCell) else 0
 
 

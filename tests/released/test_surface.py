@@ -16,6 +16,7 @@ DELETED = {
     "aiida_gnep.workflows.validate_inputs": {"EosEntry", "RdfEntry"},
     "pygnep.analysis.verdict": {"judge"},
     "pygnep.structures": {"FACES"},
+    "pygnep.engine": {"small_cell"},
 }
 
 

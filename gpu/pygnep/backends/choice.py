@@ -11,7 +11,6 @@ from pygnep.model import Architecture
 
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("float32", "float64")
-_FEWEST_ATOMS_FOR_A_GPU = 1000
 
 
 def default_threads() -> int:
@@ -22,19 +21,18 @@ def default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def small_cell(atoms: int) -> bool:
-    """Whether the CPU is likely to have one cell's forces before a GPU has been sent its pairs and has answered."""
-    return atoms < _FEWEST_ATOMS_FOR_A_GPU
-
-
 def create_engine(
     architecture: Architecture,
     device: str = "auto",
     threads: int | None = None,
     precision: str = "float32",
     atoms: int | None = None,
+    wait: bool = True,
 ) -> Engine:
-    """``atoms`` is for a caller that evaluates one cell at a time: for a small one, 'auto' takes the CPU."""
+    """A caller that evaluates one cell at a time gives ``atoms``. Whatever their number, 'auto' then takes the CPU.
+
+    With ``wait``, the process is a job: it waits for a card without one, and has it for as long as an engine lives.
+    """
     if device not in DEVICES:
         raise InputError(f"The device must be one of {', '.join(DEVICES)}, not {device!r}.")
     if precision not in PRECISIONS:
@@ -42,11 +40,11 @@ def create_engine(
     if threads is not None and threads < 1:
         raise InputError(f"The number of threads must be at least 1, not {threads}.")
     reason = "it was requested"
-    if device == "auto" and atoms is not None and small_cell(atoms):
-        reason = f"a cell of under {_FEWEST_ATOMS_FOR_A_GPU} atoms is too small for a GPU"
+    if device == "auto" and atoms is not None:
+        reason = "a GPU gains little on one cell, whose pairs the CPU must list"
     elif device != "cpu":
         try:
-            return _start_cuda(architecture, precision, reason if device == "cuda" else "a GPU is usable")
+            return _start_cuda(architecture, precision, reason if device == "cuda" else "a GPU is usable", wait)
         except UnusableGpu as problem:
             if device == "cuda":
                 failure = OutOfMemoryError if problem.out_of_memory else DeviceError
@@ -55,8 +53,8 @@ def create_engine(
     return CpuEngine(architecture, threads or default_threads(), precision, reason)
 
 
-def _start_cuda(architecture: Architecture, precision: str, reason: str) -> Engine:
+def _start_cuda(architecture: Architecture, precision: str, reason: str, wait: bool) -> Engine:
     cupy = discovery.import_cupy()
     from pygnep.backends.cuda.backend import start_engine
 
-    return start_engine(cupy, architecture, precision, reason)
+    return start_engine(cupy, architecture, precision, reason, is_job=wait)

@@ -1,8 +1,9 @@
 """What a back end offers to prediction and training."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class LoadedFrames(Protocol):
 
 class Engine(Protocol):
     xp: Any
-    """The array module: NumPy or CuPy."""
+    """NumPy, or as much of it as a GPU offers: empty, zeros, zeros_like, asarray, copy and copyto."""
     precision: str
     environment: dict[str, Any]
     """``device``, the ``reason`` for it, ``versions`` and whatever else a result should record."""
@@ -109,6 +110,20 @@ def soap_shapes(architecture: Architecture) -> list[tuple[int, int, int]]:
     if types <= _MOST_ELEMENTS_IN_ONE_BASIS:
         return shapes
     return [*((types * types, rows // types, columns) for _, rows, columns in shapes[:2]), *shapes[2:]]
+
+
+@runtime_checkable
+class CommitteeEngine(Protocol):
+    """An engine that serves several members at the cost of one. Each gets what it would have got alone."""
+
+    def predict_together(self, requests: Sequence[tuple[Any, Weights]]) -> list[Prediction]:
+        """A request is a member's loaded frames and its weights."""
+
+    def gradients_together(self, requests: Sequence[tuple[Any, Weights, Sequence[Batch], Any]]) -> Iterator[list[Any]]:
+        """A request is loaded frames with the arguments of ``gradients``. Who has no more batches gets None."""
+
+    def updating_together(self) -> AbstractContextManager[None]:
+        """Inside it, each optimiser may take one step. They all take effect at its end."""
 
 
 class StepScalars(NamedTuple):

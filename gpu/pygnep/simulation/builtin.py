@@ -65,7 +65,7 @@ def run_job(
         return health.with_relaxation_notices(before.continued_by(result) if before else result, run)
 
     pending = [run for run in job.runs if is_pending(earlier.get(run.name))]
-    threads = {run.name: _compiled_threads(job, run, len(structures[run.structure]), calculators) for run in pending}
+    threads = {run.name: _compiled_threads(job, run, calculators) for run in pending}
     small = [
         run for run in pending if threads[run.name] > 1 and len(structures[run.structure]) <= _MOST_ATOMS_SIDE_BY_SIDE
     ]
@@ -83,11 +83,11 @@ def _needed(run: Run, calculators: Sequence[BaseCalculator]) -> Sequence[int]:
     return range(len(calculators)) if run.uses("deviation") else [run.potential]
 
 
-def _compiled_threads(job: Job, run: Run, atoms: int, calculators: Sequence[BaseCalculator]) -> int:
+def _compiled_threads(job: Job, run: Run, calculators: Sequence[BaseCalculator]) -> int:
     """The threads that the extension may take for the run's dynamics, or 0 if that is left to ASE."""
     if job.d3 or not any(stage.is_dynamics for stage in run.stages):
         return 0
-    return min(cpu_threads(calculators[index], atoms) for index in _needed(run, calculators))
+    return min(cpu_threads(calculators[index]) for index in _needed(run, calculators))
 
 
 def _side_by_side(

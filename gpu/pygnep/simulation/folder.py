@@ -87,5 +87,4 @@ def _simulate(
     results = dict(run_job(job, structures, calculators, earlier, deadline))
     with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
         write_results(file, results)
-    # Read last, as 'auto' moves to a GPU only when it meets a large cell.
     return results, calculators[job.runs[-1].potential].environment

@@ -1,15 +1,57 @@
-"""The members of a committee, trained side by side."""
+"""The members of a committee, trained side by side, so that a GPU serves them all with the same launches."""
 
+import time
 from collections.abc import Sequence
 
-from pygnep.training.trainer import Trainer
+from pygnep.backends.interface import CommitteeEngine, Prediction
+from pygnep.errors import DivergedError
+from pygnep.training.trainer import Attempt, Trainer
 
 
 def run_epoch_together(trainers: Sequence[Trainer]) -> None:
     """Advances each trainer that has not finished by one epoch, with the results that its ``run_epoch`` would give.
 
-    The trainers share one engine, one architecture and the same ``LabelledSet`` objects.
+    The trainers share one engine, one architecture and the same ``LabelledSet`` objects. If one diverges for good, its
+    DivergedError is raised once the others have had their epoch.
     """
-    for trainer in trainers:
-        if not trainer.finished:
-            trainer.run_epoch()
+    waiting = [trainer for trainer in trainers if not trainer.finished]
+    if any(trainer.engine is not waiting[0].engine for trainer in waiting):
+        raise ValueError("Trainers that run together must share one engine.")
+    started, failures = time.perf_counter(), []
+    while waiting:
+        engine, repeating = waiting[0].engine, []
+        attempts = _attempt_together(engine, waiting) if isinstance(engine, CommitteeEngine) else {}
+        for trainer in waiting:
+            try:
+                if trainer not in attempts:
+                    trainer.run_epoch()
+                elif not trainer.end_epoch(*attempts[trainer], started):
+                    repeating.append(trainer)
+            except DivergedError as failure:
+                failures.append(failure)
+        waiting = repeating
+    if failures:
+        raise failures[0]
+
+
+def _attempt_together(
+    engine: CommitteeEngine, trainers: Sequence[Trainer]
+) -> dict[Trainer, tuple[Attempt, dict[str, Prediction]]]:
+    attempts = {trainer: trainer.begin_epoch() for trainer in trainers}
+    descents = [
+        (trainer.loaded["train"], trainer.weights, attempt.batches, attempt.squared_errors)
+        for trainer, attempt in attempts.items()
+    ]
+    for gradients in engine.gradients_together(descents):
+        with engine.updating_together():
+            for (trainer, attempt), gradient in zip(attempts.items(), gradients, strict=True):
+                if gradient is not None:
+                    trainer.step(attempt, gradient)
+
+    predictions: dict[Trainer, dict[str, Prediction]] = {trainer: {} for trainer in trainers}
+    for name in dict.fromkeys(name for attempt in attempts.values() for name in attempt.watched):
+        watching = [trainer for trainer in trainers if name in attempts[trainer].watched]
+        found = engine.predict_together([(trainer.loaded[name], trainer.weights) for trainer in watching])
+        for trainer, prediction in zip(watching, found, strict=True):
+            predictions[trainer][name] = prediction
+    return {trainer: (attempts[trainer], predictions[trainer]) for trainer in trainers}

@@ -1,4 +1,4 @@
-"""Adam and SOAP with decoupled weight decay and gradient clipping, for NumPy or CuPy arrays.
+"""Adam and SOAP with decoupled weight decay and gradient clipping, on the arrays of an engine.
 
 Everything that changes is in ``state`` and is changed in place, which is all that a checkpoint has to know. An engine
 may replace ``update``, and ``refresh`` too, by fused kernels, which are tested against the array forms here.
@@ -78,14 +78,14 @@ class Soap(Adam):
 
     def __init__(self, xp: Any, parameters: Any, weight_decay: float, architecture: Architecture) -> None:
         super().__init__(xp, parameters, weight_decay)
-        # The CUDA kernels do not cut blocks yet.
-        self.shapes = soap_shapes(architecture) if xp is np else architecture.block_shapes
+        self.shapes = soap_shapes(architecture)
         # Gradients wait here, so that the statistics cost one product for each refresh and not one for each step.
         self.state["recent"] = xp.zeros((self.refresh_interval, parameters.size), parameters.dtype)
         for index, (types, *sides) in enumerate(self.shapes):
             for side, size in enumerate(sides):
                 self.state[f"statistics_{index}_{side}"] = xp.zeros((types, size, size), parameters.dtype)
-                self.state[f"basis_{index}_{side}"] = xp.tile(xp.eye(size, dtype=parameters.dtype), (types, 1, 1))
+                identities = np.tile(np.eye(size, dtype=parameters.dtype), (types, 1, 1))
+                self.state[f"basis_{index}_{side}"] = xp.asarray(identities)
             self.bases.append((self.state[f"basis_{index}_0"], self.state[f"basis_{index}_1"]))
 
     def step(self, gradient: Any, rate: float, count: int, slot: int = 0) -> None:

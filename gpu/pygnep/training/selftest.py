@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from pygnep.backends.interface import Engine
 from pygnep.backends.neighbors import NeighborList
 from pygnep.backends.predict import Evaluator
 from pygnep.frames import Frame
-from pygnep.model import Architecture
+from pygnep.model import Architecture, Zbl
 from pygnep.training.labelled import LabelledSet
+from pygnep.training.lockstep import run_epoch_together
 from pygnep.training.settings import TrainSettings
 from pygnep.training.trainer import Trainer
 
@@ -34,16 +36,17 @@ class Workload(NamedTuple):
 
 
 WORKLOAD = Workload(
-    Architecture(("Cu", "Au"), (8.0, 8.0), (4.0, 4.0), (4, 4), (8, 8), 4, 30, ("222", "1111")),
+    Architecture(("Cu", "Au"), (8.0, 8.0), (4.0, 4.0), (4, 4), (8, 8), 4, 30, ("222", "1111"), Zbl(1.25, 2.5)),
     frames=64,
     repeat=(3, 3, 3),
-    large_batch=32,
-    cell_repeats=(4, 10),
+    large_batch=16,
+    cell_repeats=(10,),
     seconds=1.0,
 )
 
 _SEED = 0
 _EPOCHS = 3
+_COMMITTEE = 4
 # SOAP's first statistics have a low rank, so each solver picks other eigenvectors and the two fits part ways.
 _FIT_TOLERANCES = {"adam": 0.02, "soap": 0.2}
 
@@ -51,7 +54,7 @@ _FIT_TOLERANCES = {"adam": 0.02, "soap": 0.2}
 class Check(NamedTuple):
     name: str
     difference: float
-    """From the CPU's result, over its size."""
+    """From the expected result, over its size."""
     limit: float
 
     @property
@@ -81,21 +84,27 @@ class SelfTest:
         for optimizer, limit in _FIT_TOLERANCES.items():
             found, expected = (self._fitted_force_error(engine, optimizer) for engine in (self.engine, self._cpu))
             yield Check(f"force error after a fit with {optimizer}", abs(found / expected - 1), limit)
+        yield Check("a committee, against lone members", self._committee_difference(), 0.0)
 
     def speeds(self) -> Iterator[tuple[str, list[float]]]:
         """Atoms a second, for each of ``timed_engines``."""
         atoms = len(self._data.pairs.types)
-        for optimizer, batch in (("adam", 1), ("soap", 1), ("soap", self._workload.large_batch)):
-            trainers = [self._trainer(engine, optimizer, batch, 1_000_000) for engine in self.timed_engines]
-            yield f"training with {optimizer}, batch {batch}", [atoms * self._rate(t.run_epoch) for t in trainers]
-        model = trainers[0].model()
+        large = self._workload.large_batch
+        for optimizer, batch, members in (("adam", 1, 1), ("soap", 1, 1), ("soap", 1, _COMMITTEE), ("soap", large, 1)):
+            committees = [
+                [self._trainer(engine, optimizer, batch, 1_000_000, member) for member in range(members)]
+                for engine in self.timed_engines
+            ]
+            name = f"training with {optimizer}, batch {batch}" + (f", {members} seeds" if members > 1 else "")
+            yield name, [members * atoms * self._rate(partial(run_epoch_together, each)) for each in committees]
+        model = committees[0][0].model()
         for repeat in self._workload.cell_repeats:
             cell = _alloy((repeat,) * 3, self._rng)
             evaluators = [Evaluator(model, engine) for engine in self.timed_engines]
             yield f"forces in a cell of {len(cell)} atoms", [self._cell_speed(each, cell) for each in evaluators]
 
-    def _trainer(self, engine: Engine, optimizer: str, batch: int, epochs: int) -> Trainer:
-        keywords: dict[str, Any] = {"optimizer": optimizer, "batch": batch, "epoch": epochs, "seed": _SEED}
+    def _trainer(self, engine: Engine, optimizer: str, batch: int, epochs: int, member: int = 0) -> Trainer:
+        keywords: dict[str, Any] = {"optimizer": optimizer, "batch": batch, "epoch": epochs, "seed": _SEED + member}
         return Trainer(TrainSettings(start_lr=3e-3, **keywords), self._shape, engine, {"train": self._data})
 
     def _fitted_force_error(self, engine: Engine, optimizer: str) -> float:
@@ -103,6 +112,14 @@ class SelfTest:
         while not trainer.finished:
             trainer.run_epoch()
         return trainer.record.history[-1][3]
+
+    def _committee_difference(self) -> float:
+        alone, together = ([self._trainer(self.engine, "soap", 2, 1, member) for member in range(2)] for _ in range(2))
+        run_epoch_together(together)
+        for trainer in alone:
+            trainer.run_epoch()
+        expected, found = (np.array([each.model().parameters for each in group]) for group in (alone, together))
+        return float(np.abs(found - expected).max() / np.abs(expected).max())
 
     def _cell_speed(self, evaluator: Evaluator, cell: Frame) -> float:
         """As in dynamics: the pairs are measured for each call, but not searched for again."""

@@ -4,10 +4,11 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from pygnep.backends.interface import Engine, Weights
+from pygnep.backends.interface import Batch, Engine, Prediction, Weights
 from pygnep.errors import DivergedError
 from pygnep.formats.nep_txt import neighbor_counts_with_headroom
 from pygnep.model import Architecture, Model
@@ -24,6 +25,8 @@ _SAFE_RATE = 0.03
 _RUNAWAY = 10  # times the lowest training score so far
 _SCORE_WEIGHTS = (4.0, 1.0, 0.4)
 _RMSE_NAMES = ("energy_rmse", "force_rmse", "virial_rmse")
+_TEST_ATOMS_PER_TRAINED = 0.15  # a prediction costs about a third of a gradient, so this is a twentieth of the time
+_FEWEST_TESTS = 10
 
 
 @dataclass
@@ -36,6 +39,17 @@ class Record:
     best_epoch: int = 0
     best_score: float | None = None
     lowest_training_score: float | None = None
+
+
+@dataclass
+class Attempt:
+    """One try at an epoch: a step for each batch, and then a prediction for each watched set."""
+
+    batches: list[Batch]
+    squared_errors: Any
+    watched: list[str]
+    steps_taken: int = 0
+    rate: float = 0.0
 
 
 class Trainer:
@@ -62,8 +76,8 @@ class Trainer:
         self._optimizer = create_optimizer(engine, self.weights.parameters, settings, architecture)
 
         self._live = {"parameters": self.weights.parameters, **self._optimizer.state}
-        self._sound = {name: array.copy() for name, array in self._live.items()}
-        self._best = self.weights.parameters.copy()
+        self._sound = {name: engine.xp.copy(array) for name, array in self._live.items()}
+        self._best = engine.xp.copy(self.weights.parameters)
         self.record.lowest_training_score = self.score(train.errors(train.total(untrained, self.offsets)))
         self._error_without_networks = float(np.sqrt(np.mean(targets.forces.astype(float) ** 2)))
 
@@ -88,25 +102,50 @@ class Trainer:
 
     def run_epoch(self) -> None:
         """Adds a row to the history. An epoch that diverges is undone, and repeated with a lower rate."""
-        started, record = time.perf_counter(), self.record
+        started = time.perf_counter()
         while True:
+            attempt = self.begin_epoch()
             with np.errstate(all="ignore"):
-                errors, rate = self._descend()
-                watched = {name: self._errors(name) for name in self.sets if name != "train"}
-            if self._is_sound(errors):
-                break
+                for gradient in self.loaded["train"].gradients(self.weights, attempt.batches, attempt.squared_errors):
+                    self.step(attempt, gradient)
+            predictions = {name: self.loaded[name].predict(self.weights) for name in attempt.watched}
+            if self.end_epoch(attempt, predictions, started):
+                return
+
+    def begin_epoch(self) -> Attempt:
+        train, rollbacks = self.sets["train"], len(self.record.rollbacks)
+        order = np.random.default_rng([self.settings.seed, 1, self.epoch, rollbacks]).permutation(len(train.frames))
+        watched = [name for name in self.sets if name == "validation" or (name == "test" and self._test_is_due())]
+        return Attempt(loss.make_batches(self.settings, train, order), self.engine.xp.zeros(3), watched)
+
+    def step(self, attempt: Attempt, gradient: Any) -> None:
+        step = self.epoch * len(attempt.batches) + attempt.steps_taken
+        attempt.rate = learning_rate(self.settings, step, len(attempt.batches)) * self._rate_factor
+        self._optimizer.step(gradient, attempt.rate, step + 1)
+        attempt.steps_taken += 1
+
+    def end_epoch(self, attempt: Attempt, predictions: Mapping[str, Prediction], started: float) -> bool:
+        """False if the attempt diverged and was undone. ``started`` is the ``perf_counter`` of the first attempt."""
+        record, errors = self.record, self._errors_met(attempt)
+        if not self._is_sound(errors):
             self._roll_back()
+            return False
         self._mark_sound()
         record.lowest_training_score = min(self.score(errors), record.lowest_training_score or math.inf)
+        with np.errstate(all="ignore"):
+            watched = {name: self._errors(name, networks) for name, networks in predictions.items()}
 
         train, test = ([part.get(name) or 0.0 for name in _RMSE_NAMES] for part in (errors, watched.get("test", {})))
+        if "test" not in watched and record.history:
+            test = record.history[-1][5:8]
         total = float(np.dot((self.settings.lambda_e, self.settings.lambda_f, self.settings.lambda_v), train))
         seconds = (record.history[-1][-1] if record.history else 0) + time.perf_counter() - started
-        record.history.append([self.epoch + 1, total, *train, *test, rate, seconds])
+        record.history.append([self.epoch + 1, total, *train, *test, attempt.rate, seconds])
         validation = self.score(watched["validation"]) if "validation" in watched else None
         if validation is None or record.best_score is None or validation < record.best_score:
             record.best_epoch, record.best_score = self.epoch, validation
-            self._best[...] = self.weights.parameters
+            self.engine.xp.copyto(self._best, self.weights.parameters)
+        return True
 
     def model(self) -> Model:
         """The best epoch's, with the element energies fitted once more."""
@@ -127,7 +166,7 @@ class Trainer:
     def restore(self, arrays: Mapping[str, np.ndarray], record: Record) -> None:
         arrays = self._optimizer.upgraded(arrays)
         for name, array in self._saved().items():
-            array[...] = self._to_engine(arrays[name])
+            self.engine.xp.copyto(array, self._to_engine(arrays[name]))
         self._mark_sound()
         self.record = record
         if not np.array_equal(arrays["offsets"], self.offsets):  # another device rounds the first prediction otherwise
@@ -141,22 +180,26 @@ class Trainer:
     def _to_engine(self, array: np.ndarray) -> np.ndarray:
         return self.engine.xp.asarray(array.astype(self.engine.precision))
 
-    def _errors(self, name: str) -> Errors:
-        data = self.sets[name]
-        return data.errors(data.total(self.loaded[name].predict(self.weights), self.offsets))
+    def _test_is_due(self) -> bool:
+        """Only a curve comes of the test set, so it gets a bounded share of the work, and the first and last epochs."""
+        settings, coming = self.settings, self.epoch + 1
+        may_stop = 0 < settings.patience <= coming - self.record.best_epoch
+        if settings.recipe == "paper" or coming in (1, settings.epoch) or may_stop:
+            return True
+        test, train = (len(self.sets[name].pairs.types) for name in ("test", "train"))
+        interval = min(math.ceil(test / train / _TEST_ATOMS_PER_TRAINED), settings.epoch // _FEWEST_TESTS)
+        return coming % max(interval, 1) == 0
 
-    def _descend(self) -> tuple[Errors, float]:
-        """One pass over the training frames. Returns the errors met on the way, and the last rate."""
-        train, rollbacks = self.sets["train"], len(self.record.rollbacks)
-        order = np.random.default_rng([self.settings.seed, 1, self.epoch, rollbacks]).permutation(len(train.frames))
-        batches = loss.make_batches(self.settings, train, order)
-        squared_errors, rate = self.engine.xp.zeros(3), 0.0
-        gradients = self.loaded["train"].gradients(self.weights, batches, squared_errors)
-        for step, gradient in enumerate(gradients, self.epoch * len(batches)):
-            rate = learning_rate(self.settings, step, len(batches)) * self._rate_factor
-            self._optimizer.step(gradient, rate, step + 1)
-        counts = (len(order), 3 * len(train.pairs.types), 6 * max(train.has_virial.sum(), 1))
-        return dict(zip(_RMSE_NAMES, np.sqrt(self.engine.to_host(squared_errors) / counts).tolist(), strict=True)), rate
+    def _errors(self, name: str, networks: Prediction) -> Errors:
+        data = self.sets[name]
+        return data.errors(data.total(networks, self.offsets))
+
+    def _errors_met(self, attempt: Attempt) -> Errors:
+        """On the way through the training frames, while the model changed."""
+        train = self.sets["train"]
+        counts = (len(train.frames), 3 * len(train.pairs.types), 6 * max(train.has_virial.sum(), 1))
+        errors = np.sqrt(self.engine.to_host(attempt.squared_errors) / counts)
+        return dict(zip(_RMSE_NAMES, errors.tolist(), strict=True))
 
     def _is_sound(self, errors: Errors) -> bool:
         # The floor keeps a nearly perfect fit, whose errors leap about by large factors, from counting as a runaway.
@@ -170,11 +213,11 @@ class Trainer:
     def _mark_sound(self) -> None:
         """Makes the present state the one that a rollback returns to."""
         for name, array in self._live.items():
-            self._sound[name][...] = array
+            self.engine.xp.copyto(self._sound[name], array)
 
     def _roll_back(self) -> None:
         for name, array in self._live.items():
-            array[...] = self._sound[name]
+            self.engine.xp.copyto(array, self._sound[name])
         if len(self.record.rollbacks) == MOST_ROLLBACKS:
             raise DivergedError(
                 f"Training diverged in epoch {self.epoch + 1}, even after the learning rate was lowered "

@@ -52,6 +52,19 @@ def potential_from(path, **options):
     return (path / "nep.txt").read_bytes()
 
 
+@pytest.mark.parametrize(
+    ("keywords", "tested"),
+    [({}, [1, *range(4, 62, 4), 62]), ({"recipe": "paper"}, range(1, 63)), ({"epoch": 20}, [1, *range(2, 21, 2)])],
+    ids=["tuned", "paper", "short"],
+)
+def test_the_test_set_gets_a_bounded_share_of_the_work_and_the_last_epoch(folder, keywords, tested):
+    path = folder({"train": frames_for("train")[:16]}, **{"epoch": 62, "batch": 8} | keywords)
+    errors = fit(path)["errors"]["test"]
+    forces = np.loadtxt(path / "loss.out")[:, 6]
+    assert (1 + np.flatnonzero(np.diff(forces, prepend=0))).tolist()[:-1] == list(tested)[:-1]
+    assert forces[-1] == pytest.approx(errors["force_rmse"], abs=2e-6)
+
+
 @pytest.mark.parametrize("keywords", [{}, {"optimizer": "adam"}, {"l_max": "3 2 1", "zbl": 2.5, "neuron": 16}], ids=str)
 def test_a_fit_is_good_and_calorine_reproduces_its_test_errors(folder, keywords):
     # Forty frames would leave the test set's closest pairs to extrapolation.

@@ -55,6 +55,8 @@ def _results(
     loaded = engine.load(build_pairs(architecture, frames, engine.precision), targets)
     weights = Weights(*(engine.xp.asarray(array.astype(engine.precision)) for array in weights))
     results = dict(zip(("energies", "forces", "virials"), loaded.predict(weights), strict=True))
+    if architecture.zbl:  # apart, since it would drown the rest
+        results["results with ZBL"] = np.concatenate([part.ravel() for part in loaded.predict(weights, repulsion=True)])
     squared_errors = engine.xp.zeros(3)
     (gradient,) = loaded.gradients(weights, [Batch(np.arange(len(frames)), (1.0, 1.0, 1.0))], squared_errors)
     return results | {"gradients": engine.to_host(gradient), "losses": engine.to_host(squared_errors)}

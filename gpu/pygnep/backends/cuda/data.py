@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pygnep.backends.cuda.device import Device
+from pygnep.backends.cuda.memory import Memory
 from pygnep.backends.interface import Targets
 from pygnep.backends.neighbors import PairTable
 
 
 class Arrays(NamedTuple):
-    """Those of a PairTable, then the labels as model.cu reads them, which are empty without targets."""
+    """Those of a PairTable, then the labels as model.cu reads them, which have no columns without targets."""
 
     types: Any
     bounds: Any
@@ -28,103 +29,107 @@ class Piece(NamedTuple):
     batch: int
     opens_batch: bool
     closes_batch: bool
-    atoms: int
+    first: int
+    """Its first row in the schedule's table."""
     frames: int
-    plan: tuple[Any, np.int32, np.int32]
-    """The arguments of model.cu's Plan."""
-    arrays: Arrays
+    atoms: int
 
 
 class FrameData:
-    def __init__(self, device: Device, pairs: PairTable, targets: Targets | None) -> None:
-        self._device, self._frame_start, self._sizes = device, pairs.frame_start, pairs.frame_sizes
+    def __init__(self, device: Device, memory: Memory, pairs: PairTable, targets: Targets | None) -> None:
+        self.frame_start, self.sizes = pairs.frame_start, pairs.frame_sizes
         self._bounds_per_atom = 2 * len(device.layout.architecture.elements)
         if pairs.vectors.dtype != device.real or len(pairs.bounds) != self._bounds_per_atom * len(pairs.types) + 1:
             raise TypeError("The pairs were listed for another precision or architecture.")
-        labels = [np.empty((0, 0), device.real)] * 2
+        counts = (len(pairs.types), len(self.sizes))
+        labels = [np.empty((count, 0), device.real) for count in counts]
         if targets is not None:
             per_frame = (targets.energy, targets.virial, targets.energy_weight, targets.virial_weight)
             labels = [np.column_stack((targets.forces, targets.force_weight)), np.column_stack(per_frame)]
-            if [(len(part), part.dtype) for part in labels] != [(n, device.real) for n in self.counts]:
+            if [(len(part), part.dtype) for part in labels] != [(count, device.real) for count in counts]:
                 raise TypeError("The targets are for other frames or another precision.")
-        self._host = Arrays(pairs.types, pairs.bounds, pairs.neighbor, pairs.vectors, *labels)
+        self.host = Arrays(pairs.types, pairs.bounds, pairs.neighbor, pairs.vectors, *labels)
         self._pair_start = pairs.bounds[self._bounds_per_atom * pairs.frame_start]
-        number = pairs.vectors.itemsize
+        self._pair_counts, number = np.diff(self._pair_start), pairs.vectors.itemsize
         bytes_per_atom = 4 + 8 * self._bounds_per_atom + 4 * number
-        self._frame_bytes = np.diff(self._pair_start) * (4 + 3 * number) + self._sizes * bytes_per_atom
-        total = int(self._frame_bytes.sum())
-        # Half of the memory is left for other sets, the work space and the optimiser.
-        fits = total <= device.piece_bytes or total <= device.free_bytes() // 2
-        self._resident = self._upload(self._host) if fits else None
+        self.frame_bytes = self._pair_counts * (4 + 3 * number) + self.sizes * bytes_per_atom
+        self._mirrors = (memory.mirror(self.host[:4]), memory.mirror(labels))
 
     @property
-    def counts(self) -> tuple[int, int]:
-        """Of atoms and of frames."""
-        return int(self._frame_start[-1]), len(self._sizes)
+    def resident(self) -> Arrays | None:
+        pairs, labels = (mirror.copies for mirror in self._mirrors)
+        return Arrays(*pairs, *labels) if pairs and labels else None
 
-    def schedule(self, batches: Sequence[np.ndarray], work_bytes_per_atom: int) -> tuple[int, int, Iterator[Piece]]:
-        """The most atoms and the most frames of a piece, and the pieces. Streaming does not change them."""
-        order = np.concatenate(batches)
-        if min(map(len, batches)) == 0 or order.min() < 0 or order.max() >= len(self._sizes):
-            raise ValueError("A batch is empty, or names a frame that does not exist.")
-        atoms_before, bytes_before = _before(self._sizes[order]), _before(self._frame_bytes[order])
-        batch_edges = _before([len(batch) for batch in batches])
-        edges = _cut(bytes_before + work_bytes_per_atom * atoms_before, batch_edges, self._device.piece_bytes)
-        pieces = self._pieces(order, batch_edges, edges, atoms_before, bytes_before)
-        return int(np.diff(atoms_before[edges]).max()), int(np.diff(edges).max()), pieces
+    def rows_of(self, frames: np.ndarray) -> tuple[int, ...]:
+        """The lengths of what ``gather`` returns."""
+        atoms, pairs = int(self.sizes[frames].sum()), int(self._pair_counts[frames].sum())
+        return atoms, self._bounds_per_atom * atoms + 1, pairs, pairs, atoms, len(frames)
 
-    def _pieces(
-        self,
-        order: np.ndarray,
-        batch_edges: np.ndarray,
-        edges: np.ndarray,
-        atoms_before: np.ndarray,
-        bytes_before: np.ndarray,
-    ) -> Iterator[Piece]:
-        windows = np.array([0, len(edges) - 1])
-        if self._resident is None:
-            windows = _cut(bytes_before[edges], windows, self._device.piece_bytes)
-        batch_of = (np.searchsorted(batch_edges, edges, side="right") - 1).tolist()
-        at, atoms = edges.tolist(), np.diff(atoms_before[edges]).tolist()
-        for first, last in pairwise(windows.tolist()):
-            frames = order[at[first] : at[last]]
-            table = np.zeros((len(frames) + 1, 3), np.int64)
-            table[:, 0] = atoms_before[at[first] : at[last] + 1] - atoms_before[at[first]]
-            if self._resident is None:
-                arrays = self._upload(self._gather(frames))
-                table[:-1, 1], table[:, 2] = np.arange(len(frames)), table[:, 0]
-            else:
-                arrays = self._resident
-                table[:-1, 1], table[:-1, 2] = frames, self._frame_start[frames]
-            on_device = self._device.upload(table)
-            for i in range(first, last):
-                batch, count = batch_of[i], at[i + 1] - at[i]
-                plan = (on_device, np.int32(at[i] - at[first]), np.int32(count))
-                opens = i == 0 or batch_of[i - 1] != batch
-                yield Piece(batch, opens, batch_of[i + 1] != batch, atoms[i], count, plan, arrays)
+    def gather(self, frames: np.ndarray) -> Arrays:
+        """These frames, end to end, on the host."""
+        host = self.host
 
-    def _gather(self, frames: np.ndarray) -> Arrays:
-        """These frames, end to end."""
-        host = self._host
+        def joined(array: np.ndarray, starts: np.ndarray) -> np.ndarray:
+            return np.concatenate([array[a:b] for a, b in zip(starts[frames], starts[frames + 1], strict=True)])
 
-        def parts(array: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
-            return [array[start:end] for start, end in zip(starts[frames], starts[frames + 1], strict=True)]
-
-        lengths = [np.diff(host.bounds[a : b + 1]) for a, b in self._bounds_per_atom * self._atom_ranges(frames)]
+        edges = self._bounds_per_atom * self.frame_start
+        lengths = [np.diff(host.bounds[a : b + 1]) for a, b in zip(edges[frames], edges[frames + 1], strict=True)]
         return Arrays(
-            np.concatenate(parts(host.types, self._frame_start)),
+            joined(host.types, self.frame_start),
             _before(np.concatenate(lengths)),
-            np.concatenate(parts(host.neighbor, self._pair_start)),
-            np.concatenate(parts(host.vectors, self._pair_start)),
-            np.concatenate(parts(host.atom_labels, self._frame_start)),
-            host.frame_labels[frames] if len(host.frame_labels) else host.frame_labels,
+            joined(host.neighbor, self._pair_start),
+            joined(host.vectors, self._pair_start),
+            joined(host.atom_labels, self.frame_start),
+            host.frame_labels[frames],
         )
 
-    def _atom_ranges(self, frames: np.ndarray) -> np.ndarray:
-        return np.column_stack((self._frame_start[frames], self._frame_start[frames + 1]))
 
-    def _upload(self, arrays: Arrays) -> Arrays:
-        return Arrays(*map(self._device.upload, arrays))
+class Schedule:
+    """One pass over some batches. All that it needs on the GPU is allocated here, so that it cannot run out midway.
+
+    Neither streaming nor the number of ``members``, who share the room for windows, changes the pieces.
+    """
+
+    def __init__(
+        self, data: FrameData, device: Device, memory: Memory, batches: Sequence[np.ndarray], work: int, members: int
+    ) -> None:
+        """``work`` is the bytes of work space for an atom."""
+        order = np.concatenate(batches)
+        if min(map(len, batches)) == 0 or order.min() < 0 or order.max() >= len(data.sizes):
+            raise ValueError("A batch is empty, or names a frame that does not exist.")
+        atoms_before, bytes_before = _before(data.sizes[order]), _before(data.frame_bytes[order])
+        batch_edges = _before([len(batch) for batch in batches])
+        edges = _cut(bytes_before + work * atoms_before, batch_edges, memory.piece_bytes)
+        batch_of = np.searchsorted(batch_edges, edges[:-1], side="right") - 1
+        is_edge, frames, atoms = np.isin(edges, batch_edges), np.diff(edges), np.diff(atoms_before[edges])
+        columns = (batch_of, is_edge[:-1], is_edge[1:], edges[:-1], frames, atoms)
+        self._pieces = list(map(Piece, *(column.tolist() for column in columns)))
+        self.most_frames, self.most_atoms = int(frames.max()), int(atoms.max())
+
+        self._data, self._memory = data, memory
+        self._windows: dict[int, np.ndarray] = {}  # the frames of each, by its first row
+        table = np.zeros((len(order) + 1, 3), np.int64)  # of model.cu's Plan
+        table[:, 0] = atoms_before
+        if arrays := data.resident:
+            table[:-1, 1], table[:-1, 2] = order, data.frame_start[order]
+        else:
+            cuts = _cut(bytes_before[edges], np.array([0, len(frames)]), memory.piece_bytes // members)
+            for start, end in pairwise(edges[cuts].tolist()):
+                self._windows[start] = order[start:end]
+                table[start:end, 1] = np.arange(end - start)
+                table[start:end, 2] = atoms_before[start:end] - atoms_before[start]
+            rows = np.max([data.rows_of(window) for window in self._windows.values()], axis=0).tolist()
+            sized = zip(rows, data.host, strict=True)
+            arrays = Arrays(*(device.cupy.empty((count, *host.shape[1:]), host.dtype) for count, host in sized))
+        self.arrays, self.table = arrays, memory.upload(table)
+
+    def __iter__(self) -> Iterator[Piece]:
+        """Each piece must be launched before the next is taken, which may overwrite ``arrays``."""
+        for piece in self._pieces:
+            if (window := self._windows.get(piece.first)) is not None:
+                for part, array in zip(self._data.gather(window), self.arrays, strict=True):
+                    self._memory.upload(part, array[: len(part)])
+            yield piece
 
 
 def _before(counts: Any) -> np.ndarray:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from importlib.resources import files
 from itertools import accumulate
+from math import isqrt
 
 import numpy as np
 
+from pygnep.backends.interface import soap_shapes
 from pygnep.backends.many_body import Monomial, monomials
 from pygnep.model import Architecture
 
@@ -17,9 +19,12 @@ FRAME_THREADS = 128
 COLLECT_THREADS = 512
 UPDATE_THREADS = 128
 MOST_THREADS = 1024
+MOST_MEMBERS = 8
+"""Of a committee, in one launch. A kernel's arguments may have 4 KiB."""
 
 # A kernel may have 48 KiB of shared memory. The projections of the largest models need more than half of that.
 _MOST_TILE_BYTES = 16 * 1024
+_MOST_JACOBI_BYTES = 20 * 1024  # for each of two matrices
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,8 @@ class Layout:
 
     @property
     def most_order(self) -> int:
-        """The longest side of a parameter matrix."""
-        return max(max(sides) for _, *sides in self.architecture.block_shapes)
+        """The longest side of one of SOAP's matrices."""
+        return max(max(sides) for _, *sides in soap_shapes(self.architecture))
 
     def model_source(self) -> str:
         shape = self.architecture
@@ -69,11 +74,14 @@ class Layout:
         return _join(prelude + self._monomial_table(), "forces.cuh", "pairs.cuh", "descriptor.cuh", "model.cu")
 
     def optimizer_source(self) -> str:
+        shapes = soap_shapes(self.architecture)
         prelude = self._prelude(
             update_threads=UPDATE_THREADS,
             most_threads=MOST_THREADS,
-            most_rows=max(rows for _, rows, _ in self.architecture.block_shapes),
+            coefficient_matrices=shapes[0][0],
+            most_rows=max(rows for _, rows, _ in shapes),
             most_order=self.most_order,
+            shared_order=min(self.most_order, isqrt(_MOST_JACOBI_BYTES // np.dtype(self.precision).itemsize)),
         )
         return _join(prelude, "update.cu", "refresh.cu")
 
@@ -88,6 +96,7 @@ class Layout:
             "l_max": shape.l_max,
             "many_body_terms": len(shape.many_body),
             "neurons": shape.neurons,
+            "most_members": MOST_MEMBERS,
         }
         return [
             f"using S = {'double' if self.precision == 'float64' else 'float'};",

@@ -1,76 +1,118 @@
 """The optimisers' launches of the kernels in kernels/cuda/update.cu and refresh.cu, on the optimisers' own arrays."""
 
-from typing import TYPE_CHECKING, Any
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from pygnep.backends.cuda.device import Device, blocks_for
+from pygnep.backends.cuda.device import Device, Launches, addresses, blocks_for
+from pygnep.backends.cuda.memory import Memory
 from pygnep.backends.cuda.source import MOST_THREADS, UPDATE_THREADS
-
-if TYPE_CHECKING:
-    from pygnep.backends.interface import StepScalars
+from pygnep.backends.interface import StepScalars, soap_shapes
 
 _NAMES = ("clip", "adam", "soap_columns", "soap_step", "add_statistics", "find_bases", "carry_over")
+_STAGES = ("adam", "soap", "refresh")
+_STEP, _REFRESH = struct.Struct("Q8dq"), struct.Struct("dq")
+_SIDES = 8
+
+
+class Updates:
+    """Launches what the optimisers of one engine ask for: at once, or for all of them at the end of ``together``."""
+
+    def __init__(self, device: Device, memory: Memory) -> None:
+        self.device, self.memory = device, memory
+        self._waiting: dict[str, list[bytes]] | None = None
+
+    @cached_property
+    def _launches(self) -> dict[str, list[tuple[Any, tuple[int, int], int]]]:
+        """The kernels of each stage, with their grids and threads. They are compiled only for training."""
+        device, layout = self.device, self.device.layout
+        kernels = self.memory.with_room(lambda: device.compile(layout.optimizer_source(), *_NAMES))
+        shapes, order = soap_shapes(layout.architecture), layout.most_order
+        sides = 2 * sum(count for count, *_ in shapes)
+        columns = sum(count * columns for count, _, columns in shapes)
+        each_parameter = ((blocks_for(layout.architecture.parameter_count, UPDATE_THREADS), 1), UPDATE_THREADS)
+        clip = (kernels["clip"], (1, 1), MOST_THREADS)
+        # One thread for each 2 x 2 block of the largest matrix, as far as that goes.
+        threads = min(blocks_for(order**2 // 4, UPDATE_THREADS) * UPDATE_THREADS, MOST_THREADS)
+        return {
+            "adam": [clip, (kernels["adam"], *each_parameter)],
+            "soap": [
+                clip,
+                (kernels["soap_columns"], (columns, 1), UPDATE_THREADS),
+                (kernels["soap_step"], *each_parameter),
+            ],
+            "refresh": [
+                (kernels["add_statistics"], (sides, blocks_for(order**2, UPDATE_THREADS)), UPDATE_THREADS),
+                (kernels["find_bases"], (sides, 1), threads),
+                (kernels["carry_over"], (sides, 1), threads),
+            ],
+        }
+
+    def request(self, stage: str, member: bytes) -> None:
+        if self._waiting is None:
+            self._launch({stage: [member]})
+        else:
+            self._waiting[stage].append(member)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        waiting = self._waiting = {stage: [] for stage in _STAGES}
+        try:
+            yield
+        finally:
+            self._waiting = None
+        self._launch(waiting)
+
+    def _launch(self, stages: dict[str, list[bytes]]) -> None:
+        with self.device.in_use():
+            for stage, members in stages.items():
+                if members:
+                    launch = Launches(members)
+                    for arguments in self._launches[stage]:
+                        launch(*arguments)
 
 
 class FusedAdam:
-    def __init__(self, device: Device, optimizer: Any) -> None:
-        self._device, self._real = device, device.real
-        self._kernels = dict(zip(_NAMES, device.compile(device.layout.optimizer_source(), *_NAMES), strict=True))
-        self._size = device.layout.architecture.parameter_count
-        self._parameters = device.check(optimizer.parameters, self._size)
-        self._averages = [device.check(optimizer.state[name], self._size) for name in ("mean", "square")]
-        self._norm, self._factor = device.check(optimizer.state["norm"], 1), device.empty(1)
-        self._each_parameter = ((blocks_for(self._size, UPDATE_THREADS),), (UPDATE_THREADS,))
+    _stage = "adam"
 
-    def __call__(self, gradient: Any, scalars: "StepScalars") -> None:
-        real = self._real
-        self._device.check(gradient, self._size)
-        clipping = (real(scalars.norm_gain), real(scalars.clip_ratio), real(scalars.clip_ceiling))
-        adaptation = (real(scalars.first_beta), real(scalars.second_beta), real(scalars.epsilon))
-        with self._device.reporting_failures():
-            self._kernels["clip"]((1,), (MOST_THREADS,), (gradient, *clipping, self._norm, self._factor))
-            self._descend(
-                (gradient, self._factor, *adaptation), (real(scalars.size), real(scalars.shrink)), scalars.slot
-            )
+    def __init__(self, updates: Updates, optimizer: Any) -> None:
+        self._updates, self._device = updates, updates.device
+        self._size, state, check = self._device.layout.architecture.parameter_count, optimizer.state, self._device.check
+        # In the order of ``State`` in update.cu.
+        self._arrays = [
+            *(check(array, self._size) for array in (optimizer.parameters, state["mean"], state["square"])),
+            check(state["norm"], 1),
+            updates.memory.empty(1, self._device.real),
+            *self._soap_arrays(optimizer),
+        ]
+        self._state = addresses(self._arrays)
 
-    def _descend(self, inputs: tuple[Any, ...], step: tuple[Any, Any], slot: int) -> None:
-        self._kernels["adam"](*self._each_parameter, (*inputs, *step, *self._averages, self._parameters))
+    def _soap_arrays(self, optimizer: Any) -> list[Any]:
+        return [None] * (3 + 2 * _SIDES)
+
+    def __call__(self, gradient: Any, scalars: StepScalars) -> None:
+        self._gradient = self._device.check(gradient, self._size)  # kept, since the launch may come later
+        self._updates.request(self._stage, self._state + _STEP.pack(gradient.data.ptr, *scalars))
 
 
 class FusedSoap(FusedAdam):
-    def __init__(self, device: Device, optimizer: Any) -> None:
-        super().__init__(device, optimizer)
-        shapes, state = device.layout.architecture.block_shapes, optimizer.state
-        self._types, self._columns = shapes[0][0], sum(columns for *_, columns in shapes)
+    _stage = "soap"
+
+    def _soap_arrays(self, optimizer: Any) -> list[Any]:
+        device, state, self._decay = self._device, optimizer.state, optimizer.statistics_decay
+        shapes = soap_shapes(device.layout.architecture)
         sizes = {
             (layer, side): shape[0] * shape[1 + side] ** 2 for layer, shape in enumerate(shapes) for side in (0, 1)
         }
-        self._bases = [device.check(optimizer.bases[layer][side], size) for (layer, side), size in sizes.items()]
-        self._statistics = [device.check(state[f"statistics_{a}_{b}"], size) for (a, b), size in sizes.items()]
-        self._recent = device.check(state["recent"], state["recent"].shape[0] * self._size)
-        self._decay = optimizer.statistics_decay
-        # A matrix has no more entries than the mean of its two sides' squares, so this serves every kernel.
-        self._changes, self._work = device.empty(sum(sizes.values())), device.empty(2 * sum(sizes.values()))
-
-    def _descend(self, inputs: tuple[Any, ...], step: tuple[Any, Any], slot: int) -> None:
-        state = (*self._bases, *self._averages, self._recent, self._work)
-        self._kernels["soap_columns"](
-            (self._columns, self._types), (UPDATE_THREADS,), (*inputs, np.int32(slot), *state)
-        )
-        self._kernels["soap_step"](*self._each_parameter, (self._work, *step, *self._bases, self._parameters))
+        return [
+            device.check(state["recent"], state["recent"].shape[0] * self._size),
+            # A matrix has no more entries than the mean of its two sides' squares, so these serve every kernel.
+            *(self._updates.memory.empty(count * sum(sizes.values()), device.real) for count in (1, 2)),
+            *(device.check(optimizer.bases[layer][side], size) for (layer, side), size in sizes.items()),
+            *(device.check(state[f"statistics_{layer}_{side}"], size) for (layer, side), size in sizes.items()),
+        ]
 
     def refresh(self, waiting: int) -> None:
-        types, order = self._types, self._device.layout.most_order
-        # One thread for each 2 x 2 block of the largest matrix, as far as that goes.
-        threads = (min(blocks_for(order**2 // 4, UPDATE_THREADS) * UPDATE_THREADS, MOST_THREADS),)
-        with self._device.reporting_failures():
-            self._kernels["add_statistics"](
-                (blocks_for(order**2, UPDATE_THREADS), 8, types),
-                (UPDATE_THREADS,),
-                (self._recent, np.int32(waiting), self._real(self._decay**waiting), *self._statistics),
-            )
-            self._kernels["find_bases"](
-                (1, 8, types), threads, (*self._statistics, *self._bases, self._changes, self._work)
-            )
-            self._kernels["carry_over"]((2, 4, types), threads, (self._changes, *self._averages, self._work))
+        self._updates.request("refresh", self._state + _REFRESH.pack(self._decay**waiting, waiting))

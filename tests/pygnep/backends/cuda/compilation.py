@@ -15,7 +15,7 @@ from pygnep.backends.cuda.source import OPTIONS, Layout
 from pygnep.training.defaults import architecture_of
 from pygnep.training.settings import TrainSettings
 
-TARGETS = ("70", "80", "89", "90")
+TARGETS = ("70", "80", "90", "120")
 DEFAULT_ARCHITECTURE = architecture_of(TrainSettings(), ("Cu", "Au"))
 
 

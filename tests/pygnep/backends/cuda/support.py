@@ -8,7 +8,7 @@ import numpy as np
 from pygnep.backends.interface import Batch, StepScalars, Targets, Weights
 from pygnep.backends.neighbors import build_pairs
 from pygnep.frames import Frame
-from pygnep.model import MANY_BODY_TERMS
+from pygnep.model import MANY_BODY_TERMS, Zbl
 from pygnep.training.optimizers import Adam, Soap
 from tests.builders import random_frame, random_model
 from tests.oracle import six
@@ -17,7 +17,12 @@ _MODELS = {
     "plain": (("Cu", "Au"), {"n_max": (3, 2), "basis_size": (5, 4), "l_max": 3, "neurons": 8}),
     "rich": (
         ("Cu", "Au", "H"),
-        {"many_body": MANY_BODY_TERMS, "cutoff_radial": (6.5, 5.5, 4.0), "cutoff_angular": (5.0, 4.0, 3.0)},
+        {
+            "many_body": MANY_BODY_TERMS,
+            "cutoff_radial": (6.5, 5.5, 4.0),
+            "cutoff_angular": (5.0, 4.0, 3.0),
+            "zbl": Zbl(1.5, 3.0),
+        },
     ),
     "radial": (("Si",), {"l_max": 0, "n_max": (0, 0), "basis_size": (0, 0), "neurons": 1}),
     # More inputs and neurons than a block has threads, and a tile of fewer rows.
@@ -112,7 +117,7 @@ def compare_with_array_form(engine, architecture, name, rounds=2):
         if key.startswith("statistics"):
             axes = np.linalg.qr(rng.normal(size=statistics.shape))[0]
             statistics[...] = axes * np.arange(1, statistics.shape[1] + 1) * 100 @ axes.transpose(0, 2, 1)
-            ours.state[key][...] = on_device(statistics)
+            engine.xp.copyto(ours.state[key], on_device(statistics))
     fused = engine.fuse_update(ours)
     for count in range(3 * rounds):
         gradient = rng.normal(size=len(start)) * (1.0, 0.3, 3.0)[count % 3]

@@ -1,4 +1,4 @@
-"""What 'auto' and 'cuda' do with and without a usable GPU, and ``pygnep selftest``."""
+"""What 'auto' and 'cuda' do with and without a usable GPU."""
 
 import json
 import subprocess
@@ -8,31 +8,24 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from pygnep import NEPCalculator
 from pygnep.backends.choice import create_engine
 from pygnep.backends.cuda import discovery
 from pygnep.backends.neighbors import build_pairs
 from pygnep.cli import main
 from pygnep.errors import DeviceError, OutOfMemoryError
 from pygnep.formats.extxyz.files import write_extxyz
-from pygnep.training import selftest
+from pygnep.training.labelled import LabelledSet
+from pygnep.training.settings import TrainSettings
+from pygnep.training.trainer import Trainer
 from tests.builders import emt_frames
-from tests.pygnep.backends.cuda import support
-from tests.pygnep.backends.cuda.emulated_cupy import CompileException, CUDARuntimeError, EmulatedGpu
+from tests.pygnep.backends.cuda import stand_in, support
 from tests.pygnep.backends.cuda.support import model_named
 
 
 @pytest.fixture
 def shape():
     return model_named("plain").architecture
-
-
-@pytest.fixture
-def machine(build_folder, monkeypatch):
-    """A machine with a driver, on which ``import cupy`` gives the emulator."""
-    gpu = EmulatedGpu(build_folder)
-    monkeypatch.setattr(discovery, "has_driver", lambda: True)
-    monkeypatch.setitem(sys.modules, "cupy", gpu.cupy)
-    return gpu
 
 
 def raising(error):
@@ -52,24 +45,28 @@ def assert_refused(shape, reason, failure=DeviceError):
     assert "\n" not in str(refusal.value)
 
 
-def test_auto_takes_a_gpu_and_records_it(machine, shape):
-    assert create_engine(shape, "auto").environment == {
+def test_auto_takes_a_gpu_and_records_it(emulator, cupy, shape):
+    environment = create_engine(shape, "auto").environment
+    versions = environment.pop("versions")
+    assert environment == {
         "device": "cuda",
         "reason": "a GPU is usable",
         "threads": 1,
         "gpu": "emulator",
+        "gpu_number": 0,
         "compute_capability": "8.0",
         "gpu_memory_bytes": 2 << 30,
-        "versions": {"cuda_driver": "12.4", "cuda_runtime": "12.9", "nvrtc": "12.9", "cupy": "emulated"},
     }
+    assert (versions["cuda_driver"], versions["cupy"]) == ("12.4", cupy.__version__)
+    assert versions["cuda_runtime"][:3] == versions["nvrtc"][:3] == "12."
 
 
-@pytest.mark.parametrize(
-    ("device", "atoms", "chosen"),
-    [("auto", 999, "cpu"), ("auto", 1000, "cuda"), ("cuda", 2, "cuda"), ("cpu", None, "cpu")],
-)
-def test_only_auto_leaves_a_small_cell_to_the_cpu(machine, shape, device, atoms, chosen):
-    assert create_engine(shape, device, atoms=atoms).environment["device"] == chosen
+def test_auto_keeps_the_dynamics_of_a_large_cell_on_the_cpu(emulator):
+    atoms = emt_frames(1, seed=0)[0].to_atoms() * (7, 7, 7)
+    atoms.calc = NEPCalculator(model_named("plain"))
+    assert len(atoms.get_forces()) > 1000
+    assert atoms.calc.environment["device"] == "cpu"
+    assert not emulator.calls
 
 
 def test_without_a_driver_cupy_is_not_imported():
@@ -86,12 +83,17 @@ def test_without_a_driver_cupy_is_not_imported():
     assert output.splitlines() == ["this machine has no NVIDIA driver", "False"]
 
 
-def test_without_cupy(machine, shape, monkeypatch):
+@pytest.mark.parametrize(
+    ("driver", "cards", "extra"),
+    [(12080, [(9, 0)], "cuda12"), (13000, [(7, 5), (12, 0)], "cuda13"), (13000, [(8, 0), (7, 0)], "cuda12")],
+)
+def test_without_cupy_the_hint_suits_the_driver_and_the_cards(emulator, shape, monkeypatch, driver, cards, extra):
+    emulator.driver_version, emulator.capabilities = driver, cards
     monkeypatch.setitem(sys.modules, "cupy", None)
-    assert_refused(shape, "CuPy is not installed (pip install 'aiida-gnep[cuda12]')")
+    assert_refused(shape, f"CuPy is not installed (pip install 'aiida-gnep[{extra}]')")
 
 
-def test_with_a_cupy_that_cannot_be_imported(machine, shape, monkeypatch, tmp_path):
+def test_with_a_cupy_that_cannot_be_imported(emulator, shape, monkeypatch, tmp_path):
     (tmp_path / "cupy.py").write_text(
         "raise ImportError('\\n====\\nadvice') from OSError('libcudart.so: no such file')"
     )
@@ -101,47 +103,84 @@ def test_with_a_cupy_that_cannot_be_imported(machine, shape, monkeypatch, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("name", "replacement", "reason"),
+    ("setting", "value", "reason"),
     [
-        ("cuda.runtime.driverGetVersion", lambda: 11080, "supports CUDA 11.8 and this CuPy is built for CUDA 12"),
-        ("cuda.runtime.getDeviceCount", raising(CUDARuntimeError("cudaErrorNoDevice: none")), "no GPU is visible"),
-        ("cuda.nvrtc.getVersion", raising(RuntimeError("libnvrtc.so.12")), "cannot find the CUDA compiler NVRTC"),
-        (
-            "cuda.runtime.memGetInfo",
-            raising(CUDARuntimeError("cudaErrorDevicesUnavailable: busy")),
-            "Unavailable: busy",
-        ),
-        ("RawModule", raising(RuntimeError("Failed to find CUDA headers.")), "(Failed to find CUDA headers)"),
-        ("RawModule", raising(CompileException("warning: a\nnvrtc: error: bad arch\n")), "(nvrtc: error: bad arch)"),
-        ("zeros", raising(CUDARuntimeError("cudaErrorIllegalAddress")), "does not start (cudaErrorIllegalAddress)"),
+        ("driver_version", 11080, "the driver supports CUDA 11.8, and CUDA 12 is needed"),
+        ("capabilities", [], "no GPU is visible to this process (CUDA_ERROR_NO_DEVICE)"),
+        ("failures", {"cudaGetDeviceCount": stand_in.UNKNOWN}, "CuPy cannot reach the GPU (cudaErrorUnknown"),
+        ("failures", {"cudaSetDevice": stand_in.UNAVAILABLE}, "does not start (cudaErrorDevicesUnavailable"),
+        ("failures", {"cuModuleLoadData": stand_in.INVALID_IMAGE}, "does not start (CUDA_ERROR_INVALID_IMAGE"),
+        ("failures", {"cudaMemsetAsync": stand_in.ILLEGAL_ADDRESS}, "does not start (cudaErrorIllegalAddress"),
+        ("edit", lambda code: "#error no such card", "the kernels do not compile for this GPU and model ("),
     ],
 )
-def test_with_a_broken_installation(machine, shape, monkeypatch, name, replacement, reason):
-    monkeypatch.setattr(f"cupy.{name}", replacement)
+def test_with_a_broken_machine(emulator, shape, setting, value, reason):
+    setattr(emulator, setting, value)
     assert_refused(shape, reason)
 
 
-def test_with_a_full_gpu(machine, shape):
-    machine.free_bytes = 1000
+def test_with_a_cupy_for_cuda_13(emulator, cupy, shape, monkeypatch):
+    monkeypatch.setattr(cupy.cuda.runtime, "runtimeGetVersion", lambda: 13000)
+    assert_refused(
+        shape, "built for CUDA 13 (update the driver, or uninstall this CuPy and pip install 'aiida-gnep[cuda12]')"
+    )
+    emulator.driver_version = 13000
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", raising(RuntimeError("libnvrtc.so.13")))
+    assert_refused(shape, "cannot find the CUDA compiler NVRTC (pip install 'aiida-gnep[cuda13]')")
+
+
+@pytest.mark.parametrize(
+    ("nvrtc", "targets", "card", "cure"),
+    [
+        ((12, 4), (50, 70, 80, 90), (12, 0), "pip install --upgrade nvidia-cuda-nvrtc-cu12"),
+        ((12, 8), (50, 90, 100, 120), (10, 3), "pip install --upgrade nvidia-cuda-nvrtc-cu12"),
+        ((12, 9), (50, 90, 103, 121), (11, 0), "uninstall this CuPy and pip install 'aiida-gnep[cuda13]'"),
+        ((13, 0), (75, 90, 121), (7, 0), "uninstall this CuPy and pip install 'aiida-gnep[cuda12]'"),
+        ((12, 9), (50, 90, 121), (3, 7), "the card is too old"),
+    ],
+)
+def test_nvrtc_must_know_the_card(emulator, cupy, shape, monkeypatch, nvrtc, targets, card, cure):
+    emulator.capabilities = [card]
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", lambda: nvrtc)
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getSupportedArchs", lambda: targets)
+    assert_refused(shape, f"cannot compile for the emulator, of compute capability {card[0]}.{card[1]} ({cure})")
+
+
+def test_the_installed_nvrtc_knows_blackwell(emulator, shape):
+    emulator.capabilities = [(12, 0)]
+    assert create_engine(shape, "cuda").environment["compute_capability"] == "12.0"
+
+
+@pytest.mark.parametrize("function", ["cudaMalloc", "cudaSetDevice", "cuModuleLoadData"])
+def test_with_a_full_gpu(emulator, shape, function):
+    emulator.failures[function] = stand_in.OUT_OF_MEMORY
     assert_refused(shape, "the GPU is out of memory", OutOfMemoryError)
 
 
-def test_with_a_gpu_too_full_for_a_context(machine, shape):
-    machine.cupy.cuda.runtime.memGetInfo = raising(CUDARuntimeError("cudaErrorMemoryAllocation: out of memory"))
-    assert_refused(shape, "out of memory", OutOfMemoryError)
-
-
-def test_a_gpu_that_computes_wrongly_is_not_used(machine, shape):
-    machine.flags, machine.edit = ("-O0",), lambda code: code.replace("{-G.x, -G.y, -G.z}", "{-G.x, -G.y, G.z}")
+def test_a_gpu_that_computes_wrongly_is_not_used(emulator, shape):
+    emulator.flags, emulator.edit = ("-O0",), lambda code: code.replace("{-G.x, -G.y, -G.z}", "{-G.x, -G.y, G.z}")
     assert_refused(shape, "the GPU's forces differ from the CPU's")
 
 
-def test_a_failure_in_mid_run_is_a_device_error(machine, shape):
-    engine, model = create_engine(shape, "cuda"), model_named("plain")
-    loaded = support.load(engine, model, support.mixed_frames(shape.elements))
-    engine.kernels["finish"] = raising(CUDARuntimeError("cudaErrorLaunchFailure"))
-    with pytest.raises(DeviceError, match=r"The GPU failed \(cudaErrorLaunchFailure\)"):
-        loaded.predict(support.weights_on(engine, model))
+def test_a_failure_at_any_call_of_a_fit_is_a_device_error(emulator, shape):
+    engine, data = create_engine(shape, "cuda"), LabelledSet(shape, emt_frames(2, seed=0), "float32")
+
+    def fit():
+        trainer = Trainer(TrainSettings(optimizer="soap", batch=2), shape, engine, {"train": data})
+        trainer.run_epoch()
+        trainer.restore(trainer.arrays(), trainer.record)
+
+    functions = ("cudaMemcpyAsync", "cudaMemsetAsync", "cudaStreamSynchronize", "cuLaunchKernel")
+    emulator.calls_of.clear()
+    fit()
+    for function, calls in [(function, emulator.calls_of[function]) for function in functions]:
+        assert calls > 2
+        for emulator.calls_before_failure in range(0, calls, 1 + calls // 25):
+            emulator.failures = {function: stand_in.LAUNCH_FAILED}
+            with pytest.raises(
+                DeviceError, match=r"The GPU failed \((cudaErrorLaunchFailure|CUDA_ERROR_LAUNCH_FAILED)"
+            ):
+                fit()
 
 
 def test_what_a_kernel_would_misread_is_refused(any_gpu, shape):
@@ -165,34 +204,3 @@ def test_training_on_cuda_without_a_driver_fails_with_its_own_status(monkeypatch
     assert outcome.output == "Error: The device 'cuda' cannot be used, since this machine has no NVIDIA driver.\n"
     assert json.loads((tmp_path / "result.json").read_text())["status"] == "device"
     assert not (tmp_path / "nep.txt").exists()
-
-
-@pytest.fixture
-def short_selftest(monkeypatch, shape):
-    monkeypatch.setattr(selftest, "WORKLOAD", selftest.Workload(shape, 8, (2, 1, 1), 4, (1,), 0.0))
-    return lambda device: CliRunner().invoke(main, ["selftest", "--device", device, "--threads", "1"])
-
-
-def test_selftest_passes(any_gpu, short_selftest):
-    outcome = short_selftest("cuda")
-    assert outcome.exit_code == 0, outcome.output
-    assert outcome.output.count("  ok\n") == 12
-    assert "compute capability" in outcome.output
-    assert "training with soap, batch 4" in outcome.output
-    assert outcome.output.endswith("The device 'cuda' passed.\n")
-
-
-def test_selftest_says_that_it_did_not_test_a_gpu(monkeypatch, short_selftest):
-    monkeypatch.setattr(discovery, "has_driver", lambda: False)
-    lines = short_selftest("auto").output.splitlines()
-    assert (lines[0], lines[-1]) == (
-        "Device: cpu, since this machine has no NVIDIA driver.",
-        "The device 'cpu' passed.",
-    )
-
-
-def test_selftest_fails_on_a_wrong_update(emulator, short_selftest):
-    emulator.edit = lambda code: code.replace("shrink - direction * size", "shrink + direction * size")
-    outcome = short_selftest("cuda")
-    assert outcome.exit_code == 3
-    assert "This device is wrong in: force error after a fit with adam." in outcome.output

@@ -15,12 +15,13 @@ from pygnep.formats.nep_txt import read_nep
 from pygnep.frames import Frame
 from pygnep.model import ELEMENTS, Zbl
 from tests.builders import random_frame, random_model
-from tests.oracle import Neighborhood, Oracle, paper_loss, six, slope
+from tests.oracle import Neighborhood, Oracle, paper_loss, repulsion, six, slope
 from tests.pygnep.backends.cuda import support
 from tests.pygnep.backends.cuda.support import assert_close, model_named
 
 pytestmark = pytest.mark.usefixtures("any_gpu")
 LAMBDAS = (1.0, 2.0, 0.5)
+FLEXIBLE_ZBL = tuple(np.outer([1, 1.3, 0.9], [1.7, 2.4, 0.2, 3, 0.5, 1, 0.3, 0.4, 0.03, 0.2]).ravel())
 
 
 def assert_matches_oracles(model, precision, frames, oracles, batch):
@@ -123,6 +124,25 @@ def test_a_force_beyond_the_fixed_point_range_spoils_its_frame_and_no_other():
     assert_close(copper.forces, predict(model, frames, device="cpu")[1].forces, "float32")
     loaded, weights = support.load(engine, model, frames), support.weights_on(engine, model)
     assert np.isnan(support.gradients_of(engine, loaded, weights, [support.paper_batch(frames, [0])])[1]).all()
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "zbl", [Zbl(1.9, 2.8), Zbl(1.4, 2.8, typewise_factor=1.3), Zbl(0, 0, table=FLEXIBLE_ZBL), Zbl(2, 4)]
+)
+def test_each_form_of_zbl_matches_the_oracle(zbl, precision):
+    model = model_named("plain")
+    shape = replace(model.architecture, elements=("Si", "O"), cutoff_angular=(3.0, 3.4), zbl=zbl)
+    model = replace(model, architecture=shape, parameters=0 * model.parameters)
+    engine = create_engine(shape, "cuda", precision=precision)
+    # The dimer's force is far beyond the range of the fixed point.
+    dimer = replace(support.lone_atom(), numbers=np.array([14, 14]), positions=np.array([[0, 0, 0], [0, 0.01, 0.01]]))
+    for frame in (random_frame(shape.elements, 5, atoms=20, volume_per_atom=6), dimer):
+        energies, forces, virial = repulsion(shape, frame)
+        assert energies.sum() > 1
+        found = engine.load(build_pairs(shape, [frame], precision)).predict(support.weights_on(engine, model), True)
+        for values, expected in zip(found, (energies, forces, [six(virial)]), strict=True):
+            assert_close(values, expected, precision)
 
 
 def test_the_calculator_follows_moving_atoms_as_on_the_cpu():

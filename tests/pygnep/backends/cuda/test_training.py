@@ -1,12 +1,15 @@
 """The optimisers' kernels, whole fits, and what a step costs in launches and copies."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from pygnep import train
 from pygnep.backends.choice import create_engine
+from pygnep.backends.cuda.source import Layout
+from pygnep.backends.interface import soap_shapes
 from pygnep.backends.predict import predict
 from pygnep.errors import OutOfTimeError
 from pygnep.formats.extxyz.files import write_extxyz
@@ -39,6 +42,19 @@ def fit(folder, frames, keywords, device, **options):
 def test_updates_match_the_array_form(any_gpu, name, precision, optimizer):
     shape = model_named(name).architecture
     support.compare_with_array_form(create_engine(shape, "cuda", precision=precision), shape, optimizer)
+
+
+def test_with_many_elements_each_pair_has_its_own_bases_as_on_the_cpu(any_gpu):
+    shape = replace(model_named("radial").architecture, n_max=(1, 2), basis_size=(2, 1), l_max=1, neurons=2)
+    shape = replace(shape, elements=("H", "C", "N", "O", "S"), cutoff_radial=(5.0,) * 5, cutoff_angular=(4.0,) * 5)
+    assert soap_shapes(shape)[:2] == [(25, 3, 2), (25, 2, 3)]
+    support.compare_with_array_form(create_engine(shape, "cuda", precision="float64"), shape, "soap")
+
+
+def test_matrices_too_large_for_shared_memory_get_their_bases_too(any_gpu):
+    shape = replace(model_named("radial").architecture, neurons=52)
+    assert "shared_order = 50;" in Layout(shape, "float64").optimizer_source()
+    support.compare_with_array_form(create_engine(shape, "cuda", precision="float64"), shape, "soap", rounds=1)
 
 
 def test_new_bases_are_orthogonal_and_diagonalise_statistics_of_low_rank_and_wide_range(any_gpu):
@@ -102,7 +118,7 @@ def test_a_step_is_a_fixed_number_of_launches_and_no_copy(emulator, frames, opti
         expected |= dict.fromkeys(["add_statistics", "find_bases", "carry_over"], refreshes)
         assert 0 < refreshes <= steps
     # For the whole epoch: its order goes up, and its errors and parameters come down.
-    assert emulator.calls == expected | {"upload": 1, "wait": 1, "download": 2}
+    assert emulator.calls == expected | {"upload": 1, "download": 2, "wait": 3}
 
 
 def test_the_order_of_threads_and_blocks_changes_no_bit(emulator):

@@ -1,8 +1,9 @@
 """Runs every kernel on the emulator and checks the results, in processes that a test can afford to lose.
 
-python -m tests.cuda.workout FOLDER FLAGS < [{"precision": ..., "skip": "file:line", "edit": [old, new]}, ...]
+python -m tests.pygnep.backends.cuda.workout FOLDER FLAGS < JOBS
 
-The last two keys are optional. Prints each job's exit status, which is 0 only if all results were right.
+JOBS is a JSON list of {"precision": ..., "skip": "file:line", "edit": [old, new]}, whose last two keys are optional.
+Prints each job's exit status, which is 0 only if all results were right.
 """
 
 import json
@@ -13,10 +14,11 @@ import traceback
 
 from pygnep.backends.cuda.agreement import TOLERANCES, differences_from_cpu
 from pygnep.backends.cuda.backend import CudaEngine
-from pygnep.backends.cuda.source import OPTIONS, Layout
+from pygnep.backends.cuda.claims import Claim
+from pygnep.backends.cuda.discovery import import_cupy, visible_cards
+from pygnep.backends.cuda.source import Layout
 from tests.builders import random_frame
-from tests.pygnep.backends.cuda import support
-from tests.pygnep.backends.cuda.emulated_cupy import EmulatedGpu
+from tests.pygnep.backends.cuda import stand_in, support
 
 _SECONDS_UNTIL_HUNG = 20
 
@@ -24,9 +26,9 @@ _SECONDS_UNTIL_HUNG = 20
 def work_out(gpu, model, frames, precision):
     shape = model.architecture
     for gpu.descending in (False, True):
-        engine = CudaEngine(gpu.cupy, shape, precision, "")
+        engine = CudaEngine(import_cupy(), Claim(visible_cards()[0], None, False), shape, precision, "")
         if gpu.descending:  # also streamed, a frame at a time
-            engine.device.piece_bytes, engine.device.free_bytes = 1, lambda: 0
+            engine.xp.piece_bytes, engine.xp.free_bytes = 1, lambda: 0
         assert all(value < TOLERANCES[precision] for value in differences_from_cpu(engine, shape, frames).values())
         support.load(engine, model, support.with_random_labels(frames)).describe(support.weights_on(engine, model))
         for optimizer in ("adam", "soap"):
@@ -36,13 +38,15 @@ def work_out(gpu, model, frames, precision):
 def main(folder, *flags):
     model = support.model_named("rich")
     frames = [random_frame(("Cu", "Au", "H"), 5, atoms=3, volume_per_atom=6.0), support.lone_atom()]
-    statuses = []
+    gpu, statuses = stand_in.install(folder), []
+    gpu.reset()
+    import_cupy().cuda.set_allocator(None)  # in CuPy's pool an overrun would land in the next array
     for job in json.load(sys.stdin):
         old, new = job.get("edit", ("", ""))
-        gpu = EmulatedGpu(folder, flags=flags, edit=lambda code, old=old, new=new: code.replace(old, new))
+        gpu.flags, gpu.edit = flags, lambda code, old=old, new=new: code.replace(old, new)
         layout = Layout(model.architecture, job["precision"])
         for source in (layout.model_source(), layout.optimizer_source()):
-            gpu.cupy.RawModule(code=source, options=OPTIONS)  # here, so that a mutant that does not compile is an error
+            gpu.compile(source)  # here, so that a mutant that does not compile is an error
         if child := os.fork():
             statuses.append(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
             continue

@@ -1,4 +1,5 @@
-// What the model's and the optimiser's kernels share: the layout of the parameters, and sums over a block of threads.
+// What the model's and the optimiser's kernels share: the layout of the parameters, the members of a launch, and sums
+// over a block of threads.
 //
 // cuda/source.py joins these files behind a prelude that defines the number type S and the model's sizes as constants.
 
@@ -41,6 +42,21 @@ __device__ __forceinline__ Entry entry_of(int parameter) {
     const int offset = parameter - start_of(layer, 0), inside = offset % size_of(layer);
     return {layer, offset / size_of(layer), inside / columns_of(layer), inside % columns_of(layer)};
 }
+
+// Every kernel serves several members of a committee, which lie along the grid's z. Each has its own struct of arguments.
+template <class Member>
+struct Members {
+    Member all[most_members];
+
+    __device__ __forceinline__ const Member& own() const { return all[blockIdx.z]; }
+};
+
+// Lets an argument be indexed where it lies, without a copy for each thread.
+#if __CUDA_ARCH__ >= 700
+#define GNEP_ARGUMENT const __grid_constant__
+#else
+#define GNEP_ARGUMENT const
+#endif
 
 // The indices below `end` that are this thread's share. They are few, so unrolling would only cost registers.
 #define GNEP_SHARE(index, end) _Pragma("unroll 1") for (int index = threadIdx.x; index < (end); index += blockDim.x)

@@ -1,5 +1,5 @@
-// Forces are summed in fixed point. Integer addition is associative, so the order in which atomics arrive is of no
-// consequence and a run repeats to the last bit.
+// The forces that atoms give their neighbours are summed in fixed point. Integer addition is associative, so the order
+// in which atomics arrive is of no consequence and a run repeats to the last bit.
 
 namespace gnep {
 

@@ -1,4 +1,4 @@
-// The passes of one block over the pairs of one atom: moments, pullback, pushforward and the coefficients' gradient.
+// The passes of one block over the pairs of one atom: moments, pullback, ZBL, pushforward and the coefficients' gradient.
 //
 // Consecutive threads take consecutive pairs. A thread contracts its pair's basis with the coefficients at once, so
 // the moments are never stored, and the pairs of all elements share one tile.
@@ -142,6 +142,18 @@ __device__ __forceinline__ void pullback(const Atom& atom, Table by_moment, Use 
         });
         const Vec3<S> across = tangent(sum, pair.u, pair.inverse_r);
         use(pair, Vec3<S>{across.x + along * pair.u.x, across.y + along * pair.u.y, across.z + along * pair.u.z});
+    }
+}
+
+// Calls use(pair, energy, G) with the atom's half of each pair's ZBL. `repulsions` has a row for each pair of types.
+template <class Use>
+__device__ __forceinline__ void repel(const Atom& atom, const Zbl<S>* repulsions, Use use) {
+    GNEP_SHARE(number, pairs_before[angular_layer][types]) {
+        const Pair pair = pair_at<Angular>(atom, number);
+        const Zbl<S>& zbl = repulsions[atom.type * types + pair.type];
+        if (pair.r >= zbl.reach) continue;
+        const PairEnergy<S> half = half_repulsion(zbl, pair.r, pair.inverse_r, [](S x) { return exp(x); });
+        use(pair, half.energy, Vec3<S>{half.slope * pair.u.x, half.slope * pair.u.y, half.slope * pair.u.z});
     }
 }
 

@@ -1,30 +1,46 @@
 // SOAP's change of bases, without a library and without the host: `add_statistics`, `find_bases` and `carry_over`.
-// Their grids have the eight sides (or the four layers) along y and the types along z.
+// Along x their grids have a block for each side of each matrix.
 
 namespace gnep {
 
-// Where a side's matrix starts in a work array that holds one for every side and type.
-__device__ __forceinline__ Index work_start(int layer, int type, int side) {
-    Index start = Index(type) * order_of(layer, side) * order_of(layer, side);
+struct Refresh : State {
+    double decay;
+    Index waiting;
+};
+
+// The side of this block.
+struct Side {
+    int layer = 0, matrix = blockIdx.x / 2, side = blockIdx.x % 2;
+
+    __device__ __forceinline__ Side() {
+        for (; matrix >= matrices_of(layer); ++layer) matrix -= matrices_of(layer);
+    }
+};
+
+// Where a side's square starts in a work array that holds one for every side of every matrix.
+__device__ __forceinline__ Index work_start(int layer, int matrix, int side) {
+    Index start = Index(matrix) * order_of(layer, side) * order_of(layer, side);
     for (int before = 0; before < 2 * layer + side; ++before)
-        start += Index(types) * order_of(before / 2, before % 2) * order_of(before / 2, before % 2);
+        start += Index(matrices_of(before / 2)) * order_of(before / 2, before % 2) * order_of(before / 2, before % 2);
     return start;
 }
 
 // One thread for each entry of G G^T or G^T G, summed over the gradients that wait in `recent`.
 extern "C" __global__ void __launch_bounds__(update_threads)
-add_statistics(const S* recent, int waiting, S decay, GNEP_SIDES(S*, statistics)) {
-    const int layer = blockIdx.y / 2, side = blockIdx.y % 2, type = blockIdx.z, order = order_of(layer, side);
-    const int e = blockIdx.x * update_threads + threadIdx.x;
+add_statistics(GNEP_ARGUMENT Members<Refresh> members) {
+    const Refresh& refresh = members.own();
+    const auto [layer, matrix, side] = Side();
+    const int order = order_of(layer, side);
+    const int e = blockIdx.y * update_threads + threadIdx.x;
     if (e >= order * order) return;
     const int across = side == 0 ? columns_of(layer) : 1, along = side == 0 ? 1 : columns_of(layer);
     S sum = 0;
-    for (int slot = 0; slot < waiting; ++slot) {
-        const S* const g = recent + Index(slot) * parameter_count + start_of(layer, type);
+    for (int slot = 0; slot < refresh.waiting; ++slot) {
+        const S* const g = refresh.recent + Index(slot) * parameter_count + matrix_start(layer, matrix);
         sum += dot_product(g + e / order * across, along, g + e % order * across, along, order_of(layer, 1 - side));
     }
-    S& entry = GNEP_SIDE(statistics, layer, type, side)[e];
-    entry = entry * decay + sum;
+    S& entry = square_in(refresh.statistics, layer, matrix, side)[e];
+    entry = entry * S(refresh.decay) + sum;
 }
 
 // The indices that meet in a round of a tournament of `seats`, an even number. In seats - 1 rounds all meet once.
@@ -97,16 +113,9 @@ __device__ __forceinline__ void diagonalise(S* matrix, S* vectors, int order) {
     }
 }
 
-// One block for each side. The old basis nearly diagonalises the statistics, so the search starts from it.
-// `changes` gets old^T new. The eigenvectors are in no particular order, which SOAP does not notice.
-extern "C" __global__ void __launch_bounds__(most_threads)
-find_bases(GNEP_SIDES(const S*, statistics), GNEP_SIDES(S*, basis), S* changes, S* work) {
-    const int layer = blockIdx.y / 2, side = blockIdx.y % 2, type = blockIdx.z, n = order_of(layer, side);
-    const S* const statistics = GNEP_SIDE(statistics, layer, type, side);
-    S* const basis = GNEP_SIDE(basis, layer, type, side);
-    S *const change = changes + work_start(layer, type, side), *const fresh = work + work_start(layer, type, side);
-    S* const matrix = change;  // until the change is known
-
+// The old basis nearly diagonalises the statistics, so the search starts from it. `change` gets old^T new. The
+// eigenvectors are in no particular order, which SOAP does not notice. The last three arrays are work space.
+__device__ __forceinline__ void find_basis(int n, const S* statistics, S* basis, S* change, S* matrix, S* fresh, S* mended) {
     S trace = 0;
     for (int i = 0; i < n; ++i) trace += statistics[i * n + i];
     // Without gradients, or with those of a run that has diverged and will be rolled back, the basis stays.
@@ -125,7 +134,6 @@ find_bases(GNEP_SIDES(const S*, statistics), GNEP_SIDES(S*, basis), S* changes, 
     // Rounding would add up over thousands of refreshes. Q (3 - Q^T Q) / 2 is orthogonal again.
     GNEP_SHARE(e, n * n) matrix[e] = (S(e / n == e % n ? 3 : 0) - dot_product(fresh + e / n, n, fresh + e % n, n, n)) / 2;
     __syncthreads();
-    S* const mended = fresh + work_start(layers, 0, 0);
     GNEP_SHARE(e, n * n) mended[e] = dot_product(fresh + e / n * n, 1, matrix + e % n, n, n);
     __syncthreads();
     GNEP_SHARE(e, n * n) change[e] = dot_product(basis + e / n, n, mended + e % n, n, n);
@@ -133,14 +141,30 @@ find_bases(GNEP_SIDES(const S*, statistics), GNEP_SIDES(S*, basis), S* changes, 
     GNEP_SHARE(e, n * n) basis[e] = mended[e];
 }
 
+// One block for each side. Jacobi's hundreds of rounds each wait for memory, so they run in shared memory if they fit.
+extern "C" __global__ void __launch_bounds__(most_threads)
+find_bases(GNEP_ARGUMENT Members<Refresh> members) {
+    __shared__ S turned[shared_order * shared_order], vectors[shared_order * shared_order];
+    const Refresh& refresh = members.own();
+    const auto [layer, matrix, side] = Side();
+    const int n = order_of(layer, side);
+    const S* const statistics = square_in(refresh.statistics, layer, matrix, side);
+    S* const basis = square_in(refresh.bases, layer, matrix, side);
+    S *const change = refresh.changes + work_start(layer, matrix, side), *const work = refresh.work + work_start(layer, matrix, side);
+    if (shared_order == most_order || n <= shared_order) find_basis(n, statistics, basis, change, turned, vectors, work);
+    else find_basis(n, statistics, basis, change, change, work + work_start(layers, 0, 0), work);
+}
+
 // Two blocks for each matrix. One turns Adam's mean M to L^T M R; one does so to its squares, with squared entries.
 extern "C" __global__ void __launch_bounds__(most_threads)
-carry_over(const S* changes, S* mean, S* square, S* work) {
-    const bool squared = blockIdx.x == 1;
-    const int layer = blockIdx.y, type = blockIdx.z, rows = rows_of(layer), columns = columns_of(layer);
-    const S *left = changes + work_start(layer, type, 0), *right = changes + work_start(layer, type, 1);
-    S* const average = (squared ? square : mean) + start_of(layer, type);
-    S* const half_way = work + (squared ? parameter_count : 0) + start_of(layer, type);
+carry_over(GNEP_ARGUMENT Members<Refresh> members) {
+    const Refresh& refresh = members.own();
+    const Side place;
+    const bool squared = place.side == 1;
+    const int layer = place.layer, matrix = place.matrix, rows = order_of(layer, 0), columns = columns_of(layer);
+    const S *left = refresh.changes + work_start(layer, matrix, 0), *right = refresh.changes + work_start(layer, matrix, 1);
+    S* const average = (squared ? refresh.square : refresh.mean) + matrix_start(layer, matrix);
+    S* const half_way = refresh.work + (squared ? parameter_count : 0) + matrix_start(layer, matrix);
     const auto weight = [&](S entry) { return squared ? entry * entry : entry; };
 
     GNEP_SHARE(e, rows * columns) {

@@ -3,84 +3,105 @@
 
 namespace gnep {
 
-// One array for each layer and side, with a square matrix for each type. Side 0 is the left one.
-#define GNEP_SIDES(type, name) \
-    type name##0, type name##1, type name##2, type name##3, type name##4, type name##5, type name##6, type name##7
-#define GNEP_SIDE(name, layer, type, side) \
-    side_matrix(layer, type, side, name##0, name##1, name##2, name##3, name##4, name##5, name##6, name##7)
+// SOAP's matrices, as `soap_shapes` in interface.py cuts the layers. Each has a left side, 0, and a right one.
+constexpr int sides = 2 * layers;
 
-GNEP_INLINE constexpr int order_of(int layer, int side) { return side == 0 ? rows_of(layer) : columns_of(layer); }
+GNEP_INLINE constexpr int matrices_of(int layer) { return layer <= angular_layer ? coefficient_matrices : types; }
 
-template <class T, class... Arrays>
-__device__ __forceinline__ T* side_matrix(int layer, int type, int side, T* array, Arrays... others) {
-    int index = 0;
-    ((array = ++index == 2 * layer + side ? others : array), ...);
-    return array + Index(type) * order_of(layer, side) * order_of(layer, side);
+GNEP_INLINE constexpr int order_of(int layer, int side) {
+    return side == 0 ? rows_of(layer) * types / matrices_of(layer) : columns_of(layer);
 }
+
+GNEP_INLINE constexpr int matrix_start(int layer, int matrix) {
+    return start_of(layer, 0) + matrix * order_of(layer, 0) * order_of(layer, 1);
+}
+
+// One member's optimiser, as cuda/update.py packs it. Adam has only the first line.
+struct State {
+    S *parameters, *mean, *square, *running_norm, *clip_factor;
+    S *recent, *changes, *work;
+    S *bases[sides], *statistics[sides];  // each with a square for each matrix of its layer
+};
+
+__device__ __forceinline__ S* square_in(S* const (&arrays)[sides], int layer, int matrix, int side) {
+    return arrays[2 * layer + side] + Index(matrix) * order_of(layer, side) * order_of(layer, side);
+}
+
+// The numbers are those of StepScalars in interface.py.
+struct Step : State {
+    const S* gradient;
+    double norm_gain, clip_ratio, clip_ceiling, first_beta, second_beta, epsilon, size, shrink;
+    Index slot;
+
+    // Adam's direction for one parameter.
+    __device__ __forceinline__ S adapt(S slope, int i) const {
+        const S first = mean[i] * S(first_beta) + slope, second = square[i] * S(second_beta) + slope * slope;
+        mean[i] = first, square[i] = second;
+        return first / (sqrt(second) + S(epsilon));
+    }
+
+    __device__ __forceinline__ void descend(int i, S direction) const {
+        parameters[i] = parameters[i] * S(shrink) - direction * S(size);
+    }
+};
 
 // One block. Follows the running mean of the gradient's norm, and finds the factor that clips the gradient.
 extern "C" __global__ void __launch_bounds__(most_threads)
-clip(const S* gradient, S norm_gain, S clip_ratio, S clip_ceiling, S* running_norm, S* factor) {
+clip(GNEP_ARGUMENT Members<Step> members) {
     __shared__ S scratch[most_threads / warp_size];
+    const Step& step = members.own();
     S squares[1] = {};
-    GNEP_SHARE(i, parameter_count) squares[0] += gradient[i] * gradient[i];
+    GNEP_SHARE(i, parameter_count) squares[0] += step.gradient[i] * step.gradient[i];
     sum_over_block(squares, scratch);
     if (threadIdx.x > 0) return;
-    const S norm = sqrt(squares[0]);
-    *running_norm += (norm - *running_norm) * norm_gain;
-    const S wanted = *running_norm * clip_ratio, limit = (wanted > clip_ceiling ? clip_ceiling : wanted) + S(1e-30);
-    *factor = norm < limit ? S(1) : limit / norm;
-}
-
-__device__ __forceinline__ S adapt(S gradient, S& mean, S& square, S first_beta, S second_beta, S epsilon) {
-    mean = mean * first_beta + gradient;
-    square = square * second_beta + gradient * gradient;
-    return mean / (sqrt(square) + epsilon);
+    const S norm = sqrt(squares[0]), ceiling = S(step.clip_ceiling);
+    *step.running_norm += (norm - *step.running_norm) * S(step.norm_gain);
+    const S wanted = *step.running_norm * S(step.clip_ratio), limit = (wanted > ceiling ? ceiling : wanted) + S(1e-30);
+    *step.clip_factor = norm < limit ? S(1) : limit / norm;
 }
 
 // One thread for each parameter.
 extern "C" __global__ void __launch_bounds__(update_threads)
-adam(const S* gradient, const S* factor, S first_beta, S second_beta, S epsilon, S size, S shrink, S* mean, S* square,
-     S* parameters) {
+adam(GNEP_ARGUMENT Members<Step> members) {
+    const Step& step = members.own();
     const int i = blockIdx.x * update_threads + threadIdx.x;
     if (i >= parameter_count) return;
-    const S direction = adapt(gradient[i] * *factor, mean[i], square[i], first_beta, second_beta, epsilon);
-    parameters[i] = parameters[i] * shrink - direction * size;
+    step.descend(i, step.adapt(step.gradient[i] * *step.clip_factor, i));
 }
 
-// One block for each column of each matrix: that column of L adapt(L^T G R).
+// One block for each column of each matrix: that column of L adapt(L^T G R), which is left in `work`.
 extern "C" __global__ void __launch_bounds__(update_threads)
-soap_columns(const S* gradient, const S* factor, S first_beta, S second_beta, S epsilon, int slot,
-             GNEP_SIDES(const S*, basis), S* mean, S* square, S* recent, S* half_way) {
+soap_columns(GNEP_ARGUMENT Members<Step> members) {
     __shared__ S turned[most_rows], direction[most_rows];
-    int layer = 0, column = blockIdx.x;
-    while (column >= columns_of(layer)) column -= columns_of(layer++);
-    const int type = blockIdx.y, rows = rows_of(layer), columns = columns_of(layer), start = start_of(layer, type);
-    const S *left = GNEP_SIDE(basis, layer, type, 0), *right = GNEP_SIDE(basis, layer, type, 1);
+    const Step& step = members.own();
+    int layer = 0, number = blockIdx.x;
+    for (; number >= matrices_of(layer) * columns_of(layer); ++layer) number -= matrices_of(layer) * columns_of(layer);
+    const int rows = order_of(layer, 0), columns = order_of(layer, 1), matrix = number / columns, column = number % columns;
+    const int start = matrix_start(layer, matrix);
+    const S *left = square_in(step.bases, layer, matrix, 0), *right = square_in(step.bases, layer, matrix, 1);
+    const S factor = *step.clip_factor;
 
     GNEP_SHARE(i, rows) {
         const int at = start + i * columns + column;
-        recent[Index(slot) * parameter_count + at] = gradient[at] * *factor;
-        turned[i] = dot_product(gradient + start + i * columns, 1, right + column, columns, columns) * *factor;
+        step.recent[step.slot * parameter_count + at] = step.gradient[at] * factor;
+        turned[i] = dot_product(step.gradient + start + i * columns, 1, right + column, columns, columns) * factor;
     }
     __syncthreads();
-    GNEP_SHARE(i, rows) {
-        const int at = start + i * columns + column;
-        direction[i] = adapt(dot_product(left + i, rows, turned, 1, rows), mean[at], square[at], first_beta, second_beta, epsilon);
-    }
+    GNEP_SHARE(i, rows) direction[i] = step.adapt(dot_product(left + i, rows, turned, 1, rows), start + i * columns + column);
     __syncthreads();
-    GNEP_SHARE(i, rows) half_way[start + i * columns + column] = dot_product(left + i * rows, 1, direction, 1, rows);
+    GNEP_SHARE(i, rows) step.work[start + i * columns + column] = dot_product(left + i * rows, 1, direction, 1, rows);
 }
 
 // One thread for each parameter: the product with R^T, and the step.
 extern "C" __global__ void __launch_bounds__(update_threads)
-soap_step(const S* half_way, S size, S shrink, GNEP_SIDES(const S*, basis), S* parameters) {
+soap_step(GNEP_ARGUMENT Members<Step> members) {
+    const Step& step = members.own();
     const int i = blockIdx.x * update_threads + threadIdx.x;
     if (i >= parameter_count) return;
     const Entry e = entry_of(i);
-    const int columns = columns_of(e.layer);
-    const S* const right = GNEP_SIDE(basis, e.layer, e.type, 1);
-    parameters[i] = parameters[i] * shrink - dot_product(half_way + i - e.column, 1, right + e.column * columns, 1, columns) * size;
+    const int columns = columns_of(e.layer), matrix = (i - start_of(e.layer, 0)) / (order_of(e.layer, 0) * columns);
+    const S* const right = square_in(step.bases, e.layer, matrix, 1);
+    step.descend(i, dot_product(step.work + i - e.column, 1, right + e.column * columns, 1, columns));
 }
 
 }  // namespace gnep

@@ -44,21 +44,12 @@ namespace gnep {
     inline double name(double x) { return __builtin_##name(x); }
 FOR_BOTH_PRECISIONS(sqrt)
 FOR_BOTH_PRECISIONS(tanh)
+FOR_BOTH_PRECISIONS(exp)
 FOR_BOTH_PRECISIONS(fabs)
 FOR_BOTH_PRECISIONS(rint)
 }  // namespace gnep
 
 namespace emulator {
-
-// A parameter's type as NumPy writes it, behind "*" for a pointer and "=" for a value.
-template <class T>
-struct Type {
-    static constexpr char passing = '=', kind = T(0.5) != 0 ? 'f' : T(-1) < 0 ? 'i' : 'u', size = '0' + sizeof(T);
-};
-template <class T>
-struct Type<T*> : Type<T> {
-    static constexpr char passing = '*';
-};
 
 template <class... Parameters, std::size_t... I>
 void call(void (*function)(Parameters...), void** values, std::index_sequence<I...>) {
@@ -70,10 +61,7 @@ extern "C" __attribute__((visibility("hidden"))) char __start_shared_memory[], _
 template <auto Function, class... Parameters>
 Kernel describe(void (*)(Parameters...), int most_threads) {
     const auto run = [](void** values) { call(Function, values, std::index_sequence_for<Parameters...>{}); };
-    Kernel kernel{run, __start_shared_memory, __stop_shared_memory, most_threads, {}};
-    char* at = kernel.signature;
-    ((*at++ = Type<Parameters>::passing, *at++ = Type<Parameters>::kind, *at++ = Type<Parameters>::size, *at++ = ' '), ...);
-    return kernel;
+    return {run, __start_shared_memory, __stop_shared_memory, most_threads};
 }
 
 }  // namespace emulator

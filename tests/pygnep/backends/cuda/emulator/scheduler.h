@@ -19,7 +19,6 @@ struct Kernel {
     void (*run)(void** arguments);
     char *shared_begin, *shared_end;
     int most_threads;
-    char signature[256];
 };
 }
 #pragma GCC visibility pop

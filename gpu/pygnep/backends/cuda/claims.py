@@ -1,0 +1,105 @@
+"""Shares out a machine's cards among its processes, whatever started them, by locks that end with their holder."""
+
+import fcntl
+import logging
+import os
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+from pygnep.backends.cuda.discovery import Card
+from pygnep.errors import InputError
+
+_SECONDS_BETWEEN_TRIES = 0.2
+# Child processes inherit this. They use the card of their parent, which may well be waiting for them.
+_HELD = "_PYGNEP_HELD_GPU"
+_logger = logging.getLogger(__name__)
+
+
+class Claim:
+    """Lasts while an engine refers to it. All engines of a process share one."""
+
+    def __init__(self, card: Card, lock: int | None, is_job: bool) -> None:
+        self.card = card
+        if lock is not None:
+            if is_job:
+                os.environ[_HELD] = card.uuid
+            weakref.finalize(self, _release, lock, os.getpid(), is_job)
+
+
+_claims: weakref.WeakValueDictionary[tuple[Card, bool], Claim] = weakref.WeakValueDictionary()
+_claiming = threading.Lock()
+
+
+def claim_card(cards: Sequence[Card], is_job: bool) -> Claim:
+    """A job waits until a card has no other job.
+
+    Anything else, such as a calculator, may live for ever. So it only spreads out, and neither waits nor is waited for.
+    """
+    with _claiming:
+        for card in cards:
+            if own := _claims.get((card, True)) or _claims.get((card, is_job)):
+                return own
+            if card.uuid == os.environ.get(_HELD):
+                return Claim(card, None, is_job)
+        for tries in count():
+            if claim := _first_free(cards, is_job):
+                break
+            if tries == 0:
+                _logger.warning(
+                    "Waiting for a GPU, since each has a job. PYGNEP_JOBS_PER_GPU=2 would let two share one."
+                )
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+        assert claim is not None
+        _claims[claim.card, is_job] = claim
+        return claim
+
+
+def _first_free(cards: Sequence[Card], is_job: bool) -> Claim | None:
+    # Not TMPDIR, which schedulers set for each job.
+    folder = Path(os.environ.get("PYGNEP_LOCK_DIR") or "/tmp")
+    for place in range(_jobs_per_gpu()) if is_job else count():
+        for card in cards:
+            try:
+                lock = _lock(folder / f"pygnep-gpu-{card.uuid}-{'job' if is_job else 'guest'}-{place}.lock")
+            except BlockingIOError:
+                continue
+            except OSError as error:
+                _logger.warning("Other jobs may take the same GPU: %s. Set PYGNEP_LOCK_DIR to a local folder.", error)
+                lock = None
+            return Claim(card, lock, is_job)
+    return None
+
+
+def _jobs_per_gpu() -> int:
+    text = os.environ.get("PYGNEP_JOBS_PER_GPU", "").strip() or "1"
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"PYGNEP_JOBS_PER_GPU must be a whole number of at least 1, not {text!r}.")
+    return int(text)
+
+
+def _lock(path: Path) -> int:
+    """The file stays empty, and reading it is enough to lock it, so every user of the machine can."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+    try:
+        lock = os.open(path, flags | os.O_CREAT | os.O_EXCL)
+        os.fchmod(lock, 0o444)
+    except FileExistsError:
+        lock = os.open(path, flags)
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(lock)
+        raise
+    return lock
+
+
+def _release(lock: int, owner: int, is_job: bool) -> None:
+    if os.getpid() == owner:
+        fcntl.flock(lock, fcntl.LOCK_UN)  # closing would not do while a fork has the file open
+        if is_job:
+            os.environ.pop(_HELD, None)
+    os.close(lock)
