@@ -126,7 +126,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
 def _reference_frames(cases: Mapping[str, Mapping[str, Case]], engine: str) -> list[Frame]:
     frames = []
     for kind, named in cases.items():
-        for case in (case for case in named.values() if "reference" not in case.files):
+        for case in (case for case in named.values() if not case.has_reference):
             how = CASE_CHECKS[kind].reference(read_frames(case.files["structure"][0], case.reading)[0], case.settings)
             frames += how.frames if how and can_compute(how, engine) else []
     return frames

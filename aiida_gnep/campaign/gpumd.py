@@ -58,7 +58,11 @@ def _validation(validation: Mapping[str, Any], architecture: Architecture) -> _P
     settings, cases = ValidationSettings(**validation["settings"].get_dict()), parse_cases(validation)
     for kind, named in cases.items():
         for name, (structure, reference, own) in named.items():
-            yield f"the check {kind} of '{name}'", *CASE_CHECKS[kind].plan(structure, reference, own, 1)
+            check, purpose = CASE_CHECKS[kind], f"the check {kind} of '{name}'"
+            if check.relaxation:
+                yield purpose, *check.relaxation.plan(structure, reference, own, 1)
+                structure = check.relaxation.start(structure, reference)
+            yield purpose, *check.plan(structure, reference, own, 1)
     if settings.stability:
         for sample in stability_samples(cases):
             yield "the stability check", *stability.plan_stability([sample], settings.stability, None, 1)

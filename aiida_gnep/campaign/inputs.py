@@ -77,6 +77,8 @@ def campaign_inputs(
             cap,
             data.cases,
         )
+    if "one_job" in inputs["committee"]:
+        inputs["validation"]["one_job"] = inputs["committee"]["one_job"]
     if loop is not None:
         with campaign.at("active_learning"):
             inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap, settings.read_options)

@@ -13,10 +13,12 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import frame_key, keys_of
 from aiida_gnep.labelling.engine import Engine, Mesh, get_engine
+from aiida_gnep.labelling.kpoints import dispersing_axes
 from aiida_gnep.labelling.spin import flag_unusual_states, unusual_state_notices
 from pygnep.errors import InputError, LabelError
 from pygnep.formats.checks import check_frame
 from pygnep.frames import Frame
+from pygnep.structures.cells import MESH_GROUP
 
 NOT_TRIED = "not tried, since too many others had failed"
 _MAX_FORCE_NOISE = 0.02
@@ -41,13 +43,23 @@ def plan_tasks(engine: Engine, frames: Sequence[Frame], common_mesh: bool) -> tu
         except InputError as error:
             refused[index] = str(error)
     meshes = {index: engine.mesh(placement.placed) for index, placement in placements.items()}
-    if common_mesh and (used := [mesh for mesh in meshes.values() if mesh is not None]):
-        meshes = dict.fromkeys(meshes, np.max(used, axis=0).tolist())
+    if common_mesh and any(meshes.values()):
+        meshes = _common_meshes(meshes, placements)
     tasks = {
         index: Task(placement, meshes[index], frame_key(placement.placed, meshes[index], placement.placed.moments))
         for index, placement in placements.items()
     }
     return tasks, refused
+
+
+def _common_meshes(meshes: Mapping[int, Any], placements: Mapping[int, Placement]) -> dict[int, Mesh]:
+    """The densest of all or, where frames name a group, of their group. A slab keeps one point across its vacuum."""
+    groups = {index: placement.original.info.get(MESH_GROUP) for index, placement in placements.items()}
+    common: dict[int, Mesh] = {}
+    for index, group in groups.items():
+        densest = np.max([meshes[other] for other in groups if groups[other] == group], axis=0)
+        common[index] = np.where(dispersing_axes(placements[index].placed) | (group is None), densest, 1).tolist()
+    return common
 
 
 def placements_of(engine: Engine, frames: Sequence[Frame]) -> list[Placement]:

@@ -2,12 +2,16 @@
 defaults:
   eos: {points: 11, volume_range: 0.1}
   rdf: {atoms: 150, melt_time: 5, time: 40, frame_interval: 20}
+  vacancies: {size: 10}
+  surfaces: {thickness: 12}
   stability: {atoms: 1000, time: 5}
 
 protocols:
   fast:
     description: A first look, in seconds.
     rdf: {atoms: 64, melt_time: 2, time: 20}
+    vacancies: {size: 7}
+    surfaces: {thickness: 8}
     stability: {atoms: 250, time: 2}
   balanced:
     description: A run that is long enough to show how much a reference scatters.

@@ -16,6 +16,7 @@ from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
 from aiida_gnep.workflows import campaign_references as references
+from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
 from aiida_gnep.workflows.label import LabelWorkChain
@@ -28,6 +29,7 @@ from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain
 from pygnep.errors import InputError
 from pygnep.validation.check import Reference
+from pygnep.validation.table import CASE_CHECKS
 
 _State = TypeVar("_State", bound=CampaignState)
 
@@ -186,7 +188,13 @@ class CampaignWorkChain(CleaningWorkChain):
         return bool(self.progress.missing)
 
     def prepare_reference(self) -> None:
-        """A liquid's reference starts from a cell that the potential has melted."""
+        """A liquid's reference starts from a cell that the potential has melted, and a crystal's is relaxed by it."""
+        state = self.progress
+        if CASE_CHECKS[state.missing[0][0]].relaxation:
+            if state.relaxation is None:
+                inputs = references.relaxation_inputs(self.inputs, state.missing)
+                self._start(ChecksBaseWorkChain, "reference_cells", {**inputs, "potential": state.trained.potential})
+            return
         kind, name, case, how = self._missing_reference()
         if how.preparation:
             validation = self.inputs.validation
@@ -195,6 +203,9 @@ class CampaignWorkChain(CleaningWorkChain):
             self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": self.progress.trained.potential})
 
     def compute_reference(self) -> None:
+        if CASE_CHECKS[self.progress.missing[0][0]].relaxation:
+            self._label_relaxed_cells(*self.progress.missing[0])
+            return
         kind, name, case, how = self._missing_reference()
         label, labelling = f"reference_{kind}_{name}", self._labelling()
         start: object
@@ -211,6 +222,8 @@ class CampaignWorkChain(CleaningWorkChain):
     def attach_reference(self) -> None:
         """Without its reference a curve is still computed, and the verdict says that it was not judged."""
         kind, name = self.progress.missing.pop(0)
+        if not self.progress.missing:
+            self.progress.relaxation = None
         child = self.ctx.child
         output = "dataset" if child.process_class is LabelWorkChain else "trajectory"
         if child.is_finished_ok and output in child.outputs:
@@ -240,6 +253,14 @@ class CampaignWorkChain(CleaningWorkChain):
 
     def _restored(self, state_class: type[_State]) -> _State:
         return state_class(**{each.name: self.ctx[each.name] for each in fields(state_class) if each.name in self.ctx})
+
+    def _label_relaxed_cells(self, kind: str, name: str) -> None:
+        state = self.progress
+        # Without cells, the child that is inspected next must not be that of another case.
+        self.ctx.child = state.relaxation = state.relaxation or self.ctx.child
+        if isinstance(cells := outcome_of(self.ctx.child, "structures", kind, name), DatasetData):
+            inputs = {**self._labelling(), "structures": cells, "common_mesh": orm.Bool(True)}
+            self._start(LabelWorkChain, f"reference_{kind}_{name}", inputs)
 
     def _missing_reference(self) -> tuple[str, str, Mapping[str, Any], Reference]:
         kind, name = self.progress.missing[0]

@@ -1,12 +1,13 @@
 """Computes the references that validation was not given, with the method that labels the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction
 
+from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.workflows.check import job_nodes, parse_case
@@ -30,8 +31,21 @@ def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[
         [kind, name]
         for kind in CASE_CHECKS
         for name, case in sorted(validation.get(kind, {}).items())
-        if "reference" not in case and (how := reference_of(kind, case)) and can_compute(how, engine)
+        if "reference" not in case
+        and (CASE_CHECKS[kind].relaxation or ((how := reference_of(kind, case)) and can_compute(how, engine)))
     ]
+
+
+def relaxation_inputs(inputs: Mapping[str, Any], missing: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """For one job that relaxes the cells of every missing reference. It needs pygnep, which GPUMD is not."""
+    validation = inputs["validation"]
+    engine = inputs["committee"] if is_gpumd(validation["code"]) else validation
+    cases: dict[str, dict[str, Any]] = {}
+    for kind, name in missing:
+        if CASE_CHECKS[kind].relaxation:
+            cases.setdefault(kind, {})[name] = dict(validation[kind][name])
+    shared = {port: engine[port] for port in ("code", "device", "options") if port in engine}
+    return {**shared, "cases": cases, "prepare": orm.Bool(True)}
 
 
 @calcfunction

@@ -14,11 +14,36 @@ from pygnep.errors import InputError
 _JOB_PORTS = ("code", "device", "potential", "committee", "structures", "job", "previous")
 
 
-class SimulateBaseWorkChain(JobRestartWorkChain):
+class ContinuedWorkChain(JobRestartWorkChain):
+    """For a job whose ``summary`` lists its runs, and which goes on from its ``results`` as ``previous``."""
+
+    retries_after_kill = 1
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.inputs["max_iterations"].default = lambda: orm.Int(50)
+        spec.exit_code(
+            430,
+            "ERROR_WALLTIME_TOO_SHORT",
+            message="The job was stopped before it made progress. Raise `max_wallclock_seconds`.",
+        )
+
+    @process_handler(priority=200, exit_codes=JOB_CODES.ERROR_OUT_OF_WALLTIME)
+    def continue_after_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        progress = _progress(node.outputs.summary) if "summary" in node.outputs else []
+        if not progress or progress == self.ctx.get("progress"):
+            return self.retry_or(self.exit_codes.ERROR_WALLTIME_TOO_SHORT, node)
+        self.ctx.progress = progress
+        self.ctx.inputs["previous"] = node.outputs.results
+        self.report("out of wall time: continuing from the last saved step")
+        return ProcessHandlerReport(True)
+
+
+class SimulateBaseWorkChain(ContinuedWorkChain):
     """An unstable run is a result: the WorkChain finishes, and ``summary`` says what became of each run."""
 
     _process_class = SimulateCalculation
-    retries_after_kill = 1
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -28,15 +53,9 @@ class SimulateBaseWorkChain(JobRestartWorkChain):
         spec.inputs.validator = None
         spec.inputs["code"].required = True
         spec.inputs["code"].help = "`pygnep` for the built-in engine, or `gpumd`."
-        spec.inputs["max_iterations"].default = lambda: orm.Int(50)
         spec.outline(cls.setup, cls.check_job, cls.attempts(), cls.results)
         spec.expose_outputs(SimulateCalculation, include=("results", "summary"))
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
-        spec.exit_code(
-            430,
-            "ERROR_WALLTIME_TOO_SHORT",
-            message="The job was stopped before it made progress. Raise `max_wallclock_seconds`.",
-        )
 
     @property
     def process_class(self) -> type[EngineCalculation]:
@@ -66,16 +85,6 @@ class SimulateBaseWorkChain(JobRestartWorkChain):
         self.report(f"unstable: {node.exit_message}")
         self.ctx.is_finished = True
         self.results()
-        return ProcessHandlerReport(True)
-
-    @process_handler(priority=200, exit_codes=JOB_CODES.ERROR_OUT_OF_WALLTIME)
-    def continue_after_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        progress = _progress(node.outputs.summary) if "summary" in node.outputs else []
-        if not progress or progress == self.ctx.get("progress"):
-            return self.retry_or(self.exit_codes.ERROR_WALLTIME_TOO_SHORT, node)
-        self.ctx.progress = progress
-        self.ctx.inputs["previous"] = node.outputs.results
-        self.report("out of wall time: continuing from the last saved step")
         return ProcessHandlerReport(True)
 
 

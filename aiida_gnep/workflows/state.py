@@ -24,6 +24,8 @@ class CampaignState:
     missing: list[list[str]] = field(default_factory=list)
     """Kind and name of each case whose reference is still to be computed."""
     references: dict[str, dict[str, DatasetData]] = field(default_factory=dict)
+    relaxation: orm.ProcessNode | None = None
+    """What relaxed the cells of the missing references of crystals."""
 
     @property
     def trained(self) -> Any:

@@ -7,34 +7,33 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
+from aiida_gnep.calculations.cases import CASE_TYPES
+from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.calculations.ports import builder_with, settings_validator, validate_cap, value_input
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.check import CASE_PORTS, ENGINE_PORTS, WORK_CHAINS, job_nodes, parse_cases
+from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate_inputs import ValidationBlock, validation_inputs
 from pygnep.errors import InputError
 from pygnep.simulation.job import Job
-from pygnep.validation import stability
-from pygnep.validation.table import CASE_CHECKS, CHECKS, ValidationSettings, stability_samples
+from pygnep.validation import stability, table
+from pygnep.validation.table import CASE_CHECKS, CHECKS, ValidationSettings
 from pygnep.validation.verdict import verdict_on
+
+_ALL_CHECKS = "checks"
 
 
 @calcfunction
 def plan_stability(
     settings: orm.Dict, potential: PotentialData, potentials: orm.Int, **cases: Any
 ) -> dict[str, orm.Data]:
-    parsed = ValidationSettings(**settings.get_dict())
-    dimers = None
-    if parsed.dimers:
-        architecture = potential.get_model().architecture
-        dimers = stability.dimer_box(architecture.elements, max(architecture.cutoff_radial))
-    samples = stability_samples(parse_cases(cases)) if parsed.stability else []
-    dynamics = parsed.stability or stability.StabilitySettings()
-    return job_nodes(*stability.plan_stability(samples, dynamics, dimers, potentials.value))
+    parsed, architecture = ValidationSettings(**settings.get_dict()), potential.get_model().architecture
+    return job_nodes(*table.plan_stability(parse_cases(cases), parsed, architecture, potentials.value))
 
 
 @calcfunction
@@ -64,13 +63,14 @@ class ValidateWorkChain(ResumableWorkChain):
                 kind,
                 dynamic=True,
                 required=False,
-                valid_type=(orm.StructureData, DatasetData, orm.Dict),
+                valid_type=CASE_TYPES,
                 help=f"For each case, the `structure`, `reference` and `settings` of {work_chain.__name__}.",
             )
             spec.output_namespace(kind, dynamic=True, required=False, valid_type=orm.Dict)
         value_input(
             spec, "settings", {}, "`stability`, `dimers` and `tolerances`.", settings_validator(ValidationSettings)
         )
+        value_input(spec, "one_job", True, "One job for all cases. GPUMD always has one for each.")
         value_input(spec, "max_concurrent", 2, validator=validate_cap)
         spec.outline(cls.setup, while_(cls.has_waiting_jobs)(cls.submit_batch), cls.judge)  # type: ignore[arg-type]
         spec.output("stability", valid_type=orm.Dict, required=False, help="The larger cells and the dimers.")
@@ -117,13 +117,19 @@ class ValidateWorkChain(ResumableWorkChain):
 
     def submit_batch(self) -> None:
         engine = self.exposed_inputs(SimulateBaseWorkChain)
+        cases = {kind: self._cases(kind) for kind in CASE_CHECKS if self._cases(kind)}
+        if self.inputs.get("one_job") and not is_gpumd(self.inputs.code):
+            shared = {"settings": self.inputs.settings} if ["stability", ""] in self.ctx.jobs else {}
+            metadata = {"call_link_label": _ALL_CHECKS}
+            child = self.submit(ChecksBaseWorkChain, **engine, **shared, cases=cases, metadata=metadata)
+            self.to_context(**{_ALL_CHECKS: child})
+            self.ctx.submitted = len(self.ctx.jobs)
         for kind, name in self.ctx.jobs[self.ctx.submitted :][: self.inputs.max_concurrent.value]:
             metadata = {"call_link_label": _label(kind, name)}
             if kind in CASE_CHECKS:
                 child = self.submit(WORK_CHAINS[kind], **engine, **self._cases(kind)[name], metadata=metadata)
             else:
                 potentials = orm.Int(len(potentials_of(self.inputs)))
-                cases = {each: self._cases(each) for each in CASE_CHECKS if self._cases(each)}
                 planned: dict[str, Any] = plan_stability(
                     self.inputs.settings, self.inputs.potential, potentials, **cases
                 )
@@ -135,13 +141,12 @@ class ValidateWorkChain(ResumableWorkChain):
         reports: dict[str, Any] = {}
         not_run = {}
         for kind, name in self.ctx.jobs:
-            child = self.ctx[_label(kind, name)]
-            if not child.is_finished_ok:
-                not_run[f"{CHECKS[kind].title} {name}".rstrip()] = failure_reason(child)
+            if isinstance(report := self._report_of(kind, name), str):
+                not_run[f"{CHECKS[kind].title} {name}".rstrip()] = report
             elif kind in CASE_CHECKS:
-                reports.setdefault(kind, {})[name] = child.outputs.result
+                reports.setdefault(kind, {})[name] = report
             else:
-                reports[kind] = analyse_stability(child.inputs.job, child.inputs.structures, child.outputs.results)
+                reports[kind] = report
         self.out_many(reports)
         outcome = give_verdict(self.inputs.settings, self.inputs.potential, orm.Dict(not_run), **reports)
         self.out("verdict", outcome)
@@ -149,6 +154,17 @@ class ValidateWorkChain(ResumableWorkChain):
         for subject, why in not_run.items():
             return self.exit_codes.ERROR_CHECK_NOT_RUN.format(message=f"{subject} could not be run: {why}")
         return None
+
+    def _report_of(self, kind: str, name: str) -> Any:
+        """Its node, or why there is none."""
+        if _ALL_CHECKS in self.ctx:
+            return outcome_of(self.ctx[_ALL_CHECKS], "reports", kind, name)
+        child = self.ctx[_label(kind, name)]
+        if not child.is_finished_ok:
+            return failure_reason(child)
+        if kind in CASE_CHECKS:
+            return child.outputs.result
+        return analyse_stability(child.inputs.job, child.inputs.structures, child.outputs.results)
 
     def _cases(self, kind: str) -> dict[str, dict[str, Any]]:
         return {name: dict(case) for name, case in self.inputs.get(kind, {}).items()}

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from aiida import orm
-from pydantic import Field, create_model, model_validator
+from aiida.engine import calcfunction
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.codes import find_code, local_code
@@ -20,6 +22,7 @@ from pygnep.formats.readers import read_frames
 from pygnep.formats.reading import ReadOptions
 from pygnep.formats.settings import OneOrMore, Settings, as_list
 from pygnep.structures.cells import one_structure
+from pygnep.validation.check import CaseCheck
 from pygnep.validation.table import CASE_CHECKS, ValidationSettings
 
 
@@ -41,24 +44,37 @@ class _Files(Settings):
         return self
 
 
+def _values_or_paths(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return dict(given)
+    if not all(isinstance(path, str) for path in as_list(given)):
+        raise ValueError("give a path, a list of paths, or values such as {c11: 153.3}")
+    return tuple(as_list(given))
+
+
+class _FilesOrValues(_Files):
+    reference: Annotated[Any, BeforeValidator(_values_or_paths)] = ()
+
+
 class _Engine(Settings):
     gpumd: str | None = None
     """The label of a GPUMD code, to be used in place of the built-in engine."""
     options: dict[str, Any] = Field(default_factory=dict)
 
 
-def _entries(settings: type[Settings]) -> Any:
+def _entries(check: CaseCheck) -> Any:
     """A list of cases, as a field. A protocol may have what the settings require, as the paper's has a temperature."""
+    settings, files = check.settings, _FilesOrValues if check.read_values else _Files
     required = {name: field for name, field in settings.model_fields.items() if field.is_required()}
     optional: Any = {name: (field.rebuild_annotation() | None, None) for name, field in required.items()}
-    entry = create_model(settings.__name__.replace("Settings", "Entry"), __base__=(_Files, settings), **optional)
+    entry = create_model(settings.__name__.replace("Settings", "Entry"), __base__=(files, settings), **optional)
     return Annotated[tuple[entry, ...], OneOrMore], ()  # type: ignore[valid-type]
 
 
 ValidationBlock: Any = create_model(
     "ValidationBlock",
     __base__=(_Engine, ValidationSettings),
-    **{kind: _entries(check.settings) for kind, check in CASE_CHECKS.items()},
+    **{kind: _entries(check) for kind, check in CASE_CHECKS.items()},
 )
 
 
@@ -67,6 +83,12 @@ class Case:
     files: dict[str, list[Path]]
     settings: Settings
     reading: ReadOptions | None = None
+    values: dict[str, Any] | None = None
+    """The reference, if it is not frames. Any ``files`` of the reference are what it was read from."""
+
+    @property
+    def has_reference(self) -> bool:
+        return "reference" in self.files or self.values is not None
 
 
 def check_validation(
@@ -81,25 +103,32 @@ def check_validation(
     reading = replace(reading or ReadOptions(), ordered_cells=1)  # A check is of one structure.
     for kind, check in CASE_CHECKS.items():
         for entry in getattr(block, kind):
+            values = entry.reference if isinstance(entry.reference, dict) and entry.reference else None
             files = {
                 port: _distinct_paths(paths, folder)
-                for port in ("structure", "reference")
+                for port in (("structure",) if isinstance(entry.reference, dict) else ("structure", "reference"))
                 if (paths := list(filter(None, as_list(getattr(entry, port)))))
             }
             settings = protocol_settings(
                 kind, protocol, entry.model_dump(exclude_unset=True, exclude=set(_Files.model_fields))
             )
+            if check.read_values and "reference" in files:
+                values = check.read_values(files["reference"])
             frames = {
-                port: [each for path in paths for each in read_frames(path, reading)] for port, paths in files.items()
+                port: [each for path in paths for each in read_frames(path, reading)]
+                for port, paths in files.items()
+                if port == "structure" or values is None
             }
             structure = one_structure(frames["structure"]) if "structure" in frames else None
-            check.require(structure, frames.get("reference", []), settings)
-            port, (path, *_) = next(iter(files.items()))
-            if elements is not None and (missing := sorted(set(frames[port][0].symbols) - set(elements))):
+            reference = values or frames.get("reference", [])
+            check.require(structure, reference, settings)
+            path, *_ = next(iter(files.values()))
+            symbols = (structure or check.sample("", structure, reference, settings).frame).symbols
+            if elements is not None and (missing := sorted(set(symbols) - set(elements))):
                 raise InputError(f"{path} has {', '.join(missing)}, but the potential is for {', '.join(elements)}.")
             name = entry.name or path.stem + check.caption(settings)
             named = cases.setdefault(kind, {})
-            named[_link_label(name, named)] = Case(files, settings, reading)
+            named[_link_label(name, named)] = Case(files, settings, reading, values)
     return cases
 
 
@@ -125,7 +154,7 @@ def validation_inputs(
     """All inputs but ``potential`` and ``committee``. ``options`` go with ``code``, and so with its computer."""
     if cases is None:
         cases = check_validation(block, folder, protocol, elements)
-    if any(CASE_CHECKS[kind].is_slow for kind in cases):
+    if block.gpumd or is_gpumd(code):
         local_code()  # Made now, or two daemon workers could both try to make it for their analyses.
     code, options = simulation_engine(code, options or {}, block.gpumd, block.options)
     check_options(options, code.computer)
@@ -142,13 +171,32 @@ def validation_inputs(
         "settings": orm.Dict(settings),
         "max_concurrent": orm.Int(max_concurrent),
     }
+    stored: dict[Any, orm.Data] = {}
     for kind, named in cases.items():
-        inputs[kind] = {
-            name: {port: dataset_from_files(paths, options=case.reading) for port, paths in case.files.items()}
-            | {"settings": orm.Dict(case.settings.model_dump(mode="json"))}
-            for name, case in named.items()
-        }
+        inputs[kind] = {name: _case_nodes(kind, case, stored) for name, case in named.items()}
     return inputs
+
+
+def _case_nodes(kind: str, case: Case, stored: dict[Any, orm.Data]) -> dict[str, orm.Data]:
+    """Files that several cases name are ``stored`` once."""
+    nodes: dict[str, orm.Data] = {"settings": orm.Dict(case.settings.model_dump(mode="json"))}
+    for port, paths in case.files.items():
+        if (key := tuple(paths)) not in stored and port == "reference" and case.values:
+            copies = {f"file_{index}": orm.SinglefileData(path.absolute()) for index, path in enumerate(paths)}
+            stored[key] = read_values(orm.Str(kind), **copies)
+        elif key not in stored:
+            stored[key] = dataset_from_files(paths, options=case.reading)
+        nodes[port] = stored[key]
+    return nodes if "reference" in nodes or not case.values else nodes | {"reference": orm.Dict(case.values)}
+
+
+@calcfunction
+def read_values(kind: orm.Str, **files: orm.SinglefileData) -> orm.Dict:
+    """A reference from stated values or from phonopy's files."""
+    read = CASE_CHECKS[kind.value].read_values
+    assert read is not None
+    with ExitStack() as stack:
+        return orm.Dict(read([stack.enter_context(files[f"file_{index}"].as_path()) for index in range(len(files))]))
 
 
 def simulation_engine(

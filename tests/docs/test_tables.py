@@ -23,6 +23,7 @@ from pygnep.training.settings import TrainSettings
 from pygnep.validation.eos import EosSettings
 from pygnep.validation.rdf import RdfSettings
 from pygnep.validation.stability import StabilitySettings
+from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.verdict import Tolerances
 from tests.docs.pages import PAGES, key_tables, spans_of
 from tests.docs.terminal import load_program
@@ -50,7 +51,7 @@ def by_protocol(values):
 
 
 def of_check(kind, model):
-    return by_protocol(lambda protocol: defaults(model) | load_protocol("validation", protocol)[kind])
+    return by_protocol(lambda protocol: defaults(model) | load_protocol("validation", protocol).get(kind, {}))
 
 
 def of_engine(engine):
@@ -94,6 +95,7 @@ SETTINGS = {name: {"Default": defaults(model)} for name, model in MODELS.items()
     "gnep.in": of_keywords(),
     "eos": of_check("eos", EosSettings),
     "rdf": of_check("rdf", RdfSettings),
+    **{kind: of_check(kind, check.settings) for kind, check in CASE_CHECKS.items() if check.relaxation},
     "stability": of_check("stability", StabilitySettings),
     "md": by_protocol(lambda protocol: resolve_settings("cp2k", protocol).md.model_dump()),
     **{engine: of_engine(engine) for engine in ("ase", "cp2k", "vasp")},

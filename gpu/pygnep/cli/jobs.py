@@ -1,5 +1,6 @@
 """The hidden commands, which only the plugin's jobs run."""
 
+import math
 from pathlib import Path
 
 import click
@@ -25,3 +26,16 @@ def analyse(folder: Path) -> None:
     from pygnep.validation.folder import analyse_in_folder
 
     analyse_in_folder(folder)
+
+
+@click.command(hidden=True)
+@folder_argument
+@device_option
+@threads_option
+@click.option("--resume", is_flag=True)
+@click.option("--max-seconds", type=click.FloatRange(min=0), default=math.inf)
+def check(folder: Path, device: str, threads: int | None, resume: bool, max_seconds: float) -> None:
+    """Run and analyse the checks of a validation."""
+    from pygnep.validation.folder import check_in_folder
+
+    check_in_folder(folder, device, threads, resume, max_seconds)

@@ -71,3 +71,9 @@ def read_packed(folder: Path) -> list[Frame]:
     return unpack_frames(
         load_arrays((folder / ARRAYS_FILE).read_bytes()), json.loads((folder / TEXT_FILE).read_bytes())
     )
+
+
+def write_packed(folder: Path, frames: Sequence[Frame]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savez(folder / ARRAYS_FILE, **pack_frames(frames))  # type: ignore[arg-type]
+    (folder / TEXT_FILE).write_text(json.dumps([{"info": frame.info, "origin": frame.origin} for frame in frames]))

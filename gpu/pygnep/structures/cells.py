@@ -10,6 +10,11 @@ from ase.data import atomic_masses
 from pygnep.errors import InputError
 from pygnep.frames import Frame, formula_of
 
+HOLD_CELL = "hold_cell"
+"""In the ``info`` of a cell to explore: no barostat may undo its strain or close its vacuum."""
+MESH_GROUP = "mesh_group"
+"""In the ``info`` of frames to label: those with the same value share a k-mesh, except across a vacuum."""
+
 
 def thicknesses(cell: np.ndarray) -> np.ndarray:
     """The distance between each pair of opposite faces."""

@@ -109,6 +109,12 @@ def conventional_cell(crystal: Frame) -> Frame:
     return Frame.from_atoms(make_supercell(primitive.to_atoms(), np.rint(multiple)), crystal.origin)
 
 
+def symmetry_operations(crystal: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """Rotations and translations in the crystal's own basis, which take each atom to one with the same moment."""
+    found = _symmetry(crystal, magnetic=True)
+    return np.array(found.rotations), np.array(found.translations)
+
+
 def distinct_sites(crystal: Frame) -> list[Site]:
     """The sets of atoms that the crystal's symmetry maps onto themselves. Moments play no part."""
     found = _symmetry(crystal)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pygnep.formats.settings import Settings
@@ -13,6 +14,10 @@ PASSED, FAILED, NOT_JUDGED = "passed", "failed", "not judged"
 NOT_APPLICABLE = "not applicable"
 """Of a figure that its subject does not have, which holds nothing back."""
 _ERROR_BARS = 2
+
+Results = Mapping[str, RunResult]
+Given = Any
+"""A case's reference: a list of frames, which is empty if there is none, or a mapping of values."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,20 @@ class Judge:
         return Finding(self.kind, self.subject, quantity, status, text)
 
     def measure(
-        self, quantity: str, what: str, value: float, unit: str, error: float | None = None, margin: float | None = None
+        self,
+        quantity: str,
+        what: str,
+        value: float,
+        unit: str,
+        error: float | None = None,
+        margin: float | None = None,
+        default_tolerance: float | None = None,
     ) -> Finding:
         """A value beyond the tolerance fails only if the excess is more than noise can account for.
 
         That is ``margin``, or else two errors.
         """
-        tolerance = getattr(self.tolerances, quantity)
+        tolerance = getattr(self.tolerances, quantity) or default_tolerance or 0.0
         digits = 3 if unit == "Å" else 2
         bar = f" ± {error:.{digits}f}" if error else ""
         text = f"{what} {abs(value):.{digits}f}{bar} {unit} (tolerance {tolerance:g} {unit})"
@@ -87,6 +99,20 @@ class Reference:
 
 
 @dataclass(frozen=True)
+class Relaxation:
+    """The runs that come before those of a check. Each function takes a case first."""
+
+    start: Callable[[Frame | None, Given], Frame]
+    plan: Callable[[Frame | None, Given, Any, int], tuple[Job, list[Frame]]]
+    outcome: Callable[[Frame | None, Given, Any, Results], Frame | None]
+    """The structure that the check's own ``plan`` is given, or None if there is nothing left to run."""
+    reference_settings: Callable[[Any], Any]
+    """Those with which the potential prepares the single points of a reference."""
+    single_points: Callable[[Frame | None, Given, Any, Results], list[Frame]]
+    """From all the runs: the relaxed geometries whose labels make a reference. Raises DivergedError."""
+
+
+@dataclass(frozen=True)
 class Check:
     title: str
     tolerances: type[Settings]
@@ -95,17 +121,24 @@ class Check:
 
 @dataclass(frozen=True)
 class CaseCheck(Check):
-    """A check of cases that the user lists. A case is a structure or None, reference frames, and ``settings``."""
+    """A check of cases that the user lists. A case is a structure or None, a reference, and ``settings``."""
 
     settings: type[Settings]
-    require: Callable[[Frame | None, Sequence[Frame], Any], object]
+    require: Callable[[Frame | None, Given, Any], object]
     """Raises InputError unless the three go together."""
-    plan: Callable[[Frame | None, Sequence[Frame], Any, int], tuple[Job, list[Frame]]]
+    plan: Callable[[Frame | None, Given, Any, int], tuple[Job, list[Frame]]]
     """Is also told how many potentials there are."""
-    analyse: Callable[[Frame | None, Sequence[Frame], Any, Mapping[str, RunResult]], dict[str, Any]]
+    analyse: Callable[[Frame | None, Given, Any, Results], dict[str, Any]]
+    """The results include those of the relaxation."""
     reference: Callable[[Frame, Any], Reference | None]
-    sample: Callable[[str, Frame | None, Sequence[Frame], Any], Sample]
+    sample: Callable[[str, Frame | None, Given, Any], Sample]
     caption: Callable[[Any], str] = lambda _: ""
     """Follows the file's name in the name of a case."""
     is_slow: bool = False
-    """Its job starts first, its analysis is a job too, and its samples are the harder test of stability."""
+    """Its job starts first, and its samples are the harder test of stability."""
+    relaxation: Relaxation | None = None
+    """With one, the runs are in double precision where the engine has it, since differences are taken."""
+    read_values: Callable[[Sequence[Path]], dict[str, Any] | None] | None = None
+    """For a check whose reference may be values. It gives None for files of frames."""
+    explore: Callable[[Frame | None, Given, Any, int], list[Frame]] | None = None
+    """Cells of about that many atoms, whose dynamics teaches a potential what this check tests."""

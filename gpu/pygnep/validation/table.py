@@ -3,17 +3,30 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from pydantic import create_model, field_validator
 
 from pygnep.formats.settings import Settings
+from pygnep.frames import Frame
+from pygnep.model import Architecture
+from pygnep.simulation.job import Job
+from pygnep.validation import stability
 from pygnep.validation.check import CaseCheck, Check, Sample
+from pygnep.validation.elastic import ELASTIC
 from pygnep.validation.eos import EOS
+from pygnep.validation.phonons import PHONONS
 from pygnep.validation.rdf import RDF
 from pygnep.validation.stability import STABILITY, StabilitySettings
+from pygnep.validation.surfaces import SURFACES
+from pygnep.validation.vacancies import VACANCIES
 
 CHECKS: dict[str, Check] = {
     "eos": EOS,
     "rdf": RDF,
+    "elastic": ELASTIC,
+    "phonons": PHONONS,
+    "vacancies": VACANCIES,
+    "surfaces": SURFACES,
     "stability": STABILITY,
 }
 
@@ -33,8 +46,32 @@ class ValidationSettings(Settings):
         return None if value is False else {} if value is True or value is None else value
 
 
+def plan_stability(
+    cases: Mapping[str, Mapping[str, Any]], settings: ValidationSettings, architecture: Architecture, potentials: int
+) -> tuple[Job, list[Frame]]:
+    """The dynamics in larger cells and the dimers, as far as the settings ask for them."""
+    dimers = stability.dimer_box(architecture.elements, max(architecture.cutoff_radial)) if settings.dimers else None
+    samples = stability_samples(cases) if settings.stability else []
+    return stability.plan_stability(samples, settings.stability or StabilitySettings(), dimers, potentials)
+
+
 def stability_samples(cases: Mapping[str, Mapping[str, Any]]) -> list[Sample]:
     """From each case's structure, reference and settings, by kind and name. The slow checks' are the harder test."""
     kinds = [kind for kind in CASE_CHECKS if cases.get(kind)]
     hardest = [kind for kind in kinds if CASE_CHECKS[kind].is_slow] or kinds
-    return [CASE_CHECKS[kind].sample(name, *cases[kind][name]) for kind in hardest for name in sorted(cases[kind])]
+    samples: dict[str, Sample] = {}
+    for kind in hardest:
+        # Several checks often look at one crystal, which is run once.
+        earlier = list(samples.values())
+        for name in sorted(cases[kind]):
+            sample = CASE_CHECKS[kind].sample(f"{name} ({kind})" if name in samples else name, *cases[kind][name])
+            if not any(_is_same(sample.frame, other.frame) for other in earlier):
+                samples[sample.name] = sample
+    return list(samples.values())
+
+
+def _is_same(first: Frame, second: Frame) -> bool:
+    """Give or take a relaxation."""
+    if not np.array_equal(first.numbers, second.numbers):
+        return False
+    return np.allclose([*first.cell, *first.positions], [*second.cell, *second.positions], atol=0.2)

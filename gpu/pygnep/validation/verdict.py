@@ -27,8 +27,7 @@ def verdict_on(reports: Mapping[str, Any], tolerances: Tolerances, not_run: Mapp
 
     open_points = reasons(NOT_JUDGED)
     if not not_run and not any(reports.get(kind) for kind in CASE_CHECKS):
-        titles = " or ".join(check.title for check in CASE_CHECKS.values())
-        open_points.append(f"No {titles} was asked for, so nothing was compared with a reference.")
+        open_points.append("No EOS, RDF or crystal property was asked for, so nothing was compared with a reference.")
     return {
         "format_version": 2,
         "verdict": FAILED if reasons(FAILED) else "incomplete" if open_points else PASSED,

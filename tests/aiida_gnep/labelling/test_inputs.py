@@ -9,7 +9,7 @@ from ase.calculators.emt import EMT
 
 from aiida_gnep.calculations.placement import for_dft, in_order_of
 from aiida_gnep.labelling.cp2k_engine import as_dynamics
-from aiida_gnep.labelling.engine import mpi_options
+from aiida_gnep.labelling.engine import get_engine, mpi_options
 from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.plan import plan_tasks
 from aiida_gnep.labelling.settings import resolve_settings
@@ -17,6 +17,7 @@ from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
 from pygnep.simulation.labelling import Dynamics, label_frame
 from pygnep.structures.starting import scaled_cells
+from pygnep.validation.table import CASE_CHECKS
 from tests.aiida_gnep.labelling.support import alloy, cp2k_inputs, engine
 
 
@@ -139,3 +140,15 @@ def test_several_ranks_run_under_mpi_with_their_threads(pygnep_code):
     assert options["withmpi"] is True
     assert options["environment_variables"] == {"OMP_NUM_THREADS": "4"}
     assert options["resources"]["num_machines"] == 1
+
+
+def test_a_slab_and_its_bulk_share_their_k_points_along_the_face():
+    check, engine = (
+        CASE_CHECKS["surfaces"],
+        get_engine(resolve_settings("cp2k").model_dump() | {"spin": False, "gamma_above": None}),
+    )
+    cells = check.reference(Frame.from_atoms(bulk("Cu")), check.settings()).frames
+    shared, own = ([task.mesh for task in plan_tasks(engine, cells, common)[0].values()] for common in (True, False))
+    for (block, slab), face in zip(zip(shared[::2], shared[1::2], strict=True), own[::2], strict=True):
+        assert block[:2] == slab[:2] and slab[2] == 1 and block == face
+    assert shared != own

@@ -32,6 +32,10 @@ training: {{seeds: 1, initial_model: start.txt, epoch: 2, start_lr: 1e-5}}
 validation:
   eos: [{{structure: copper.cif, name: <i>fcc}}]
   rdf: [{{structure: copper.cif, temperature: 1500, melt_time: 0.2, time: 0.2, frames: 10, atoms: 32}}]
+  elastic: copper.cif
+  phonons: [{{structure: copper.cif, size: 5, reference: values.yaml}}]
+  vacancies: [{{structure: copper.cif, reference: {{vacancy_energy: 1.2}}}}]
+  surfaces: [{{structure: copper.cif, faces: [1, 1, 1], reference: values.yaml}}]
   stability: no
   dimers: no
 """
@@ -56,6 +60,7 @@ def folder(tmp_path_factory, pygnep_code, emt_potential):
     frames = emt_frames(30, seed=11, elements=("Cu",), repeat=(1, 1, 1), rattle=0.15)
     write_extxyz(path / "structures.xyz", [replace(f, energy=None, forces=None, virial=None) for f in frames])
     bulk("Cu", a=3.59, cubic=True).write(path / "copper.cif")
+    (path / "values.yaml").write_text("gamma_frequencies: [0, 0, 0]\nsurface_energy_111: 0.065\n")
     (path / "start.txt").write_text(emt_potential.read_text())
     (path / "campaign.yaml").write_text(CAMPAIGN)
     result = CliRunner().invoke(main, ["run", str(path / "campaign.yaml"), "--out", str(path / "out")])
@@ -115,6 +120,16 @@ def test_missing_references_are_computed_by_the_reference_method(summary):
     assert shell["coordination"]["value"] == pytest.approx(12, abs=1)
 
 
+def test_a_crystals_reference_is_two_single_points_that_stay_out_of_training(folder, summary):
+    expected = summary["validation"]["elastic"]["copper"]["reference"]
+    assert expected["source"] == "2 single points" and expected["lattice_constants"][0] == pytest.approx(3.59, abs=0.01)
+    assert sum(summary["datasets"][split]["frames"] for split in ("train", "validation")) == 30
+    outputs = orm.load_node(summary["uuid"]).outputs.validation
+    assert outputs.vacancies.copper["reference"]["sites"] == [{"name": "Cu", "energy": 1.2}]
+    files = [node for node in data_ancestors(outputs.surfaces.copper).values() if isinstance(node, orm.SinglefileData)]
+    assert "values.yaml" in {node.filename for node in files}
+
+
 def test_only_references_that_can_be_computed_are(local_computer):
     def case(**settings):
         return {"structure": orm.StructureData(ase=bulk("Cu", cubic=True)), "settings": orm.Dict(settings)}
@@ -134,7 +149,7 @@ def test_the_report_stands_alone_and_keeps_user_text_as_text(folder, summary):
     assert NAME in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "link", "i"}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 5
+    assert len(images) == 9
     assert all(source.startswith("data:image/png") for source in images)
     first_section = next(attributes for tag, attributes in page.tags if tag == "section")
     assert first_section["class"] == f"verdict {summary['verdict']}"

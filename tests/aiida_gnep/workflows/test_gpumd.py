@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from aiida import orm
 from aiida.engine import run_get_node
+from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.calculations.gpumd import GpumdCalculation
 from aiida_gnep.calculations.simulate import load_results
@@ -18,6 +19,7 @@ from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.simulation.job import Stage
 from tests.pygnep.simulation.support import alloy, emt_eos, gpumd_command, gpumd_versions, one_run
+from tests.pygnep.validation.crystals import copper, on_builtin, report_of
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +72,17 @@ def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, 
     assert total["peak_position"]["value"] == pytest.approx(3.85 / np.sqrt(2), abs=0.15)
     assert "RDF cuau_600K: there is no reference." in summary["reasons"] and len(summary["stability"]["dimers"]) == 3
     assert f"Engine: GPUMD {version}" in section("validation", result=validation_summary(node))
+
+
+def test_a_crystal_is_relaxed_by_gpumd_before_its_check(gpumd_code, potential, emt_potential):
+    crystal, values = DatasetData.from_frames([copper()]), orm.Dict({"c11": 172})
+    builder = WorkflowFactory("gnep.elastic").get_builder_from_protocol(gpumd_code("5.0"), potential, crystal, values)
+    node = run_get_node(builder).node
+    jobs = sorted((job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)), key=lambda job: job.pk)
+    assert [job.process_label for job in jobs] == ["GpumdCalculation", "GpumdCalculation", "AnalyseCalculation"]
+    expected = report_of("elastic", copper(), on_builtin(NEPCalculator(emt_potential, precision="float64")))
+    np.testing.assert_allclose(node.outputs.result["model"]["tensor"], expected["model"]["tensor"], atol=0.2)
+    assert node.outputs.result["reference"]["constants"] == {"c11": 172}
 
 
 def test_a_long_run_goes_on_from_restart_xyz(gpumd_code, potential):

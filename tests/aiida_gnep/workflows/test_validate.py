@@ -69,13 +69,13 @@ def validated(pygnep_code, potential, folder):
     return run_get_node(builder).node
 
 
-def test_a_good_potential_passes_in_three_simulations_and_an_analysis(validated):
+def test_a_good_potential_passes_in_one_job(validated):
     assert validated.is_finished_ok
     verdict = validated.outputs.verdict
     assert (verdict["verdict"], verdict["reasons"]) == ("passed", [])
     assert {check["kind"] for check in verdict["checks"]} == {"eos", "rdf", "stability", "dimer"}
     jobs = [node.process_label for node in validated.called_descendants if isinstance(node, orm.CalcJobNode)]
-    assert sorted(jobs) == ["AnalyseCalculation", *["SimulateCalculation"] * 3]
+    assert jobs == ["ChecksCalculation"] and len(validated.called_descendants) == 3
 
 
 def test_the_summary_has_curves_and_the_spread_of_the_committee(validated):
@@ -109,15 +109,18 @@ def test_an_undertrained_potential_fails_and_the_report_says_why(pygnep_code, fo
     potential = PotentialData.from_file(tmp_path / "nep.txt")
     # The liquid has so long a time step that it blows up, whatever the potential.
     block = {"eos": BLOCK["eos"], "rdf": [BLOCK["rdf"][0] | {"time_step": 500}], "stability": False, "dimers": False}
-    node = run_get_node(
-        ValidateWorkChain.get_builder_from_protocol(pygnep_code, potential, (), "fast", block, folder)
-    ).node
+    builder = ValidateWorkChain.get_builder_from_protocol(pygnep_code, potential, (), "fast", block, folder)
+    builder.one_job = orm.Bool(False)
+    node = run_get_node(builder).node
     assert node.is_finished_ok and node.outputs.verdict["verdict"] == "failed"
     banner = section("verdict", result=validation_summary(node))
     assert "Validation failed" in banner and "EOS script: " in banner and "RDF cuau_1800K: " in banner
     assert "ps in" in banner and "There is no curve" in section("validation", result=validation_summary(node))
     jobs = [child for child in node.called_descendants if isinstance(child, orm.CalcJobNode)]
-    assert sorted(job.exit_status for job in jobs) in ([0, 0, 422], [0, 0, 423])
+    assert sorted(job.outputs.summary["runs"][0]["status"] for job in jobs) in (
+        ["collapsed", "finished"],
+        ["finished", "runaway"],
+    )
 
 
 def test_a_job_that_cannot_run_is_no_verdict_on_the_potential(script_code, potential):
@@ -129,15 +132,38 @@ def test_a_job_that_cannot_run_is_no_verdict_on_the_potential(script_code, poten
     )
 
 
-def test_a_run_is_continued_after_the_wall_time(script_code, pygnep_code, potential):
+@pytest.fixture(scope="module")
+def hurried_code(script_code, pygnep_code):
     limit = 'case "$*" in *--resume*) ;; *) set -- "$@" --max-seconds 8;; esac'
     # A clock that ticks once each time that it is read, so that the test does not depend on the machine's speed.
     program = "import itertools, time; from pygnep.cli import main; time.monotonic = itertools.count().__next__; main()"
-    code = script_code(f"{limit}\nexec {pygnep_code.filepath_executable.parent}/python -c '{program}' \"$@\"")
+    return script_code(f"{limit}\nexec {pygnep_code.filepath_executable.parent}/python -c '{program}' \"$@\"")
+
+
+def test_the_checks_go_on_after_the_wall_time_and_one_that_cannot_run_stops_no_other(hurried_code, potential, folder):
+    eos = [{"structure": "cuau.xyz", "name": "d3", "d3": {"functional": "none"}}, "cuau.xyz"]
+    block = {"eos": eos, "stability": {"atoms": 32, "time": 0.1}, "dimers": False}
+    builder = ValidateWorkChain.get_builder_from_protocol(hurried_code, potential, (), "fast", block, folder)
+    node = run_get_node(builder).node
+    jobs = sorted(
+        (each for each in node.called_descendants if isinstance(each, orm.CalcJobNode)), key=lambda job: job.pk
+    )
+    assert [job.exit_status for job in jobs] == [430, 0]
+    assert node.exit_status == 401 and "EOS d3 could not be run: d3" in node.exit_message
+    assert (
+        len(node.outputs.eos.cuau["model"]["energies"]) == 11 and node.outputs.stability["dynamics"][0]["time"] == 0.1
+    )
+
+
+def test_a_run_is_continued_after_the_wall_time(hurried_code, potential):
     job = one_run(Stage(kind="nvt", steps=20, temperature=500, dump_every=2))
     structures = DatasetData.from_frames([alloy()])
     node = run_get_node(
-        SimulateBaseWorkChain, code=code, potential=potential, structures=structures, job=orm.Dict(job.as_dict())
+        SimulateBaseWorkChain,
+        code=hurried_code,
+        potential=potential,
+        structures=structures,
+        job=orm.Dict(job.as_dict()),
     ).node
     assert sorted(child.exit_status for child in node.called) == [0, 430]
     assert node.outputs.summary["environment"]["device"] == "cpu"
@@ -173,6 +199,9 @@ def test_the_paper_protocol(pygnep_code, potential):
         ({"eos": "cuau.xyz"}, "has Au, but the potential is for Cu"),
         ({"rdf": [{"structure": "cuau.xyz"}]}, "temperature"),
         ({"rdf": [{"structure": "cuau.xyz", "temperature": 900, "time": 1, "frames": 500}]}, "Raise time"),
+        ({"elastic": [{"reference": {"c11": 170}}]}, "Give a structure"),
+        ({"elastic": [{"structure": "cuau.xyz", "reference": [1, 2]}]}, "or values such as"),
+        ({"phonons": "cuau.xyz"}, "has Au, but the potential is for Cu"),
         ({"tolerances": {"delt": 1}}, "Did you mean 'delta'"),
     ],
 )

@@ -197,12 +197,15 @@ class Gpumd:
         require(self.diagonal or len(parameters) not in (6, 10), "Cannot use triclinic box with only 1 or 3 pressures.")
         self.thermostat = [float(word) for word in parameters]
 
-    def do_minimize(self, _, tolerance, steps):
+    def do_minimize(self, _, tolerance, steps, box="0", hydrostatic="0"):
+        """Steepest descent. With ``box``, the virial of each atom is a force on the cell."""
         for _ in range(int(steps)):
-            forces = self.evaluate()[1]
-            if np.abs(forces).max() < float(tolerance):
+            _, forces, virial = self.evaluate()
+            push = int(box) * (np.eye(3) * np.trace(virial) / 3 if int(hydrostatic) else virial) / len(forces)
+            if max(np.abs(forces).max(), np.abs(push).max()) < float(tolerance):
                 break
-            self.positions = self.positions + 0.05 * forces
+            strain = np.eye(3) + 0.015 * push
+            self.cell, self.positions = self.cell @ strain, (self.positions + 0.05 * forces) @ strain
 
     def do_run(self, steps):
         require(self.thermostat is not None, "Must specify an ensemble for each run.")

@@ -1,0 +1,34 @@
+"""The job that runs checks on the built-in engine, continued as often as the wall time requires."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_gnep.calculations.checks import ChecksCalculation
+from aiida_gnep.workflows.simulate_base import ContinuedWorkChain
+from aiida_gnep.workflows.tree import failure_reason
+
+
+class ChecksBaseWorkChain(ContinuedWorkChain):
+    """Run and analyse any number of cases in one job. Only the other WorkChains launch this."""
+
+    _process_class = ChecksCalculation
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(ChecksCalculation, exclude=("metadata", "monitors", "remote_folder"))
+        spec.inputs.validator = None
+        spec.outline(cls.setup, cls.attempts(), cls.results)
+        spec.expose_outputs(ChecksCalculation, include=("reports", "structures", "results", "summary"))
+
+
+def outcome_of(node: orm.ProcessNode, port: str, kind: str, name: str = "") -> orm.Data | str:
+    """What a ChecksBaseWorkChain gave for one case under ``reports`` or ``structures``, or else why it gave nothing."""
+    if not node.is_finished_ok:
+        return failure_reason(node)
+    for entry in node.outputs.summary["not_run"]:
+        if (entry["kind"], entry["name"]) == (kind, name):
+            return str(entry["reason"])
+    found: orm.Data = node.outputs[port][kind][name] if name else node.outputs[port][kind]
+    return found

@@ -1,0 +1,67 @@
+"""``pygnep properties``."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pygnep.cli.options import device_option, threads_option
+
+_KINDS = ("elastic", "phonons", "vacancies", "surfaces")
+
+
+@click.command("properties")
+@click.argument("potential", type=click.Path(path_type=Path))
+@click.argument("structure", type=click.Path(path_type=Path))
+@click.option("--only", type=click.Choice(_KINDS, case_sensitive=False), multiple=True, help="May be repeated.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with the bands and the density of states.")
+@device_option
+@threads_option
+def command(
+    potential: Path, structure: Path, only: tuple[str, ...], as_json: bool, device: str, threads: int | None
+) -> None:
+    """Relax a crystal with POTENTIAL, a nep.txt, and give its elastic constants, phonons and defect energies."""
+    from pygnep.formats.nep_txt import read_nep
+    from pygnep.formats.readers import read_frames
+    from pygnep.structures.cells import one_structure
+    from pygnep.validation.properties import crystal_properties
+
+    model, crystal = read_nep(potential), one_structure(read_frames(structure))
+    found = crystal_properties(model, crystal, [kind for kind in _KINDS if kind in only or not only], device, threads)
+    click.echo(json.dumps(found, indent=1, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
+
+
+def _lines(found: Mapping[str, Any]) -> Iterator[str]:
+    from pygnep.validation.surfaces import JOULES_PER_SQUARE_METRE
+
+    def row(values: Any, form: str) -> str:
+        return " ".join(format(round(value, int(form[-2])) + 0.0, form) for value in values)
+
+    yield f"{found['formula']}, {found['space_group']}, relaxed to {found['volume_per_atom']:.4f} Å³/atom"
+    yield f"  a, b, c: {row(found['lengths'], '.4f')} Å; angles: {row(found['angles'], '.2f')}°"
+    if elastic := found.get("elastic"):
+        yield "\nStiffness in GPa, in the order xx yy zz yz xz xy and the axes of the structure"
+        yield from (row(values, "8.1f") for values in elastic["tensor"])
+        if elastic["bulk_modulus"]:
+            yield (
+                "  Hill's averages: bulk {bulk_modulus:.1f}, shear {shear_modulus:.1f}, Young's {youngs_modulus:.1f} "
+                "GPa; Poisson's ratio {poisson_ratio:.3f}".format(**elastic)
+            )
+    if phonons := found.get("phonons"):
+        yield f"\nPhonons in THz, from {phonons['atoms']} atoms. Imaginary ones are negative."
+        gamma = phonons["gamma"]
+        yield from (f"  {'at Γ' * (not n):<4}{row(gamma[n : n + 9], '7.2f')}" for n in range(0, len(gamma), 9))
+        yield f"  in the whole zone: {row([phonons['lowest']], '.2f')} to {phonons['highest']:.2f}"
+    if vacancies := found.get("vacancies"):
+        yield f"\nVacancies in eV, in {vacancies['atoms']} atoms, against the crystal's energy per atom"
+        yield from ("  {name:<6}{wyckoff:<6}{energy:8.3f}".format(**site) for site in vacancies["sites"])
+        if vacancies["schottky_energy"] is not None:
+            yield f"  Schottky defect, for each vacancy: {vacancies['schottky_energy']:.3f}"
+    if surfaces := found.get("surfaces"):
+        yield "\nSurfaces in J/m²"
+        for slab in surfaces["slabs"]:
+            yield "  {name:<14}{0:7.3f}  {planes}, {kind}".format(JOULES_PER_SQUARE_METRE * slab["energy"], **slab)
+    if remarks := [*(f"Warning: {text}" for text in found["warnings"]), *found["notices"]]:
+        yield "\n" + "\n".join(remarks)

@@ -1,0 +1,198 @@
+"""The crystal that a case starts from, its relaxation, and the runs on the cells that are made of it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase import units
+from ase.data import covalent_radii
+
+from pygnep.errors import DivergedError, InputError
+from pygnep.formats.settings import Settings
+from pygnep.frames import Frame
+from pygnep.inspection.geometry import pairs_within
+from pygnep.simulation.health import collapse
+from pygnep.simulation.job import Dispersion, Job, Run, Stage
+from pygnep.simulation.results import RunResult
+from pygnep.structures.cells import check_periodic, geometry
+from pygnep.structures.crystal import primitive_cell
+from pygnep.validation.check import Given, Results
+from pygnep.validation.crystal.symmetry import Symmetry, fractions_of, shifts_between
+
+PROBE, CRYSTAL = "probe", "crystal"
+"""Keys of a frame's ``info``: its name within its check, and the crystal that it was made of."""
+TIGHT = 1e-4
+"""The force, in eV/A, down to which a relaxation goes if differences are taken of it."""
+_MOST_STEPS = 3000
+_RESTING_FORCE, _RESTING_STRESS = 0.02, 0.1
+_VOLUME_RATIO = 1.6
+_SHORTEST_BOND = 0.7
+"""Of the crystal's own. A molecule that forms on a surface is longer, and shorter ones are not worth a label."""
+_LARGEST_ASYMMETRY = 0.05
+_IN_GIVEN_CELL = "crystal in the reference's cell"
+
+
+class CrystalSettings(Settings):
+    stable: bool = True
+    """Whether the crystal should be stable at 0 K."""
+    d3: Dispersion | None = None
+
+
+def has_single_points(reference: Given) -> bool:
+    return bool(reference) and not isinstance(reference, Mapping)
+
+
+def with_crystal(frames: Sequence[Frame], crystal: Frame) -> list[Frame]:
+    """Each single point remembers its crystal, so that its labels are a reference by themselves."""
+    parts = {"numbers": crystal.numbers, "cell": crystal.cell, "fractions": fractions_of(crystal)}
+    parts |= {} if crystal.moments is None else {"moments": crystal.moments}
+    text = json.dumps({key: value.round(12).tolist() for key, value in parts.items()})
+    return [replace(geometry(frame), info=frame.info | {CRYSTAL: text}) for frame in frames]
+
+
+def given_crystal(structure: Frame | None, reference: Given) -> Frame:
+    """The reference's if it has one, since its values belong to that cell. Otherwise the structure."""
+    if structure is not None:
+        check_periodic([structure])
+    if has_single_points(reference):
+        for frame in reference:
+            if not {PROBE, CRYSTAL} <= frame.info.keys() or frame.energy is None or frame.forces is None:
+                raise InputError(
+                    f"{frame.origin or 'A frame'} is not a labelled single point of this check. Give stated values or "
+                    "phonopy's files as the reference, or none, to have it computed."
+                )
+        crystal = _crystal_from(json.loads(reference[0].info[CRYSTAL]))
+    elif reference and CRYSTAL in reference:
+        crystal = _crystal_from(reference[CRYSTAL])
+    elif structure is None:
+        raise InputError("The reference holds no crystal. Give a structure too.")
+    else:
+        return geometry(structure)
+    if structure is not None:
+        check_periodic([structure, crystal])
+    return crystal
+
+
+def _crystal_from(parts: Mapping[str, Any]) -> Frame:
+    cell, moments = np.array(parts["cell"], float), np.array(parts["moments"]) if "moments" in parts else None
+    positions = np.array(parts["fractions"]) @ cell
+    return Frame(np.array(parts["numbers"]), positions, cell, np.ones(3, bool), origin="The reference", moments=moments)
+
+
+def starting_crystal(structure: Frame | None, reference: Given) -> Frame:
+    """A primitive cell in the given axes, with its symmetry made exact."""
+    crystal = given_crystal(structure, reference)
+    if not has_single_points(reference) and not (reference and CRYSTAL in reference):
+        crystal = primitive_cell(crystal)
+    return Symmetry(crystal).imposed_on(crystal)
+
+
+def plan_relaxation(
+    structure: Frame | None, reference: Given, settings: CrystalSettings, potentials: int
+) -> tuple[Job, list[Frame]]:
+    runs = [
+        Run(name=_crystal_run(member), potential=member, stages=(_stage(TIGHT, "full"),))
+        for member in range(potentials)
+    ]
+    if has_single_points(reference):
+        runs.append(Run(name=_IN_GIVEN_CELL, stages=(_stage(TIGHT),)))
+    return Job(runs=tuple(runs), d3=settings.d3), [_runnable(starting_crystal(structure, reference))]
+
+
+def relaxed_crystal(start: Frame, results: Results, member: int = 0, in_given_cell: bool = False) -> tuple[Frame, bool]:
+    """The crystal with the symmetry of its start, and whether it had kept that itself. Raises DivergedError."""
+    result = results[_IN_GIVEN_CELL if in_given_cell else _crystal_run(member)]
+    relaxed = _at_rest(start, result, "the crystal", relaxed=True)
+    ratio = relaxed.volume / start.volume
+    if not 1 / _VOLUME_RATIO < ratio < _VOLUME_RATIO:
+        raise DivergedError(f"the crystal is not stable: its relaxation changed the volume by {ratio - 1:+.0%}")
+    if not in_given_cell and (stress := np.abs(stress_of(relaxed)).max()) > _RESTING_STRESS:
+        raise DivergedError(f"the cell did not come to rest: a stress of {stress:.2g} GPa is left")
+    symmetric = Symmetry(start).imposed_on(relaxed)
+    lengths = [
+        np.linalg.norm([*each.cell, *(each.cell - np.roll(each.cell, 1, 0))], axis=1) for each in (symmetric, relaxed)
+    ]
+    moves = shifts_between(symmetric, relaxed) @ symmetric.cell
+    return symmetric, bool(max(np.abs(moves).max(), np.abs(lengths[0] - lengths[1]).max()) < _LARGEST_ASYMMETRY)
+
+
+def plan_probes(
+    probes: Sequence[Frame], force_tolerance: float | None, settings: CrystalSettings, potentials: int
+) -> tuple[Job, list[Frame]]:
+    """Each potential relaxes the atoms of each cell, or evaluates it if there is no ``force_tolerance``."""
+    stage = _stage(force_tolerance) if force_tolerance else Stage(kind="point", thermo_every=0)
+    runs = [
+        Run(name=_probe_run(probe, member), structure=index, potential=member, stages=(stage,))
+        for member in range(potentials)
+        for index, probe in enumerate(probes)
+    ]
+    return Job(runs=tuple(runs), d3=settings.d3), [_runnable(probe) for probe in probes]
+
+
+def labelled_probes(probes: Sequence[Frame], results: Results, member: int, relaxed: bool) -> list[Frame]:
+    """With the potential's predictions as their labels. Raises DivergedError."""
+    return [
+        _at_rest(probe, results[_probe_run(probe, member)], f"the {probe.info[PROBE]}", relaxed) for probe in probes
+    ]
+
+
+def committee_size(results: Results) -> int:
+    return sum(_crystal_run(member) in results for member in range(len(results)))
+
+
+def stress_of(frame: Frame) -> np.ndarray:
+    """In GPa, and positive under tension."""
+    if frame.virial is None:
+        raise InputError(f"{frame.origin or 'A single point'} has no stress.")
+    return -frame.virial / frame.volume / units.GPa
+
+
+def largest_force(frame: Frame) -> float:
+    assert frame.forces is not None
+    return float(np.linalg.norm(frame.forces, axis=1).max())
+
+
+def _at_rest(planned: Frame, result: RunResult, name: str, relaxed: bool) -> Frame:
+    if result.status != "finished":
+        raise DivergedError(f"{name} is not stable: {result.message}")
+    last = {key: column[-1] for key, column in result.points.items()}
+    copies, atoms = len(result.numbers) // len(planned), slice(len(planned))
+    frame = replace(
+        planned,
+        cell=last["cell"] / [[copies], [1], [1]],
+        positions=last["positions"][atoms],
+        energy=float(last["energy"]) / copies,
+        forces=last["forces"][atoms],
+        virial=last["virial"] / copies,
+    )
+    if relaxed and largest_force(frame) > _RESTING_FORCE:
+        raise DivergedError(f"{name} did not come to rest: a force of {largest_force(frame):.2g} eV/Å is left")
+    if relaxed and (problem := collapse(frame, _SHORTEST_BOND * _closest(planned))):
+        raise DivergedError(f"{name} is not stable: {problem[1]} once it has relaxed")
+    return frame
+
+
+def _closest(frame: Frame) -> float:
+    """The least distance between two atoms, as a share of their covalent radii, but at most 1."""
+    radii = covalent_radii[frame.numbers]
+    first, second, vectors = pairs_within(frame, 2 * radii.max())
+    return float((np.linalg.norm(vectors, axis=1) / (radii[first] + radii[second])).min(initial=1))
+
+
+def _runnable(frame: Frame) -> Frame:
+    """GPUMD refuses a cell with one atom."""
+    return Frame.from_atoms(frame.to_atoms().repeat((2, 1, 1))) if len(frame) == 1 else geometry(frame)
+
+
+def _stage(force_tolerance: float, cell: Any = None) -> Stage:
+    return Stage(kind="relax", force_tolerance=force_tolerance, steps=_MOST_STEPS, cell=cell, thermo_every=0)
+
+
+def _crystal_run(member: int) -> str:
+    return f"potential {member}, crystal"
+
+
+def _probe_run(probe: Frame, member: int) -> str:
+    return f"potential {member}, {probe.info[PROBE]}"

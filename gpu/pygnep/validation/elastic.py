@@ -1,0 +1,273 @@
+"""The relaxed cell and the stiffness tensor with relaxed ions.
+
+Tensors are in GPa, in Voigt's order (xx yy zz yz xz xy) and the axes of the given cell. The algebra is in Mandel's
+form, whose factors of root two on the shear components make a rotation an orthogonal matrix.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from ase import units
+from pydantic import Field
+
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.structures.cells import HOLD_CELL
+from pygnep.structures.crystal import conventional_cell, space_group
+from pygnep.structures.starting import repeated
+from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
+from pygnep.validation.crystal.property import (
+    Figures,
+    GeometryTolerances,
+    Property,
+    largest_strain,
+    stability_finding,
+)
+from pygnep.validation.crystal.relaxation import PROBE, TIGHT, CrystalSettings, stress_of
+from pygnep.validation.crystal.symmetry import Symmetry, lattice_of, shifts_between, vacuum_axes
+from pygnep.validation.crystal.values import CONSTANTS
+
+_ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+_MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
+_SMALL_CONSTANT = 0.25
+"""The error of Cij counts against at least this share of the root of Cii Cjj."""
+_EXPLORED_STRAIN = 0.04
+_MODULI = {"bulk_modulus": "the bulk modulus", "shear_modulus": "the shear modulus"}
+_CELL_KEYS = ("a0", "lattice_constants", "volume_per_atom")
+
+
+class ElasticSettings(CrystalSettings):
+    strain: float = Field(default=0.007, ge=1e-4, le=0.05)
+    """The root of the sum of the squares of each strain's components."""
+
+
+class ElasticTolerances(GeometryTolerances):
+    """In percent."""
+
+    lattice: float = Field(default=0.5, gt=0)
+    stiffness: float = Field(default=10.0, gt=0)
+
+
+def fewest_strains(rotations: np.ndarray) -> list[np.ndarray]:
+    """Unit strains whose images under the rotations span all strains: one for a cubic crystal, and at most six."""
+    candidates = np.array([each for each in product((0, 1, -1), repeat=6) if each > (0,) * 6], float)
+    candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
+    images = np.einsum("gij,cj->cgi", _in_mandel(rotations), candidates)
+    coverage = images.transpose(0, 2, 1) @ images / len(rotations)
+    chosen: list[int] = []
+    while np.linalg.eigvalsh(covered := coverage[chosen].sum(axis=0))[0] < 0.01:
+        # The determinant favours first the strain that reaches most new directions, and then an even reach.
+        chosen.append(int(np.linalg.slogdet(covered + coverage + 1e-4 * np.eye(6))[1].round(2).argmax()))
+    return [_tensor(candidates[index]) for index in chosen]
+
+
+def stiffness(crystal: Frame, pairs: Sequence[Sequence[Frame]]) -> tuple[np.ndarray, np.ndarray]:
+    """In Mandel's form: the tensor, and the stress of the crystal itself. Each pair has opposite strains.
+
+    The atoms need not be at rest for the method that gave the labels. The work of the forces that are left is taken
+    off, so an error in the atoms' places counts only in the second order.
+    """
+    symmetry = Symmetry(crystal)
+    turn, inverse = _in_mandel(symmetry.cartesian), np.linalg.inv(crystal.cell)
+    strains, stresses, moves, forces, own_stress, own_forces = [], [], [], [], [], []
+    for plus, minus in pairs:
+        assert plus.forces is not None and minus.forces is not None
+        strains.append(turn @ _vector(inverse @ (plus.cell - minus.cell)))
+        stresses.append(turn @ _vector(stress_of(plus) - stress_of(minus)))
+        moves.append(symmetry.images(shifts_between(minus, plus) @ crystal.cell))
+        forces.append(symmetry.images(plus.forces - minus.forces))
+        own_stress.append(turn @ _vector(stress_of(plus) + stress_of(minus)) / 2)
+        own_forces.append(symmetry.images(plus.forces + minus.forces) / 2)
+    fit = np.linalg.pinv(np.concatenate(strains))
+    by_stress, by_move, by_force = (
+        fit @ np.concatenate(each).reshape(fit.shape[1], -1) for each in (stresses, moves, forces)
+    )
+    work = by_move / crystal.volume / units.GPa
+    tensor = by_stress - work @ by_force.T
+    stress = np.mean(own_stress, axis=(0, 1)) - work @ np.mean(own_forces, axis=(0, 1)).ravel()
+    return (tensor + tensor.T) / 2, stress
+
+
+class _Elastic(Property):
+    title = "Elasticity"
+    settings = ElasticSettings
+    tolerances = ElasticTolerances
+    force_tolerance = TIGHT / 10
+
+    def probes(self, crystal: Frame, reference: Given, settings: ElasticSettings) -> list[Frame]:
+        return [
+            replace(
+                _strained(crystal, sign * settings.strain * strain), info={PROBE: f"cell under strain {sign * n:+}"}
+            )
+            for n, strain in enumerate(fewest_strains(Symmetry(crystal).cartesian), 1)
+            for sign in (1, -1)
+        ]
+
+    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
+        from pymatgen.analysis.elasticity import ElasticTensor
+
+        named = {frame.info[PROBE]: frame for frame in labelled}
+        wanted = [probe.info[PROBE] for probe in self.probes(crystal, [], settings)]
+        if missing := [name for name in wanted if name not in named]:
+            raise InputError(f"the {missing[0]} has no label")
+        frames = [named[name] for name in wanted]
+        tensor, stress = stiffness(crystal, list(zip(frames[::2], frames[1::2], strict=True)))
+        resisted = _resisted_strains(crystal)
+        softest = float(np.linalg.eigvalsh(resisted.T @ tensor @ resisted).min(initial=np.abs(tensor).sum()))
+        voigt = (tensor / np.outer(_MANDEL, _MANDEL)).round(6) + 0.0
+        figures = {"tensor": voigt.tolist(), "stress": (stress / _MANDEL).tolist(), "lowest_eigenvalue": softest}
+        figures |= dict.fromkeys((*_MODULI, "youngs_modulus", "poisson_ratio"))
+        if softest > 0 and resisted.shape[1] == 6:
+            averaged = ElasticTensor.from_voigt(voigt)
+            bulk, shear = float(averaged.k_vrh), float(averaged.g_vrh)
+            figures |= {"bulk_modulus": bulk, "shear_modulus": shear}
+            figures["youngs_modulus"] = 9 * bulk * shear / (3 * bulk + shear)
+            figures["poisson_ratio"] = (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear)
+        return figures
+
+    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+        figures = {key: values[key] for key in (*_CELL_KEYS, *_MODULI) if key in values}
+        constants = {key: values[key] for key in CONSTANTS if key in values}
+        if not figures and not constants:
+            raise InputError("The reference has no elastic values. Give some of a0, c11, c12, c44 or bulk_modulus.")
+        group, axes = space_group(crystal)[1], conventional_cell(crystal).cell
+        if "a0" in figures and group < 195:
+            raise InputError("a0 is for a cubic crystal. Give lattice_constants: [a, b, c], or volume_per_atom.")
+        aligned = np.abs(axes) / np.linalg.norm(axes, axis=1, keepdims=True) > 0.9999
+        has_c_along_z, has_all_along_axes = aligned[2, 2] or not 75 <= group < 195, aligned.any(axis=1).all()
+        if constants and group > 15 and not (has_c_along_z and (has_all_along_axes or 143 <= group < 195)):
+            raise InputError(
+                "Stated constants are taken in the axes of the structure, but its crystal axes do not lie along x, y "
+                "and z, with c along z. Give the conventional cell as the structure."
+            )
+        return figures | {"constants": constants}
+
+    def spread(
+        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
+    ) -> Figures:
+        figures = [self.figures(crystal, frames, settings, None) for frames in members]
+        spread = {"tensor": np.std([each["tensor"] for each in figures], axis=0).round(6).tolist()}
+        values = {key: [each[key] for each in figures] for key in _MODULI}
+        return spread | {key: None if None in found else float(np.std(found)) for key, found in values.items()}
+
+    def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:
+        if vacuum_axes(crystal).any():
+            report["notices"].append("The cell has a vacuum, which its volume includes. Only strains along it count.")
+        expected = report["reference"]
+        if not expected or "tensor" not in expected:
+            return
+        tensor, own, resisted = (
+            np.array(expected["tensor"]),
+            np.array(report["model"]["tensor"]),
+            _resisted_strains(crystal),
+        )
+        # One step of Newton's method leads from the potential's relaxed cell to the reference's.
+        excess = _MANDEL * (np.array(expected["stress"]) - report["model"]["stress"])
+        along = np.linalg.lstsq(resisted.T @ (tensor * np.outer(_MANDEL, _MANDEL)) @ resisted, resisted.T @ excess)[0]
+        cell = report["relaxed"]["cell"] @ (np.eye(3) - _tensor(np.clip(resisted @ along, -0.3, 0.3)))
+        expected |= {"cell": cell.tolist(), "lattice_constants": lattice_of(cell, crystal)["lengths"]}
+        expected["volume_per_atom"] = float(abs(np.linalg.det(cell))) / len(crystal)
+        counts = (resisted**2).sum(axis=1) > 0.5
+        expected["constants"] = {
+            name: float(tensor[place])
+            for name, place in distinct_constants([tensor, own]).items()
+            if counts[list(place)].all()
+        }
+
+    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
+        model, expected = report["model"], report["reference"] or {}
+        softest = model["lowest_eigenvalue"]
+        outcome = "is not stable under strain (Born)" if softest <= 0 else "meets Born's criteria of stability"
+        text = f"the crystal {outcome}: the lowest eigenvalue of its stiffness is {softest:.3g} GPa"
+        yield stability_finding(judge, "born", report, text, softest <= 0, expected.get("lowest_eigenvalue", 1) <= 0)
+        yield from _lattice_findings(judge, report["relaxed"], expected)
+        if errors := constant_errors(model["tensor"], expected.get("constants", {})):
+            name = max(errors, key=lambda each: abs(errors[each]))
+            ours, theirs = np.array(model["tensor"])[CONSTANTS[name]], expected["constants"][name]
+            what = f"{name.upper()} is {ours:.1f} against {theirs:.1f} GPa, the worst of {len(errors)}, off by"
+            yield judge.measure("stiffness", what, errors[name], "%")
+        for key, name in _MODULI.items():
+            if expected.get(key) and model[key]:
+                what = f"{name} is {model[key]:.1f} against {expected[key]:.1f} GPa, off by"
+                yield judge.measure("stiffness", what, 100 * (model[key] / expected[key] - 1), "%")
+            elif expected.get(key):
+                yield judge.state("stiffness", NOT_JUDGED, f"{name} needs a stable crystal without a vacuum")
+
+    def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
+        strains = fewest_strains(Symmetry(crystal).cartesian)[:2]
+        cell = Frame.from_atoms(repeated(crystal.to_atoms(), atoms))
+        return [
+            replace(_strained(cell, sign * _EXPLORED_STRAIN * strain), info={HOLD_CELL: "true"})
+            for strain in strains
+            for sign in (1, -1)
+        ]
+
+
+def distinct_constants(tensors: Sequence[Any]) -> dict[str, tuple[int, int]]:
+    """The names and places of the constants that are not zero, and do not repeat an earlier one, in all tensors."""
+    stacked = np.array(tensors)
+    noise = 1e-4 * np.abs(stacked).max()
+    found: dict[str, tuple[int, int]] = {}
+    for name, (row, column) in CONSTANTS.items():
+        known = [0.0, *(np.abs(stacked[:, first, second]) for first, second in found.values())]
+        if all(np.abs(np.abs(stacked[:, row, column]) - other).max() > noise for other in known):
+            found[name] = row, column
+    return found
+
+
+def constant_errors(tensor: Sequence[Sequence[float]], expected: Mapping[str, float]) -> dict[str, float]:
+    """In percent. A constant near zero would otherwise fail for an error that no strain would feel."""
+    errors = {}
+    for name, value in expected.items():
+        row, column = CONSTANTS[name]
+        diagonal = [expected.get(f"c{index + 1}{index + 1}", tensor[index][index]) for index in (row, column)]
+        scale = max(abs(value), _SMALL_CONSTANT * abs(diagonal[0] * diagonal[1]) ** 0.5, 1e-3)
+        errors[name] = 100 * (tensor[row][column] - value) / scale
+    return errors
+
+
+def _lattice_findings(judge: Judge, relaxed: Mapping[str, Any], expected: Mapping[str, Any]) -> Iterator[Finding]:
+    if lengths := expected.get("lattice_constants", [expected["a0"]] * 3 if "a0" in expected else None):
+        # Settings of one space group differ in the order of their axes.
+        ours, theirs = np.sort(relaxed["lengths"]), np.sort(lengths)
+        worst = np.abs(ours / theirs - 1).argmax()
+        error = ours[worst] / theirs[worst] - 1
+        if "cell" in expected:
+            error = np.copysign(largest_strain(np.array(relaxed["cell"]), np.array(expected["cell"])), error)
+        what = f"a lattice constant is {ours[worst]:.4f} against {theirs[worst]:.4f} Å, and the cell is off by"
+        yield judge.measure("lattice", what, 100 * float(error), "%")
+    elif volume := expected.get("volume_per_atom"):
+        what = f"the volume is {relaxed['volume_per_atom']:.3f} against {volume:.3f} Å³/atom, so lengths are off by"
+        yield judge.measure("lattice", what, 100 * ((relaxed["volume_per_atom"] / volume) ** (1 / 3) - 1), "%")
+
+
+def _resisted_strains(crystal: Frame) -> np.ndarray:
+    """As columns: all six, or those along a sheet or a wire."""
+    along = np.linalg.qr(crystal.cell[~vacuum_axes(crystal)].T)[0]
+    weights, strains = np.linalg.eigh(_in_mandel((along @ along.T)[None])[0])
+    return strains[:, weights > 0.5]
+
+
+def _strained(frame: Frame, strain: np.ndarray) -> Frame:
+    return replace(frame, cell=frame.cell + frame.cell @ strain, positions=frame.positions + frame.positions @ strain)
+
+
+def _vector(tensor: np.ndarray) -> np.ndarray:
+    return _MANDEL * (tensor[..., _ROWS, _COLUMNS] + tensor[..., _COLUMNS, _ROWS]) / 2
+
+
+def _tensor(vector: np.ndarray) -> np.ndarray:
+    from pymatgen.analysis.elasticity import Strain
+
+    return np.array(Strain.from_voigt(vector * _MANDEL))
+
+
+def _in_mandel(rotations: np.ndarray) -> np.ndarray:
+    basis = np.array([_tensor(row) for row in np.eye(6)])
+    return _vector(np.einsum("gia,kab,gjb->gkij", rotations, basis, rotations)).transpose(0, 2, 1)
+
+
+ELASTIC = _Elastic().as_check()

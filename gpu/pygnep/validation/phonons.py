@@ -1,0 +1,191 @@
+"""Harmonic phonons by finite displacements. Frequencies are in THz, and imaginary ones are negative."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from pygnep.errors import InputError
+from pygnep.formats.settings import Settings
+from pygnep.frames import Frame
+from pygnep.structures.cells import HOLD_CELL
+from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
+from pygnep.structures.starting import repeated
+from pygnep.validation.check import Finding, Given, Judge
+from pygnep.validation.crystal import bands
+from pygnep.validation.crystal.property import Figures, Property, stability_finding
+from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
+from pygnep.validation.crystal.symmetry import conventional_matrix, supercell_matrix
+
+_OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
+_SHARE_OF_HIGHEST = 0.025
+_MOST_ATOMS = 20_000
+_DISPLACEMENT = "displacement"
+"""In a probe's ``info``: the atom, its move, and how many such probes there are."""
+_Repeats = Annotated[int, Field(ge=1, le=50)]
+
+
+class PhononSettings(CrystalSettings):
+    size: float | None = Field(default=None, ge=2, le=60)
+    """The least distance between an atom and its images. By default 15 A, or 10 if a reference is computed."""
+    supercell: tuple[_Repeats, _Repeats, _Repeats] | None = None
+    """Repeats of the conventional cell, in place of ``size``."""
+    displacement: float = Field(default=0.01, ge=1e-4, le=0.1)
+
+
+class PhononTolerances(Settings):
+    bands: float | None = Field(default=None, gt=0)
+    """RMS. By default 2.5 % of the reference's highest frequency."""
+    imaginary: float = Field(default=0.1, gt=0)
+
+
+class _Phonons(Property):
+    title = "Phonons"
+    settings = PhononSettings
+    tolerances = PhononTolerances
+    force_tolerance = None
+
+    def reference_settings(self, settings: PhononSettings) -> PhononSettings:
+        return settings.model_copy(update={"size": settings.size or _REFERENCE_SIZE})
+
+    def require(self, crystal: Frame, reference: Given, settings: PhononSettings) -> None:
+        matrix = _matrix(crystal, reference, settings)
+        if (atoms := round(abs(np.linalg.det(matrix))) * len(crystal)) > _MOST_ATOMS:
+            raise InputError(f"The supercell for phonons has {atoms} atoms. Lower `size` or `supercell`.")
+
+    def probes(self, crystal: Frame, reference: Given, settings: PhononSettings) -> list[Frame]:
+        phonopy = bands.phonopy_of(crystal, _matrix(crystal, reference, settings))
+        phonopy.generate_displacements(distance=settings.displacement)
+        cell, moves, probes = phonopy.supercell, phonopy.dataset["first_atoms"], []
+        for number, move in enumerate(moves, 1):
+            positions = np.array(cell.positions)
+            positions[move["number"]] += move["displacement"]
+            words = " ".join(f"{each:.12g}" for each in (move["number"], *move["displacement"], len(moves)))
+            info = {PROBE: f"supercell with displacement {number}", _DISPLACEMENT: words}
+            numbers, moments = np.array(cell.numbers, int), cell.magnetic_moments
+            probes.append(Frame(numbers, positions, np.array(cell.cell), crystal.pbc, info=info, moments=moments))
+        return probes
+
+    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
+        masses = (expected or {}).get("masses")
+        phonopy = _fitted(bands.phonopy_of(crystal, _matrix(crystal, labelled, settings), masses), labelled)
+        figures = bands.spectrum(phonopy, bands.standard_path(crystal))
+        figures["lowest_at"] = ((conventional_matrix(crystal) @ figures["lowest_at"]).round(3) + 0.0).tolist()
+        if expected:
+            figures["compared"] = bands.frequencies_at(phonopy, bands.points_of(expected["path"])).round(5).tolist()
+        return figures | {"atoms": len(labelled[0]), "displacements": len(labelled)}
+
+    def spread(
+        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
+    ) -> Figures:
+        expected = report["reference"] or {}
+        phonopy = bands.phonopy_of(crystal, _matrix(crystal, members[0], settings), expected.get("masses"))
+        points = bands.points_of(report[shown_side(report)]["path"])
+        deviations = np.std([bands.frequencies_at(_fitted(phonopy, frames), points) for frames in members], axis=0)
+        return {"bands": deviations.round(5).tolist(), "rms": float(np.sqrt(np.mean(deviations**2)))}
+
+    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+        if "spectrum" in values:
+            figures = values["spectrum"] | {"masses": values["masses"]}
+        elif "band_corners" in values:
+            corners = np.array(values["band_corners"]) @ _from_stated_basis(structure, crystal)
+            standard = bands.standard_path(crystal)
+            ends = {segment["labels"][end]: segment["points"][-end] for segment in standard for end in (0, 1)}
+            labels = [_label_at(corner, ends, crystal) for corner in corners]
+            path = [
+                {"labels": labels[n : n + 2], "points": np.linspace(corners[n], corners[n + 1], len(rows)).tolist()}
+                for n, rows in enumerate(values["band_frequencies"])
+            ]
+            figures = {"path": path, "bands": [sorted(row) for rows in values["band_frequencies"] for row in rows]}
+        elif "gamma_frequencies" in values:
+            figures = {"path": [bands.gamma_alone()], "bands": [sorted(values["gamma_frequencies"])]}
+        else:
+            raise InputError(
+                "The reference has no phonons. Give phonopy's files, band_corners with band_frequencies, "
+                "or gamma_frequencies."
+            )
+        if wrong := {len(row) for row in figures["bands"]} - {3 * len(crystal)}:
+            raise InputError(
+                f"The reference has {min(wrong)} frequencies at a point, but the primitive cell has {len(crystal)} "
+                f"atoms. Give all {3 * len(crystal)} in THz, with the acoustic and degenerate ones."
+            )
+        return {"lowest": float(np.min(figures["bands"])), "highest": float(np.max(figures["bands"]))} | figures
+
+    def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:
+        report["cell"] = crystal.cell.tolist()
+        if expected := report["reference"]:
+            errors = np.array(report["model"]["compared"]) - expected["bands"]
+            report["errors"] = {"rms": float(np.sqrt(np.mean(errors**2))), "largest": float(np.abs(errors).max())}
+
+    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
+        model, expected, limit = report["model"], report["reference"], judge.tolerances.imaginary
+        unstable, where = model["lowest"] < -limit, ", ".join(f"{each:g}" for each in model["lowest_at"])
+        text = f"no mode is imaginary by more than {limit:g} THz"
+        if unstable:
+            text = f"the crystal is not stable: a mode at q = ({where}) is imaginary, with {-model['lowest']:.2f}i THz"
+        yield stability_finding(judge, "imaginary", report, text, unstable, expected and expected["lowest"] < -limit)
+        if expected:
+            what = f"the bands differ by up to {report['errors']['largest']:.2f} THz, with an RMS of"
+            default = max(round(_SHARE_OF_HIGHEST * expected["highest"], 2), 0.01)
+            yield judge.measure("bands", what, report["errors"]["rms"], "THz", default_tolerance=default)
+
+    def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
+        cell = Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))
+        cell.info[HOLD_CELL] = "true"
+        return [cell]
+
+
+def shown_side(report: Mapping[str, Any]) -> str:
+    """Whose path is drawn, and has the spread: the reference's, unless there is none or it is a single point."""
+    return "reference" if report["reference"] and len(report["reference"]["bands"]) > 1 else "model"
+
+
+def _matrix(crystal: Frame, reference: Given, settings: PhononSettings) -> np.ndarray:
+    """The reference's supercell if it has one, so that both sides are interpolated alike."""
+    if has_single_points(reference):
+        return np.rint(reference[0].cell @ np.linalg.inv(crystal.cell)).astype(int)
+    if settings.supercell:
+        matrix = np.diag(settings.supercell) @ conventional_matrix(crystal)
+        return matrix if np.linalg.det(matrix) > 0 else -matrix
+    if "supercell" in reference and not settings.size:
+        return np.array(reference["supercell"])
+    return supercell_matrix(crystal, settings.size or _OWN_SIZE)
+
+
+def _fitted(phonopy: Any, labelled: Sequence[Frame]) -> Any:
+    if any(_DISPLACEMENT not in frame.info for frame in labelled):
+        raise InputError("its single points are those of another check")
+    rows = np.array([frame.info[_DISPLACEMENT].split() for frame in labelled], float)
+    if len(rows) != rows[0, 4]:
+        raise InputError(f"only {len(rows)} of its {rows[0, 4]:g} displaced supercells have a label")
+    moves = [
+        {"number": int(row[0]), "displacement": row[1:4], "forces": frame.forces}
+        for row, frame in zip(rows, labelled, strict=True)
+    ]
+    phonopy.dataset = {"natom": len(labelled[0]), "first_atoms": moves}
+    phonopy.produce_force_constants(calculate_full_force_constants=False, show_drift=False)
+    phonopy.symmetrize_force_constants(show_drift=False)
+    return phonopy
+
+
+def _from_stated_basis(structure: Frame | None, crystal: Frame) -> np.ndarray:
+    """Stated points refer to the structure's cell if that is primitive, and otherwise to phonopy's primitive cell."""
+    from phonopy.structure.cells import get_primitive_matrix_by_centring
+
+    if structure is not None and len(structure) == len(crystal):
+        return np.eye(3)
+    standard = get_primitive_matrix_by_centring(space_group(crystal)[0][0]).T @ conventional_cell(crystal).cell
+    return np.rint(crystal.cell @ np.linalg.inv(standard)).T
+
+
+def _label_at(point: np.ndarray, named: Mapping[str, Any], crystal: Frame) -> str:
+    images = point @ symmetry_operations(crystal)[0]
+    for label, other in named.items():
+        gaps = np.vstack([images - other, images + other])
+        if (np.abs(gaps - np.rint(gaps)).max(axis=1) < 1e-3).any():
+            return label
+    return ""
+
+
+PHONONS = _Phonons().as_check()

@@ -1,0 +1,170 @@
+"""The energies of low-index faces, in eV/A^2, from stoichiometric slabs with relaxed atoms."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from ase import units
+from pydantic import Field, field_validator
+
+from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.structures.cells import HOLD_CELL, MESH_GROUP
+from pygnep.structures.crystal import VACUUM, Miller, Slab, distinct_faces, slabs
+from pygnep.structures.starting import repeated
+from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
+from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, energy_spread, rattled
+from pygnep.validation.crystal.property import Figures, GeometryTolerances, Property, stability_finding
+from pygnep.validation.crystal.relaxation import PROBE
+from pygnep.validation.crystal.symmetry import vacuum_axes
+
+JOULES_PER_SQUARE_METRE = units.m**2 / units.J
+"""In one eV/A^2."""
+_EXPLORED_FACES, _EXPLORED_THICKNESS = 4, 8.0
+_Index = Annotated[int, Field(ge=-9, le=9)]
+_Repeats = Annotated[int, Field(ge=1, le=12)]
+
+
+class SurfaceSettings(DefectSettings):
+    faces: tuple[tuple[_Index, _Index, _Index], ...] = ()
+    """Miller indices of the conventional cell, in place of all up to ``max_index``."""
+    max_index: int = Field(default=1, ge=1, le=3)
+    thickness: float = Field(default=12.0, ge=2, le=100)
+    vacuum: float = Field(default=VACUUM, ge=9, le=100)
+    cuts: int = Field(default=2, ge=1)
+    """The most ways to cut each face. Those through the widest gaps are taken."""
+    polar: bool = False
+    """Whether to take slabs with a dipole too."""
+    repeat: tuple[_Repeats, _Repeats] = (1, 1)
+    """Along the face, to leave room for a reconstruction."""
+
+    @field_validator("faces", mode="before")
+    @classmethod
+    def _one_or_more(cls, value: Any) -> Any:
+        is_one = isinstance(value, list | tuple) and len(value) == 3 and all(isinstance(each, int) for each in value)
+        return [value] if is_one else value
+
+
+class SurfaceTolerances(GeometryTolerances):
+    surface_energy: float = Field(default=10.0, gt=0)
+    """In percent."""
+
+
+def _name_of(face: Sequence[int]) -> str:
+    return "".join(map(str, face))
+
+
+def _faces(crystal: Frame, reference: Given, settings: SurfaceSettings) -> list[Miller]:
+    """Those of the settings, and any other that the reference has."""
+    if isinstance(reference, Mapping):
+        names = list(reference.get("surface_energies", ()))
+    else:
+        names = [frame.info["face"] for frame in reference if "face" in frame.info]
+    stated: Any = [tuple(map(int, re.findall(r"-?\d", name))) for name in names]
+    return list(dict.fromkeys([*(settings.faces or distinct_faces(crystal, settings.max_index)), *stated]))
+
+
+def _cuts(crystal: Frame, face: Miller, settings: SurfaceSettings) -> list[Slab]:
+    made = slabs(crystal, face, settings.thickness, settings.vacuum)
+    return [slab for slab in made if settings.polar or not slab.polar][: settings.cuts]
+
+
+class _Surfaces(Property):
+    title = "Surfaces"
+    settings = SurfaceSettings
+    tolerances = SurfaceTolerances
+    force_tolerance = DEFECT_FORCE
+
+    def probes(self, crystal: Frame, reference: Given, settings: SurfaceSettings) -> list[Frame]:
+        """Each face has its own cell of the bulk, with the slab's vectors and k-points along the face."""
+        if vacuum_axes(crystal).any():
+            raise InputError("The structure has a vacuum already. Surfaces are cut from a bulk crystal.")
+        probes, repeats = [], (*settings.repeat, 1)
+        for face in _faces(crystal, reference, settings):
+            name, cuts = _name_of(face), _cuts(crystal, face, settings)
+            shared = {"face": name, MESH_GROUP: f"face {name}"}
+            for slab in cuts[:1]:
+                bulk = Frame.from_atoms(slab.bulk.to_atoms().repeat(repeats))
+                probes.append(replace(bulk, info={PROBE: f"bulk cell for ({name})", **shared}))
+            for number, slab in enumerate(cuts, 1):
+                title = f"({name})" + (f" cut {number}" if number > 1 else "")
+                kind = "polar" if slab.polar else "symmetric" if slab.symmetric else "asymmetric"
+                info = {PROBE: f"slab {title}", "slab": title, "planes": " / ".join(slab.terminations), "kind": kind}
+                frame = rattled(Frame.from_atoms(slab.frame.to_atoms().repeat(repeats)), settings)
+                probes.append(replace(frame, info=info | shared))
+        if not probes:
+            raise InputError("Every slab of these faces is polar. Choose other `faces`, or set `polar: true`.")
+        return probes
+
+    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
+        if any("face" not in frame.info for frame in labelled):
+            raise InputError("its single points are those of another check")
+        bulk = {frame.info["face"]: frame for frame in labelled if "slab" not in frame.info}
+        found = []
+        for frame in labelled:
+            if "slab" in frame.info and (cell := bulk.get(frame.info["face"])):
+                assert frame.energy is not None and cell.energy is not None
+                excess = frame.energy - cell.energy * len(frame) / len(cell)
+                area = float(np.linalg.norm(np.cross(*frame.cell[:2])))
+                described = {key: frame.info[key] for key in ("face", "planes", "kind")}
+                found.append(
+                    {"name": frame.info["slab"], **described, "atoms": len(frame), "energy": excess / area / 2}
+                )
+        return {"slabs": found}
+
+    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+        if "surface_energies" not in values:
+            raise InputError("The reference has no surface energy. Give one in eV/Å², as in surface_energy_111: 0.08.")
+        return {"faces": [{"face": face, "energy": energy} for face, energy in values["surface_energies"].items()]}
+
+    def spread(
+        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
+    ) -> Figures:
+        figures = [self.figures(crystal, frames, settings, None) for frames in members]
+        return {"slabs": energy_spread([each["slabs"] for each in figures])}
+
+    def complete(self, report: dict[str, Any], crystal: Frame, settings: SurfaceSettings) -> None:
+        own, expected = report["model"]["slabs"], report["reference"]
+        made = {slab["face"] for slab in own}
+        if polar := [f"({name})" for name in map(_name_of, _faces(crystal, [], settings)) if name not in made]:
+            report["notices"].append(f"Left out, since every cut is polar: {', '.join(polar)}.")
+        if expected and "faces" in expected:
+            # A stated energy is that of the face's most stable cut.
+            expected["slabs"] = []
+            for stated in expected["faces"]:
+                cuts = [slab for slab in own if slab["face"] == stated["face"]]
+                best = min(cuts, key=lambda slab: slab["energy"], default={"name": f"({stated['face']})"})
+                expected["slabs"].append({"name": best["name"], "energy": stated["energy"]})
+
+    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
+        expected = report["reference"] or {}
+        ours, theirs = (
+            {slab["name"]: JOULES_PER_SQUARE_METRE * slab["energy"] for slab in side.get("slabs", ())}
+            for side in (report["model"], expected)
+        )
+        cheapest = min(ours, key=lambda name: ours[name])
+        text = f"the cheapest face, {cheapest}, costs {ours[cheapest]:.3f} J/m²"
+        if ours[cheapest] <= 0:
+            text = f"the crystal is not stable: it gains {-ours[cheapest]:.3f} J/m² by splitting along {cheapest}"
+        yield stability_finding(judge, "formation", report, text, ours[cheapest] <= 0, theirs.get(cheapest, 1) <= 0)
+        for name in theirs if "faces" in expected or not expected else ours | theirs:
+            if name in ours and name in theirs:
+                what = f"{name} costs {ours[name]:.3f} against {theirs[name]:.3f} J/m², off by"
+                error = 100 * (ours[name] - theirs[name]) / max(abs(theirs[name]), 1e-3)
+                yield judge.measure("surface_energy", what, error, "%")
+            else:
+                why = "has no label" if name in ours else "was not computed. If it is polar, set `polar: true`"
+                yield judge.state("surface_energy", NOT_JUDGED, f"the slab {name} {why}")
+
+    def explored(self, crystal: Frame, settings: SurfaceSettings, atoms: int) -> list[Frame]:
+        thin = settings.model_copy(update={"thickness": min(settings.thickness, _EXPLORED_THICKNESS)})
+        cuts = [slab for face in _faces(crystal, [], settings) for slab in _cuts(crystal, face, thin)[:1]]
+        return [
+            replace(Frame.from_atoms(repeated(slab.frame.to_atoms(), atoms, axes=2)), info={HOLD_CELL: "true"})
+            for slab in cuts[:_EXPLORED_FACES]
+        ]
+
+
+SURFACES = _Surfaces().as_check()

@@ -1,0 +1,181 @@
+"""The formation energy of a neutral vacancy on each distinct site, with relaxed atoms in a fixed cell."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from pygnep.errors import InputError
+from pygnep.formats.settings import OneOrMore
+from pygnep.frames import Frame
+from pygnep.structures.crystal import Site, distinct_sites
+from pygnep.structures.starting import repeated
+from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
+from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, energy_spread, rattled
+from pygnep.validation.crystal.property import Figures, GeometryTolerances, Property, stability_finding
+from pygnep.validation.crystal.relaxation import PROBE
+from pygnep.validation.crystal.symmetry import repeated_by, supercell_matrix
+
+_PERFECT = "perfect supercell"
+_MOST_UNASKED_SITES = 12
+_EXPLORED_SITES = 4
+
+
+class VacancySettings(DefectSettings):
+    size: float = Field(default=10.0, ge=2, le=60)
+    """The least distance between a vacancy and its images."""
+    sites: Annotated[tuple[str, ...], OneOrMore] = ()
+    """Names of sites or elements. By default all."""
+    chemical_potentials: dict[str, float] = Field(default_factory=dict)
+    """In eV, from the zero of the training data's energies. By default the crystal's energy per atom."""
+
+    @field_validator("chemical_potentials")
+    @classmethod
+    def _as_symbols(cls, given: dict[str, float]) -> dict[str, float]:
+        return {symbol.capitalize(): value for symbol, value in given.items()}
+
+
+class VacancyTolerances(GeometryTolerances):
+    vacancy_energy: float = Field(default=0.15, gt=0)
+    """In eV."""
+
+
+def named_sites(crystal: Frame, settings: VacancySettings) -> dict[str, Site]:
+    """A site is called by its element, with a number if the element has several."""
+    found = distinct_sites(crystal)
+    totals, seen, sites = Counter(site.element for site in found), Counter[str](), {}
+    for site in found:
+        seen[site.element] += 1
+        sites[site.element + (str(seen[site.element]) if totals[site.element] > 1 else "")] = site
+    asked = {name.capitalize() for name in settings.sites}
+    if unknown := sorted(asked - {*sites, *totals}):
+        raise InputError(f"sites: there is no site '{unknown[0]}'. Choose from {', '.join(sites)}.")
+    if not asked and len(sites) > _MOST_UNASKED_SITES:
+        raise InputError(
+            f"The crystal has {len(sites)} distinct sites, and each needs a supercell. "
+            f"Name those to compute, as in sites: [{', '.join(list(sites)[:2])}], or their elements."
+        )
+    return {name: site for name, site in sites.items() if not asked or asked & {name, site.element}}
+
+
+class _Vacancies(Property):
+    title = "Vacancies"
+    settings = VacancySettings
+    tolerances = VacancyTolerances
+    force_tolerance = DEFECT_FORCE
+
+    def probes(self, crystal: Frame, reference: Given, settings: VacancySettings) -> list[Frame]:
+        """The perfect supercell is among them, so that its k-mesh and grid are those of the vacancies."""
+        given, elements = set(settings.chemical_potentials), set(crystal.symbols)
+        if given and given != elements:
+            raise InputError(
+                f"chemical_potentials needs a value for each of {', '.join(sorted(elements))}, and no more."
+            )
+        matrix = supercell_matrix(crystal, settings.size)
+        for frame in () if isinstance(reference, Mapping) else reference[:1]:
+            matrix = np.rint(frame.cell @ np.linalg.inv(crystal.cell)).astype(int)
+        perfect = repeated_by(crystal, matrix)
+        if len(perfect) < 3:
+            raise InputError(f"The supercell for vacancies has only {len(perfect)} atoms. Raise `size`.")
+        probes = [replace(perfect, info={PROBE: _PERFECT})]
+        for name, site in named_sites(crystal, settings).items():
+            info = {PROBE: f"supercell without {name}", "site": name, "wyckoff": site.wyckoff}
+            probes.append(replace(rattled(_without(perfect, site.index), settings), info=info))
+        return probes
+
+    def figures(
+        self, crystal: Frame, labelled: Sequence[Frame], settings: VacancySettings, expected: Figures | None
+    ) -> Figures:
+        perfect = next((frame for frame in labelled if frame.info[PROBE] == _PERFECT), None)
+        if perfect is None or perfect.energy is None:
+            raise InputError(f"the {_PERFECT} has no label")
+        mean, sites, cheapest = perfect.energy / len(perfect), [], dict[str, float]()
+        for frame in labelled:
+            if frame is not perfect and frame.energy is not None:
+                (element,) = Counter(perfect.symbols) - Counter(frame.symbols)
+                removal = frame.energy - perfect.energy
+                cheapest[element] = min(removal + mean, cheapest.get(element, np.inf))
+                energy = removal + settings.chemical_potentials.get(element, mean)
+                sites.append({"name": frame.info["site"], "wyckoff": frame.info["wyckoff"], "energy": energy})
+        is_compound = len(set(perfect.symbols)) > 1
+        schottky = None
+        if is_compound and cheapest.keys() == set(perfect.symbols):
+            schottky = float(np.mean([cheapest[symbol] for symbol in perfect.symbols]))
+        return {
+            "atoms": len(perfect),
+            "is_compound": is_compound,
+            "chemical_potentials": settings.chemical_potentials or None,
+            "sites": sites,
+            "schottky_energy": schottky,
+            # In a compound, the energy of one site depends on where its atom goes.
+            "lowest_energy": schottky if is_compound else min(cheapest.values(), default=None),
+        }
+
+    def stated(
+        self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: VacancySettings
+    ) -> Figures:
+        names, energies = list(named_sites(crystal, settings)), dict(values.get("vacancy_energies", {}))
+        keys = ", ".join(f"vacancy_energy_{name}" for name in names)
+        if "vacancy_energy" in values:
+            if len(names) > 1:
+                raise InputError(f"The crystal has several sites. In place of vacancy_energy, give some of {keys}.")
+            energies[names[0]] = values["vacancy_energy"]
+        if unknown := sorted(set(energies) - set(names)):
+            raise InputError(f"The reference has vacancy_energy_{unknown[0]}, but the sites give {keys}.")
+        is_compound = len(set(crystal.symbols)) > 1
+        if energies and is_compound and not settings.chemical_potentials:
+            raise InputError(
+                "In a compound, a vacancy's energy depends on where its atom goes. Give the chemical_potentials "
+                "that the stated values assume, or state schottky_energy, which needs none."
+            )
+        schottky = values.get("schottky_energy") if is_compound else None
+        if not energies and schottky is None:
+            raise InputError(f"The reference has no vacancy energy. Give {keys}{' or schottky_energy' * is_compound}.")
+        sites = [{"name": name, "energy": energy} for name, energy in energies.items()]
+        return {"sites": sites, "schottky_energy": schottky}
+
+    def spread(
+        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
+    ) -> Figures:
+        figures = [self.figures(crystal, frames, settings, None) for frames in members]
+        schottky = [each["schottky_energy"] for each in figures]
+        return {
+            "sites": energy_spread([each["sites"] for each in figures]),
+            "schottky_energy": None if None in schottky else float(np.std(schottky)),
+        }
+
+    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
+        model, expected = report["model"], report["reference"] or {}
+        if (lowest := model["lowest_energy"]) is not None:
+            text = f"the crystal is stable against vacancies, which cost at least {lowest:.2f} eV each"
+            if lowest <= 0:
+                text = f"the crystal is not stable: vacancies form by themselves, and each gains {-lowest:.2f} eV"
+            shared = (expected.get("lowest_energy") or 1) <= 0
+            yield stability_finding(judge, "formation", report, text, lowest <= 0, shared)
+        theirs = {site["name"]: site["energy"] for site in expected.get("sites", ())}
+        pairs = [(f"a vacancy on {site['name']}", site["energy"], theirs.get(site["name"])) for site in model["sites"]]
+        pairs = [pair for pair in pairs if pair[2] is not None or "atoms" in expected]
+        if expected.get("schottky_energy") is not None:
+            pairs.append(("each vacancy of a Schottky defect", model["schottky_energy"], expected["schottky_energy"]))
+        for name, ours, other in pairs:
+            if ours is None or other is None:
+                yield judge.state("vacancy_energy", NOT_JUDGED, f"{name} was not computed on both sides")
+            else:
+                what = f"{name} costs {ours:.3f} against {other:.3f} eV, off by"
+                yield judge.measure("vacancy_energy", what, ours - other, "eV")
+
+    def explored(self, crystal: Frame, settings: VacancySettings, atoms: int) -> list[Frame]:
+        cell = Frame.from_atoms(repeated(crystal.to_atoms(), max(atoms, 2 * len(crystal), 16)))
+        return [_without(cell, site.index) for site in named_sites(crystal, settings).values()][:_EXPLORED_SITES]
+
+
+def _without(frame: Frame, index: int) -> Frame:
+    atoms = frame.to_atoms()
+    del atoms[index]
+    return Frame.from_atoms(atoms)
+
+
+VACANCIES = _Vacancies().as_check()

@@ -1,0 +1,66 @@
+"""Crystals of copper and gold, and the steps of a crystal's check without AiiDA."""
+
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from scipy.spatial.transform import Rotation
+
+from pygnep.frames import Frame
+from pygnep.simulation.builtin import run_job
+from pygnep.validation.table import CASE_CHECKS, Tolerances
+from pygnep.validation.verdict import verdict_on
+from tests.builders import label_with
+
+
+def copper(**options):
+    return Frame.from_atoms(bulk("Cu", a=3.6, **options))
+
+
+def cubic():
+    atoms = bulk("Cu", a=3.75, cubic=True)
+    atoms[0].symbol = "Au"
+    return Frame.from_atoms(atoms)
+
+
+def hexagonal():
+    return Frame.from_atoms(bulk("Cu", "hcp", a=2.54, c=4.15))
+
+
+def orthorhombic():
+    """B19, whose atoms have free coordinates. It is turned, so that no constant of its tensor is zero."""
+    places = [[0.25, 0.5, 0.82], [0.75, 0.5, 0.18], [0.25, 0, 0.33], [0.75, 0, 0.67]]
+    cell = Rotation.from_rotvec([0.3, -0.5, 0.4]).apply(np.diag([4.4, 2.8, 4.6]))
+    return Frame.from_atoms(Atoms("Au2Cu2", scaled_positions=places, cell=cell, pbc=True))
+
+
+def on_builtin(*calculators):
+    return lambda job, frames: dict(run_job(job, frames, calculators))
+
+
+def runs_of(kind, case, engine, potentials=1):
+    check = CASE_CHECKS[kind]
+    results = engine(*check.relaxation.plan(*case, potentials))
+    relaxed = check.relaxation.outcome(*case, results)
+    return results | (engine(*check.plan(relaxed, *case[1:], potentials)) if relaxed else {})
+
+
+def report_of(kind, structure, engine, reference=(), potentials=1, **settings):
+    check = CASE_CHECKS[kind]
+    case = structure, reference or [], check.settings(**settings)
+    check.require(*case)
+    return check.analyse(*case, runs_of(kind, case, engine, potentials))
+
+
+def emt_reference(kind, structure, engine, **settings):
+    """EMT's labels of the cells that the engine's potential relaxed."""
+    check = CASE_CHECKS[kind]
+    case = structure, [], check.relaxation.reference_settings(check.settings(**settings))
+    cells = check.relaxation.single_points(*case, runs_of(kind, case, engine))
+    return [replace(label_with(EMT(), cell.to_atoms()), info=cell.info) for cell in cells]
+
+
+def verdict_of(kind, report, **tolerances):
+    return verdict_on({kind: {"x": report}}, Tolerances(**tolerances), {})
