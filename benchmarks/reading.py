@@ -7,6 +7,7 @@ import argparse
 import hashlib
 import json
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -46,6 +47,7 @@ def measure(path: Path, others: bool) -> dict[str, float | str]:
     }
     found["read"] = read
     if others:
+        os.environ["AIIDA_PATH"] = str(path.parent)  # Loading the profile would change the user's default.
         from aiida import load_profile
         from aiida.plugins import DataFactory
         from aiida.storage.sqlite_temp import SqliteTempBackend

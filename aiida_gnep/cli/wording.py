@@ -6,8 +6,6 @@ from typing import Any
 
 import click
 
-_MOST_REASONS = 5
-
 
 def as_text(words: str) -> str:
     """Control characters in a name or a job's message are shown, not sent to the terminal."""
@@ -47,6 +45,7 @@ def print_history(history: dict[str, Any] | None) -> None:
 
 
 def print_outcome(summary: dict[str, Any], folder: Path) -> None:
+    """Ends in the verdict, the errors and the one thing to do next. The report has every reason."""
     from aiida_gnep.queries.wording import milli
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
 
@@ -57,14 +56,24 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
         for quantity, unit in summary["units"].items()
         if errors[f"{quantity}_rmse"] is not None
     ]
-    say(f"Verdict: {summary['verdict']}")
-    for reason in summary["validation"]["reasons"][:_MOST_REASONS]:
-        say(f"  {reason}")
-    say(f"RMSE of seed {summary['potential']['seed']} on the {split} set: {', '.join(figures)}")
     for notice in summary["notices"]:
         say(f"Note: {notice}")
     say(f"Campaign {summary['uuid']}")
     say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
+    click.echo()
+    say(f"Verdict: {summary['verdict']}{_tally(summary['validation'])}")
+    if summary["verdict"] == "failed":
+        say(f"  {summary['validation']['reasons'][0]}")
+    say(f"RMSE on the {split} set: {', '.join(figures)}")
+    say(f"Next: {summary['next_step']}")
+
+
+def _tally(validation: dict[str, Any]) -> str:
+    if not (counts := validation.get("counts")):
+        return ""
+    parts = [f"{counts['passed']} passed", f"{counts['failed'] or 'none'} failed"]
+    parts += [f"{counts['not_judged']} not judged"] * bool(counts["not_judged"])
+    return f" (checks: {', '.join(parts)})"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "  ") -> Iterator[str]:

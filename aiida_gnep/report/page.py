@@ -1,5 +1,6 @@
 """Puts ``report.html`` together from its sections."""
 
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
@@ -7,12 +8,15 @@ from importlib.util import find_spec
 from typing import Any
 
 from aiida import orm
+from ase.symbols import string2symbols
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.queries import wording
+from aiida_gnep.report.errors import predicted_sets
 from aiida_gnep.report.plots import UNITS
+from pygnep.frames import formula_of
 from pygnep.validation.table import CHECKS
 
 
@@ -20,6 +24,7 @@ def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     splits = [split for split in SPLITS if split in summary["datasets"]]
     quantities = [quantity for quantity in QUANTITIES if summary["errors"]["train"][f"{quantity}_rmse"] is not None]
     facts = {**summary, "campaign": campaign, "splits": splits, "headline": splits[-1], "quantities": quantities}
+    facts["predicted"] = predicted_sets(campaign)
     return templates().get_template("report.html.j2").render(facts, facts=facts)
 
 
@@ -35,9 +40,19 @@ def templates() -> Environment:
     environment.filters.update(
         milli=wording.milli, words=wording.words, duration=wording.duration, deviation=_deviation
     )
-    environment.filters.update(spin=wording.spin, differences=wording.precision)
+    environment.filters.update(spin=wording.spin, differences=wording.precision, formula=_formula, code=_with_code)
     environment.globals.update(section=section, checks=CHECKS, unit=UNITS)
     return environment
+
+
+def _formula(formula: str) -> Markup:
+    """With subscripts. Stored results may have the elements in another order."""
+    return Markup(re.sub(r"\d+", r"<sub>\g<0></sub>", formula_of(string2symbols(formula))))
+
+
+def _with_code(text: str) -> Markup:
+    """Messages have keys and commands in backticks."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _deviation(summary: Mapping[str, float] | None) -> str:

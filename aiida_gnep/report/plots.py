@@ -3,18 +3,23 @@
 import base64
 import io
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 UNITS = {"energy": "eV/atom", "force": "eV/Å", "virial": "eV/atom"}
 SPLIT_COLOURS = {"train": "#1f6fb2", "validation": "#1b9e77", "test": "#e0701a"}
 
 BLUE, INK, GREY = "#1f6fb2", "#1c2530", "#98a2ae"
+_DPI, _SHOWN_DPI = 180, 90
 
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -36,10 +41,38 @@ def sized(picture: Markup, panels: int) -> Markup:
 
 
 def image(figure: Figure, description: str) -> Markup:
+    """Cut between its panels, so that a narrow page stacks them at their full size."""
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels, legend = np.asarray(canvas.buffer_rgba()), Markup("")
+    box = figure.legends[0].get_window_extent() if figure.legends else None
+    if box is not None and all(axes.bbox.y1 < box.y0 for axes in figure.axes):
+        below = len(pixels) - int(box.y0)
+        strip, pixels = pixels[:below, max(0, int(box.x0)) : int(box.x1)], pixels[below:]
+        legend = Markup('<div class="legend">{}</div>').format(_piece(strip, ""))
+    panels = np.hsplit(pixels, _cuts(figure, pixels))
+    pieces = (_piece(panel, "" if index else description) for index, panel in enumerate(panels))
+    return legend + Markup('<div class="panels">{}</div>').format(Markup("").join(pieces))
+
+
+def _cuts(figure: Figure, pixels: np.ndarray) -> list[int]:
+    """A blank column of pixels between each two panels that have axes of their own."""
+    blank, cuts = (pixels == 255).all(axis=(0, 2)), []
+    for left, right in pairwise(figure.axes):
+        label = right.yaxis.label
+        if label.get_text() and right.bbox.x0 > left.bbox.x1:
+            start = int(left.bbox.x1)
+            free = np.flatnonzero(blank[start : int(label.get_window_extent().x0)])
+            cuts += (start + free[-4:][:1]).tolist()
+    return cuts
+
+
+def _piece(pixels: np.ndarray, description: str) -> Markup:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return Markup('<img alt="{}" src="data:image/png;base64,{}">').format(description, encoded)
+    imsave(buffer, np.ascontiguousarray(pixels), format="png", metadata={"Software": "aiida-gnep"})
+    width, encoded = pixels.shape[1] * _SHOWN_DPI // _DPI, base64.b64encode(buffer.getvalue()).decode()
+    return Markup('<img alt="{}" width="{}" src="data:image/png;base64,{}">').format(description, width, encoded)
 
 
 def plain_log_ticks(axis: Axis, crowded: bool = False) -> None:

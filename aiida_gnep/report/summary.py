@@ -10,12 +10,17 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.spin import unusual_states, usual_moment
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.queries.graph import UNITS
+from aiida_gnep.queries.labels import sources_of
+from aiida_gnep.report.advice import is_emt, next_step
+from aiida_gnep.report.errors import describe_errors, predicted_sets
 from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
 from pygnep.frames import Frame
 from pygnep.inspection import inspect_frames
+from pygnep.inspection.names import names_of
 from pygnep.validation.table import CASE_CHECKS
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
+_TRAINERS_WARNING = re.compile(r"(?:train|validation)\S*: In (?:every frame|frame \d+|\d+ frames \([^)]*\)), (.*)")
 _LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_label$")
 
 
@@ -40,7 +45,10 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         validated = {"uuid": validation.uuid, **validation_summary(validation)}
     else:
         validated = {"verdict": "incomplete", "reasons": [campaign.exit_message or "Validation was not run."]}
-    return {
+    data_notices = _data_notices(fitted, datasets)
+    labels = sources_of([dataset.pk for dataset in datasets.values()])
+    calculations = {uuid for sources in labels.values() for uuid in sources.calculations}
+    summary = {
         "format_version": 1,
         "name": campaign.label,
         "uuid": campaign.uuid,
@@ -50,6 +58,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "verdict": validated["verdict"],
         "units": dict(UNITS),
         "errors": potential.errors,
+        "accuracy": describe_errors(predicted_sets(campaign), calculations),
         "potential": {
             "uuid": potential.uuid,
             "calculation": potential.creator.uuid,
@@ -74,7 +83,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "validation": validated,
         "active_learning": history,
         "notices": [
-            *_data_notices(committee.inputs.train_set, datasets.get("test")),
+            *data_notices,
             *_labelling_notices(called),
             *_magnetic_notices(fitted),
             *_round_notices(history),
@@ -82,23 +91,31 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             *result["notices"],
         ],
     }
+    summary["notices"] = [notice for notice in summary["notices"] if not _repeats(notice, data_notices)]
+    return summary | {"next_step": next_step(summary)}
 
 
 def _describe(dataset: DatasetData) -> dict[str, Any]:
     return {"uuid": dataset.uuid} | {name: dataset.base.attributes.get(name) for name in _DATASET_ATTRIBUTES}
 
 
-def _data_notices(train: DatasetData, test: DatasetData | None) -> list[str]:
-    notices = []
-    if "emt" in {str(value).lower() for value in (train.level_of_theory or {}).values()}:
+def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData]) -> list[str]:
+    notices, test = [], datasets.get("test")
+    if is_emt(datasets["train"].level_of_theory):
         notices.append(
             "The labels come from ASE's EMT, an empirical model, and not from DFT. "
             "This potential imitates EMT: it shows the workflow and is not meant for research."
         )
     if test is None:
         notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
-    warnings = inspect_frames(train.get_frames(), test.get_frames() if test else None)["warnings"]
+    warnings = inspect_frames(fitted, test.get_frames() if test else None, by_name=True)["warnings"]
     return notices + [f"Training data. {warning['message']}" for warning in warnings]
+
+
+def _repeats(notice: str, data_notices: list[str]) -> bool:
+    """The trainer warns of some of the same faults, by the frames' numbers in files that only its job has seen."""
+    match = _TRAINERS_WARNING.fullmatch(notice)
+    return match is not None and any(match[1][:40] in known for known in data_notices)
 
 
 def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
@@ -128,8 +145,8 @@ def _magnetic_notices(fitted: list[Frame]) -> list[str]:
     if not (unusual := unusual_states(fitted)):
         return []
     return [
-        f"Training data. {len(unusual)} of {len(fitted)} frames have a magnetic moment unlike the rest. "
-        "Their `magnetization` and `absolute_magnetization` show which."
+        f"Training data. {len(unusual)} of {len(fitted)} frames have a magnetic moment unlike the rest "
+        f"({names_of([fitted[index] for index in unusual])}). See their `magnetization` and `absolute_magnetization`."
     ]
 
 

@@ -93,6 +93,7 @@ def tutorial(tmp_path_factory):
 def test_the_tutorial_ends_as_it_says(tutorial):
     summary = json.loads((tutorial.folder / "results/summary.json").read_text())
     assert (summary["verdict"], summary["active_learning"]["stop"]["reason"]) == ("passed", "converged")
+    assert [notice for notice in summary["notices"] if notice.startswith("Training data")] == []
     assert "All checks" in (tutorial.folder / "results/report.html").read_text()
     (shown,) = (block.text for block in blocks_of(TUTORIAL) if block.language == "text")
     printed = re.sub(r"\d+", "N", tutorial.output)

@@ -1,5 +1,6 @@
 """What the release stored opens, and gives the answers that the release gave."""
 
+import re
 import shutil
 
 import numpy as np
@@ -21,7 +22,14 @@ def test_no_value_is_changed_or_lost(today, subject):
     assert losses(RELEASED["json"][subject], today["json"][subject]) == []
 
 
-@pytest.mark.parametrize("subject", RELEASED["text"])
+def test_the_report_keeps_every_figure_and_picture(today):
+    """Its wording and layout may change."""
+    facts = re.compile(r"^\[.*\]$|[0-9a-f-]{36,}|\d+\.\d+", re.MULTILINE)
+    for name, text in RELEASED["text"]["report"].items():
+        assert set(facts.findall(text)) - set(facts.findall(today["text"]["report"][name])) == set()
+
+
+@pytest.mark.parametrize("subject", sorted(RELEASED["text"].keys() - {"report"}))
 def test_the_text_is_the_same(today, subject):
     for question, text in RELEASED["text"][subject].items():
         assert today["text"][subject][question] == text, question

@@ -11,6 +11,8 @@ from aiida_gnep.report.plots import BLUE, GREY, INK, image, in_rows, new_figure,
 
 def rdf_plots(report: Mapping[str, Any]) -> Markup:
     radii, images = np.array(report["radii"]), []
+    curves = np.array([pair[side]["g"] for pair in report["pairs"] for side in ("reference", "model") if pair[side]])
+    start = max(0, radii[curves.any(axis=0).argmax()] - 0.5)
     for pairs in in_rows(report["pairs"], 2 if len(report["pairs"]) == 4 else 3):
         figure, panels = new_figure(len(pairs))
         for axes, pair in zip(panels, pairs, strict=True):
@@ -22,7 +24,7 @@ def rdf_plots(report: Mapping[str, Any]) -> Markup:
                     axes.plot(radii[shown], g[shown], color=colour, lw=1.1, label=label)
             if pair["shell_radius"]:
                 axes.axvline(pair["shell_radius"], color=GREY, lw=0.8, ls=":")
-            axes.set(xlabel="r (Å)", ylabel=f"g(r), {pair['name']}", ylim=(0, None), xlim=(0, radii[-1]))
+            axes.set(xlabel="r (Å)", ylabel=f"g(r), {pair['name']}", ylim=(0, None), xlim=(start, radii[-1]))
         panels[0].legend(frameon=False, fontsize=8)
         images.append(sized(image(figure, f"Radial distribution functions of {report['formula']}"), len(pairs)))
     return Markup("").join(images)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pygnep.formats.reading import GPA, PRESSURE_UNITS
 from pygnep.frames import Frame
+from pygnep.inspection.names import names_of
 from pygnep.inspection.virials import Agreement, virial_agreement
 
 _FIRST_LOOK_ATOMS = 1500
@@ -29,10 +30,15 @@ def training_warnings(frames: Sequence[Frame], *, virials: bool) -> list[str]:
     return [as_warning(frames, *finding)["message"] for finding in findings if len(finding[1])]
 
 
-def as_warning(frames: Sequence[Frame], kind: str, indices: Sequence[int], problem: str) -> dict[str, Any]:
+def as_warning(
+    frames: Sequence[Frame], kind: str, indices: Sequence[int], problem: str, by_name: bool = False
+) -> dict[str, Any]:
     numbers = [int(index) + 1 for index in indices]
     if len(numbers) == len(frames) > 1:
         place = "In every frame"
+    elif by_name:
+        names = names_of([frames[index] for index in indices])
+        place = f"In {names}" if len(numbers) == 1 else f"In {len(numbers)} frames ({names})"
     elif len(numbers) == 1:
         place = f"In frame {numbers[0]}"
     else:

@@ -12,6 +12,7 @@ from pygnep.formats.reading import GPA
 from pygnep.frames import Frame
 from pygnep.inspection.conventions import Finding, as_warning, open_crystals, stress_conventions
 from pygnep.inspection.geometry import first_occurrences, pairs_within
+from pygnep.inspection.names import is_extreme_on_purpose
 from pygnep.inspection.virials import virial_agreement
 
 FORMAT_VERSION = 1
@@ -19,13 +20,21 @@ FORMAT_VERSION = 1
 _PAIR_CUTOFF = 3.5
 _CLOSE_SHARE_OF_RADII = 0.6
 _OUTLIER_FACTOR = 10
+_LEEWAY_ON_PURPOSE = 10
+"""How many times further out a frame may lie that was made to be extreme."""
 _LEAST_ENERGY_OUTLIER = 0.5
 _LEAST_FORCE_OUTLIER = 20.0
 _LEAST_STRESS_OUTLIER = 100 * GPA
 
 
-def inspect_frames(frames: Sequence[Frame], test: Sequence[Frame] | None = None) -> dict[str, Any]:
-    """Ready for JSON. Each warning has a ``kind``, a ``count`` of frames, their numbers from 1, and a ``message``."""
+def inspect_frames(
+    frames: Sequence[Frame], test: Sequence[Frame] | None = None, *, by_name: bool = False
+) -> dict[str, Any]:
+    """Ready for JSON. Each warning has a ``kind``, a ``count`` of frames, their numbers from 1, and a ``message``.
+
+    With ``by_name``, messages say where each frame came from, which suits frames that are not those of one file.
+    """
+    leeway = np.where([is_extreme_on_purpose(frame) for frame in frames], _LEEWAY_ON_PURPOSE, 1)
     counts = Counter(np.concatenate([frame.numbers for frame in frames]).tolist())
     firsts = first_occurrences([*frames, *(test or [])])
     shortest, close = _shortest_distances(frames)
@@ -38,9 +47,13 @@ def inspect_frames(frames: Sequence[Frame], test: Sequence[Frame] | None = None)
         *_missing_labels(frames),
         *_repeats(frames, firsts),
         ("close_pairs", close, f"atoms are closer than {_CLOSE_SHARE_OF_RADII} of the sum of their covalent radii."),
-        *_energy_outliers(frames),
-        ("force_outliers", _far_above(forces, _LEAST_FORCE_OUTLIER), "the largest force is far above the usual."),
-        ("stress_outliers", _far_above(stresses, _LEAST_STRESS_OUTLIER), "the stress is far above the usual."),
+        *_energy_outliers(frames, leeway),
+        (
+            "force_outliers",
+            _far_above(forces, _LEAST_FORCE_OUTLIER, leeway),
+            "the largest force is far above the usual.",
+        ),
+        ("stress_outliers", _far_above(stresses, _LEAST_STRESS_OUTLIER, leeway), "the stress is far above the usual."),
         *_unphysical_labels(frames),
         *stress_conventions(frames, agreement),
         *open_crystals(frames),
@@ -63,7 +76,7 @@ def inspect_frames(frames: Sequence[Frame], test: Sequence[Frame] | None = None)
         "duplicates": int((firsts[: len(frames)] != np.arange(len(frames))).sum()),
         "shared_with_test": None if test is None else int((firsts[len(frames) :] < len(frames)).sum()),
         "virial_correlation": agreement and round(agreement.correlation, 3),
-        "warnings": [as_warning(frames, *finding) for finding in findings if len(finding[1])],
+        "warnings": [as_warning(frames, *finding, by_name) for finding in findings if len(finding[1])],
     }
 
 
@@ -104,7 +117,7 @@ def _shortest_distances(frames: Sequence[Frame]) -> tuple[dict[str, float], list
     return {f"{chemical_symbols[a]}-{chemical_symbols[b]}": round(float(table[a, b]), 4) for a, b in pairs}, close
 
 
-def _energy_outliers(frames: Sequence[Frame]) -> Iterator[Finding]:
+def _energy_outliers(frames: Sequence[Frame], leeway: np.ndarray) -> Iterator[Finding]:
     # Lone atoms and dimers are far from everything else on purpose.
     chosen = [index for index, frame in enumerate(frames) if frame.energy is not None and len(frame) > 2]
     if len(chosen) < 5:
@@ -120,16 +133,18 @@ def _energy_outliers(frames: Sequence[Frame]) -> Iterator[Finding]:
         deviations = np.abs(energies - shares @ fit)
         weights = 1 / np.sqrt(deviations + 1e-3)
     limit = max(_LEAST_ENERGY_OUTLIER, _OUTLIER_FACTOR * float(np.quantile(deviations, 0.75)))
+    # No structure is made to have an unusually low energy.
+    outliers = deviations > limit * np.where(energies > shares @ fit, leeway[chosen], 1)
     yield (
         "energy_outliers",
-        [index for index, deviation in zip(chosen, deviations, strict=True) if deviation > limit],
-        f"the energy is up to {deviations.max():.3g} eV/atom from the usual for its composition.",
+        np.array(chosen)[outliers].tolist(),
+        f"the energy is up to {deviations[outliers].max(initial=0):.3g} eV/atom from the usual for its composition.",
     )
 
 
-def _far_above(values: dict[int, Any], least: float) -> list[int]:
+def _far_above(values: dict[int, Any], least: float, leeway: np.ndarray) -> list[int]:
     limit = max(least, _OUTLIER_FACTOR * np.quantile(list(values.values()), 0.75, method="lower")) if values else 0
-    return [index for index, value in values.items() if value > limit]
+    return [index for index, value in values.items() if value > limit * leeway[index]]
 
 
 def _unphysical_labels(frames: Sequence[Frame]) -> Iterator[Finding]:

@@ -18,6 +18,7 @@ from aiida_gnep.report.results import check_folder
 from aiida_gnep.workflows import campaign_references as references
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
+from pygnep.inspection.names import name_of
 from tests.builders import emt_frames
 
 NAME = "<script>alert(1)</script> a'; b $(c) {{ 7 * 7 }}"
@@ -148,9 +149,9 @@ def test_the_report_stands_alone_and_keeps_user_text_as_text(folder, summary):
     page = Page((folder / "out" / "report.html").read_text())
     assert NAME in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "link", "i"}
-    images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 9
-    assert all(source.startswith("data:image/png") for source in images)
+    images = [attributes for tag, attributes in page.tags if tag == "img"]
+    assert sum(bool(image["alt"]) for image in images) == 9
+    assert all(image["src"].startswith("data:image/png") for image in images)
     first_section = next(attributes for tag, attributes in page.tags if tag == "section")
     assert first_section["class"] == f"verdict {summary['verdict']}"
     for text in (summary["uuid"], summary["potential"]["uuid"], "not from DFT"):
@@ -161,6 +162,15 @@ def test_the_log_shows_each_step_and_the_verdict(folder, summary):
     log = (folder / "log").read_text()
     for text in ("label train set: done", "train seed 1: done", "validation: done", f"Verdict: {summary['verdict']}"):
         assert text in log
+    assert [line.split()[0] for line in log.splitlines()[-2:]] == ["RMSE", "Next:"]
+
+
+def test_the_worst_frames_name_their_file_and_calculation(summary):
+    frames = [frame for each in summary["datasets"].values() for frame in orm.load_node(each["uuid"]).get_frames()]
+    for frame in summary["accuracy"]["worst_frames"]:
+        (stored,) = (each for each in frames if name_of(each) == frame["name"])
+        labels = orm.load_node(frame["calculation"]).outputs.dataset.get_frames()
+        assert stored.origin.startswith(frame["name"]) and stored.energy in [each.energy for each in labels]
 
 
 def test_a_second_run_may_replace_these_results(folder):

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from pygnep.frames import Frame
 from pygnep.inspection import inspect_frames
+from pygnep.structures.starting import Recipe, starting_structures
 from tests.builders import emt_frames, label_with
 
 
@@ -87,3 +88,24 @@ def test_stress_in_the_wrong_sign_or_unit(frames, factor, kinds, words):
 
 def test_an_absurd_stress_is_noticed_in_a_single_frame(frames):
     assert warned([replace(frames[0], virial=frames[0].virial * 1602)]) == {"stress_unit": [1]}
+
+
+def test_structures_that_were_made_to_be_extreme_are_no_outliers_unless_their_labels_are_absurd():
+    def labelled(frame, shift=0.0):
+        atoms = frame.to_atoms()
+        atoms.calc = EMT()
+        return replace(frame, energy=atoms.get_potential_energy() + shift * len(frame), forces=atoms.get_forces())
+
+    def warnings(frames):
+        return {each["kind"]: each["message"] for each in inspect_frames(frames, by_name=True)["warnings"]}
+
+    recipe = Recipe(atoms=16, strained=12, rattled=4, max_rattle=0.1, surfaces=0, vacancies=0, dimers=0, dense=2)
+    *usual, dense = map(labelled, starting_structures(Frame.from_atoms(bulk("Al"), "al.cif, frame 1"), recipe))
+    assert warnings([*usual, dense]) == {}
+    assert warnings([*usual, replace(dense, origin="mine.xyz, frame 7 (line 91)")])["energy_outliers"].startswith(
+        "In mine.xyz, frame 7, the energy"
+    )
+    for shift in (20, dense.energy / -len(dense) - 1):
+        assert "In dense structure 2 from al.cif, " in warnings([*usual, labelled(dense, shift)])["energy_outliers"]
+    explored = replace(labelled(usual[1], 9), origin="", info={"round": "2", "run": "structure 1 at 600 K"})
+    assert "In round 2, structure 1 at 600 K, the" in warnings([*usual[2:], explored])["energy_outliers"]

@@ -145,7 +145,7 @@ def _best_repeats(average: Average, sublattices: list[_Sublattice], atoms: int) 
             "--atoms or order_sites: {atoms: ...}."
         )
     widths = 1 / np.linalg.norm(np.linalg.inv(average.cell), axis=0)
-    thickness = {
+    thickness: dict[Repeats, list[float]] = {
         repeats: sorted((widths * repeats).round(3).tolist())
         for first in range(1, most + 1)
         for second in range(1, most // first + 1)

@@ -40,7 +40,7 @@ class Lookahead:
 
     def __init__(self, stream: TextIO) -> None:
         self.stream, self.text, self.ascii = stream, "", b""
-        self.starts = memoryview(np.zeros(1, int))
+        self.starts = np.zeros(1, int).data
         """Where each whole line starts in ``text``, and where the last one ends."""
         self.first = 0
         """The index of the next line."""
@@ -71,7 +71,7 @@ class Lookahead:
             self.text, self.first = rest + more, 0
             self.ascii = self.text.encode("ascii", "replace")
             line_ends = np.flatnonzero(np.frombuffer(self.ascii, np.uint8) == ord("\n"))
-            self.starts = memoryview(np.append(0, line_ends + 1))
+            self.starts = np.append(0, line_ends + 1).data
         return True
 
     def line(self, ahead: int) -> str:

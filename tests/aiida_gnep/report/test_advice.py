@@ -1,0 +1,75 @@
+import pytest
+
+from aiida_gnep.cli.wording import print_outcome
+from aiida_gnep.report.advice import next_step
+from aiida_gnep.report.summary import _repeats
+
+
+def check(kind, status, text="it is off", quantity="v0", **more):
+    return {"kind": kind, "subject": f"{kind} a", "quantity": quantity, "status": status, "text": text, **more}
+
+
+def summary(verdict, *checks, stop=None, zbl=True, level=None):
+    return {
+        "uuid": "abcdef12-3456",
+        "verdict": verdict,
+        "validation": {"checks": list(checks)},
+        "active_learning": stop and {"stop": {"reason": stop}},
+        "labelling": None,
+        "potential": {"architecture": {"zbl": {"outer": 2} if zbl else None}},
+        "datasets": {"train": {"level_of_theory": level}},
+    }
+
+
+NOISY = check("rdf", "not judged")
+
+
+@pytest.mark.parametrize(
+    ("campaign", "advice"),
+    [
+        (summary("passed"), "Use `nep.txt`"),
+        (summary("passed", level={"calculator": "emt"}), "from DFT"),
+        (summary("passed", stop="budget"), "raise `iterations`, and run again with `--continue abcdef12`"),
+        (summary("passed", stop="stalled"), "larger model"),
+        (summary("failed", check("eos", "failed"), check("dimer", "failed"), zbl=False), "add `zbl: 2`"),
+        (summary("failed", check("dimer", "failed")), "close pairs"),
+        (summary("failed", NOISY, check("eos", "failed")), "data like that of 'eos a'"),
+        (summary("incomplete"), "Add a check"),
+        (
+            summary("incomplete", NOISY | {"required": False}, check("eos", "not judged", "there is no reference")),
+            "Give 'eos a'",
+        ),
+        (summary("incomplete", NOISY, check("rdf", "not judged", "it takes 9 ps", "sampling")), "it takes 9 ps"),
+        (summary("incomplete", NOISY, check("job", "not judged")), "Mend the job"),
+        (summary("incomplete") | {"validation": {}}, "verdi process report abcdef12"),
+    ],
+)
+def test_the_next_step_is_what_most_stands_in_the_way(campaign, advice):
+    assert advice in next_step(campaign)
+
+
+@pytest.mark.parametrize(("verdict", "reasons"), [("incomplete", []), ("failed", ["  First."])])
+def test_a_run_ends_in_the_verdict_the_errors_and_the_next_step(capsys, tmp_path, verdict, reasons):
+    outcome = summary(verdict) | {
+        "validation": {"counts": {"passed": 3, "failed": 0, "not_judged": 2}, "reasons": ["First.", "Second."]},
+        "errors": {"train": {"force_rmse": 0.1}},
+        "units": {"force": "eV/A"},
+        "notices": ["A note."],
+        "next_step": "Do this.",
+    }
+    print_outcome(outcome, tmp_path)
+    before, ending = capsys.readouterr().out.split("\n\n")
+    assert "A note." in before
+    assert ending.splitlines() == [
+        f"Verdict: {verdict} (checks: 3 passed, none failed, 2 not judged)",
+        *reasons,
+        "RMSE on the train set: force 100 meV/A",
+        "Next: Do this.",
+    ]
+
+
+def test_the_trainers_warning_by_number_gives_way_to_the_one_by_name():
+    problem = "pbc says that a direction is not periodic, but the frame has a stress."
+    numbered = f"train.xyz: In 2 frames (3, 7), {problem}"
+    assert _repeats(numbered, [f"Training data. In 2 frames (a.xyz, frame 4; a.xyz, frame 9), {problem}"])
+    assert not _repeats(numbered, ["There is no test set."])
