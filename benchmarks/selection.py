@@ -1,14 +1,14 @@
-"""The loop's selection against random picks from the same dynamics, at equal numbers of labels.
+"""How many labels the loop needs, against random picks from its own dynamics and against the first release.
 
-Both learners start from one committee, train alike, and add the same number of labels in each round. The random one
-picks from the physical frames of the other's dynamics. Both are scored on hot and defective frames from the teacher's
-own dynamics, with other seeds.
+The loop's own functions make every decision, with nothing set by hand. Each potential is scored on hot and defective
+frames from the teacher's own dynamics, with other seeds. Results are kept in the cache folder.
 """
 
 import argparse
 import json
+import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,57 +17,71 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import BaseCalculator
 from ase.calculators.emt import EMT
+from committee import Trained, balanced
 
-from pygnep import Frame, NEPCalculator, train, write_extxyz
+from pygnep import Frame, NEPCalculator, read_frames, write_extxyz
 from pygnep.active.committee import Committee, deviations_and_errors
 from pygnep.active.exploration import Pool, gather, plan_runs, starting_cells
 from pygnep.active.progress import score
-from pygnep.active.rounds import best_first, choose_batch, round_rng, warm_start_keywords
+from pygnep.active.rounds import choose_batch, has_outgrown, round_rng
 from pygnep.active.settings import LoopSettings
-from pygnep.formats.nep_txt import format_nep, read_nep
+from pygnep.formats.nep_txt import read_nep
+from pygnep.formats.text import write_text
 from pygnep.model import Model
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.job import Job
 from pygnep.simulation.labelling import label_frame
 from pygnep.structures.starting import Recipe, starting_structures
-from pygnep.training.gnep_in import format_gnep_in
 from pygnep.training.splitting import grown_split
 
-MEMBERS, ROUNDS, LABELS, HELD_OUT = 3, 4, 8, 0.1
-KEYWORDS = {"cutoff": [6, 4.5], "zbl": 2, "epoch": 80, "batch": 1}
+MEMBERS, LABELS, OUR_ROUNDS, RELEASED_ROUNDS = 4, 8, 2, 4
 START = {"strained": 4, "rattled": 6, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
+HERE = Path(__file__).parent
 
 
 @dataclass(frozen=True)
 class System:
-    crystal: Atoms
-    teacher: Callable[[], BaseCalculator]
+    start: Atoms
+    potential: Path | None
+    """The teacher, unless that is EMT."""
     temperatures: tuple[float, ...]
+    is_liquid: bool = False
+
+    def teacher(self) -> BaseCalculator:
+        return NEPCalculator(self.potential, threads=1) if self.potential else EMT()
 
     def cells(self, seed: int) -> list[Frame]:
-        """The crystal, the crystal with two vacancies and an exchanged pair, and a slab."""
+        """The liquid; or the crystal, the crystal with two vacancies and an exchanged pair, and a slab."""
+        if self.is_liquid:
+            return [Frame.from_atoms(self.start)]
         rng = np.random.default_rng(seed)
-        defective, slab = self.crystal.copy(), self.crystal.copy()
+        defective, slab = self.start.copy(), self.start.copy()
         pair = [rng.choice(np.flatnonzero(defective.numbers == number)) for number in np.unique(defective.numbers)]
         defective.numbers[pair] = defective.numbers[pair[::-1]]
         del defective[rng.choice(len(defective), 2, replace=False)]
         slab.center(vacuum=5, axis=2)
-        return [Frame.from_atoms(atoms) for atoms in (self.crystal, defective, slab)]
+        return [Frame.from_atoms(atoms) for atoms in (self.start, defective, slab)]
 
     def label(self, frames: Sequence[Frame]) -> list[Frame]:
         calculator = self.teacher()
         return [label_frame(frame, calculator) for frame in frames]
 
+    def settings(self, seed: int) -> LoopSettings:
+        # A tolerance out of reach, so that every round spends its whole budget.
+        budget = {"labels_per_iteration": LABELS, "force_tolerance": 1e-4, "iterations": RELEASED_ROUNDS}
+        sizes = {"time": 6 if self.is_liquid else 2, "frames": 120 if self.is_liquid else 40, "atoms": 20}
+        return LoopSettings(temperatures=self.temperatures, time_step=5, seed=seed, **sizes, **budget)
+
 
 def systems(sets: Path) -> dict[str, System]:
     cu3au = bulk("Cu", a=3.75, cubic=True)
     cu3au.symbols[0] = "Au"
-    gete = bulk("GeTe", "rocksalt", a=6.1, cubic=True)
+    gete = bulk("GeTe", "rocksalt", a=6.1, cubic=True).repeat((2, 2, 1))
+    melt = read_frames(HERE.parent / "examples/sbte/dft/melt.xyz")[0].to_atoms()
     return {
-        "emt": System(cu3au.repeat(2), EMT, (400, 900, 2000)),
-        "gete": System(
-            gete.repeat((2, 2, 1)), lambda: NEPCalculator(sets / "gete/nep.txt", threads=1), (300, 700, 1400)
-        ),
+        "emt": System(cu3au.repeat(2), None, (400, 900, 2000)),
+        "gete": System(gete, sets / "gete/nep.txt", (300, 700, 1400)),
+        "liquid": System(melt, sets / "sbte-model-only/nep.txt", (900, 1100, 1400), is_liquid=True),
     }
 
 
@@ -76,98 +90,119 @@ def explore(cells: list[Frame], calculator: BaseCalculator, settings: LoopSettin
     return gather(dict(run_job(job, cells, [calculator])), cells, settings, number)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Learner:
     seed: int
     train_set: list[Frame] = field(default_factory=list)
     held_out: list[Frame] = field(default_factory=list)
-    members: dict[int, Model] = field(default_factory=dict)
-    """By seed, the best first."""
+    trained: Trained | None = None
 
     def after(self, new: list[Frame], number: int) -> "Learner":
-        sets = grown_split(self.train_set, self.held_out, [], new, [], fraction=HELD_OUT, seed=self.seed + number)
-        grown = Learner(self.seed, sets[0], sets[1])
-        fits = {
-            seed: grown.fit(seed, self.members.get(seed)) for seed in range(10 * self.seed, 10 * self.seed + MEMBERS)
-        }
-        grown.members = {seed: fits[seed][1] for seed in best_first({seed: fit[0] for seed, fit in fits.items()})}
-        return grown
-
-    def fit(self, seed: int, initial: Model | None) -> tuple[dict, Model]:
-        with tempfile.TemporaryDirectory() as name:
-            folder, keywords = Path(name), {**KEYWORDS, "seed": seed}
-            if initial:
-                (folder / "initial.txt").write_text(format_nep(initial))
-                keywords = warm_start_keywords(keywords) | {"initial_model": "initial.txt"}
-            write_extxyz(folder / "train.xyz", self.train_set)
-            write_extxyz(folder / "validation.xyz", self.held_out)
-            (folder / "gnep.in").write_text(format_gnep_in(keywords))
-            return train(folder, device="cpu", threads=1), read_nep(folder / "nep.txt")
-
-    @property
-    def committee(self) -> Committee:
-        return Committee(list(self.members.values()), "cpu", 1)
-
-    def errors(self, test: list[Frame]) -> list[float]:
-        """Force RMSE and worst atom, in meV/A: the geometric mean over the members, to even out their luck."""
-        each = [score(Committee([m], "cpu", 1).opinions(test), test, None) for m in self.members.values()]
-        logs = np.log([[1000 * one["force_rmse"], 1000 * one["worst_force_error"]] for one in each])
-        return np.exp(logs.mean(axis=0)).tolist()
+        train_set, held_out, _ = grown_split(
+            self.train_set, self.held_out, [], new, [], fraction=0.1, seed=self.seed + number, trajectories=True
+        )
+        start, search = (self.trained.members, self.trained.search) if self.trained else (None, None)
+        search = None if search is None or has_outgrown(search, sum(map(len, train_set))) else search
+        sets, is_last = {"train": train_set, "validation": held_out}, number == OUR_ROUNDS
+        return Learner(
+            self.seed, train_set, held_out, balanced(sets, seeds_of(self.seed), 1, None, start, search, is_last)
+        )
 
 
-def loop_settings(system: System, seed: int) -> LoopSettings:
-    # A tolerance out of reach, so that every round spends its whole budget.
-    budget = {"labels_per_iteration": LABELS, "force_tolerance": 1e-4}
-    return LoopSettings(temperatures=system.temperatures, time=2, time_step=5, frames=40, seed=seed, **budget)
+def seeds_of(seed: int) -> list[int]:
+    return list(range(10 * seed, 10 * seed + MEMBERS))
+
+
+def errors(model: Model, test: list[Frame]) -> list[float]:
+    """Force RMSE and worst atom, in meV/A."""
+    scored = score(Committee([model], "cpu", 1).opinions(test), test, None)
+    return [1000 * scored["force_rmse"], 1000 * scored["worst_force_error"]]
 
 
 def test_frames(system: System) -> list[Frame]:
-    settings = loop_settings(system, 1000).model_copy(update={"temperatures": system.temperatures[1:], "frames": 20})
-    return system.label(explore(system.cells(1000), system.teacher(), settings, 0).frames)
+    changes = {"temperatures": system.temperatures[1:], "frames": 60 if system.is_liquid else 20}
+    return system.label(
+        explore(system.cells(1000), system.teacher(), system.settings(1000).model_copy(update=changes), 0).frames
+    )
 
 
-def compare(system: System, test: list[Frame], seed: int) -> dict[str, list]:
-    settings = loop_settings(system, seed)
-    cells = starting_cells(system.cells(seed), settings)
-    first = system.label(starting_structures(cells[0], Recipe(seed=seed, **START)))
-    ours = chance = Learner(seed).after(first, 0)
-    curves: dict[str, list] = {"ours": [ours.errors(test)], "random": [chance.errors(test)], "calibration": []}
-    pairs = np.empty((2, 0))
-    for number in range(1, ROUNDS + 1):
-        rng, committee = round_rng(settings, number), ours.committee
+def ours_and_random(
+    system: System, settings: LoopSettings, cells: list[Frame], first: list[Frame], test: list[Frame]
+) -> dict:
+    ours = chance = Learner(settings.seed).after(first, 0)
+    pairs, calibrations = np.empty((2, 0)), []
+    for number in range(1, OUR_ROUNDS + 1):
+        rng, committee = round_rng(settings, number), Committee(list(ours.trained.members.values()), "cpu", 1)
         pool = explore(cells, NEPCalculator(committee.members[0].model, threads=1), settings, number)
         chosen, calibration = choose_batch(pool, committee, ours.train_set, ours.held_out, pairs, settings, rng)
         labelled = system.label(chosen.frames)
         pairs, scored = deviations_and_errors(chosen.opinions, labelled), score(chosen.opinions, labelled, calibration)
-        ours = ours.after(labelled, number)
+        calibrations.append([scored["rank_correlation"], scored["coverage"]])
         picks = rng.choice(len(pool.frames), len(labelled), replace=False)
-        chance = chance.after(system.label([pool.frames[index] for index in picks]), number)
-        curves["ours"].append(ours.errors(test))
-        curves["random"].append(chance.errors(test))
-        curves["calibration"].append([scored["rank_correlation"], scored["coverage"]])
-    return curves
+        ours, chance = ours.after(labelled, number), chance.after(system.label([pool.frames[i] for i in picks]), number)
+    found = {"ours": errors(ours.trained.potential, test), "random": errors(chance.trained.potential, test)}
+    return found | {"calibration": calibrations}
+
+
+def of_release(
+    python: Path, system: System, settings: LoopSettings, cells: list[Frame], first: list[Frame], test: list[Frame]
+) -> dict:
+    with tempfile.TemporaryDirectory() as name:
+        folder, teacher = Path(name), system.potential and str(system.potential.absolute())
+        write_extxyz(folder / "cells.xyz", cells)
+        write_extxyz(folder / "first.xyz", first)
+        request = {"settings": settings.model_dump(mode="json"), "seeds": seeds_of(settings.seed), "teacher": teacher}
+        (folder / "request.json").write_text(json.dumps(request))
+        subprocess.run([python, HERE.absolute() / "selection_released.py"], check=True, cwd=folder)
+        return {
+            f"release {n * LABELS}": errors(read_nep(folder / f"nep_{n}.txt"), test)
+            for n in (OUR_ROUNDS, RELEASED_ROUNDS)
+        }
 
 
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("sets", type=Path, help="a folder that holds gete/nep.txt")
-    options.add_argument("--teacher", choices=["emt", "gete"], nargs="+", default=["emt", "gete"])
-    options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    options.add_argument("sets", type=Path, help="a folder that holds gete/nep.txt and sbte-model-only/nep.txt")
+    options.add_argument("cache", type=Path)
+    options.add_argument("--release", type=Path, help="a Python that has the first release")
+    options.add_argument("--teacher", choices=["emt", "gete", "liquid"], nargs="+", default=["emt", "gete", "liquid"])
+    options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     arguments = options.parse_args()
+    arguments.cache.mkdir(exist_ok=True)
     for name in arguments.teacher:
         system = systems(arguments.sets)[name]
         test, runs = test_frames(system), []
         for seed in arguments.seeds:
-            runs.append(compare(system, test, seed))
-            print(
-                name, seed, json.dumps({key: np.round(rows, 2).tolist() for key, rows in runs[-1].items()}), flush=True
+            settings, run = system.settings(seed), {}
+            cells = starting_cells(system.cells(seed), settings)
+            inputs = (
+                system,
+                settings,
+                cells,
+                system.label(starting_structures(cells[0], Recipe(seed=seed, atoms=20, **START))),
+                test,
             )
-        ours, chance = (np.exp(np.log([run[key] for run in runs]).mean(axis=0)) for key in ("ours", "random"))
-        print(f"{name}, {len(test)} test frames. Labels added; RMSE ours, random; worst atom ours, random (meV/A)")
-        for number, (one, other) in enumerate(zip(ours, chance, strict=True)):
-            print(f"{number * LABELS:4d} {one[0]:7.1f} {other[0]:7.1f} {one[1]:7.0f} {other[1]:7.0f}")
+            for way in ("ours", *(["release"] if arguments.release else [])):
+                if not (path := arguments.cache / f"loop_{name}_{seed}_{way}.json").exists():
+                    write_text(
+                        path,
+                        json.dumps(
+                            ours_and_random(*inputs) if way == "ours" else of_release(arguments.release, *inputs)
+                        ),
+                    )
+                run |= json.loads(path.read_text())
+            runs.append(run)
+            print(
+                name,
+                seed,
+                {key: np.round(values[0]).item() for key, values in run.items() if key != "calibration"},
+                flush=True,
+            )
+        print(f"{name}, {len(test)} test frames, medians over the seeds of the force RMSE and the worst atom (meV/A):")
+        for key in sorted(runs[0].keys() - {"calibration"}):
+            print("  {:12}{:7.1f}{:7.0f}".format(key, *np.median([run[key] for run in runs], axis=0)))
         correlation, coverage = np.median([row for run in runs for row in run["calibration"]], axis=0)
-        print(f"Median over rounds and seeds: rank correlation {correlation:.2f}, coverage {coverage:.0%}")
+        print(f"  Over rounds and seeds: rank correlation {correlation:.2f}, coverage {coverage:.0%}")
 
 
 if __name__ == "__main__":

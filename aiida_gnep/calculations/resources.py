@@ -31,6 +31,12 @@ def threads_of(options: Mapping[str, Any]) -> int:
     return options.get("threads") or (options.get("resources") or {}).get("num_cores_per_mpiproc") or 1
 
 
+def for_all_at_once(options: Mapping[str, Any], computer: orm.Computer | None, jobs: int) -> dict[str, Any]:
+    """The options of one job that does the work of that many. With no queue, it takes the cores that they would."""
+    unqueued = computer is not None and computer.scheduler_type == "core.direct"
+    return {**options, "threads": jobs * threads_of(options)} if unqueued and jobs > 1 else dict(options)
+
+
 def for_one_process(options: Mapping[str, Any], computer: orm.Computer) -> dict[str, Any]:
     """The options of a job with ``threads`` and perhaps a GPU. Raises InputError if the scheduler cannot take them."""
     options, resources = dict(options), _given(options)

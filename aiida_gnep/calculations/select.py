@@ -15,7 +15,7 @@ from aiida_gnep.data.potential import PotentialData
 from pygnep.active import folder as files
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.extxyz.files import format_extxyz
-from pygnep.simulation.folder import potential_file
+from pygnep.simulation.folder import RESULTS_FILE, potential_file
 
 _FILE_OF_PORT = {"structures": files.CELLS_FILE, "train_set": files.TRAIN_FILE, "validation_set": files.HELD_OUT_FILE}
 
@@ -31,9 +31,15 @@ class SelectCalculation(PygnepCalculation):
         )
         spec.input("round", valid_type=orm.Int)
         spec.input("potential", valid_type=PotentialData, help="It drove the dynamics, and its errors count.")
-        spec.input_namespace("committee", valid_type=PotentialData, dynamic=True)
+        spec.input_namespace("committee", valid_type=PotentialData, dynamic=True, required=False)
         spec.input("structures", valid_type=DatasetData, help="The cells that the runs started from.")
-        spec.input_namespace("runs", valid_type=orm.SinglefileData, dynamic=True, help="Each job's `results`.")
+        spec.input_namespace(
+            "runs",
+            valid_type=orm.SinglefileData,
+            dynamic=True,
+            required=False,
+            help="Each job's `results`. With none, this job runs the dynamics itself.",
+        )
         spec.input("train_set", valid_type=DatasetData, help="Sampling moves away from these frames.")
         spec.input("validation_set", valid_type=DatasetData, required=False, help="Calibrates the deviation.")
         spec.input("pairs", valid_type=orm.ArrayData, required=False, help="The round before, which calibrates too.")
@@ -42,6 +48,7 @@ class SelectCalculation(PygnepCalculation):
         spec.output("summary", valid_type=orm.Dict, help="The `exploration`, `calibration` and `selection`.")
         spec.output("batch", valid_type=DatasetData, required=False, help="The frames to label, if there are any.")
         spec.output("opinions", valid_type=orm.ArrayData, required=False, help="What the committee predicts for them.")
+        spec.output("results", valid_type=orm.SinglefileData, required=False, help="The dynamics, if it ran here.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs = self.inputs
@@ -62,11 +69,15 @@ class SelectCalculation(PygnepCalculation):
                 handle.write(text)
 
         calc_info = self.make_calc_info(
-            ["select", ".", *self.device_arguments()], temporary=[files.BATCH_FILE, files.OPINIONS_FILE]
+            ["select", ".", *self.device_arguments(), *self.walltime_arguments()],
+            temporary=[files.BATCH_FILE, files.OPINIONS_FILE, RESULTS_FILE],
         )
         calc_info.provenance_exclude_list = list(texts)
         calc_info.local_copy_list = [
             *((node.uuid, node.FILENAME, potential_file(n)) for n, node in enumerate(potentials_of(inputs))),
-            *((node.uuid, node.filename, files.exploration_file(n)) for n, node in enumerate(inputs.runs.values())),
+            *(
+                (node.uuid, node.filename, files.exploration_file(n))
+                for n, node in enumerate(inputs.get("runs", {}).values())
+            ),
         ]
         return calc_info

@@ -21,11 +21,12 @@ SPLITS = ("train", "validation", "test")
 QUANTITIES = ("energy", "force", "virial")
 LOSS_FILE = "loss.out"
 CHECKPOINT_FILE = "checkpoint.npz"
+INITIAL_FILE = "initial.txt"
 
-_INITIAL_FILE = "initial.txt"
 _RESERVED_KEYWORDS = {
     "seed": "Give the seed as an input of its own.",
     "initial_model": "Give the potential as the input `initial_potential`.",
+    **{keyword: f"Give it as the input `{keyword}`." for keyword in ("prior", "refit", "teachers")},
     "prediction": "This job trains; `pygnep predict` evaluates a potential.",
 }
 
@@ -55,8 +56,8 @@ def _validate_labelled(dataset: DatasetData, _: Any) -> str | None:
     return None if dataset.is_labelled else "every frame needs an energy and forces; label the dataset first."
 
 
-class TrainCalculation(PygnepCalculation):
-    """Train one potential."""
+class FitCalculation(PygnepCalculation):
+    """What the job of one potential and that of a committee share."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -72,8 +73,56 @@ class TrainCalculation(PygnepCalculation):
             "Keywords of `gnep.in`, such as `{'cutoff': [6, 5], 'epoch': 50}`.",
             _validate_parameters,
         )
-        value_input(spec, "seed", 1, "Seeds the weights and the batches.")
         spec.input("initial_potential", valid_type=PotentialData, required=False, help="A potential to fine-tune.")
+
+    @property
+    def splits(self) -> list[str]:
+        return [split for split in SPLITS if f"{split}_set" in self.inputs]
+
+    @property
+    def result_files(self) -> list[str]:
+        return [
+            PotentialData.FILENAME,
+            *(f"{quantity}_{split}.out" for quantity in QUANTITIES for split in self.splits),
+        ]
+
+    def write_inputs(
+        self, folder: Folder, calc_info: CalcInfo, keywords: Mapping[str, Any], potentials: Mapping[str, PotentialData]
+    ) -> None:
+        """``keywords`` and ``potentials``, by file name, come on top of those that the shared ports give."""
+        keywords, potentials = {**self.inputs.parameters.get_dict(), **keywords}, dict(potentials)
+        if "initial_potential" in self.inputs:
+            keywords["initial_model"], potentials[INITIAL_FILE] = INITIAL_FILE, self.inputs.initial_potential
+        calc_info.local_copy_list = [(node.uuid, node.FILENAME, name) for name, node in potentials.items()]
+        with folder.open("gnep.in", "w") as handle:
+            handle.write(format_gnep_in(keywords))
+        for split in self.splits:
+            with folder.open(f"{split}.xyz", "w") as handle:
+                handle.write(format_extxyz(self.inputs[f"{split}_set"].get_frames()))
+        # The datasets are nodes already; a copy for every seed would only fill the repository.
+        calc_info.provenance_exclude_list = [f"{split}.xyz" for split in self.splits]
+
+
+class TrainCalculation(FitCalculation):
+    """Train one potential."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        value_input(spec, "seed", 1, "Seeds the weights and the batches.")
+        spec.input(
+            "refit",
+            valid_type=orm.Bool,
+            required=False,
+            help="Fit `validation_set` too, going on from `initial_potential`, which must not have seen it.",
+        )
+        spec.input_namespace(
+            "teachers",
+            valid_type=PotentialData,
+            dynamic=True,
+            required=False,
+            help="With `refit`: their mean on structures that the job makes is fitted too, if that measures better.",
+        )
         spec.input(
             "checkpoint",
             valid_type=orm.SinglefileData,
@@ -98,31 +147,20 @@ class TrainCalculation(PygnepCalculation):
         spec.default_output_node = "result"
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        splits = [split for split in SPLITS if f"{split}_set" in self.inputs]
         resume = ["--resume"] if "checkpoint" in self.inputs else []
         calc_info = self.make_calc_info(
             ["train", ".", "--quiet", *self.device_arguments(), *self.walltime_arguments(), *resume],
             retrieve=[LOSS_FILE],
-            temporary=[
-                PotentialData.FILENAME,
-                CHECKPOINT_FILE,
-                *(f"{quantity}_{split}.out" for quantity in QUANTITIES for split in splits),
-            ],
+            temporary=[CHECKPOINT_FILE, *self.result_files],
         )
-        keywords = {**self.inputs.parameters.get_dict(), "seed": self.inputs.seed.value}
-        copies = []
-        if "initial_potential" in self.inputs:
-            keywords["initial_model"] = _INITIAL_FILE
-            copies.append((self.inputs.initial_potential.uuid, PotentialData.FILENAME, _INITIAL_FILE))
+        keywords: dict[str, Any] = {"seed": self.inputs.seed.value}
+        given = self.inputs.get("teachers", {})
+        teachers = {f"teacher_{index}.txt": given[label] for index, label in enumerate(sorted(given))}
+        if self.inputs.get("refit"):
+            keywords["refit"] = 1
+        self.write_inputs(folder, calc_info, keywords | ({"teachers": list(teachers)} if teachers else {}), teachers)
         if resume:
-            copies.append((self.inputs.checkpoint.uuid, self.inputs.checkpoint.filename, CHECKPOINT_FILE))
-        calc_info.local_copy_list = copies
-
-        with folder.open("gnep.in", "w") as handle:
-            handle.write(format_gnep_in(keywords))
-        for split in splits:
-            with folder.open(f"{split}.xyz", "w") as handle:
-                handle.write(format_extxyz(self.inputs[f"{split}_set"].get_frames()))
-        # The datasets are nodes already; a copy for every seed would only fill the repository.
-        calc_info.provenance_exclude_list = [f"{split}.xyz" for split in splits]
+            checkpoint = self.inputs.checkpoint
+            copy = (checkpoint.uuid, checkpoint.filename, CHECKPOINT_FILE)
+            calc_info.local_copy_list = [*(calc_info.local_copy_list or ()), copy]
         return calc_info

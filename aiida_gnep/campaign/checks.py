@@ -31,6 +31,9 @@ from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
 from pygnep.validation.table import CASE_CHECKS
 
+_BESIDE_A_PRIOR = {"strained": 4, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
+"""The starting structures of a loop whose prior explores first, and finds better ones."""
+
 logger = logging.getLogger(__name__)
 
 
@@ -96,6 +99,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
     if reference is not None:
         if loop and not (elements or reference.makes_data):
             recipe = loop.model_dump(include={"atoms", "seed", "min_distance"})
+            recipe |= _BESIDE_A_PRIOR if settings.training.prior else {}
             crystals = [Crystal(structure=name, **recipe) for name in loop.structures]
             reference = reference.model_copy(update={"crystals": crystals})
         with campaign.at("reference"):
@@ -198,14 +202,24 @@ def _check_training(campaign: Campaign, elements: list[str], has_validation_set:
     if settings.patience and training.validation_fraction == 0 and not has_validation_set:
         place = campaign.place(("training", "patience"))
         raise InputError(f"{place}: patience needs validation frames. Remove it, or validation_fraction: 0.")
-    if training.initial_model:
-        with campaign.at("training", "initial_model"):
-            model = read_nep(existing_file(campaign.folder, training.initial_model))
-            _require_elements(elements, model.architecture.elements, training.initial_model)
+    if training.initial_model and training.prior:
+        raise InputError(
+            f"{campaign.place(('training', 'prior'))}: initial_model is always used, and prior only if it measures "
+            "better. Keep one of the two."
+        )
+    if training.distil and training.refit is False:
+        raise InputError(
+            f"{campaign.place(('training', 'distil'))}: distil is a part of the refit. Remove one of them."
+        )
+    if name := training.initial_model or training.prior:
+        key = "prior" if training.prior else "initial_model"
+        with campaign.at("training", key):
+            model = read_nep(existing_file(campaign.folder, name))
+            _require_elements(elements, model.architecture.elements, name)
         with campaign.at("training", "type"):
             _require_elements(elements, settings.type or elements, "'type'")
-        named = settings.model_copy(update={"initial_model": training.initial_model})
-        check_agreement(named, model.architecture, campaign.place(("training", "initial_model")))
+        check_agreement(settings.model_copy(update={key: name}), model.architecture, campaign.place(("training", key)))
+    if training.initial_model:
         return
     with campaign.at("training", "type"):
         if settings.type and set(settings.type) != set(elements):

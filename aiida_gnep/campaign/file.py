@@ -22,7 +22,8 @@ from pygnep.training.settings import TrainSettings
 from pygnep.validation.table import CASE_CHECKS
 
 _PATH_KEYS = frozenset(
-    {"train", "validation", "test", "initial_model", "calculator", "structure", "structures", "crystals", "reference"}
+    {"train", "validation", "test", "initial_model", "prior", "calculator"}
+    | {"structure", "structures", "crystals", "reference"}
     | set(CASE_CHECKS)
 )
 _TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}

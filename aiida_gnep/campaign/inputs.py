@@ -27,8 +27,10 @@ from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.committee import committee_inputs, seed_list
 from aiida_gnep.workflows.validate_inputs import simulation_engine, validation_inputs
 from pygnep.active.settings import LoopSettings
+from pygnep.formats.nep_txt import format_nep
 from pygnep.formats.reading import ReadOptions
 from pygnep.frames import Frame
+from pygnep.model import ELEMENTS, cut_to_elements
 from pygnep.structures.starting import Recipe
 
 _MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 8, 20
@@ -84,12 +86,21 @@ def campaign_inputs(
             inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap, settings.read_options)
     check_gpumd_inputs(campaign, data.elements, inputs)
 
+    if settings.training.prior:
+        whole = PotentialData.from_file(existing_file(folder, settings.training.prior))
+        inputs["committee"]["prior"] = cut_potential(whole, orm.List(sorted(data.elements, key=ELEMENTS.index)))
     inputs |= {f"{split}_set": checked.store(mixed) for split, checked in data.sets.items()}
     if reference is not None and reference.makes_data:
         inputs["structures"] = starting_structures(reference, folder, settings.read_options, earlier)
     if compute.clean_workdir:
         inputs["clean_workdir"] = orm.Bool(True)
     return inputs | {"allow_mixed_levels": orm.Bool(mixed), "metadata": {"label": settings.name}}
+
+
+@calcfunction
+def cut_potential(potential: PotentialData, elements: orm.List) -> PotentialData:
+    """For structures of those elements, it predicts the same."""
+    return PotentialData.from_text(format_nep(cut_to_elements(potential.get_model(), elements.get_list())))
 
 
 def _check_levels(data: CheckedData, reference: Mapping[str, Any] | None, makes_data: bool) -> None:
@@ -109,7 +120,8 @@ def _training_overrides(campaign: Campaign) -> dict[str, Any]:
     return {
         "seeds": seed_list(seeds, 1 if training.seed is None else training.seed),
         "parameters": training.keywords,
-        **training.model_dump(include={"validation_fraction", "split_seed"}, exclude_none=True),
+        **training.model_dump(include={"validation_fraction", "split_seed", "refit", "distil"}, exclude_none=True),
+        **campaign.settings.compute.model_dump(include={"one_job"}, exclude_none=True),
     }
 
 

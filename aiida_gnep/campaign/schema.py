@@ -56,6 +56,9 @@ class TrainingBlock(_Block):
     validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
     split_seed: _Seed | None = None
     initial_model: str | None = None
+    prior: str | None = None
+    refit: bool | None = None
+    distil: bool | None = None
 
     @field_validator("seeds", mode="wrap")
     @classmethod
@@ -90,6 +93,7 @@ class ComputeBlock(_Block):
     device: Annotated[Literal["auto", "cpu", "cuda"], Word] = "auto"
     threads: int | None = Field(default=None, ge=1, le=1024)
     max_concurrent: int | None = Field(default=None, ge=1)
+    one_job: bool | None = None
     options: dict[str, Any] = {}
     clean_workdir: bool = False
     """For every job of the campaign, on any computer."""

@@ -1,7 +1,9 @@
 """Shows how a campaign is getting on: live bars in a terminal, one line for each finished step in a log."""
 
+import re
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,6 @@ from aiida import orm
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
-from aiida_gnep.calculations.train import LOSS_FILE, resolved_settings
 from aiida_gnep.cli.wording import as_text, round_line
 from aiida_gnep.operations.campaigns import state_of
 from aiida_gnep.operations.status import problems_of
@@ -18,7 +19,9 @@ from aiida_gnep.queries import wording
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.tree import failure_reason, history_of, round_of
+from pygnep.training.job import STAGE_FILE
 
+_EPOCH = re.compile(r"epoch (\d+)/(\d+)")
 # Walking the tree of processes takes many queries, and the jobs need the cores.
 _CPU_SHARE = 0.03
 
@@ -28,9 +31,10 @@ class _Row:
     task: TaskID
     round: int | None
     ended: bool = False
-    loss_file: Path | None = None
-    """Of a training job that runs on this machine."""
-    epochs: int = 0
+    title: str = ""
+    folder: Path | None = None
+    """Of a job that runs on this machine."""
+    stage: str = ""
 
 
 class CampaignProgress(Progress):
@@ -60,10 +64,17 @@ class CampaignProgress(Progress):
             self._walk(campaign)
             self.next_walk = time.monotonic() + min((time.thread_time() - before) / _CPU_SHARE, 5)
         for row in self.rows.values():
-            if row.loss_file and (last := _last_row(row.loss_file)):
-                status = f"epoch {last[0]:.0f}/{row.epochs}, force RMSE {1000 * last[3]:.0f} meV/A"
-                # One more than the epochs, or the row would count as finished while the job is still being parsed.
-                self.update(row.task, total=row.epochs + 1, completed=last[0], status=status)
+            if row.folder and (status := _status_in(row.folder)):
+                self._show_status(row, status)
+
+    def _show_status(self, row: _Row, status: str) -> None:
+        if epoch := _EPOCH.search(status):
+            # One more than the epochs, or the row would count as finished while the job is still being parsed.
+            self.update(row.task, total=int(epoch[2]) + 1, completed=int(epoch[1]))
+        elif (stage := status.partition(";")[0]) != row.stage:
+            row.stage = stage
+            self._log(f"{row.title}: {stage}")
+        self.update(row.task, status=as_text(status))
 
     def _walk(self, campaign: orm.ProcessNode) -> None:
         # In this order, every step of a round in the history has ended in the tree.
@@ -91,7 +102,7 @@ class CampaignProgress(Progress):
 
     def _update_step(self, title: str, number: int | None, step: Entry, tree: list[Entry]) -> None:
         if step.pk not in self.rows:
-            self.rows[step.pk] = _Row(self.add_task(title, total=None, status=""), number)
+            self.rows[step.pk] = _Row(self.add_task(title, total=None, status=""), number, title=title)
             if step.is_active:
                 self._log(f"{title}: started")
         row = self.rows[step.pk]
@@ -99,21 +110,19 @@ class CampaignProgress(Progress):
             return
         if not step.is_active:
             status = as_text(_outcome(step.node))
-            row.ended, row.loss_file = True, None
+            row.ended, row.folder = True, None
             self.update(row.task, total=1, completed=1, status=status)
             self._log(f"{title}: {status}")
             for warning in step.node.outputs.precision["warnings"] if "precision" in step.node.outputs else ():
                 self._print(f"Warning: {warning}")
-        elif not self.disable:
+        else:
             below = (entry for entry in tree if any(part is step for part in entry.lineage))
             self._update_jobs(row, [entry for entry in below if entry.is_job])
 
     def _update_jobs(self, row: _Row, jobs: list[Entry]) -> None:
         active = [job for job in jobs if job.is_active]
-        if active and (path := _local_loss_file(first := active[0].node)):
-            if path != row.loss_file:
-                row.loss_file, row.epochs = path, resolved_settings(first).epoch
-        else:
+        row.folder = _local_folder(active[0].node) if active and "train" in row.title.split() else None
+        if row.folder is None:
             self.update(row.task, status=f"jobs: {len(jobs) - len(active)} done, {len(active)} under way")
 
     def _log(self, line: str) -> None:
@@ -150,20 +159,22 @@ def _outcome(node: orm.ProcessNode) -> str:
         errors = node.outputs.potential.errors
         split = "validation" if errors.get("validation") else "train"
         return f"done, {split} force RMSE {1000 * errors[split]['force_rmse']:.1f} meV/A"
+    if "search" in node.outputs:
+        return f"done, with {wording.choice(node.outputs.search.get_dict())}"
     if "precision" in node.outputs:
         return f"done, within {wording.precision(node.outputs.precision.get_dict())}"
     return "done"
 
 
-def _local_loss_file(job: orm.CalcJobNode) -> Path | None:
+def _local_folder(job: orm.CalcJobNode) -> Path | None:
     folder = job.get_remote_workdir()
-    local = job.computer is not None and job.computer.transport_type == "core.local"
-    return Path(folder) / LOSS_FILE if folder and local and job.process_label == "TrainCalculation" else None
+    return Path(folder) if folder and job.computer and job.computer.transport_type == "core.local" else None
 
 
-def _last_row(path: Path) -> list[float] | None:
-    """The last one that has been written in full."""
-    try:
-        return [float(word) for word in path.read_text().split("\n")[-2].split()]
-    except (OSError, IndexError, ValueError):
-        return None
+def _status_in(folder: Path) -> str:
+    """What a training job says that it is doing, or the first of its members that is under way."""
+    for path in (*sorted(folder.glob(f"seed_*/{STAGE_FILE}")), folder / STAGE_FILE):
+        with suppress(OSError):
+            if text := path.read_text(errors="replace").strip():
+                return text if path.parent == folder else f"{_spaced(path.parent.name)}, {text}"
+    return ""

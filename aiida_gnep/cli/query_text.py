@@ -112,6 +112,8 @@ def _potential(answer: Answer) -> Iterator[str]:
     yield f"Origin: {wording.origin_of(answer)}"
     if starts := answer["warm_start"]:
         yield f"Warm start: from {', that from '.join(record['uuid'][:8] for record in starts)}"
+    if teachers := answer["teachers"]:
+        yield f"Student of: {_ids([record['uuid'] for record in teachers])}"
     if answer["identical"]:
         yield f"The same nep.txt is also stored as: {_ids(answer['identical'])}"
     yield f"Verdict: {answer['verdict'] or 'not validated'}"
@@ -128,6 +130,7 @@ def _potential(answer: Answer) -> Iterator[str]:
             for split, dataset in answer["datasets"].items()
         ),
     )
+    yield from filter(None, [wording.held_out(answer["refit"])])
     yield ""
     yield (
         f"Training job {training['calculation'][:8]}: {counted(training['epochs'], 'epoch')} on "

@@ -64,7 +64,8 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     say(f"Verdict: {summary['verdict']}{_tally(summary['validation'])}")
     if summary["verdict"] == "failed":
         say(f"  {summary['validation']['reasons'][0]}")
-    say(f"RMSE on the {split} set: {', '.join(figures)}")
+    which = ", before the last fit took it in" if summary.get("refit") and split == "validation" else ""
+    say(f"RMSE on the {split} set{which}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
 
 

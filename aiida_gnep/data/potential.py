@@ -21,7 +21,8 @@ class PotentialData(orm.Data):
     """A neuroevolution potential, kept in the repository as ``nep.txt``.
 
     The attributes hold what people query: ``elements``, ``chemical_system``, ``architecture``, ``content_hash`` and,
-    for a potential trained under AiiDA, its ``seed`` and ``errors``.
+    for a potential trained under AiiDA, its ``seed`` and ``errors``. One that was fitted to the validation frames too
+    has ``refit``, which says whose the validation errors are: a ``member``'s, or a ``student``'s before it saw them.
     """
 
     FILENAME = "nep.txt"
@@ -80,6 +81,10 @@ class PotentialData(orm.Data):
     def errors(self) -> dict[str, Any] | None:
         """RMSE and MAE on ``train``, ``validation`` and ``test``, in eV/atom and eV/A."""
         return self.base.attributes.get("errors")
+
+    @property
+    def refit(self) -> str | None:
+        return self.base.attributes.get("refit", None)
 
     @property
     def content_hash(self) -> str:

@@ -19,6 +19,11 @@ EXIT_CODES = {
 }
 
 
+def parse_json(text: str) -> Any:
+    # The database takes no NaN or infinity, which a diverged job may report.
+    return json.loads(text, parse_constant=lambda _: None)
+
+
 class PygnepParser(Parser):
     """Subclasses attach their outputs in ``parse_finished``, and what a failed job left in ``parse_failed``."""
 
@@ -53,8 +58,7 @@ class PygnepParser(Parser):
     def _read_result(self) -> dict[str, Any] | None:
         if RESULT_FILE not in self.retrieved.base.repository.list_object_names():
             return None
-        # The database takes no NaN or infinity, which a diverged job may report.
-        result = json.loads(self.read_retrieved(RESULT_FILE), parse_constant=lambda _: None)
+        result = parse_json(self.read_retrieved(RESULT_FILE))
         if not isinstance(result, dict) or result.get("format_version") != _FORMAT_VERSION:
             raise ValueError(
                 f"{RESULT_FILE} is not of version {_FORMAT_VERSION}. Install this release on the computer."

@@ -11,6 +11,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.parsers.base import PygnepParser
 from pygnep.active.folder import BATCH_FILE, OPINIONS_FILE
 from pygnep.formats.extxyz.files import read_extxyz
+from pygnep.simulation.folder import RESULTS_FILE
 
 _KEPT = ("format_version", "exploration", "calibration", "selection", "environment", "seconds")
 
@@ -25,4 +26,6 @@ class SelectParser(PygnepParser):
                 raise ValueError(f"{BATCH_FILE} and {OPINIONS_FILE} are not of the same frames")
             self.out("batch", DatasetData.from_frames(frames))
             self.out("opinions", opinions)
+        if (temporary / RESULTS_FILE).is_file():
+            self.out("results", orm.SinglefileData(temporary.absolute() / RESULTS_FILE))
         self.out("summary", orm.Dict({key: result[key] for key in _KEPT}))

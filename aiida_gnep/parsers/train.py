@@ -22,27 +22,26 @@ _COMPONENTS = {"energy": 1, "force": 3, "virial": 6}
 _MISSING_VIRIAL = -1e6
 
 
-class TrainParser(PygnepParser):
-    def parse_finished(self, result: dict[str, Any], temporary: Path) -> None:
-        self.out("result", orm.Dict(result))
-        text = (temporary / PotentialData.FILENAME).read_text(encoding="utf-8")
-        potential = PotentialData.from_text(text, seed=self.node.inputs.seed.value, errors=result["errors"])
-        loss = _read_table(self.read_retrieved(LOSS_FILE), LOSS_FILE, len(LOSS_COLUMNS))
+class FitParser(PygnepParser):
+    def read_fit(self, result: dict[str, Any], folder: Path, loss_text: str, seed: int) -> dict[str, Any]:
+        """The nodes of one finished fit."""
+        text = (folder / PotentialData.FILENAME).read_text(encoding="utf-8")
+        potential = PotentialData.from_text(text, seed=seed, errors=result["errors"])
+        if refit := result.get("refit"):
+            potential.base.attributes.set("refit", "student" if refit["validation_of"] == "student" else "member")
+        loss = _read_table(loss_text, LOSS_FILE, len(LOSS_COLUMNS))
         predictions = {
-            f"{quantity}_{split}": self._read_predictions(temporary, quantity, split)
+            f"{quantity}_{split}": self._read_predictions(folder, quantity, split)
             for split in SPLITS
             if f"{split}_set" in self.node.inputs
             for quantity in QUANTITIES
         }
-        self.out("potential", potential)
-        self.out("loss", orm.ArrayData(dict(zip(LOSS_COLUMNS, loss.T, strict=True))))
-        self.out("predictions", orm.ArrayData(predictions))
-
-    def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
-        if result is not None:
-            self.out("result", orm.Dict(result))
-        if (temporary / CHECKPOINT_FILE).is_file() and (result is None or result["status"] == "walltime"):
-            self.out("checkpoint", orm.SinglefileData(temporary.absolute() / CHECKPOINT_FILE))
+        return {
+            "result": orm.Dict(result),
+            "potential": potential,
+            "loss": orm.ArrayData(dict(zip(LOSS_COLUMNS, loss.T, strict=True))),
+            "predictions": orm.ArrayData(predictions),
+        }
 
     def _read_predictions(self, folder: Path, quantity: str, split: str) -> np.ndarray:
         name, components = f"{quantity}_{split}.out", _COMPONENTS[quantity]
@@ -54,6 +53,19 @@ class TrainParser(PygnepParser):
             table[:, components:][table[:, components:] == _MISSING_VIRIAL] = np.nan
         # Energies keep double precision, since those of all-electron codes are large.
         return table if quantity == "energy" else table.astype(np.float32)
+
+
+class TrainParser(FitParser):
+    def parse_finished(self, result: dict[str, Any], temporary: Path) -> None:
+        nodes = self.read_fit(result, temporary, self.read_retrieved(LOSS_FILE), self.node.inputs.seed.value)
+        for name, node in nodes.items():
+            self.out(name, node)
+
+    def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
+        if result is not None:
+            self.out("result", orm.Dict(result))
+        if (temporary / CHECKPOINT_FILE).is_file() and (result is None or result["status"] == "walltime"):
+            self.out("checkpoint", orm.SinglefileData(temporary.absolute() / CHECKPOINT_FILE))
 
 
 def _read_table(text: str, name: str, columns: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from aiida_gnep.queries.catalogue import records_of, verdicts_of
 from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment
 from aiida_gnep.queries.identifiers import Identifier, find_node, match_file
 from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
-from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, warm_start_chain
+from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, result_of, warm_start_chain
 from aiida_gnep.queries.usage import use_of_calculation, use_of_dataset
 
 _OF_A_DATASET = (
@@ -58,22 +58,29 @@ def describe_potential(potential: PotentialData) -> Answer:
     assert potential.pk is not None
     chain = warm_start_chain(potential.pk)
     records, verdict = records_of(chain), verdicts_of([potential.pk]).get(potential.pk)
+    own = chain[potential.pk]
+    taught = {pk: warm_start_chain(pk) for pk in (own.teachers if own else ())}
+    others = records_of({pk for each in taught.values() for pk in each})
     same = potentials_where({"attributes.content_hash": potential.content_hash}, "uuid")
     return {
         **records[potential.pk],
         "architecture": potential.architecture,
-        "training": training_of(potential) if chain[potential.pk] else None,
+        "training": training_of(potential) if own else None,
         "reasons": orm.load_node(verdict.pk).base.attributes.get("reasons") if verdict else [],
         "warm_start": [records[pk] for pk in chain if pk != potential.pk],
+        "refit": potential.refit,
+        "teachers": [
+            others[pk] | {"warm_start": [others[start] for start in [*each][1:]]} for pk, each in taught.items()
+        ],
         "identical": [uuid for (uuid,) in same if uuid != potential.uuid],
-        **_sources_of_chain(list(chain.values())),
+        **_sources_of_chain([training for each in (chain, *taught.values()) for training in each.values()]),
     }
 
 
 def training_of(potential: PotentialData) -> Answer:
     job = potential.creator
     assert job is not None
-    result = job.outputs.result.get_dict()
+    result = result_of(potential).get_dict()
     return {"calculation": job.uuid, **{key: result[key] for key in _OF_A_TRAINING}}
 
 

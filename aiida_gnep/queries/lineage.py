@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import TRAINING, ingredients
+from aiida_gnep.queries.graph import JOINT_TRAINING, TRAINING, ingredients
 
 FITTED = ("train", "validation")
 """The sets whose labels shape a potential. The test set is only measured."""
@@ -19,6 +19,8 @@ class Training:
     sets: dict[str, int] = field(default_factory=dict)
     """The PK of each split's dataset."""
     start: int | None = None
+    teachers: list[int] = field(default_factory=list)
+    """Only if it is their student: a refit may have found that no better, and gone on without them."""
 
 
 def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any]]:
@@ -31,15 +33,30 @@ def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any
 
 def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
     """Of those that were trained here."""
+    if not potentials:
+        return {}
     found: dict[int, Training] = {}
+    marks = potentials_where({"id": {"in": list(potentials)}}, "id", "attributes.start", "attributes.refit")
+    starts, students = {pk: start for pk, start, _ in marks}, {pk for pk, _, refit in marks if refit == "student"}
     for link, job, process_type in ingredients(potentials, "data.gnep.%"):
-        if process_type == TRAINING:
+        if process_type in (TRAINING, JOINT_TRAINING):
             training = found.setdefault(link.own, Training(job))
-            if link.label == "initial_potential":
+            if link.label == ("initial_potential" if process_type == TRAINING else starts[link.own]):
                 training.start = link.pk
-            else:
+            elif link.label.startswith("teachers__") and link.own in students:
+                training.teachers = sorted([*training.teachers, link.pk])
+            elif link.label.endswith("_set"):
                 training.sets[link.label.removesuffix("_set")] = link.pk
     return found
+
+
+def result_of(potential: PotentialData, output: str = "result") -> Any:
+    """The ``result``, ``loss`` or ``predictions`` of its fit, whether that had a job of its own or not."""
+    job = potential.creator
+    assert job is not None
+    if job.process_type != JOINT_TRAINING:
+        return job.outputs[output]
+    return job.outputs[{"result": "results", "loss": "losses"}.get(output, output)][f"seed_{potential.seed}"]
 
 
 def all_trainings() -> dict[int, Training]:

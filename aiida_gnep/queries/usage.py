@@ -41,7 +41,7 @@ def _use(count: Callable[[Collection[int]], Mapping[int, int]]) -> Answer:
     }
     fitted = {pk for pk, held in frames.items() if held["train"] or held["validation"]}
     shaped = set(fitted)
-    while heirs := {pk for pk, training in trainings.items() if training.start in shaped} - shaped:
+    while heirs := {pk for pk, training in trainings.items() if shaped & {training.start, *training.teachers}} - shaped:
         shaped |= heirs
     tested = {pk for pk, held in frames.items() if held["test"]} - shaped
     records = records_of(shaped | tested)

@@ -64,12 +64,32 @@ def keywords(settings: Mapping[str, Any]) -> list[str]:
     return [f"{key} {words(used[key])}" for key in sorted(used)]
 
 
+def choice(search: Mapping[str, Any]) -> str:
+    """The gist of what a search chose."""
+    parts = [
+        f"{key} {words(search['keywords'][key])}" for key in ("cutoff", "l_max", "epoch") if key in search["keywords"]
+    ]
+    if prior := search["prior"]:
+        parts.append({0: "no member", 1: "all members"}.get(prior["share"], "half the members") + " from the prior")
+    return "; ".join(parts) or "the model as it was given"
+
+
+def held_out(refit: str | None) -> str:
+    """Which fit the validation errors belong to, if that is not the potential's own."""
+    if refit is None:
+        return ""
+    return (
+        "The potential was last fitted to the training and validation frames together. "
+        f"The validation errors are those of the {'student' if refit == 'student' else 'best member'} before that."
+    )
+
+
 def origin_of(record: Answer) -> str:
     """What the potential is to its campaign."""
     roles = {
         "final": "the final potential",
         "intermediate": "chosen, and later replaced",
-        "member": "a member that was not chosen",
+        "member": "a member of a committee",
         "given": "given as a file, not trained in this profile",
     }
     parts = [f"{key} {record[key]}" for key in ("seed", "round") if record[key] is not None]
@@ -100,6 +120,8 @@ def label_sources(potential: Answer) -> list[str]:
         sentences.append(f"the files name {counted(len(absent), 'calculation')} that this profile does not hold")
     if any(record["role"] == "given" for record in potential["warm_start"]):
         sentences.append("the first potential of the warm start came as a file, and its data is unknown")
+    elif any(record["role"] == "given" for teacher in potential["teachers"] for record in teacher["warm_start"]):
+        sentences.append("a teacher started from a potential that came as a file, and its data is unknown")
     return sentences
 
 

@@ -26,7 +26,8 @@ def next_step(summary: Summary) -> str:
     if stop.get("reason") == "budget":
         return f"The loop has not converged: raise `iterations`, and {again}."
     if stop.get("reason") == "stalled":
-        return f"The loop has stopped gaining: choose a larger model or raise `force_tolerance`, and {again}."
+        cure = "" if (summary.get("search") or {}).get("trials") else "choose a larger model or "
+        return f"The loop has stopped gaining: {cure}raise `force_tolerance`, and {again}."
     if failed:
         return _more_data(failed[0], summary, again)
     if summary["verdict"] != PASSED:
@@ -40,7 +41,7 @@ def next_step(summary: Summary) -> str:
 
 def _more_data(check: Mapping[str, Any], summary: Summary, again: str) -> str:
     if check["kind"] == "dimer":
-        return f"Add close pairs to the training data or raise `zbl`, and {again}."
+        return f"Add close pairs to the training data or set a larger `zbl`, and {again}."
     if summary["active_learning"]:
         return f"Add the structure and temperature of '{check['subject']}' to `active_learning`, and {again}."
     block = "an `active_learning` block" if summary["labelling"] else "`reference` and `active_learning` blocks"

@@ -9,6 +9,7 @@ from aiida import orm
 from ase.data import chemical_symbols
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
+from aiida_gnep.queries.lineage import result_of
 from pygnep.frames import Frame, formula_of
 from pygnep.inspection.names import kind_of, name_of
 
@@ -31,8 +32,8 @@ class PredictedSet(NamedTuple):
 
 
 def predicted_sets(campaign: orm.ProcessNode) -> list[PredictedSet]:
-    job = campaign.outputs.potential.creator
-    tables = job.outputs.predictions
+    potential = campaign.outputs.potential
+    job, tables = potential.creator, result_of(potential, "predictions")
     return [
         PredictedSet(
             split,

@@ -24,6 +24,7 @@ def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     splits = [split for split in SPLITS if split in summary["datasets"]]
     quantities = [quantity for quantity in QUANTITIES if summary["errors"]["train"][f"{quantity}_rmse"] is not None]
     facts = {**summary, "campaign": campaign, "splits": splits, "headline": splits[-1], "quantities": quantities}
+    facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
     facts["predicted"] = predicted_sets(campaign)
     return templates().get_template("report.html.j2").render(facts, facts=facts)
 

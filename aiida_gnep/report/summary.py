@@ -11,6 +11,7 @@ from aiida_gnep.labelling.spin import unusual_states, usual_moment
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.queries.graph import UNITS
 from aiida_gnep.queries.labels import sources_of
+from aiida_gnep.queries.lineage import result_of
 from aiida_gnep.report.advice import is_emt, next_step
 from aiida_gnep.report.errors import describe_errors, predicted_sets
 from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
@@ -31,7 +32,8 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     assert committee is not None
     potential = campaign.outputs.potential
     ranking = committee.outputs.summary.get_dict()
-    result = potential.creator.outputs.result.get_dict()
+    best = committee.outputs.members[f"seed_{ranking['best_seed']}"]
+    result = result_of(potential).get_dict()
     datasets = {
         split: sets[f"{split}_set"]
         for split, sets in (("train", committee.outputs), ("validation", committee.outputs), ("test", committee.inputs))
@@ -68,6 +70,8 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             "content_hash": potential.content_hash,
         },
         "training": {key: result[key] for key in ("settings", "epochs", "best_epoch", "seconds", "environment")},
+        "search": committee.outputs.search.get_dict() if "search" in committee.outputs else None,
+        "refit": result.get("refit"),
         "committee": {
             "uuid": committee.uuid,
             "best_seed": ranking["best_seed"],
@@ -88,7 +92,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             *_magnetic_notices(fitted),
             *_round_notices(history),
             *_committee_notices(committee, ranking),
-            *result["notices"],
+            *dict.fromkeys([*result_of(best)["notices"], *result["notices"]]),
         ],
     }
     summary["notices"] = [notice for notice in summary["notices"] if not _repeats(notice, data_notices)]
@@ -159,9 +163,11 @@ def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> l
     notices = [f"Seed {failure['seed']} failed: {failure['message']}" for failure in ranking["failed"]]
     if ranking["chosen_on"] != "validation":
         notices.append("No frames were held out, so the member with the lowest training force error was chosen.")
-    asked = committee.inputs.parameters.get_dict()
+    if (refit := called_by_label(committee).get("refit")) and not refit.is_finished_ok:
+        notices.append(f"The last fit failed, so the potential is the best member: {failure_reason(refit)}")
     for member in ranking["members"]:
-        used = committee.outputs.members[f"seed_{member['seed']}"].creator.inputs.parameters.get_dict()
+        job = committee.outputs.members[f"seed_{member['seed']}"].creator
+        asked, used = job.caller.inputs.parameters.get_dict(), job.inputs.parameters.get_dict()
         if changes := [f"{key} {value:g}" for key, value in used.items() if asked.get(key) != value]:
             notices.append(f"Seed {member['seed']} failed at first, and was trained again with {', '.join(changes)}.")
     return notices

@@ -7,7 +7,9 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, WorkChain, if_, while_
 
+from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.calculations.ports import problem_of, settings_validator, validate_cap, value_input
+from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.select import SelectCalculation
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
@@ -16,13 +18,15 @@ from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.committee import CommitteeWorkChain
 from aiida_gnep.workflows.history import extended_history, record_failure, record_round, rounds_in
 from aiida_gnep.workflows.label import LabelWorkChain
+from aiida_gnep.workflows.restart import JOB_CODES
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import LoopState, selection_outputs
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain
 from pygnep.active.exploration import starting_cells
-from pygnep.active.rounds import same_conditions
+from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
+from pygnep.training.gnep_in import settings_from_mapping
 
 _SELECTION_ATTEMPTS = 3
 
@@ -62,7 +66,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             spec,
             "active_learning.max_concurrent",
             2,
-            "The runs of a round are dealt out to this many jobs.",
+            "The runs of a round are dealt out to this many jobs, if they have jobs of their own.",
             validate_cap,
         )
         spec.input_namespace("previous", required=False, help="What an earlier campaign left, to go on from.")
@@ -80,7 +84,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             while_(step.has_unlabelled_data)(step.label, step.inspect_labels),
             step.take_in_data,
             while_(step.goes_on)(
-                if_(step.has_committee)(
+                if_(step.can_explore)(
                     step.explore, step.inspect_runs, while_(step.lacks_selection)(step.select, step.inspect_selection)
                 ),
                 if_(step.has_batch)(step.label_batch, step.score_batch),
@@ -136,19 +140,18 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def has_committee(self) -> bool:
         return self.progress.committee is not None
 
+    def can_explore(self) -> bool:
+        """With no labelled data to go by, a prior knows best where the dynamics will go."""
+        state, inputs = self.progress, self.inputs
+        is_new = state.history is None and not state.selection and "train_set" not in inputs
+        return self.has_committee() or (is_new and "prior" in inputs.committee)
+
     def explore(self) -> None:
-        state = self.progress
-        loop, committee, number = self.inputs.active_learning, self.inputs.committee, orm.Int(state.round)
-        assert state.cells is not None
-        jobs: dict[str, Any] = steps.plan_exploration(state.cells, loop.settings, number, loop.max_concurrent)
-        inputs = {"code": loop.get("code", committee.code), "device": committee.device, "structures": state.cells}
-        if (options := loop.get("options", None if "code" in loop else committee.get("options"))) is not None:
-            inputs["options"] = options
-        inputs["potential"] = state.trained.potential
-        for name, job in sorted(jobs.items()):
-            state.runs[name] = self.submit(SimulateBaseWorkChain, **inputs, job=job, **self._named(name))
-        self.to_context(**state.runs)
-        state.explored += 1
+        """The job that selects runs the dynamics too, unless that needs jobs of its own."""
+        loop, committee = self.inputs.active_learning, self.inputs.committee
+        if not committee.get("one_job") or is_gpumd(loop.get("code", committee.code)):
+            self._launch_runs()
+        self.progress.explored += self.has_committee()
 
     def inspect_runs(self) -> ExitCode | None:
         for child in self.progress.runs.values():
@@ -159,33 +162,41 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def lacks_selection(self) -> bool:
         return not self.progress.selection
 
-    def select(self) -> None:
-        state = self.progress
-        committee, trained = self.inputs.committee, state.trained
-        options = committee.options.get_dict() if "options" in committee else {}
+    def select(self) -> ExitCode | None:
+        state, committee = self.progress, self.inputs.committee
+        if failure := self.inspect_runs():
+            return failure
+        code, options = committee.code, committee.options.get_dict() if "options" in committee else {}
+        if not state.runs:
+            code, options = self._engine()
+            options = for_all_at_once(options, code.computer, self.inputs.active_learning.max_concurrent.value)
         inputs = {
-            "code": committee.code,
+            "code": code,
             "device": committee.device,
             "settings": self.inputs.active_learning.settings,
             "round": orm.Int(state.round),
-            "potential": trained.potential,
-            "committee": dict(trained.members),
+            "potential": self._driver(),
+            "committee": dict(state.trained.members) if self.has_committee() else {},
             "structures": state.cells,
             "runs": {name: child.outputs.results for name, child in state.runs.items()},
-            **state.fitted_sets,
+            **(state.fitted_sets if self.has_committee() else {"train_set": state.sets["train_set"]}),
             **({} if state.pairs is None else {"pairs": state.pairs}),
             "metadata": {"call_link_label": self._label("select"), "options": options},
         }
         state.attempts += 1
         self.to_context(child=self.submit(SelectCalculation, inputs))
+        return None
 
     def inspect_selection(self) -> ExitCode | None:
-        job = self.ctx.child
+        state, job = self.progress, self.ctx.child
         if job.is_finished_ok:
-            self.progress.selection = selection_outputs(job)
+            state.selection = selection_outputs(job)
             return None
-        killed = job.exit_status == SelectCalculation.exit_codes.ERROR_OUTPUT_MISSING.status
-        if killed and self.progress.attempts < _SELECTION_ATTEMPTS:
+        if job.exit_status == JOB_CODES.ERROR_OUTPUT_MISSING.status and state.attempts < _SELECTION_ATTEMPTS:
+            return None
+        if not state.runs:
+            self.report(f"the dynamics gets jobs of its own, which can be resumed: {failure_reason(job)}")
+            self._launch_runs()
             return None
         return self._fail(self.exit_codes.ERROR_SELECTION_FAILED, failure_reason(job))
 
@@ -210,21 +221,36 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             return None
         labelled = child.outputs.dataset
         scored = (selection["summary"], selection["opinions"], child.outputs.summary, labelled)
-        state.results |= steps.score_labels(*scored, **self._named("score"))
-        state.pairs = state.results["pairs"]
+        by_prior = not (selection["summary"].creator.inputs.potential.errors or self.has_committee())
+        mark: dict[str, Any] = {"by_prior": orm.Bool(True)} if by_prior else {}
+        state.results |= steps.score_labels(*scored, **mark, **self._named("score"))
+        state.pairs = None if by_prior else state.results["pairs"]
         return self._grow({"new": labelled})
 
     def has_new_data(self) -> bool:
-        return self.progress.committee is None or "score" in self.progress.results
+        state = self.progress
+        if state.committee is None or "score" in state.results:
+            return True
+        return bool(self.inputs.committee.get("refit")) and "refit" not in state.committee.inputs and self._would_stop()
 
     def train(self) -> None:
         state = self.progress
         inputs = self.exposed_inputs(CommitteeWorkChain, "committee", agglomerate=False)
         # The split is ours, and never changes: a member's forerunner must not have seen what is now held out.
         inputs |= {**state.sets, "validation_fraction": orm.Float(0)}
+        if not self._would_stop():
+            # Only the potential that is handed over needs the last fit.
+            for switch in ("refit", "distil"):
+                inputs.pop(switch, None)
+        if state.search and not has_outgrown(
+            state.search.get_dict(), state.sets["train_set"].base.attributes.get("atoms")
+        ):
+            inputs["search"] = state.search
         if state.members and self.settings.warm_start:
             inputs["initial_members"] = state.members
-            if "initial_potential" not in inputs:
+            if "search" not in inputs:
+                inputs["drop_outgrown"] = orm.Bool(True)
+            if not (self._is_automatic() or {"prior", "initial_potential"} & inputs.keys()):
                 inputs["parameters"] = steps.at_full_rate(inputs["parameters"])
         self._start(CommitteeWorkChain, "committee", inputs)
 
@@ -233,14 +259,14 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         if not child.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_TRAINING_FAILED, failure_reason(child))
         state.committee, state.validation = child, None
+        if "search" in child.outputs and "search" not in child.inputs:
+            state.search, state.members = child.outputs.search, {}
         state.members = {**state.members, **child.outputs.members}
         return None
 
     def needs_verdict(self) -> bool:
         """Validation can cost reference dynamics, so it waits until the loop would otherwise stop."""
-        if not self.inputs.get("validation") or self.progress.validation is not None:
-            return False
-        return extended_history(self.settings, self._place(), self.progress.round_nodes())["stop"] is not None
+        return bool(self.inputs.get("validation")) and self.progress.validation is None and self._would_stop()
 
     def inspect_validation(self) -> ExitCode | None:
         self.progress.validation = self.ctx.child
@@ -265,6 +291,36 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             return self.exit_codes.ERROR_LABELLING_FAILED.format(message=" ".join(last["notices"]))
         return None
 
+    def _would_stop(self) -> bool:
+        """If no new verdict spoke against it."""
+        nodes = {name: node for name, node in self.progress.round_nodes().items() if name != "verdict"}
+        return extended_history(self.settings, self._place(), nodes)["stop"] is not None
+
+    def _is_automatic(self) -> bool:
+        return settings_from_mapping(self.inputs.committee.parameters.get_dict(), "parameters").is_automatic
+
+    def _driver(self) -> PotentialData:
+        return self.progress.best_member if self.has_committee() else self.inputs.committee.prior
+
+    def _engine(self) -> tuple[orm.AbstractCode, dict[str, Any]]:
+        """The code of the dynamics, and its options."""
+        loop, committee = self.inputs.active_learning, self.inputs.committee
+        options = loop.get("options", None if "code" in loop else committee.get("options"))
+        return loop.get("code", committee.code), options.get_dict() if options else {}
+
+    def _launch_runs(self) -> None:
+        state, loop = self.progress, self.inputs.active_learning
+        assert state.cells is not None
+        jobs: dict[str, Any] = steps.plan_exploration(
+            state.cells, loop.settings, orm.Int(state.round), loop.max_concurrent
+        )
+        code, options = self._engine()
+        inputs = {"code": code, "options": orm.Dict(options), "device": self.inputs.committee.device}
+        inputs |= {"structures": state.cells, "potential": self._driver()}
+        for name, job in sorted(jobs.items()):
+            state.runs[name] = self.submit(SimulateBaseWorkChain, **inputs, job=job, **self._named(name))
+        self.to_context(**state.runs)
+
     def _place(self) -> orm.Dict:
         place = {key: getattr(self.progress, key) for key in ("round", "explored", "notices")}
         return orm.Dict({**place, "campaign": self.node.uuid})
@@ -280,7 +336,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state, committee = self.progress, self.inputs.committee
         fraction = orm.Float(0) if "new_validation" in new else committee.validation_fraction
         seed = orm.Int(committee.split_seed.value + state.round)
-        grown, node = steps.grow_sets.run_get_node(fraction, seed, self.inputs.allow_mixed_levels, **state.sets, **new)
+        grouping: dict[str, Any] = {"trajectories": orm.Bool(True)} if self._is_automatic() else {}
+        mixed = self.inputs.allow_mixed_levels
+        grown, node = steps.grow_sets.run_get_node(fraction, seed, mixed, **{**grouping, **state.sets, **new})
         if not grown:
             return self._fail(self.exit_codes.ERROR_LABELLING_FAILED, failure_reason(node))
         if copies := grown.pop("test_copies").value:

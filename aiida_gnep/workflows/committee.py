@@ -1,23 +1,38 @@
-"""Several potentials that differ only in their seed."""
+"""From labelled frames to one potential: the choice of the model, a member for each seed, and a last fit."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
+from aiida_gnep.calculations.committee import CommitteeCalculation
 from aiida_gnep.calculations.ports import builder_with, validate_cap, value_input
+from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.protocols import load_protocol
+from aiida_gnep.workflows.restart import JOB_CODES
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.train_base import TrainBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from pygnep.active.rounds import best_first
+from pygnep.model import ELEMENTS
+from pygnep.training.committee import is_outgrown, seeds_from_prior
+from pygnep.training.defaults import for_model
+from pygnep.training.gnep_in import settings_from_mapping
+from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 from pygnep.training.splitting import choose_held_out
 
 SETS = ("train_set", "validation_set", "test_set")
+_JOB_ATTEMPTS = 3
+_SWITCHES = {
+    "one_job": "Train all seeds in one job. Any that it does not finish get a job of their own.",
+    "refit": "Fit the best member once more, to the training and validation frames together.",
+    "distil": "With `refit`: fit the members' mean on many made structures too, if that measures better.",
+}
 
 
 def seed_list(seeds: int | list[int], first: int = 1) -> list[int]:
@@ -26,10 +41,12 @@ def seed_list(seeds: int | list[int], first: int = 1) -> list[int]:
 
 
 @calcfunction
-def split_dataset(dataset: DatasetData, fraction: orm.Float, seed: orm.Int) -> dict[str, DatasetData]:
+def split_dataset(
+    dataset: DatasetData, fraction: orm.Float, seed: orm.Int, trajectories: orm.Bool | None = None
+) -> dict[str, DatasetData]:
     """``train_set`` and, unless no frame can be spared, ``validation_set``."""
     frames = dataset.get_frames()
-    held_out = set(choose_held_out(frames, fraction.value, seed.value))
+    held_out = set(choose_held_out(frames, fraction.value, seed.value, bool(trajectories)))
     parts = {
         "train_set": [frame for index, frame in enumerate(frames) if index not in held_out],
         "validation_set": [frames[index] for index in sorted(held_out)],
@@ -55,25 +72,20 @@ def rank_members(failures: orm.List, **results: orm.Dict) -> orm.Dict:
     )
 
 
-def _validate_seeds(node: orm.List, _: Any) -> str | None:
-    seeds = node.get_list()
-    if seeds and all(type(seed) is int and seed >= 0 for seed in seeds) and len(set(seeds)) == len(seeds):
-        return None
-    return "seeds must be one or more different whole numbers, none negative."
-
-
 def _validate_fraction(fraction: orm.Float, _: Any) -> str | None:
     return None if 0 <= fraction.value <= 0.5 else "validation_fraction must be from 0 to 0.5."
 
 
 class CommitteeWorkChain(ResumableWorkChain):
-    """Train one potential for each seed on a shared split of the data, and choose the best on the validation part."""
+    """Train one potential for each seed on a shared split of the data, and make the best of them."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(TrainBaseWorkChain, exclude=("seed", "checkpoint"))
-        spec.input("seeds", valid_type=orm.List, validator=_validate_seeds, help="One member is trained for each.")
+        spec.expose_inputs(TrainBaseWorkChain, exclude=("seed", "checkpoint", "refit", "teachers"))
+        spec.expose_inputs(
+            CommitteeCalculation, include=("seeds", "initial_members", "prior", "search", "drop_outgrown")
+        )
         value_input(spec, "max_concurrent", 2, "The most members that train at once.", validate_cap)
         value_input(
             spec,
@@ -83,17 +95,16 @@ class CommitteeWorkChain(ResumableWorkChain):
             _validate_fraction,
         )
         value_input(spec, "split_seed", 1, "Seeds that split.")
-        spec.input_namespace(
-            "initial_members",
-            valid_type=PotentialData,
-            dynamic=True,
-            required=False,
-            help="As `seed_<N>`, a potential for that member alone to start from, in place of `initial_potential`.",
+        for name, text in _SWITCHES.items():
+            spec.input(name, valid_type=orm.Bool, required=False, help=text)
+
+        step: Any = cls
+        spec.outline(
+            step.split, while_(step.has_unfinished_members)(step.launch_members), step.choose_best, step.inspect_refit
         )
 
-        spec.outline(cls.split, while_(cls.has_unfinished_members)(cls.launch_members), cls.choose_best)  # type: ignore[arg-type]
-
-        spec.output("potential", valid_type=PotentialData, help="The best member.")
+        spec.output("potential", valid_type=PotentialData, help="The result of the last fit, or else the best member.")
+        spec.output("search", valid_type=orm.Dict, required=False, help="The models that were tried, and the choice.")
         spec.output_namespace("members", valid_type=PotentialData, help="Each member that finished, as `seed_<N>`.")
         spec.output("summary", valid_type=orm.Dict, help="The members from best to worst, and those that failed.")
         spec.output("train_set", valid_type=DatasetData, help="The frames that were fitted.")
@@ -112,48 +123,144 @@ class CommitteeWorkChain(ResumableWorkChain):
         """``overrides`` has the keys of ``protocols/committee.yaml``."""
         return builder_with(cls, committee_inputs(code, protocol, overrides), train_set=train_set, test_set=test_set)
 
+    @cached_property
+    def settings(self) -> TrainSettings:
+        return settings_from_mapping(self.inputs.parameters.get_dict(), "parameters")
+
     def split(self) -> None:
-        if "validation_set" in self.inputs:
-            self.ctx.sets = {name: self.inputs[name] for name in ("train_set", "validation_set")}
+        inputs = self.inputs
+        if "validation_set" in inputs:
+            self.ctx.sets = {name: inputs[name] for name in ("train_set", "validation_set")}
         else:
-            self.ctx.sets = split_dataset(
-                self.inputs.train_set, self.inputs.validation_fraction, self.inputs.split_seed
-            )
+            grouping = {"trajectories": orm.Bool(True)} if self.settings.is_automatic else {}
+            self.ctx.sets = split_dataset(inputs.train_set, inputs.validation_fraction, inputs.split_seed, **grouping)
         self.out_many(self.ctx.sets)
         self.ctx.members = []
 
     def has_unfinished_members(self) -> bool:
-        return len(self.ctx.members) < len(self.inputs.seeds) or bool(self._running())
+        return self._needs_job() or bool(self._waiting_seeds() or self._running())
 
     def launch_members(self) -> None:
         """Fill the free places, then wait for the oldest member only, so that the next can take its place."""
-        free = self.inputs.max_concurrent.value - len(self._running())
-        inputs = {**self.exposed_inputs(TrainBaseWorkChain), **self.ctx.sets}
-        for seed in self.inputs.seeds.get_list()[len(self.ctx.members) :][:free]:
-            member = {**inputs, "seed": orm.Int(seed), "metadata": {"call_link_label": f"seed_{seed}"}}
-            if f"seed_{seed}" in self.inputs.get("initial_members", {}):
-                member["initial_potential"] = self.inputs.initial_members[f"seed_{seed}"]
+        if self._needs_job():
+            self._launch_job()
+            return
+        for seed in self._waiting_seeds()[: self.inputs.max_concurrent.value - len(self._running())]:
+            member = {**self._fit_inputs(seed, f"seed_{seed}"), **self._start_of(seed)}
             self.ctx.members.append(self.submit(TrainBaseWorkChain, **member))
         if running := self._running():
             self.to_context(awaited=running[0])
 
     def choose_best(self) -> ExitCode | None:
-        finished, failures = {}, []
+        finished, failures = self._finished_together(), []
         for node in self.ctx.members:
             seed = node.inputs.seed.value
             if node.is_finished_ok:
-                finished[f"seed_{seed}"] = node.outputs
+                finished[f"seed_{seed}"] = node.outputs.potential, node.outputs.result
             else:
                 failures.append({"seed": seed, "exit_status": node.exit_status, "message": failure_reason(node)})
                 self.report(f"seed {seed} failed: {failure_reason(node)}")
         if not finished:
-            return self.exit_codes.ERROR_ALL_MEMBERS_FAILED.format(message=failures[0]["message"])
+            reason = failures[0]["message"] if failures else failure_reason(self._jobs[-1])
+            return self.exit_codes.ERROR_ALL_MEMBERS_FAILED.format(message=reason)
 
-        summary = rank_members(orm.List(failures), **{label: outputs.result for label, outputs in finished.items()})
-        self.out("summary", summary)
-        self.out("members", {label: outputs.potential for label, outputs in finished.items()})
-        self.out("potential", finished[f"seed_{summary['best_seed']}"].potential)
+        summary = rank_members(orm.List(failures), **{label: result for label, (_, result) in finished.items()})
+        members = {label: potential for label, (potential, _) in finished.items()}
+        self.out_many({"summary": summary, "members": members, **({"search": self._search} if self._search else {})})
+        self.ctx.best = members[f"seed_{summary['best_seed']}"]
+        if self.inputs.get("refit") and "validation_set" in self.ctx.sets:
+            self._launch_refit(members)
         return None
+
+    def inspect_refit(self) -> None:
+        """The members are a result in themselves, so a last fit that fails costs only its gain."""
+        refit = self.ctx.get("refit")
+        if refit is not None and not refit.is_finished_ok:
+            self.report(f"the last fit failed, so the best member is the result: {failure_reason(refit)}")
+        self.out("potential", refit.outputs.potential if refit and refit.is_finished_ok else self.ctx.best)
+
+    @property
+    def _jobs(self) -> list[orm.CalcJobNode]:
+        return self.ctx.get("jobs", [])
+
+    @property
+    def _search(self) -> orm.Dict | None:
+        found = (job.outputs.search for job in self._jobs if "search" in job.outputs)
+        return self.inputs["search"] if "search" in self.inputs else next(found, None)
+
+    def _lacks_search(self) -> bool:
+        wanted = self.settings.is_automatic or "prior" in self.inputs
+        return wanted and "initial_potential" not in self.inputs and self._search is None
+
+    def _needs_job(self) -> bool:
+        if not self._jobs:
+            return self._lacks_search() or bool(self.inputs.get("one_job"))
+        killed = self._jobs[-1].exit_status == JOB_CODES.ERROR_OUTPUT_MISSING.status
+        return killed and self._lacks_search() and len(self._jobs) < _JOB_ATTEMPTS
+
+    def _launch_job(self) -> None:
+        inputs = {name: node for name, node in self.inputs.items() if name in CommitteeCalculation.spec().inputs}
+        metadata = {
+            "call_link_label": "members" if self.inputs.get("one_job") else "search",
+            "options": self._options(),
+        }
+        inputs |= {**self.ctx.sets, "fit": orm.Bool(bool(self.inputs.get("one_job"))), "metadata": metadata}
+        self.ctx.jobs = [*self._jobs, self.submit(CommitteeCalculation, inputs)]
+        self.to_context(awaited=self.ctx.jobs[-1])
+
+    def _launch_refit(self, members: Mapping[str, PotentialData]) -> None:
+        best, search = self.ctx.best, self._search
+        inputs = self._fit_inputs(best.seed, "refit") | {"initial_potential": best, "refit": orm.Bool(True)}
+        keywords = self.inputs.parameters.get_dict() | (search["keywords"] if search else {})
+        inputs["parameters"] = orm.Dict(
+            {key: value for key, value in keywords.items() if key not in ARCHITECTURE_KEYWORDS}
+        )
+        if self.inputs.get("distil") and len(members) > 1:
+            inputs["teachers"] = dict(members)
+        self.to_context(refit=self.submit(TrainBaseWorkChain, inputs | {"options": orm.Dict(self._options())}))
+
+    def _options(self) -> dict[str, Any]:
+        """Of a job that runs alone."""
+        options = self.inputs.options.get_dict() if "options" in self.inputs else {}
+        return for_all_at_once(options, self.inputs.code.computer, self.inputs.max_concurrent.value)
+
+    def _fit_inputs(self, seed: int, label: str) -> dict[str, Any]:
+        own = {"seed": orm.Int(seed), "metadata": {"call_link_label": label}}
+        return {**self.exposed_inputs(TrainBaseWorkChain), **self.ctx.sets, **own}
+
+    def _start_of(self, seed: int) -> dict[str, orm.Data]:
+        """What a member with a job of its own starts from, and its keywords if a search has added any."""
+        search, start = self._search, self.inputs.get("initial_members", {}).get(f"seed_{seed}")
+        if (
+            start
+            and search
+            and self.inputs.get("drop_outgrown")
+            and is_outgrown(start.get_model(), self.settings, search.get_dict())
+        ):
+            start = None
+        inputs = {} if start is None else {"initial_potential": start}
+        if search is None:
+            return inputs
+        chosen = search["keywords"] | {"search_effort": 0}
+        if start is not None:
+            chosen = for_model(self.settings, chosen)
+        elif seed in seeds_from_prior(self.inputs.seeds.get_list(), search.get_dict()):
+            elements = sorted(self.ctx.sets["train_set"].elements, key=ELEMENTS.index)
+            chosen = for_model(self.settings, chosen, is_prior=True) | {"type": [*(self.settings.type or elements)]}
+            inputs["initial_potential"] = self.inputs.prior
+        return {**inputs, "parameters": orm.Dict(self.inputs.parameters.get_dict() | chosen)}
+
+    def _finished_together(self) -> dict[str, tuple[PotentialData, orm.Dict]]:
+        done = (job.outputs for job in self._jobs if "members" in job.outputs)
+        return {label: (each.members[label], each.results[label]) for each in done for label in each.members}
+
+    def _waiting_seeds(self) -> list[int]:
+        # Bad input or an unusable device would only fail again.
+        hopeless = (JOB_CODES.ERROR_BAD_INPUT.status, JOB_CODES.ERROR_DEVICE.status)
+        if self._lacks_search() or any(job.exit_status in hopeless for job in self._jobs):
+            return []
+        begun = {*self._finished_together(), *(f"seed_{node.inputs.seed.value}" for node in self.ctx.members)}
+        return [seed for seed in self.inputs.seeds.get_list() if f"seed_{seed}" not in begun]
 
     def _running(self) -> list[orm.WorkChainNode]:
         return [node for node in self.ctx.members if not node.is_terminated]
@@ -164,9 +271,14 @@ def committee_inputs(
 ) -> dict[str, Any]:
     """The inputs of CommitteeWorkChain, but for the data."""
     settings = load_protocol("committee", protocol, overrides, free=("parameters", "options"))
+    asked = check_parameters((overrides or {}).get("parameters", {}))
+    if asked.get("recipe") == "paper" and "architecture" not in asked:
+        # The paper's recipe comes with the paper's model.
+        settings["parameters"].pop("architecture", None)
     return {
         "code": code,
         "parameters": orm.Dict(check_parameters(settings["parameters"])),
+        **{name: orm.Bool(True) for name in _SWITCHES if settings[name]},
         "device": orm.Str(settings["device"]),
         "options": orm.Dict(settings["options"]),
         "seeds": orm.List(seed_list(settings["seeds"])),

@@ -47,8 +47,8 @@ def _entry(place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
         "score": nodes["score"].get_dict() | {"pairs": nodes["pairs"].uuid} if "score" in nodes else None,
         "training": {
             "frames": sum(nodes[name].num_frames for name in ("train_set", "validation_set") if name in nodes),
-            "potential": nodes["potential"].uuid,
-            "errors": nodes["potential"].errors,
+            "potential": nodes["potential"].uuid if "potential" in nodes else None,
+            "errors": nodes["potential"].errors if "potential" in nodes else None,
         },
         "verdict": nodes["verdict"]["verdict"] if "verdict" in nodes else None,
         "notices": place["notices"],

@@ -35,7 +35,11 @@ def plan_exploration(cells: DatasetData, settings: orm.Dict, number: orm.Int, jo
 
 @calcfunction
 def score_labels(
-    selection: orm.Dict, opinions: orm.ArrayData, labelling: orm.Dict, labelled: DatasetData
+    selection: orm.Dict,
+    opinions: orm.ArrayData,
+    labelling: orm.Dict,
+    labelled: DatasetData,
+    by_prior: orm.Bool | None = None,
 ) -> dict[str, orm.Data]:
     """Compares the labels with what the committee predicted before they existed."""
     left_out = {failure["index"] for failure in labelling["failed"]}
@@ -46,7 +50,7 @@ def score_labels(
     calibration = Calibration(**selection["calibration"]) if selection["calibration"] else None
     deviation, error = deviations_and_errors(said, frames).astype(np.float32)
     return {
-        "score": orm.Dict(score(said, frames, calibration)),
+        "score": orm.Dict(score(said, frames, calibration, own_zero=bool(by_prior))),
         "pairs": orm.ArrayData({"deviation": deviation, "error": error}),
     }
 
@@ -56,7 +60,13 @@ def at_full_rate(parameters: orm.Dict) -> orm.Dict:
 
 
 @calcfunction
-def grow_sets(fraction: orm.Float, seed: orm.Int, allow_mixed_levels: orm.Bool, **sets: DatasetData) -> Any:
+def grow_sets(
+    fraction: orm.Float,
+    seed: orm.Int,
+    allow_mixed_levels: orm.Bool,
+    trajectories: orm.Bool | None = None,
+    **sets: DatasetData,
+) -> Any:
     """Adds ``new`` and ``new_validation`` to ``train_set`` and ``validation_set``, but no frame of ``test_set``."""
     try:
         levels = [node.level_of_theory for name, node in sorted(sets.items()) if name != "test_set"]
@@ -65,7 +75,9 @@ def grow_sets(fraction: orm.Float, seed: orm.Int, allow_mixed_levels: orm.Bool, 
         return ExitCode(400, str(error))
     names = ("train_set", "validation_set", "test_set", "new", "new_validation")
     frames = [sets[name].get_frames() if name in sets else [] for name in names]
-    train, validation, test_copies = grown_split(*frames, fraction=fraction.value, seed=seed.value)
+    train, validation, test_copies = grown_split(
+        *frames, fraction=fraction.value, seed=seed.value, trajectories=bool(trajectories)
+    )
     if not train:
         return ExitCode(400, "Every training frame is also in the test or validation set. Give separate frames.")
     parts = {"train_set": train, "validation_set": validation}

@@ -46,6 +46,8 @@ class LoopState(CampaignState):
     """Deviations and errors on the last batch, for the next calibration."""
     validation: orm.ProcessNode | None = None
     """Of the present committee."""
+    search: orm.Dict | None = None
+    """The latest choice of the model."""
 
     # Of the round that is under way.
     runs: dict[str, orm.ProcessNode] = field(default_factory=dict)
@@ -55,6 +57,11 @@ class LoopState(CampaignState):
     notices: list[str] = field(default_factory=list)
 
     @property
+    def best_member(self) -> PotentialData:
+        """Unlike the result of a refit, it has not seen the held-out frames, on which the selection is calibrated."""
+        return self.trained.members[f"seed_{self.trained.summary['best_seed']}"]
+
+    @property
     def fitted_sets(self) -> dict[str, DatasetData]:
         return {name: node for name, node in self.sets.items() if name != "test_set"}
 
@@ -62,7 +69,7 @@ class LoopState(CampaignState):
         """What the history's entry for this round is made of."""
         validated = self.validation.outputs if self.validation else {}
         nodes = {
-            "potential": self.trained.potential,
+            "potential": self.trained.potential if self.committee else None,
             "history": self.history,
             "selection": self.selection.get("summary"),
             "verdict": validated["verdict"] if "verdict" in validated else None,  # noqa: SIM401 - outputs have no get()

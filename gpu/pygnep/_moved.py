@@ -11,6 +11,7 @@ from typing import Any
 
 # For each module that has moved or lost names, the modules that have them now.
 MOVED = {
+    "active.selection": "active.distances",
     "analysis": "",
     "analysis.eos": "validation.eos structures.cells",
     "analysis.liquid": "validation.rdf simulation.job simulation.results",

@@ -17,6 +17,8 @@ MANY_BODY_TERMS = ("222", "1111", "112", "123", "233", "134")
 ELEMENTS = tuple(chemical_symbols[1:95])
 """H to Pu: what GPUMD knows."""
 
+MOST_FLEXIBLE_ZBL_ELEMENTS = 10
+
 
 @dataclass(frozen=True)
 class Zbl:
@@ -148,7 +150,7 @@ class Architecture:
                 f"the descriptor has {self.descriptor_size} entries, {angular} of them angular, and GPUMD allows 103 "
                 "and 90; lower n_max or l_max"
             )
-        if self.zbl and self.zbl.table and len(self.elements) > 10:
+        if self.zbl and self.zbl.table and len(self.elements) > MOST_FLEXIBLE_ZBL_ELEMENTS:
             return (
                 "GPUMD allows flexible ZBL, the only form that holds the typewise ZBL of versions 3.9.5 to 4.6 too, "
                 "for up to 10 elements"

@@ -26,7 +26,15 @@ def dataset(aiida_profile, frames):
 
 SMALL = {
     "reference": {"calculator": "emt"},
-    "training": {"cutoff": [4.5, 3.5], "n_max": [2, 2], "l_max": 2, "neuron": 6, "zbl": 2, "epoch": 15},
+    "training": {
+        "cutoff": [4.5, 3.5],
+        "n_max": [2, 2],
+        "l_max": 2,
+        "neuron": 6,
+        "basis_size": [8, 8],
+        "zbl": 2,
+        "epoch": 15,
+    },
     "validation": {"stability": False, "dimers": False},
     "compute": {"max_concurrent": 2},
     "active_learning": {

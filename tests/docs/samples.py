@@ -9,6 +9,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import write
 from ase.units import GPa
 
+from pygnep.formats.nep_txt import format_nep
+from tests.builders import random_model
 from tests.docs.pages import ROOT
 
 CRYSTAL = bulk("Al", a=4.0, cubic=True)
@@ -24,6 +26,7 @@ def write_samples(folder):
         write(folder / f"aimd_{piece}.xyz", _rattled(range(50 * piece, 50 * piece + 3), repeat=2))
     write(folder / "eos.xyz", [_labelled(_scaled(ratio)) for ratio in np.linspace(0.97, 1.03, 5)])
     write(folder / "from_outcar.xyz", [_with_stress_of_vasp(atoms) for atoms in _rattled(range(3))])
+    (folder / "nep89.txt").write_text(format_nep(random_model(["Al", "Cu"], 1)))
     shutil.copytree(ROOT / "tests/pygnep/formats/cp2k/point", folder / "runs/point")
 
 

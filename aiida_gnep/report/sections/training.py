@@ -8,6 +8,7 @@ from aiida import orm
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
+from aiida_gnep.queries.lineage import result_of
 from aiida_gnep.report.plots import GREY, INK, SPLIT_COLOURS, UNITS, image, legend_above, new_figure, plain_log_ticks
 
 
@@ -52,4 +53,4 @@ def seed_spread(members: Sequence[Mapping[str, Any]], best_seed: int, quantities
 
 
 def losses_of(campaign: orm.ProcessNode) -> dict[int, dict[str, np.ndarray]]:
-    return {each.seed: dict(each.creator.outputs.loss.get_iterarrays()) for each in campaign.outputs.members.values()}
+    return {each.seed: dict(result_of(each, "loss").get_iterarrays()) for each in campaign.outputs.members.values()}

@@ -1,6 +1,8 @@
-"""A selection as files in a folder, which is how ``pygnep select`` takes it."""
+"""A selection as files in a folder, which is how ``pygnep select`` takes it. Given no dynamics, it runs its own."""
 
 import json
+import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from itertools import count, takewhile
@@ -11,15 +13,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pygnep.active.committee import Committee, Opinion
-from pygnep.active.exploration import gather
+from pygnep.active.exploration import gather, plan_runs
 from pygnep.active.rounds import choose_batch, round_rng
 from pygnep.active.settings import LoopSettings
-from pygnep.errors import InputError
+from pygnep.calculator import NEPCalculator
+from pygnep.errors import InputError, OutOfTimeError
 from pygnep.formats.extxyz.files import read_extxyz, write_extxyz
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import atomic_path, read_text
-from pygnep.simulation.folder import REPORT_FILE, potential_file, reporting
-from pygnep.simulation.results import RunResult, read_results
+from pygnep.simulation.builtin import run_job
+from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, reporting
+from pygnep.simulation.job import Job
+from pygnep.simulation.results import RunResult, is_pending, read_results, write_results
 
 REQUEST_FILE = "select.json"
 """``format_version``, ``round``, ``settings``, and the ``pairs`` of deviation and error of the round before."""
@@ -45,14 +50,14 @@ def unpack_opinions(arrays: Mapping[str, np.ndarray]) -> list[Opinion]:
     return [Opinion(*values) for values in zip(arrays["energy"].tolist(), *per_atom, strict=True)]
 
 
-def select_in_folder(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
+def select_in_folder(folder: Path, device: str, threads: int | None, max_seconds: float = math.inf) -> dict[str, Any]:
     """Returns the content of result.json."""
     with reporting(folder / REPORT_FILE) as report, threadpool_limits(threads):
-        report |= _select(folder, device, threads)
+        report |= _select(folder, device, threads, time.monotonic() + max_seconds)
     return report
 
 
-def _select(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
+def _select(folder: Path, device: str, threads: int | None, deadline: float) -> dict[str, Any]:
     request = json.loads(read_text(folder / REQUEST_FILE))
     if request["format_version"] != 1:
         raise InputError(f"{folder / REQUEST_FILE} is from a later release. Install that release on this computer.")
@@ -62,9 +67,18 @@ def _select(folder: Path, device: str, threads: int | None) -> dict[str, Any]:
     results: dict[str, RunResult] = {}
     for path in takewhile(Path.exists, (folder / exploration_file(index) for index in count())):
         results |= read_results(path, str(path))
+    cells = read_extxyz(folder / CELLS_FILE)
+    if not results:
+        job = Job(runs=tuple(plan_runs(cells, settings, request["round"])))
+        driver = NEPCalculator(committee.members[0].model, device=device, threads=threads)
+        results = dict(run_job(job, cells, [driver], deadline=deadline))
+        if any(map(is_pending, results.values())):
+            raise OutOfTimeError("The time was up before the dynamics had ended.")
+        with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
+            write_results(file, results)
 
     held_out = read_extxyz(folder / HELD_OUT_FILE) if (folder / HELD_OUT_FILE).exists() else []
-    pool = gather(results, read_extxyz(folder / CELLS_FILE), settings, request["round"])
+    pool = gather(results, cells, settings, request["round"])
     train, rng = read_extxyz(folder / TRAIN_FILE), round_rng(settings, request["round"])
     selection, calibration = choose_batch(pool, committee, train, held_out, request["pairs"], settings, rng)
     if selection.frames:

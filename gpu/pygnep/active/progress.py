@@ -9,6 +9,7 @@ from pygnep.active.calibration import Calibration, rank_correlation
 from pygnep.active.committee import Opinion, deviations_and_errors
 from pygnep.active.settings import LoopSettings
 from pygnep.frames import Frame
+from pygnep.model import ELEMENTS
 
 Round = Mapping[str, Any]
 """An entry of the history's ``rounds``."""
@@ -17,11 +18,17 @@ _GAIN = 0.05
 _EMPTY_ROUNDS = 2
 
 
-def score(opinions: Sequence[Opinion], labelled: Sequence[Frame], calibration: Calibration | None) -> dict[str, Any]:
+def score(
+    opinions: Sequence[Opinion], labelled: Sequence[Frame], calibration: Calibration | None, own_zero: bool = False
+) -> dict[str, Any]:
+    """A potential that was trained on other labels has its ``own_zero`` of each element's energy."""
     deviation, error = deviations_and_errors(opinions, labelled)
     energies = [
         (each.energy - (frame.energy or 0)) / len(frame) for each, frame in zip(opinions, labelled, strict=True)
     ]
+    if own_zero:
+        shares = np.array([np.bincount(frame.numbers, minlength=len(ELEMENTS) + 1) / len(frame) for frame in labelled])
+        energies -= shares @ np.linalg.lstsq(shares, energies)[0]
     return {
         "frames": len(labelled),
         "atoms": len(error),

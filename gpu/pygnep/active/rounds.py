@@ -14,6 +14,8 @@ from pygnep.frames import Frame
 from pygnep.training.defaults import rate_from_scratch
 from pygnep.training.gnep_in import settings_from_mapping
 
+_GROWTH_FOR_A_SEARCH = 1.5
+
 
 def round_rng(settings: LoopSettings, number: int) -> np.random.Generator:
     return np.random.default_rng([settings.seed, number])
@@ -37,6 +39,11 @@ def choose_batch(
 def warm_start_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Fine-tuning takes small steps so as not to forget. Here all the old data is still there, so they only slow it."""
     return {**keywords, "start_lr": rate_from_scratch(settings_from_mapping(keywords, "parameters"))}
+
+
+def has_outgrown(search: Mapping[str, Any], atoms: int) -> bool:
+    """Whether the training set has grown so much that another model may suit it better."""
+    return atoms >= _GROWTH_FOR_A_SEARCH * search["atoms"]
 
 
 def best_first(results: Mapping[int, Mapping[str, Any]]) -> list[int]:

@@ -9,7 +9,7 @@ from pygnep.model import Architecture, Zbl
 
 _COULOMB = 14.399645  # eV angstrom
 _INVERSE_SCREENING_LENGTH = 2.134563  # 1 / angstrom
-_UNIVERSAL_SCREENING = (0.18175, 3.1998, 0.50986, 0.94229, 0.28022, 0.4029, 0.02817, 0.20162)
+UNIVERSAL_SCREENING = (0.18175, 3.1998, 0.50986, 0.94229, 0.28022, 0.4029, 0.02817, 0.20162)
 # The covalent radii of DFT-D3 (Grimme et al., J. Chem. Phys. 132, 154104) in pm, from H to Pu.
 _COVALENT_RADII = """
     32 46 120 94 77 75 71 63 64 67 140 125 113 104 110 102 99 96 176 154 133 122 121 110 107 104 100 99 101 109 112 109
@@ -32,7 +32,7 @@ def old_typewise_zbl(elements: tuple[str, ...], outer: float, factor: float) -> 
     It becomes a flexible table, which means the same to every version.
     """
     radii = _typewise_radii(elements, outer, factor)[np.triu_indices(len(elements))].tolist()
-    return Zbl(0, 0, table=tuple(value for radius in radii for value in (radius / 2, radius, *_UNIVERSAL_SCREENING)))
+    return Zbl(0, 0, table=tuple(value for radius in radii for value in (radius / 2, radius, *UNIVERSAL_SCREENING)))
 
 
 @cache
@@ -45,7 +45,7 @@ def repulsion_table(architecture: Architecture) -> np.ndarray:
     assert zbl is not None
     charges = np.array([atomic_numbers[element] for element in architecture.elements])
     form = np.empty((len(charges), len(charges), 10))
-    form[...] = (zbl.inner, zbl.outer, *_UNIVERSAL_SCREENING)
+    form[...] = (zbl.inner, zbl.outer, *UNIVERSAL_SCREENING)
     if zbl.table:
         first, second = np.triu_indices(len(charges))
         form[first, second] = form[second, first] = np.reshape(zbl.table, (-1, 10))

@@ -5,7 +5,7 @@ import click
 from pygnep.cli.group import LazyGroup
 
 _COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "properties", "selftest")
-_MODULES = {name: name for name in _COMMANDS} | {"select": "jobs", "analyse": "jobs", "check": "jobs"}
+_MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "select", "analyse", "check"), "jobs")
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)

@@ -12,11 +12,25 @@ from pygnep.cli.options import device_option, folder_argument, threads_option
 @folder_argument
 @device_option
 @threads_option
-def select(folder: Path, device: str, threads: int | None) -> None:
+@click.option("--max-seconds", type=click.FloatRange(min=0))
+def committee(folder: Path, device: str, threads: int | None, max_seconds: float | None) -> None:
+    """Choose the model, and train one potential for each seed."""
+    from pygnep.training.committee import train_committee
+
+    train_committee(folder, device, threads, max_seconds)
+
+
+@click.command(hidden=True)
+@folder_argument
+@device_option
+@threads_option
+@click.option("--max-seconds", type=click.FloatRange(min=0), default=math.inf)
+def select(folder: Path, device: str, threads: int | None, max_seconds: float) -> None:
     """Pick the frames of one round of active learning."""
     from pygnep.active.folder import select_in_folder
 
-    click.echo("Picked {selected} of {frames} frames.".format(**select_in_folder(folder, device, threads)["selection"]))
+    selection = select_in_folder(folder, device, threads, max_seconds)["selection"]
+    click.echo("Picked {selected} of {frames} frames.".format(**selection))
 
 
 @click.command(hidden=True)

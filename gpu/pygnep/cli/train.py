@@ -8,7 +8,9 @@ from typing import Any
 import click
 
 from pygnep.cli.options import device_option, threads_option
+from pygnep.training.gnep_in import format_gnep_in
 from pygnep.training.job import Job, Listener
+from pygnep.training.search.record import SEARCH_FILE
 from pygnep.training.trainer import Trainer
 
 _LOG_LINES = 10
@@ -20,10 +22,17 @@ class _Display(Listener):
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
         self._introduced = False
+        self._step = ""
         self._bar: Any = None
 
     def notice(self, text: str) -> None:
         click.echo(f"Note: {text}")
+
+    def stage(self, text: str) -> None:
+        step = text.partition(";")[0]
+        if step != self._step:
+            self._step = step
+            click.echo(f"{step[0].upper()}{step[1:]}.")
 
     def progress(self, trainer: Trainer) -> None:
         epoch, total = trainer.epoch, trainer.settings.epoch
@@ -89,6 +98,10 @@ def command(
     with ExitStack() as stack:
         result = Job(directory, Listener() if quiet else _Display(stack)).run(device, threads, resume, max_seconds)
     if not quiet:
+        if chosen := result.get("search", {}).get("keywords"):
+            click.echo(f"Chosen: {'; '.join(format_gnep_in(chosen).splitlines())}. See {SEARCH_FILE}.")
         click.echo(_error_table(result["errors"]))
+        if "refit" in result and "validation" in result["errors"]:
+            click.echo("The validation errors are those of the fit before, which had not seen those frames.")
         written = directory / "nep.txt" if "epochs" in result else f"the predictions to {directory}"
         click.echo(f"Wrote {written} in {result['seconds']:.1f} s.")

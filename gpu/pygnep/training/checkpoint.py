@@ -4,6 +4,7 @@ import json
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +13,17 @@ from pygnep.formats.text import atomic_path
 from pygnep.training.settings import TrainSettings
 from pygnep.training.trainer import Record, Trainer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Version 2 changed SOAP's bases for many elements. Version 3 adds the ``search``, and its keywords."""
 
 
-def write_checkpoint(path: Path, trainer: Trainer, fingerprint: str) -> None:
+def write_checkpoint(path: Path, trainer: Trainer, fingerprint: str, search: dict[str, Any] | None = None) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         "fingerprint": fingerprint,
         "settings": trainer.settings.model_dump(),
         "record": asdict(trainer.record),
+        "search": search,
     }
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez(
@@ -46,6 +49,7 @@ class Checkpoint:
                 )
             # As they were resolved then, so that a run outlives a change of the defaults.
             self.settings = TrainSettings(**header["settings"])
+            self.search: dict[str, Any] | None = header.get("search")
             self._record = Record(**header["record"])
         except InputError:
             raise

@@ -1,18 +1,19 @@
 """From the keywords that a user set to a complete recipe and an architecture."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pygnep.formats.nep_txt import terms_of_flags
 from pygnep.frames import Frame
 from pygnep.model import Architecture, Zbl
-from pygnep.training.settings import TrainSettings
+from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 
 _FEWEST_BATCH_ATOMS, _MOST_BATCH_ATOMS = 128, 2000
 _RATES = {"soap": 2e-2, "adam": 1e-2}
 _FEWEST_BATCHES = 25
 _STEPS = 20_000
 _FEWEST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 10, 50, 400
+_PRIOR_RATE_SHARE = 0.5
 
 
 def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
@@ -31,6 +32,15 @@ def rate_from_scratch(settings: TrainSettings) -> float:
     if settings.recipe == "paper" or "start_lr" in settings.model_fields_set:
         return settings.start_lr
     return tuned_defaults(settings.model_copy(update={"initial_model": None}))["start_lr"]
+
+
+def for_model(settings: TrainSettings, chosen: Mapping[str, Any], is_prior: bool = False) -> dict[str, Any]:
+    """Those of a search's keywords that hold for a fit that starts from a model, which has its own architecture."""
+    keywords = {key: value for key, value in chosen.items() if key not in ARCHITECTURE_KEYWORDS}
+    if settings.recipe == "tuned" and "start_lr" not in settings.model_fields_set:
+        # A member's own forerunner has nothing to forget, since all the old data is still there.
+        keywords["start_lr"] = (_PRIOR_RATE_SHARE if is_prior else 1) * rate_from_scratch(settings)
+    return keywords
 
 
 def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSettings:

@@ -14,7 +14,7 @@ from pygnep.training.settings import TrainSettings
 
 _AFTER_KEYWORD = re.compile(r"\s*[=:]\s*|\s+")
 _WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,30}")
-_TEXT_KEYWORDS = ("type", "loss_weighting", "recipe", "optimizer")
+_TEXT_KEYWORDS = ("type", "loss_weighting", "recipe", "optimizer", "architecture", "teachers")
 _EVOLUTION_KEYWORDS = (
     *("generation", "population", "lambda_1", "lambda_2", "sigma0", "initial_para"),
     *("save_potential", "output_interval"),
@@ -166,7 +166,7 @@ def _read_keywords(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
 
 
 def _parse_value(keyword: str, text: str) -> Any:
-    if keyword == "initial_model":
+    if keyword in ("initial_model", "prior"):
         return text.strip("\"'")
     words: list[Any] = [word.removesuffix(",").strip("\"'") for word in text.split()]
     numeric = keyword in (*TrainSettings.model_fields, *_OTHER_MODEL_KEYWORDS, "version", "import_q_scaler")

@@ -1,8 +1,10 @@
 """Reads and checks everything in a training folder, before any work starts."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import load_extxyz
@@ -11,8 +13,8 @@ from pygnep.formats.reading import ReadOptions
 from pygnep.formats.text import existing, parse_float, read_text
 from pygnep.frames import Frame, elements_of
 from pygnep.inspection.conventions import training_warnings
-from pygnep.model import Architecture, Model, cut_to_elements
-from pygnep.training.defaults import architecture_of
+from pygnep.model import MOST_FLEXIBLE_ZBL_ELEMENTS, Architecture, Model, cut_to_elements
+from pygnep.training.defaults import architecture_of, for_model
 from pygnep.training.gnep_in import open_end_notice, read_gnep_in, read_nep_in
 from pygnep.training.settings import TrainSettings
 
@@ -37,6 +39,32 @@ class Inputs:
     notices: list[str]
     fingerprint: str
     """Changes with the data and with the keywords that are set, but not with comments or the folder's name."""
+    prior: Model | None = None
+    teachers: list[Model] = field(default_factory=list)
+
+    def settings_with(self, keywords: Mapping[str, Any]) -> TrainSettings:
+        return TrainSettings(**self.settings.model_dump(exclude_unset=True) | dict(keywords))
+
+    def choosing(
+        self, keywords: Mapping[str, Any], from_prior: bool = False, train: Sequence[Frame] | None = None
+    ) -> "Inputs":
+        """With the keywords that a search chose. A fitted ZBL sees only ``train``, by default the training frames."""
+        if from_prior:
+            assert self.prior is not None
+            return self.starting_from(self.prior, self.settings.prior or "", for_model(self.settings, keywords, True))
+        settings = self.settings_with(keywords)
+        architecture = architecture_of(settings, self.architecture.elements)
+        if self.settings.zbl:
+            architecture = replace(architecture, zbl=self.architecture.zbl)  # which may be from zbl.in
+        if settings.zbl_fitted:
+            from pygnep.training.pair_term import with_pair_term
+
+            architecture = with_pair_term(architecture, train or self.frames["train"])
+        return replace(self, settings=settings, architecture=architecture)
+
+    def starting_from(self, model: Model, name: str, keywords: Mapping[str, Any]) -> "Inputs":
+        settings = self.settings_with({**keywords, "initial_model": name, "prior": None})
+        return replace(self, settings=settings, architecture=model.architecture, model=model)
 
 
 def read_inputs(directory: Path) -> Inputs:
@@ -71,9 +99,19 @@ def read_inputs(directory: Path) -> Inputs:
             files.append(directory / "zbl.in")
             architecture = _with_flexible_zbl(architecture, files[-1])
             notices.append("ZBL takes its flexible form from zbl.in.")
+    others = {}
     if not settings.prediction:
-        if problem := architecture.problem() or architecture.gpumd_problem():
+        if (
+            problem := architecture.problem()
+            or architecture.gpumd_problem()
+            or pair_term_problem(settings, architecture)
+        ):
             raise InputError(f"{source}: {problem}.")
+        for name in filter(None, (settings.prior, *settings.teachers)):
+            files.append(_kept_apart(directory, source, name))
+            others[name] = _cut(read_nep(files[-1]), architecture.elements, source, name)
+        if settings.prior:
+            check_agreement(settings, others[settings.prior].architecture, source)
         _check_frames(frames, architecture, source, trained_before=model is not None)
         for name, part in frames.items():
             warnings = training_warnings(part, virials=name == "train" and settings.lambda_v > 0)
@@ -83,6 +121,8 @@ def read_inputs(directory: Path) -> Inputs:
             raise InputError(
                 f"{source}: 'patience' needs validation frames. Add validation.xyz or validation_fraction."
             )
+        if settings.max_cost and not (settings.is_automatic or settings.prior):
+            notices.append("max_cost has no effect, since without 'architecture auto' no model is chosen.")
         if settings.lambda_v and all(frame.virial is None for frame in frames["train"]):
             notices.append("No training frame has a virial or a stress, so the potential's stress is not fitted.")
 
@@ -90,7 +130,22 @@ def read_inputs(directory: Path) -> Inputs:
     for path in files:
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
-    return Inputs(settings, architecture, frames, model, notices, digest.hexdigest())
+    prior, teachers = others.get(settings.prior or ""), [others[name] for name in settings.teachers if others]
+    return Inputs(settings, architecture, frames, model, notices, digest.hexdigest(), prior, teachers)
+
+
+def pair_term_problem(settings: TrainSettings, architecture: Architecture) -> str | None:
+    if settings.zbl_fitted and not settings.initial_model and len(architecture.elements) > MOST_FLEXIBLE_ZBL_ELEMENTS:
+        return f"GPUMD allows zbl_fitted for up to {MOST_FLEXIBLE_ZBL_ELEMENTS} elements; write 'zbl 2' in its place"
+    return None
+
+
+def _cut(model: Model, elements: Sequence[str], source: Path, name: str) -> Model:
+    if missing := [element for element in elements if element not in model.architecture.elements]:
+        raise InputError(
+            f"{source}: {name} has no {', '.join(missing)}. Use a potential with every element of the data."
+        )
+    return cut_to_elements(model, elements)
 
 
 def _read_settings(directory: Path, notices: list[str]) -> tuple[Path, TrainSettings]:
@@ -106,19 +161,22 @@ def _read_settings(directory: Path, notices: list[str]) -> tuple[Path, TrainSett
 def _model_path(directory: Path, source: Path, settings: TrainSettings) -> Path | None:
     if settings.prediction:
         return directory / "nep.txt"
-    if settings.initial_model is None:
-        return None
-    path = directory / settings.initial_model
-    if path.resolve() in ((directory / name).resolve() for name in ("nep.txt", "nep.previous.txt")):
-        raise InputError(f"{source}: training overwrites {path.name}. Give the initial model another name.")
+    return _kept_apart(directory, source, settings.initial_model) if settings.initial_model else None
+
+
+def _kept_apart(directory: Path, source: Path, name: str) -> Path:
+    path = directory / name
+    if path.resolve() in ((directory / own).resolve() for own in ("nep.txt", "nep.previous.txt")):
+        raise InputError(f"{source}: training overwrites {path.name}. Give that potential another name.")
     return path
 
 
 def check_agreement(settings: TrainSettings, architecture: Architecture, source: str | Path) -> None:
     """Refuses keywords that contradict the architecture of the initial model. 'type' may pick some of its elements."""
+    model = settings.initial_model or settings.prior
     if missing := [element for element in settings.type if element not in architecture.elements]:
         raise InputError(
-            f"{source}: 'type' differs from {settings.initial_model}, which has no {', '.join(missing)}. "
+            f"{source}: 'type' differs from {model}, which has no {', '.join(missing)}. "
             "List some of its elements, or start from another model."
         )
     architecture = architecture.for_elements(settings.type or architecture.elements)
@@ -126,8 +184,7 @@ def check_agreement(settings: TrainSettings, architecture: Architecture, source:
     for keyword, names in _FIELDS_OF_KEYWORD.items():
         if keyword in settings.model_fields_set and any(getattr(asked, n) != getattr(architecture, n) for n in names):
             raise InputError(
-                f"{source}: '{keyword}' differs from {settings.initial_model}, whose architecture cannot change. "
-                "Remove the keyword."
+                f"{source}: '{keyword}' differs from {model}, whose architecture cannot change. Remove the keyword."
             )
 
 
@@ -172,7 +229,7 @@ def _hold_out(frames: dict[str, list[Frame]], settings: TrainSettings, notices: 
     if "validation" in frames:
         notices.append("validation_fraction is not used, since there is a validation.xyz.")
     # The split does not follow the seed, so that runs with different seeds can be compared on it.
-    elif held := set(choose_held_out(frames["train"], settings.validation_fraction, seed=0)):
+    elif held := set(choose_held_out(frames["train"], settings.validation_fraction, 0, settings.is_automatic)):
         frames["validation"] = [frame for index, frame in enumerate(frames["train"]) if index in held]
         frames["train"] = [frame for index, frame in enumerate(frames["train"]) if index not in held]
     else:

@@ -18,13 +18,23 @@ NonNegative = Annotated[float, Field(ge=0)]
 Index = Annotated[int, Field(ge=0, le=16)]
 Switch = Annotated[int, Field(ge=0, le=1)]
 
-ARCHITECTURE_KEYWORDS = ("type", "cutoff", "n_max", "basis_size", "l_max", "neuron", "zbl", "use_typewise_cutoff_zbl")
+ARCHITECTURE_KEYWORDS = (
+    *("type", "cutoff", "n_max", "basis_size", "l_max", "neuron"),
+    *("zbl", "use_typewise_cutoff_zbl", "zbl_fitted"),
+)
+_LATER_KEYWORDS = ("architecture", "search_effort", "max_cost", "prior", "zbl_fitted", "refit", "teachers")
+_FileName = Annotated[str, Field(pattern=r"^[^#\r\n]+$")]
 
 
 class TrainSettings(BaseModel):
     """A keyword that is not set keeps the default written here, unless ``training.defaults`` has a better one."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    architecture: Annotated[Literal["fixed", "auto"], Word] = "fixed"
+    search_effort: float = Field(default=1.0, ge=0, le=100)
+    max_cost: float | None = Field(default=None, gt=0)
+    prior: _FileName | None = None
 
     type: Annotated[tuple[str, ...], Listed] = ()
     cutoff: Annotated[tuple[Annotated[float, Field(ge=2.5, le=100)], ...], Listed] = (8, 4)
@@ -34,6 +44,7 @@ class TrainSettings(BaseModel):
     neuron: int = Field(default=30, ge=1, le=200)
     zbl: float | None = Field(default=None, ge=1, le=4)
     use_typewise_cutoff_zbl: float | None = Field(default=None, ge=0.5)
+    zbl_fitted: Switch = 0
 
     lambda_e: NonNegative = 1.0
     lambda_f: NonNegative = 2.0
@@ -55,11 +66,22 @@ class TrainSettings(BaseModel):
     patience: int = Field(default=0, ge=0)
     validation_fraction: float = Field(default=0.0, ge=0, le=0.5)
     seed: int = Field(default=0, ge=0, lt=2**63)
-    initial_model: str | None = Field(default=None, pattern=r"^[^#\r\n]+$")
+    initial_model: _FileName | None = None
+    refit: Switch = 0
+    teachers: Annotated[tuple[_FileName, ...], Listed] = ()
 
     energy_shift: Switch = 0
     prediction: Switch = 0
     output_descriptor: int = Field(default=0, ge=0, le=2)
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.architecture == "auto"
+
+    def stored(self) -> dict[str, Any]:
+        """Every keyword, in JSON's types. Those that the first release lacks are left out unless they are in use."""
+        unused = {key for key in _LATER_KEYWORDS if getattr(self, key) == TrainSettings.model_fields[key].default}
+        return self.model_dump(mode="json", exclude=unused)
 
     @field_validator("type", mode="before")
     @classmethod
@@ -94,6 +116,34 @@ class TrainSettings(BaseModel):
     def _inside_angular_cutoff(cls, value: float | None, info: ValidationInfo) -> float | None:
         if value and value > min(info.data.get("cutoff", (4, 4))[1::2]):
             raise ValueError("the radius cannot exceed the angular cutoff")
+        return value
+
+    @field_validator("zbl_fitted")
+    @classmethod
+    def _one_repulsion(cls, value: int, info: ValidationInfo) -> int:
+        if value and info.data.get("zbl"):
+            raise ValueError("it takes the place of 'zbl', so give only one of the two")
+        return value
+
+    @field_validator("initial_model")
+    @classmethod
+    def _one_start(cls, value: str | None, info: ValidationInfo) -> str | None:
+        if value and info.data.get("prior"):
+            raise ValueError("it is always used, and 'prior' only if it measures better, so give only one of the two")
+        return value
+
+    @field_validator("refit")
+    @classmethod
+    def _needs_a_fit(cls, value: int, info: ValidationInfo) -> int:
+        if value and not info.data.get("initial_model"):
+            raise ValueError("it needs 'initial_model', the fit that the validation frames were held out of")
+        return value
+
+    @field_validator("teachers")
+    @classmethod
+    def _a_committee(cls, value: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        if value and (len(value) < 2 or not info.data.get("refit")):
+            raise ValueError("give two potentials or more, and the keyword 'refit 1' too")
         return value
 
     @field_validator("use_typewise_cutoff_zbl", mode="before")

@@ -1,4 +1,4 @@
-"""Holding frames out of training, without letting copies of them stay in."""
+"""Holding frames out of training, without letting copies of them, or their neighbours in a trajectory, stay in."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,33 +8,95 @@ import numpy as np
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import first_occurrences
 
+_ALIKE = 0.7
+"""The correlation of two frames' forces, above which one tells much of the other."""
+_COMPARED_AT_A_TIME = 2000
+_FEWEST_STRETCHES = 20
 
-def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int) -> list[int]:
+
+def even_sample(frames: Sequence[Frame], atoms: int) -> Sequence[Frame]:
+    """Every so many frames, which have about that many atoms at most, and every element."""
+    sample = list(frames[:: -(-sum(map(len, frames)) // atoms)])
+    present = {number for frame in sample for number in frame.numbers.tolist()}
+    for frame in frames:
+        if not present.issuperset(numbers := frame.numbers.tolist()):
+            sample.append(frame)
+            present.update(numbers)
+    return sample
+
+
+def groups_of(frames: Sequence[Frame], trajectories: bool) -> list[list[int]]:
+    """The indices of frames that must be held out together: copies and, if asked, stretches of a trajectory."""
+    firsts = first_occurrences(frames)
+    if trajectories:
+        firsts = _stretches(frames)[firsts]
+    groups: dict[int, list[int]] = {}
+    for index, first in enumerate(firsts.tolist()):
+        groups.setdefault(first, []).append(index)
+    return list(groups.values())
+
+
+def _stretches(frames: Sequence[Frame]) -> np.ndarray:
+    """For each frame, the first of its stretch. Forces tell them apart; positions do not, in a crystal."""
+    from scipy.sparse.csgraph import connected_components
+
+    same_atoms: dict[bytes, list[int]] = {}
+    for index, frame in enumerate(frames):
+        if frame.forces is not None and frame.forces.any():
+            same_atoms.setdefault(frame.numbers.tobytes(), []).append(index)
+    firsts, longest = np.arange(len(frames)), max(1, len(frames) // _FEWEST_STRETCHES)
+    for members in same_atoms.values():
+        for part in np.array_split(members, -(-len(members) // _COMPARED_AT_A_TIME)):
+            forces = np.array([np.ravel(frames[index].forces) for index in part])  # type: ignore[arg-type]
+            forces /= np.linalg.norm(forces, axis=1, keepdims=True)
+            count, labels = connected_components(forces @ forces.T > _ALIKE, directed=False)
+            for chain in (part[labels == label] for label in range(count)):
+                # One long trajectory has to be cut somewhere.
+                for stretch in np.array_split(chain, -(-len(chain) // longest)):
+                    firsts[stretch] = stretch[0]
+    return firsts
+
+
+def make_folds(frames: Sequence[Frame], count: int, seed: int) -> list[list[int]]:
+    """Up to ``count`` separate parts to hold out in turn. Any one of them leaves every element in the rest."""
+    groups, folds = groups_of(frames, trajectories=True), []
+    order = np.random.default_rng(seed).permutation(len(groups)).tolist()
+    for left in range(count, 0, -1):
+        taken = _take(frames, groups, order, max(1, round(sum(len(groups[index]) for index in order) / left)))
+        order = [index for index in order if index not in taken]
+        folds.append(sorted(frame for index in taken for frame in groups[index]))
+    return [fold for fold in folds if fold]
+
+
+def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, trajectories: bool = False) -> list[int]:
     """Sorted indices of about ``fraction`` of the frames, and of one at least unless ``fraction`` is zero.
 
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
     dissociation limit. A small set may therefore have nothing to spare.
     """
-    copies: dict[int, list[int]] = {}
-    for index, first in enumerate(first_occurrences(frames).tolist()):
-        copies.setdefault(first, []).append(index)
-    groups = list(copies.values())
+    groups = groups_of(frames, trajectories)
+    wanted = max(1, round(fraction * len(frames))) if fraction else 0
+    taken = _take(frames, groups, np.random.default_rng(seed).permutation(len(groups)).tolist(), wanted)
+    return sorted(frame for index in taken for frame in groups[index])
+
+
+def _take(frames: Sequence[Frame], groups: list[list[int]], order: list[int], wanted: int) -> set[int]:
+    """The first groups in ``order`` that can be spared, until they have ``wanted`` frames."""
     elements = [set(frames[group[0]].numbers.tolist()) for group in groups]
     groups_left = Counter(number for numbers in elements for number in numbers)
-    wanted = max(1, round(fraction * len(frames))) if fraction else 0
-
-    held_out: list[int] = []
-    for choice in np.random.default_rng(seed).permutation(len(groups)):
-        if len(held_out) >= wanted:
+    taken, count = set(), 0
+    for choice in order:
+        if count >= wanted:
             break
         group = groups[choice]
         lone_atom = len(frames[group[0]]) == 1 and not frames[group[0]].pbc.any()
-        too_many = len(held_out) + len(group) > max(2 * wanted, 2)
+        too_many = count + len(group) > max(2 * wanted, 2)
         if lone_atom or too_many or any(groups_left[number] == 1 for number in elements[choice]):
             continue
         groups_left.subtract(elements[choice])
-        held_out += group
-    return sorted(held_out)
+        taken.add(choice)
+        count += len(group)
+    return taken
 
 
 def grown_split(
@@ -46,6 +108,7 @@ def grown_split(
     *,
     fraction: float,
     seed: int,
+    trajectories: bool = False,
 ) -> tuple[list[Frame], list[Frame], int]:
     """The training and validation frames with the new ones added, and how many of those were test frames.
 
@@ -56,7 +119,7 @@ def grown_split(
     for_validation, for_either = firsts[: len(new_validation)], firsts[len(new_validation) :]
     given = [frame for frame, first in zip(new_validation, for_validation, strict=True) if first >= len(held)]
     fresh = [frame for frame, first in zip(new, for_either, strict=True) if first >= len(held) + len(new_validation)]
-    held_out = set(choose_held_out(fresh, fraction, seed))
+    held_out = set(choose_held_out(fresh, fraction, seed, trajectories))
     return (
         [*train, *(frame for index, frame in enumerate(fresh) if index not in held_out)],
         [*validation, *given, *(fresh[index] for index in sorted(held_out))],

@@ -9,6 +9,7 @@ from pygnep.training.labelled import LabelledSet
 from pygnep.training.settings import TrainSettings
 
 _ATOMS_FOR_STATISTICS = 200_000
+_QUIET_START = 0.2
 
 
 def random_parameters(architecture: Architecture, recipe: str, rng: np.random.Generator) -> np.ndarray:
@@ -35,6 +36,9 @@ def starting_weights(
     """As float64 NumPy arrays. An initial model keeps its scaler, and gives the same predictions as before."""
     rng = np.random.default_rng([settings.seed, 0])
     parameters = initial.parameters.copy() if initial else random_parameters(architecture, settings.recipe, rng)
+    if settings.is_automatic and not initial:
+        # What the data does not pin down keeps its random start, so that had better be small.
+        architecture.blocks(parameters).output[:] *= _QUIET_START
     stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
     pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
     size = architecture.descriptor_size

@@ -29,6 +29,12 @@ _TEST_ATOMS_PER_TRAINED = 0.15  # a prediction costs about a third of a gradient
 _FEWEST_TESTS = 10
 
 
+def score_of(settings: TrainSettings, errors: Errors) -> float:
+    """One number for a fit: a sum of the RMSEs of the labels that are trained, each with a similar say."""
+    terms = zip(_SCORE_WEIGHTS, _RMSE_NAMES, (settings.lambda_e, settings.lambda_f, settings.lambda_v), strict=True)
+    return sum(weight * (errors[name] or 0) for weight, name, used in terms if used)
+
+
 @dataclass
 class Record:
     """What has happened so far. ``history`` has a row of loss.out for each finished epoch."""
@@ -95,10 +101,7 @@ class Trainer:
         return _RATE_AFTER_ROLLBACK ** len(self.record.rollbacks)
 
     def score(self, errors: Errors) -> float:
-        """One number for the fit: a sum of the RMSEs of the labels that are trained, each with a similar say."""
-        trained = (self.settings.lambda_e, self.settings.lambda_f, self.settings.lambda_v)
-        terms = zip(_SCORE_WEIGHTS, _RMSE_NAMES, trained, strict=True)
-        return sum(weight * (errors[name] or 0) for weight, name, used in terms if used)
+        return score_of(self.settings, errors)
 
     def run_epoch(self) -> None:
         """Adds a row to the history. An epoch that diverges is undone, and repeated with a lower rate."""

@@ -8,8 +8,10 @@ from aiida import orm
 from ase.calculators.emt import EMT
 
 from aiida_gnep import run_locally, write_results
+from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.reuse import frame_key
+from aiida_gnep.queries import describe
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import Frame, NEPCalculator, read_frames
 from pygnep.errors import InputError
@@ -75,7 +77,21 @@ def test_each_member_starts_from_its_own_forerunner(first, second):
     assert len(trained) == 4
     for before, after in pairwise(trained):
         for seed, member in after.outputs.members.items():
-            assert member.creator.inputs.initial_potential.uuid == before.outputs.members[seed].uuid
+            assert describe(member)["warm_start"][0]["uuid"] == before.outputs.members[seed].uuid
+
+
+def test_a_round_is_two_jobs_beside_its_labels_and_only_the_last_potential_is_refitted(first):
+    jobs = {
+        label: [job.process_label for job in (step, *step.called_descendants) if isinstance(job, orm.CalcJobNode)]
+        for label, step in called_by_label(first).items()
+        if label.startswith("round_") and not label.endswith("label")
+    }
+    assert {label: kinds for label, kinds in jobs.items() if kinds} == {
+        "round_0_committee": ["CommitteeCalculation"],
+        "round_1_select": ["SelectCalculation"],
+        "round_1_committee": ["CommitteeCalculation", "TrainCalculation"],
+    }
+    assert len(load_results(called_by_label(first)["round_1_select"].outputs.results)) == 1
 
 
 def test_no_test_frame_and_no_held_out_frame_is_ever_trained_on(first, second, test_set):

@@ -101,10 +101,13 @@ def test_the_graph_is_unbroken_from_the_files_to_the_potential_and_its_curves(fo
 
 
 def test_calorine_and_emt_reproduce_the_reported_errors(folder, summary):
+    """The validation errors are the member's, since the potential has gone on to learn those frames."""
+    member = orm.load_node(summary["committee"]["members"][0]["uuid"])
+    (folder / "member.txt").write_text(member.get_text())
     residuals = []
     for frame in orm.load_node(summary["datasets"]["validation"]["uuid"]).get_frames():
         atoms = frame.to_atoms()
-        residuals.append(CPUNEP(str(folder / "out" / "nep.txt")).get_forces(atoms) - EMT().get_forces(atoms))
+        residuals.append(CPUNEP(str(folder / "member.txt")).get_forces(atoms) - EMT().get_forces(atoms))
     assert len(residuals) == 3
     assert summary["errors"]["validation"]["force_rmse"] == pytest.approx(np.sqrt(np.mean(np.square(residuals))), 1e-3)
 
@@ -160,7 +163,13 @@ def test_the_report_stands_alone_and_keeps_user_text_as_text(folder, summary):
 
 def test_the_log_shows_each_step_and_the_verdict(folder, summary):
     log = (folder / "log").read_text()
-    for text in ("label train set: done", "train seed 1: done", "validation: done", f"Verdict: {summary['verdict']}"):
+    for text in (
+        "label train set: done",
+        "train members: done",
+        "train refit: done",
+        "validation: done",
+        f"Verdict: {summary['verdict']}",
+    ):
         assert text in log
     assert [line.split()[0] for line in log.splitlines()[-2:]] == ["RMSE", "Next:"]
 

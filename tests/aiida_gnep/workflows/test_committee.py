@@ -2,7 +2,14 @@ import pytest
 from aiida import orm
 
 from aiida_gnep import run_locally
-from aiida_gnep.workflows.committee import CommitteeWorkChain, rank_members
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries import describe, find_potentials
+from aiida_gnep.queries.model_card import model_card
+from aiida_gnep.workflows.committee import CommitteeWorkChain, committee_inputs, rank_members
+from aiida_gnep.workflows.tree import called_by_label
+from pygnep import train
+from tests.builders import emt_frames
+from tests.pygnep.training.support import write_folder
 
 FAIL = """echo '{"format_version": 1, "status": "device", "message": "The card fell out."}' > result.json; exit 3"""
 
@@ -12,8 +19,23 @@ def committee(script_code, pygnep_code, dataset, tiny):
     code = script_code(f'if grep -qx "seed 2" gnep.in; then {FAIL}; fi\nexec {pygnep_code.get_executable()} "$@"')
     overrides = {"seeds": 3, "max_concurrent": 2, "validation_fraction": 0.25, "parameters": tiny}
     return run_locally(
-        CommitteeWorkChain.get_builder_from_protocol(code, dataset, protocol="fast", overrides=overrides)
+        CommitteeWorkChain.get_builder_from_protocol(code, dataset, protocol="paper", overrides=overrides)
     )
+
+
+@pytest.fixture(scope="module")
+def taught(script_code, pygnep_code, dataset, tmp_path_factory):
+    """With a prior that knows the frames well, and a joint job that loses its last member."""
+    path = tmp_path_factory.mktemp("prior")
+    keywords = {"cutoff": [5, 4], "n_max": [3, 2], "l_max": 2, "neuron": 8, "zbl_fitted": 1, "epoch": 30}
+    train(write_folder(path, keywords, train=emt_frames(40, seed=9, elements=("Ni", "Cu", "Au"))), threads=1)
+    code = script_code(f'{pygnep_code.get_executable()} "$@"; rm -rf seed_3')
+    overrides = {"seeds": 3, "validation_fraction": 0.25, "parameters": {"search_effort": 0, "epoch": 20}}
+    builder = CommitteeWorkChain.get_builder_from_protocol(code, dataset, overrides=overrides)
+    builder.prior = PotentialData.from_file(path / "nep.txt")
+    node = run_locally(builder)
+    assert node.is_finished_ok, node.exception or node.exit_message
+    return node
 
 
 def members_of(committee):
@@ -45,6 +67,34 @@ def test_the_third_member_waits_for_a_free_place(committee):
     first, second, third = members_of(committee)
     ends = [node.called[0].outputs.retrieved.ctime for node in (first, second)]
     assert second.ctime < min(ends) < third.ctime
+
+
+def test_one_job_trains_the_members_and_one_that_it_lost_gets_a_job_of_its_own(taught):
+    called, members = called_by_label(taught), taught.outputs.members
+    assert [label for label in called if label in ("members", "seed_3", "refit")] == ["members", "seed_3", "refit"]
+    assert members.seed_1.creator == members.seed_2.creator == called["members"]
+    assert called["members"].get_option("threads") == 2
+    assert taught.outputs.search["prior"]["share"] == 1
+    assert {tuple(member.elements) for member in members.values()} == {("Cu", "Au")}
+
+
+def test_the_last_fit_leads_through_its_teachers_to_the_data_and_the_prior(taught, dataset):
+    potential, members = taught.outputs.potential, {member.uuid for member in taught.outputs.members.values()}
+    assert {teacher.uuid for teacher in potential.creator.inputs.teachers.values()} == members
+    answer = describe(potential)
+    assert (answer["role"], answer["refit"]) == ("final", "student")
+    assert {teacher["uuid"] for teacher in answer["teachers"]} == members
+    assert {teacher["warm_start"][0]["uuid"] for teacher in answer["teachers"]} == {taught.inputs.prior.uuid}
+    assert sum(each["frames"] for each in answer["datasets"].values()) == dataset.num_frames
+    assert "validation errors are those of the student before that" in model_card(answer, None)
+    assert {record["role"] for record in find_potentials() if record["uuid"] in members} == {"member"}
+    assert describe(taught.outputs.members.seed_2)["training"]["settings"]["seed"] == 2
+
+
+def test_the_papers_recipe_keeps_the_papers_model(pygnep_code):
+    assert committee_inputs(pygnep_code, "balanced", None)["parameters"].get_dict() == {"architecture": "auto"}
+    assert "architecture" not in committee_inputs(pygnep_code, None, {"parameters": {"recipe": "paper"}})["parameters"]
+    assert not {"one_job", "refit", "distil"} & committee_inputs(pygnep_code, "paper", None).keys()
 
 
 @pytest.mark.parametrize(("scores", "best", "split"), [((0.2, 0.1), 2, "validation"), ((None, None), 1, "train")])

@@ -1,5 +1,7 @@
 """Rounds in which labelling or exploration fails, one with real CP2K, and one through GPUMD's files."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from aiida import orm
@@ -11,11 +13,13 @@ from aiida_gnep.queries import describe
 from aiida_gnep.queries.model_card import model_card
 from aiida_gnep.workflows.round_steps import score_labels
 from aiida_gnep.workflows.tree import called_by_label
+from pygnep import train
 from pygnep.active.committee import Opinion
 from pygnep.active.folder import pack_opinions
 from tests.aiida_gnep.labelling.test_cp2k_runs import ROUGH
 from tests.builders import emt_frames
 from tests.pygnep.simulation.support import gpumd_command, gpumd_versions
+from tests.pygnep.training.support import write_folder
 
 EMT_LEVEL = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
 
@@ -45,7 +49,9 @@ def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loo
     assert "no licence" in node.exit_message
     history = node.outputs.history
     assert history["stop"]["reason"] == "stalled"
-    assert [each["training"]["potential"] for each in history["rounds"]] == [node.outputs.potential.uuid] * 3
+    first, second, last = (each["training"]["potential"] for each in history["rounds"])
+    assert first == second
+    assert (last, node.outputs.potential.refit) == (node.outputs.potential.uuid, "member")
 
 
 def test_a_failed_exploration_hands_over_the_last_committee(small_loop, data, script_code, tmp_path):
@@ -102,7 +108,22 @@ def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, data, s
     assert [job.process_label for job in called_by_label(node)["round_1_explore_0"].called] == ["GpumdCalculation"]
     explored = node.outputs.history["rounds"][1]
     assert (explored["selection"]["frames"], explored["score"]["frames"]) == (15, 3)
-    assert "initial_potential" not in node.outputs.potential.creator.inputs
+    assert not describe(node.outputs.members.seed_1)["warm_start"]
+
+
+def test_a_prior_explores_before_there_is_a_committee(small_loop, tmp_path):
+    keywords = {"cutoff": [4.5, 3.5], "n_max": [2, 2], "l_max": 2, "neuron": 6, "zbl": 2, "epoch": 30}
+    # With another zero of energy, as a foreign potential has.
+    shifted = [replace(f, energy=f.energy + 50 * len(f)) for f in emt_frames(40, seed=9, elements=("Ni", "Cu", "Au"))]
+    train(write_folder(tmp_path, keywords, train=shifted), threads=1)
+    node = run_locally(small_loop({"training": {"prior": str(tmp_path / "nep.txt"), "epoch": 4}}))
+    assert node.is_finished_ok, node.exception or node.exit_message
+    (only,) = node.outputs.history["rounds"]
+    assert (only["selection"]["selected"], only["training"]["frames"]) == (6, 6 + 7)
+    assert only["score"]["energy_rmse"] < 0.05
+    assert called_by_label(node)["round_0_select"].inputs.potential.elements == ["Cu", "Au"]
+    write_results(node, tmp_path / "out")
+    assert "of the members start from it" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):

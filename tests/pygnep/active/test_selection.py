@@ -7,9 +7,11 @@ from scipy.spatial.distance import cdist
 from pygnep import NEPCalculator
 from pygnep.active.calibration import Calibration
 from pygnep.active.committee import Committee
+from pygnep.active.distances import farthest_points
 from pygnep.active.exploration import Pool
-from pygnep.active.selection import farthest_points, select
+from pygnep.active.selection import select
 from pygnep.active.settings import LoopSettings
+from pygnep.active.variance import most_informative
 from pygnep.training.splitting import grown_split
 from tests.builders import emt_frames, random_model
 
@@ -43,6 +45,21 @@ def test_sampling_agrees_with_the_plain_algorithm():
     for _ in range(9):
         expected.append(int(cdist(points, np.vstack([known, points[expected]])).min(axis=1).argmax()))
     assert farthest_points(known, points[:, None], [np.array([0])] * 50, 10, forced=1) == expected
+
+
+def test_each_pick_lowers_the_posterior_variance_of_the_pool_most():
+    rng = np.random.default_rng(1)
+    known, groups = rng.normal(size=(9, 12)), [rng.normal(size=(3, 12)) * rng.uniform(0.2, 2, 12) for _ in range(15)]
+    pool = np.concatenate(groups)
+
+    def variance(picks):
+        rows = np.concatenate([known, *(groups[pick] for pick in picks)])
+        return np.trace(pool @ np.linalg.inv(rows.T @ rows + 2 * np.median((pool**2).sum(1)) * np.eye(12)) @ pool.T)
+
+    expected = [0]
+    for _ in range(4):
+        expected.append(min(set(range(15)) - set(expected), key=lambda pick: variance([*expected, pick])))
+    assert most_informative(known, groups, 5, forced=1) == expected
 
 
 def test_only_frames_whose_expected_error_exceeds_the_tolerance_are_picked(doubts):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pygnep.frames import Frame
-from pygnep.training.splitting import choose_held_out
+from pygnep.training.splitting import choose_held_out, make_folds
 
 
 def frames_of(count, number=29, seed=0, atoms=4):
@@ -48,3 +48,35 @@ def test_small_sets_spare_one_frame_if_they_can():
     assert len(choose_held_out(frames_of(3), 0.1, 1)) == 1
     assert choose_held_out(frames_of(1) * 3, 0.1, 1) == []
     assert choose_held_out(frames_of(50), 0.0, 1) == []
+
+
+def trajectory(count, seed, memory):
+    """Frames whose forces forget themselves slowly."""
+    rng, frames = np.random.default_rng(seed), []
+    forces = rng.normal(size=(32, 3))
+    for frame in frames_of(count, seed=seed, atoms=32):
+        forces = memory * forces + np.sqrt(1 - memory**2) * rng.normal(size=forces.shape)
+        frames.append(replace(frame, forces=forces))
+    return frames
+
+
+def test_short_trajectories_are_held_out_whole_even_from_a_shuffled_file():
+    frames = [(run, frame) for run in range(30) for frame in trajectory(5, run, 0.98)]
+    runs, frames = zip(*(frames[index] for index in np.random.default_rng(0).permutation(150)), strict=True)
+    for held in (*make_folds(frames, 4, seed=1), choose_held_out(frames, 0.1, seed=1, trajectories=True)):
+        assert len(held) == 5 * len({runs[index] for index in held})
+
+
+def test_one_long_trajectory_is_held_out_in_stretches_and_unrelated_frames_one_by_one():
+    held = choose_held_out(trajectory(200, 1, 0.98), 0.1, seed=1, trajectories=True)
+    assert len(held) == 20
+    assert np.count_nonzero(np.diff(held) > 1) <= 1
+    unrelated = trajectory(200, 1, 0.0)
+    assert choose_held_out(unrelated, 0.1, 1, trajectories=True) == choose_held_out(unrelated, 0.1, 1)
+
+
+def test_folds_share_no_frame_and_never_take_the_last_of_an_element():
+    frames = [*frames_of(11), *frames_of(1, number=79)]
+    folds = make_folds(frames, 4, seed=2)
+    assert sorted(index for fold in folds for index in fold) == list(range(11))
+    assert make_folds(frames[:1], 4, seed=2) == []

@@ -1,0 +1,82 @@
+"""The search for the model and the training of every seed, in one job of ``pygnep committee``."""
+
+import json
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+
+from aiida_gnep.calculations.ports import value_input
+from aiida_gnep.calculations.train import LOSS_FILE, FitCalculation
+from aiida_gnep.data.potential import PotentialData
+from pygnep.training.committee import REQUEST_FILE, initial_file, member_folder
+from pygnep.training.search.record import SEARCH_FILE
+
+PRIOR_FILE = "prior.txt"
+
+
+def _validate_seeds(node: orm.List, _: Any) -> str | None:
+    seeds = node.get_list()
+    if seeds and all(type(seed) is int and seed >= 0 for seed in seeds) and len(set(seeds)) == len(seeds):
+        return None
+    return "seeds must be one or more different whole numbers, none negative."
+
+
+class CommitteeCalculation(FitCalculation):
+    """Choose the model, and train one potential for each seed. Only CommitteeWorkChain launches this."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("seeds", valid_type=orm.List, validator=_validate_seeds, help="One member is trained for each.")
+        spec.input_namespace(
+            "initial_members",
+            valid_type=PotentialData,
+            dynamic=True,
+            required=False,
+            help="As `seed_<N>`, a potential for that member alone to start from, in place of `initial_potential`.",
+        )
+        spec.input(
+            "prior", valid_type=PotentialData, required=False, help="Members start from it if that measures better."
+        )
+        spec.input(
+            "search", valid_type=orm.Dict, required=False, help="An earlier committee's `search`, whose choice is kept."
+        )
+        spec.input(
+            "drop_outgrown",
+            valid_type=orm.Bool,
+            required=False,
+            help="Train afresh in place of those `initial_members` that are not of the model which is now chosen.",
+        )
+        value_input(spec, "fit", True, "If false, the job only searches.")
+        spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.committee"
+
+        spec.output("search", valid_type=orm.Dict, required=False, help="What was tried, and what was chosen.")
+        kinds = {"members": PotentialData, "results": orm.Dict, "losses": orm.ArrayData, "predictions": orm.ArrayData}
+        for name, kind in kinds.items():
+            spec.output_namespace(name, valid_type=kind, required=False, help="Of each `seed_<N>` that finished.")
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        inputs, seeds = self.inputs, self.inputs.seeds.get_list()
+        own = [
+            (f"{member_folder(seed)}/{name}", ".", 2)
+            for seed in (seeds if inputs.fit.value else ())
+            for name in ("result.json", LOSS_FILE, *self.result_files)
+        ]
+        arguments = ["committee", ".", *self.device_arguments(), *self.walltime_arguments()]
+        calc_info = self.make_calc_info(arguments, temporary=[SEARCH_FILE, *own])  # type: ignore[list-item]
+        potentials = {
+            initial_file(seed): inputs.initial_members[member_folder(seed)]
+            for seed in seeds
+            if member_folder(seed) in inputs.get("initial_members", {})
+        }
+        keywords = {"seed": seeds[0]}
+        if "prior" in inputs:
+            keywords["prior"], potentials[PRIOR_FILE] = PRIOR_FILE, inputs.prior
+        self.write_inputs(folder, calc_info, keywords, potentials)
+        search = inputs.search.get_dict() if "search" in inputs else None
+        switches = {name: bool(inputs.get(name)) for name in ("fit", "drop_outgrown")}
+        with folder.open(REQUEST_FILE, "w") as handle:
+            json.dump({"format_version": 1, "seeds": seeds, "search": search, **switches}, handle)
+        return calc_info

@@ -1,0 +1,160 @@
+"""A search and a whole committee in one job, which is how ``pygnep committee`` takes them.
+
+The folder is that of ``pygnep train``, with a request beside it. Each member writes what ``pygnep train`` would, into a
+folder of its own. One that fails does not stop the others.
+"""
+
+import json
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from pygnep.backends.choice import create_engine, default_threads
+from pygnep.errors import DivergedError, GnepError, InputError
+from pygnep.formats.nep_txt import read_nep
+from pygnep.formats.text import read_text
+from pygnep.model import Architecture, Model, cut_to_elements
+from pygnep.training.defaults import for_model
+from pygnep.training.fitting import side_by_side
+from pygnep.training.inputs import Inputs, check_agreement, read_inputs
+from pygnep.training.job import STAGE_FILE, Job, Listener, sets_of
+from pygnep.training.labelled import LabelledSet
+from pygnep.training.lockstep import run_epoch_together
+from pygnep.training.search.record import needs_search
+from pygnep.training.settings import TrainSettings
+
+REQUEST_FILE = "committee.json"
+"""``format_version``, and the ports ``seeds``, ``fit``, ``search`` and ``drop_outgrown`` of the job."""
+
+
+def member_folder(seed: int) -> str:
+    return f"seed_{seed}"
+
+
+def initial_file(seed: int) -> str:
+    return f"initial_{seed}.txt"
+
+
+def seeds_from_prior(seeds: Sequence[int], search: Mapping[str, Any] | None) -> Sequence[int]:
+    if not (search and search["prior"]):
+        return ()
+    return seeds[: int(search["prior"]["alone"]) if len(seeds) == 1 else int(search["prior"]["share"] * len(seeds))]
+
+
+def is_outgrown(model: Model, settings: TrainSettings, search: Mapping[str, Any]) -> bool:
+    """Whether a new search wants another architecture than the model's, or a pair term fitted to more frames."""
+    chosen = TrainSettings(**settings.model_dump(exclude_unset=True) | search["keywords"])
+    try:
+        check_agreement(chosen, model.architecture, "")
+    except InputError:
+        return True
+    return bool(chosen.zbl_fitted or search["prior"])
+
+
+def train_committee(directory: Path, device: str, threads: int | None, max_seconds: float | None) -> dict[str, Any]:
+    """Returns the content of result.json."""
+    whole, threads = Job(directory, Listener()), threads or default_threads()
+    whole.deadline = math.inf if max_seconds is None else whole.started + max_seconds
+    with whole.failing(), threadpool_limits(1):
+        request, inputs = json.loads(read_text(directory / REQUEST_FILE)), read_inputs(directory)
+        if request["format_version"] != 1:
+            raise InputError(f"{directory / REQUEST_FILE} is from a later release. Install that one on this computer.")
+        # A device that cannot be used should not show only after the search.
+        engine = create_engine(inputs.architecture, device if request["fit"] else "cpu", 1)
+        search = request["search"]
+        if search is None and needs_search(inputs.settings):
+            search = whole.choose(inputs, threads)
+        if request["fit"]:
+            (directory / STAGE_FILE).unlink(missing_ok=True)
+            members = _members(whole, inputs, request, search)
+            if engine.environment["device"] == "cuda":
+                _fit_together(members, device)
+            else:
+                _fit_side_by_side(members, device, threads)
+        whole.write_result()
+    return whole.result
+
+
+def _members(
+    whole: Job, inputs: Inputs, request: Mapping[str, Any], search: Mapping[str, Any] | None
+) -> dict[Job, Inputs]:
+    chosen, members = search["keywords"] if search else {}, {}
+    afresh, seeds = None if inputs.model is None else inputs, request["seeds"]
+    for seed in seeds:
+        model = read_nep(path) if (path := whole.directory / initial_file(seed)).exists() else None
+        if model and not (request["drop_outgrown"] and search and is_outgrown(model, inputs.settings, search)):
+            check_agreement(inputs.settings.model_copy(update={"initial_model": path.name}), model.architecture, path)
+            model = cut_to_elements(model, inputs.settings.type or model.architecture.elements)
+            own = inputs.starting_from(model, path.name, for_model(inputs.settings, chosen) if search else {})
+        elif seed in seeds_from_prior(seeds, search):
+            own = inputs.choosing(chosen, from_prior=True)
+        else:
+            own = afresh = afresh or inputs.choosing(chosen)
+        job = Job(whole.directory / member_folder(seed), whole.listener)
+        job.directory.mkdir(exist_ok=True)
+        job.deadline, job.result["notices"] = whole.deadline, [*inputs.notices, *whole.result["notices"]]
+        members[job] = replace(own, settings=own.settings_with({"seed": seed}))
+    return members
+
+
+def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:
+    groups: dict[Architecture, list[Job]] = {}
+    for job, inputs in members.items():
+        groups.setdefault(inputs.architecture, []).append(job)
+    return list(groups.values())
+
+
+def _fit_side_by_side(members: Mapping[Job, Inputs], device: str, threads: int) -> None:
+    """Members of one architecture share their neighbour lists."""
+    each = max(1, threads // len(members))
+    sets: dict[Job, dict[str, LabelledSet]] = {}
+    for group in _by_architecture(members):
+        inputs = members[group[0]]
+        sets |= dict.fromkeys(group, sets_of(inputs, create_engine(inputs.architecture, "cpu", 1)))
+
+    def fit(job: Job) -> None:
+        with suppress(GnepError), job.failing():
+            job.started = time.monotonic()
+            job.start(members[job], create_engine(members[job].architecture, device, each), sets[job])
+            while not job.trainer.finished:
+                job.trainer.run_epoch()
+                job.after_epoch()
+            job.finish()
+
+    side_by_side(fit, members, threads)
+
+
+def _fit_together(members: Mapping[Job, Inputs], device: str) -> None:
+    """Members of one architecture share each launch too."""
+    for group in _by_architecture(members):
+        engine = create_engine(members[group[0]].architecture, device)
+        sets, running = sets_of(members[group[0]], engine), []
+        for job in group:
+            with suppress(GnepError), job.failing():
+                job.started = time.monotonic()
+                job.start(members[job], engine, sets)
+                running.append(job)
+        while running:
+            epochs, failure = {job: job.trainer.epoch for job in running}, None
+            try:
+                run_epoch_together([job.trainer for job in running])
+            except DivergedError as error:
+                failure = error
+            running = [job for job in running if _goes_on(job, failure if job.trainer.epoch == epochs[job] else None)]
+
+
+def _goes_on(job: Job, failure: GnepError | None) -> bool:
+    with suppress(GnepError), job.failing():
+        if failure:
+            raise failure
+        job.after_epoch()
+        if not job.trainer.finished:
+            return True
+        job.finish()
+    return False

@@ -1,0 +1,1 @@
+"""``architecture auto`` and ``prior``: choosing the model on held-out frames."""

@@ -1,0 +1,28 @@
+"""``search.json``: what a search tried and chose. docs/reference/training.md has its keys."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pygnep.formats.text import write_text
+from pygnep.training.inputs import Inputs
+from pygnep.training.settings import TrainSettings
+
+FORMAT_VERSION = 1
+SEARCH_FILE = "search.json"
+
+
+def needs_search(settings: TrainSettings) -> bool:
+    """An initial model leaves nothing to choose."""
+    return (settings.is_automatic or settings.prior is not None) and not (settings.initial_model or settings.prediction)
+
+
+def searched(
+    directory: Path, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]
+) -> dict[str, Any]:
+    from pygnep.training.search.race import search
+
+    record = {"format_version": FORMAT_VERSION, **search(inputs, threads, deadline, tell)}
+    write_text(directory / SEARCH_FILE, json.dumps(record, indent=1) + "\n")
+    return record

@@ -1,0 +1,118 @@
+"""The models that the search may try: where it starts, how it moves on, and what each costs to run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pygnep.frames import Frame
+from pygnep.inspection.geometry import pairs_within
+from pygnep.model import MOST_FLEXIBLE_ZBL_ELEMENTS, Architecture
+from pygnep.training.splitting import even_sample
+
+Keywords = Mapping[str, Any]
+
+_SAMPLE_ATOMS = 3000
+_LONGEST = 10.0
+_SHORTEST_CUTOFFS, _LONGEST_START = (3.5, 3.0), (8.5, 7.0)
+_NEIGHBOURS = (52, 30)
+"""The first cutoffs reach the shells that hold so many neighbours."""
+_BEYOND_THE_SHELL = 1.04
+_FEW_ATOMS = 3000
+_SIZES: tuple[Keywords, ...] = (
+    {"n_max": [4, 4], "basis_size": [8, 8], "neuron": 30},
+    {"n_max": [6, 6], "basis_size": [8, 8], "neuron": 70},
+    {"n_max": [8, 8], "basis_size": [10, 10], "neuron": 60},
+    {"n_max": [10, 10], "basis_size": [12, 12], "neuron": 80},
+)
+# Only terms that every supported version of GPUMD evaluates.
+_FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS = [4], [4, 2, 1], [6, 2, 1]
+_PLAIN_ZBL = 2.0
+_LOSS = {"lambda_e": 5.0, "lambda_v": 0.25}
+_CUTOFF_STEP = 1.15
+
+
+class Shells:
+    """How the neighbours of the data's atoms are spread over distance."""
+
+    def __init__(self, frames: Sequence[Frame]) -> None:
+        rows = []
+        for frame in even_sample(frames, _SAMPLE_ATOMS):
+            first, second, vectors = pairs_within(frame, _LONGEST)
+            bins = (np.linalg.norm(vectors, axis=1) * 10).astype(int)
+            counts = np.zeros((len(frame), int(10 * _LONGEST) + 1), int)
+            for atoms in (first, second):
+                np.add.at(counts, (atoms, bins), 1)
+            rows.append(counts.cumsum(axis=1))
+        self._within = np.concatenate(rows)
+
+    def count(self, cutoff: float) -> float:
+        """The mean number of neighbours."""
+        means = np.r_[0, self._within.mean(axis=0)]
+        return float(np.interp(cutoff, np.arange(len(means)) / 10, means) * max(1, cutoff / _LONGEST) ** 3)
+
+    def reach(self, neighbours: int) -> float:
+        """How far the median atom's neighbour of that rank is, or its last one in a small molecule."""
+        last = np.minimum(neighbours, self._within[:, -1:])
+        return float(np.median((self._within >= last).argmax(axis=1) + 1) / 10)
+
+    def cost(self, architecture: Architecture, pair_term: bool = False) -> float:
+        """The arithmetic of one atom's force, in a unit of no meaning."""
+        radial, angular = (self.count(float(cutoffs.mean())) for cutoffs in architecture.pair_cutoffs)
+        (n_radial, n_angular), (k_radial, k_angular) = np.add([architecture.n_max, architecture.basis_size], 1)
+        harmonics = architecture.l_max * (architecture.l_max + 2)
+        return float(
+            radial * (60 + n_radial * k_radial)
+            + angular * (60 + n_angular * k_angular + (8 + 2 * n_angular) * harmonics + 100 * pair_term)
+            + 2 * architecture.descriptor_size * architecture.neurons
+        )
+
+
+def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
+    reaches = [_BEYOND_THE_SHELL * shells.reach(count) for count in _NEIGHBOURS]
+    repulsion = {"zbl_fitted": 1} if elements <= MOST_FLEXIBLE_ZBL_ELEMENTS else {"zbl": _PLAIN_ZBL}
+    few = atoms / elements < _FEW_ATOMS and atoms < 2 * _FEW_ATOMS
+    size = {**_SIZES[1 if few else 2], "l_max": _FEWER_TERMS if few else _USUAL_TERMS}
+    return {"cutoff": _cutoffs(*np.minimum(reaches, _LONGEST_START)), **size, **repulsion, **_LOSS}
+
+
+def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:
+    """The guess, and then ever cheaper ones."""
+    guess = dict(guess)
+    yield guess
+    yield (guess := {**guess, **_SIZES[0]})
+    yield (guess := guess | {"l_max": _FEWER_TERMS})
+    while (shorter := _cutoffs(*(cutoff / _CUTOFF_STEP for cutoff in guess["cutoff"]))) != guess["cutoff"]:
+        yield (guess := guess | {"cutoff": shorter})
+    yield guess | {"n_max": [2, 2], "basis_size": [4, 4], "l_max": [2], "neuron": 10}
+
+
+def other_cutoffs(keywords: Keywords) -> list[Keywords]:
+    radial, angular = keywords["cutoff"][:2]
+    step = _CUTOFF_STEP
+    pairs = [(radial * step, angular * step), (radial / step, angular / step), (radial * step, angular / step)]
+    return [{"cutoff": _cutoffs(*pair)} for pair in pairs]
+
+
+def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:
+    """One more step of the kind that has just paid."""
+    return [{"cutoff": _cutoffs(*np.square(after["cutoff"]) / before["cutoff"])}]
+
+
+def other_parts(keywords: Keywords) -> dict[str, list[Keywords]]:
+    """Changes that hardly depend on each other, by what they change."""
+    size = min(range(len(_SIZES)), key=lambda index: abs(_SIZES[index]["n_max"][1] - keywords["n_max"][1]))
+    terms = (_FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS)
+    return {
+        "sizes": [_SIZES[index] for index in (size - 1, size + 1) if 0 <= index < len(_SIZES)],
+        "many-body terms": [
+            {"l_max": each} for each in (terms if keywords.get("l_max") != _FEWER_TERMS else terms[:2])
+        ],
+        "repulsion": [{"zbl_fitted": 0, "zbl": _PLAIN_ZBL}] if keywords.get("zbl_fitted") else [],
+        "loss": [{key: factor * weight for key, weight in _LOSS.items()} for factor in (0.2, 4)],
+    }
+
+
+def _cutoffs(radial: float, angular: float) -> list[float]:
+    radial, angular = np.clip([radial, angular], _SHORTEST_CUTOFFS, _LONGEST).round(1).tolist()
+    return [radial, min(radial, angular)]

@@ -1,0 +1,176 @@
+"""Short fits of candidate models, each measured on frames that it did not see."""
+
+import json
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pygnep.backends.choice import create_engine
+from pygnep.errors import DivergedError
+from pygnep.formats.nep_txt import most_gpumd_neighbors
+from pygnep.frames import Frame
+from pygnep.training.defaults import with_defaults
+from pygnep.training.fitting import fitted, side_by_side, values_of, work_of_epoch
+from pygnep.training.inputs import Inputs
+from pygnep.training.labelled import LabelledSet, Values
+from pygnep.training.loss import batches_per_epoch
+from pygnep.training.search.space import Keywords
+from pygnep.training.splitting import even_sample, make_folds
+from pygnep.training.trainer import Trainer
+
+_MOST_ATOMS = 30_000
+_FOLDS = 4
+_ENOUGH_FRAMES, _ENOUGH_ATOMS = 30, 1500
+"""Folds are held out in turn until they have had so many."""
+_USUAL_EPOCHS, _USUAL_STEPS, _MOST_WORK = 50, 1300, 600_000
+"""Of one candidate's trials, the work being that of all folds together."""
+_UNRACED_EPOCHS = 100
+_FEWEST_EPOCHS = 3
+_FORCE_SLACK = 0.97
+_SCORE_WEIGHTS = np.array([2.0, 1.0, 0.2])
+
+
+class OutOfSearchTime(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """``text`` is its keywords as JSON, so that it can be looked up."""
+
+    text: str
+    from_prior: bool = False
+    length: float = 1.0
+    """Its share of the usual work of a trial."""
+    member: int = 0
+    """Candidates that differ only in this differ in their seed."""
+
+    @classmethod
+    def of(cls, keywords: Keywords) -> "Candidate":
+        return cls(json.dumps(keywords, sort_keys=True))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return json.loads(self.text)
+
+
+Team = Sequence[Candidate]
+
+
+class Comparison(NamedTuple):
+    ratio: float
+    """Of two scores on the same frames. It is infinite for a model that diverged, or that GPUMD could not hold."""
+    error: float
+    """Its standard error over those frames."""
+    force_ratio: float = math.nan
+    """Of the force RMSEs, which show a loss on a few frames that the score passes over."""
+
+    def at_worst(self, errors: float) -> float:
+        return float(np.fmax(self.ratio + errors * self.error, _FORCE_SLACK * self.force_ratio))
+
+
+class Trials:
+    """They run on the CPU, one to a thread: a GPU would have to compile each architecture for a few small batches."""
+
+    def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[int], None]) -> None:
+        self.inputs, self._threads, self._deadline, self._tell = inputs, threads, deadline, tell
+        self.frames = even_sample(inputs.frames["train"], _MOST_ATOMS)
+        self.folds: list[list[int]] = []
+        for fold in make_folds(self.frames, _FOLDS, inputs.settings.seed):
+            held = [self.frames[index] for each in self.folds for index in each]
+            if len(held) < _ENOUGH_FRAMES or sum(map(len, held)) < _ENOUGH_ATOMS:
+                self.folds.append(fold)
+        self._usual = with_defaults(inputs.settings, self.frames)
+        work = work_of_epoch(self._usual, self.frames) * (1 - 1 / _FOLDS) * max(len(self.folds), 2)
+        usual = max(
+            _USUAL_EPOCHS, min(_USUAL_STEPS / batches_per_epoch(self._usual, len(self.frames)), _UNRACED_EPOCHS)
+        )
+        # With no effort nothing is raced, but a prior must still be measured.
+        self._epochs = min(usual, (inputs.settings.search_effort or 1) * _MOST_WORK / work)
+        self._misses: dict[tuple[Candidate, int], Values | None] = {}
+
+    def __len__(self) -> int:
+        return len(self._misses)
+
+    def run(self, candidates: Sequence[Candidate], folds: int) -> None:
+        """Those of the first ``folds`` fits of each that are still missing."""
+        wanted = dict.fromkeys((each, fold) for each in candidates for fold in range(folds))
+        side_by_side(self._try, [key for key in wanted if key not in self._misses], self._threads)
+
+    def epochs(self, candidate: Candidate) -> int:
+        return min(max(round(candidate.length * self._epochs), _FEWEST_EPOCHS), self._usual.epoch)
+
+    def unraced_epochs(self) -> int:
+        return min(with_defaults(self.inputs.settings, self.inputs.frames["train"]).epoch, _UNRACED_EPOCHS)
+
+    def folds_done(self, candidate: Candidate) -> int:
+        return sum((candidate, fold) in self._misses for fold in range(len(self.folds)))
+
+    def errors(self, team: Team, folds: int) -> dict[str, float | None]:
+        """The RMSEs of the team's mean prediction."""
+        squares, sizes = self._squares(team, folds), self._sizes(folds)
+        errors: dict[str, float | None] = {}
+        for name, square, weights in zip(("energy", "force", "virial"), squares, (None, sizes, None), strict=True):
+            known = ~np.isnan(square)
+            mean = (
+                np.average(square[known], weights=None if weights is None else weights[known]) if known.any() else None
+            )
+            errors[f"{name}_rmse"] = None if mean is None else float(np.sqrt(mean))
+        return errors
+
+    def compare(self, team: Team, rivals: Team, folds: int) -> Comparison:
+        mine, theirs = (self._frame_scores(each, folds) for each in (team, rivals))
+        if mine is None or theirs is None or not theirs.sum() > 0:
+            return Comparison(math.inf if mine is None else 0.0 if theirs is None else 1.0, 0.0)
+        ratio = mine.sum() / theirs.sum()
+        ours, others = (self.errors(each, folds)["force_rmse"] or math.nan for each in (team, rivals))
+        return Comparison(float(ratio), float(np.linalg.norm(mine - ratio * theirs) / theirs.sum()), ours / others)
+
+    def _sizes(self, folds: int) -> np.ndarray:
+        return np.array([len(self.frames[index]) for fold in self.folds[:folds] for index in fold])
+
+    def _squares(self, team: Team, folds: int) -> np.ndarray:
+        """Each frame's mean squared error in energy, force and virial; NaN with no label, or for an unusable model."""
+        parts, sizes = [[self._misses[each, fold] for fold in range(folds)] for each in team], self._sizes(folds)
+        if any(part is None for row in parts for part in row):
+            return np.full((3, len(sizes)), np.nan)
+        energy, forces, virial = (
+            np.mean([np.concatenate([part[kind] for part in row if part]) for row in parts], axis=0)
+            for kind in range(3)
+        )
+        force = np.add.reduceat((forces**2).mean(axis=1), np.cumsum(sizes) - sizes) / sizes
+        return np.array([energy**2, force, (virial**2).mean(axis=1)])
+
+    def _frame_scores(self, team: Team, folds: int) -> np.ndarray | None:
+        """These are added up as they are, since a root mean square would go by the luck of one odd frame."""
+        squares, settings = self._squares(team, folds), self.inputs.settings
+        weights = _SCORE_WEIGHTS * (np.array([settings.lambda_e, settings.lambda_f, settings.lambda_v]) > 0)
+        return None if np.isnan(squares[1]).any() else self._sizes(folds) * (weights @ np.sqrt(np.nan_to_num(squares)))
+
+    def _try(self, key: tuple[Candidate, int]) -> None:
+        if time.monotonic() > self._deadline:
+            raise OutOfSearchTime
+        candidate, held = key[0], set(self.folds[key[1]])
+        train = [frame for index, frame in enumerate(self.frames) if index not in held]
+        try:
+            self._misses[key] = self._fit(candidate, train, [self.frames[index] for index in sorted(held)])
+        except DivergedError:
+            self._misses[key] = None
+        self._tell(len(self))
+
+    def _fit(self, candidate: Candidate, train: Sequence[Frame], held: Sequence[Frame]) -> Values | None:
+        inputs = self.inputs.choosing(candidate.keywords, candidate.from_prior, train)
+        settings, architecture = with_defaults(inputs.settings, train), inputs.architecture
+        changes = {"epoch": self.epochs(candidate), "seed": settings.seed + candidate.member, "patience": 0}
+        engine = create_engine(architecture, "cpu", 1)
+        sets = [LabelledSet(architecture, frames, engine.precision) for frames in (train, held)]
+        if 1.5 * max(data.pairs.most_neighbors[0] for data in sets) > most_gpumd_neighbors(architecture):
+            return None
+        model = fitted(
+            Trainer(settings.model_copy(update=changes), architecture, engine, {"train": sets[0]}, inputs.model)
+        )
+        return values_of(model, engine, sets[1]).minus(sets[1].reference)
