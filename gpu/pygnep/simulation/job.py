@@ -149,7 +149,7 @@ class Dispersion(Settings):
 
 
 class Job(Settings):
-    """Independent runs, done one after another. One that blows up does not stop the rest."""
+    """Independent runs. One that blows up does not stop the rest."""
 
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)

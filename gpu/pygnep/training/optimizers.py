@@ -79,6 +79,8 @@ class Soap(Adam):
     def __init__(self, xp: Any, parameters: Any, weight_decay: float, architecture: Architecture) -> None:
         super().__init__(xp, parameters, weight_decay)
         self.shapes = soap_shapes(architecture)
+        # With many elements a step tells each matrix little, so most of the later refreshes are left out.
+        self.refresh_stride = min(-(-len(architecture.elements) // 4), 4)
         # Gradients wait here, so that the statistics cost one product for each refresh and not one for each step.
         self.state["recent"] = xp.zeros((self.refresh_interval, parameters.size), parameters.dtype)
         for index, (types, *sides) in enumerate(self.shapes):
@@ -91,8 +93,10 @@ class Soap(Adam):
     def step(self, gradient: Any, rate: float, count: int, slot: int = 0) -> None:
         late = count - self.first_refreshes
         waiting = (late - 1) % self.refresh_interval + 1 if late > 0 else 1
-        super().step(gradient, rate, count, slot=waiting - 1)
-        if late <= 0 or waiting == self.refresh_interval:
+        turn = -(-late // self.refresh_interval)
+        sampled = turn <= self.first_refreshes or turn % self.refresh_stride == 0
+        super().step(gradient, rate, count, slot=waiting - 1 if sampled else 0)
+        if late <= 0 or (sampled and waiting == self.refresh_interval):
             getattr(self.fused_update, "refresh", self.refresh)(waiting)
 
     def adapt(self, gradient: Any, scalars: StepScalars) -> None:

@@ -110,6 +110,17 @@ def test_the_refresh_finds_orthonormal_eigenvectors_of_awkward_statistics(archit
     np.testing.assert_allclose(basis.mT @ sound @ basis * (1 - np.eye(order)), 0, atol=tolerance * np.abs(sound).max())
 
 
+def test_later_refreshes_thin_out_with_the_elements_and_see_the_steps_just_before(architecture):
+    optimizer, seen = optimizer_for(architecture, "soap", fused=False), {}
+    optimizer.clip_ratio = 1e9
+    optimizer.refresh = lambda waiting: seen.update({count: optimizer.state["recent"][:waiting, 0].tolist()})
+    for count in range(1, 300):
+        optimizer.step(np.full(len(optimizer.parameters), float(count)), 0.01, count)
+    late = [250, 290] if len(architecture.elements) > 4 else [230, 250, 270, 290]
+    assert list(seen) == [*range(1, 11), *range(30, 211, 20), *late]
+    assert seen[290] == list(range(271, 291))
+
+
 def test_an_old_state_with_a_basis_for_all_neighbours_is_carried_over(architecture, monkeypatch):
     new, rng = optimizer_for(architecture, "soap"), np.random.default_rng(5)
     monkeypatch.setattr(optimizers, "soap_shapes", lambda shape: shape.block_shapes)

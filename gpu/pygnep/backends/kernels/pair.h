@@ -25,6 +25,11 @@ GNEP_INLINE T dot(const Vec3<T>& a, const Vec3<T>& b) {
     return a.x * b.x + a.y * b.y + a.z * b.z;
 }
 
+template <class T>
+GNEP_INLINE T positive_part(T x) {
+    return x > T{} ? x : T{};
+}
+
 // The harmonics of degree 1 to l_max. Degree l starts at index l * l - 1, in the order m = 0, cos 1, sin 1, cos 2...
 GNEP_INLINE constexpr int harmonic_count(int l_max) { return l_max * (l_max + 2); }
 
@@ -114,8 +119,7 @@ GNEP_INLINE void visit_orders(const Vec3<T>& u, const Azimuth<T>& a, Visit& visi
 // Calls visit(k, f_k(r), df_k/dr) for k below `count`. Both are exactly zero from the cutoff on.
 template <class S, class T, class Visit>
 GNEP_INLINE void for_each_basis(T r, S inverse_cutoff, int count, Visit visit) {
-    T t = S(1) - r * inverse_cutoff;
-    t = t > S(0) ? t : T{};
+    const T t = positive_part(S(1) - r * inverse_cutoff);
     const auto [sine, cosine] = detail::quarter_turn<S>(t);  // the cutoff function is sin^2(pi t / 2)
     const T half = S(0.5) * sine * sine, half_slope = (S(-pi / 2) * inverse_cutoff) * sine * cosine;
 

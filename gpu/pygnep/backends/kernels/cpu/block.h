@@ -22,6 +22,8 @@ struct Slot {
     Indices<S> kind;  // in a mixed shell, the neighbour's type less the shell's
     std::int32_t neighbor[lane_count<S>];
 
+    GNEP_INLINE Vec3<Lanes<S>> along(Lanes<S> length) const { return {length * u.x, length * u.y, length * u.z}; }
+
     // Makes a direction and a length of the pair vector in u.
     GNEP_INLINE void normalise() {
         r = lane_sqrt<S>(dot(u, u));

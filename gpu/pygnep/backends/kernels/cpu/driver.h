@@ -143,6 +143,10 @@ private:
                 if (team.blocks.size() <= place) team.blocks.emplace_back(shape);
                 const Span span = spans[turn * active + thread];
                 reader.read(team.blocks[place], &order[span.first], span.size);
+                if (turn + 1 < turns(thread)) {
+                    const Span next = spans[(turn + 1) * active + thread];
+                    reader.announce(&order[next.first], next.size);
+                }
                 visit(team, team.blocks[place]);
             }
         });

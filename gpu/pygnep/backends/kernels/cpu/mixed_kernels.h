@@ -11,7 +11,7 @@ namespace gnep {
 template <class S>
 class MixedKernels {
     using V = Lanes<S>;
-    static constexpr int width = lane_count<S>, rows = 10;
+    static constexpr int width = lane_count<S>, rows = 12;
 
 public:
     explicit MixedKernels(const Shape& shape)
@@ -28,17 +28,16 @@ public:
         const Group& group = pack(b.type, shell.type, parameters);
         const Slot<S>* slots = &b.slots[shell.first];
         V *radial = &b.stores[shell.store], *angular = radial + shell.radial * nr;
-        for (int i = 0; i < shell.radial; ++i) {
-            tabulate(slots[i], group.inverse_radial, kr, V{} + S(1));
-            combine(add, group.radial.data(), slots[i].kind, kr, nr, q, radial + i * nr);
-        }
+        for_each_slot(slots, nullptr, shell.radial, group.inverse_radial, kr, [&](int i, const V* f, unsigned) {
+            combine(add, group.radial.data(), slots[i].kind, f, kr, nr, q, radial + i * nr);
+        });
         for (int first = 0; first < angular_slots(shell); first += rows) {
             const int count = std::min(rows, shell.inner - first);
-            for (int i = first; i < first + count; ++i) {
-                tabulate(slots[i], group.inverse_angular, ka, V{} + S(1));
-                harmonics.values(slots[i], &angles[(i - first) * lm]);
-                combine(assign, group.angular.data(), slots[i].kind, ka, na, angular + 2 * i * na, angular + (2 * i + 1) * na);
-            }
+            for_each_slot(slots + first, nullptr, count, group.inverse_angular, ka, [&](int i, const V* f, unsigned) {
+                V* const g = angular + 2 * (first + i) * na;
+                combine(assign, group.angular.data(), slots[first + i].kind, f, ka, na, g, g + na);
+            });
+            for (int i = 0; i < count; ++i) harmonics.values(slots[first + i], &angles[i * lm]);
             multiply<V, V>(add, s, {angular + 2 * first * na, 1, 2 * na}, {angles.data(), 1, lm}, na, lm, count);
         }
     }
@@ -50,7 +49,7 @@ public:
         for (int i = 0; i < shell.radial; ++i) {
             V slope{};
             for (int n = 0; n < nr; ++n) slope += by_q[n] * radial[i * nr + n];
-            gradients[i] = {slope * slots[i].u.x, slope * slots[i].u.y, slope * slots[i].u.z};
+            gradients[i] = slots[i].along(slope);
         }
         for (int first = 0; first < angular_slots(shell); first += rows / 2) {
             const int count = std::min(rows / 2, shell.inner - first);
@@ -82,9 +81,9 @@ public:
 
         sums.assign(types * kr * vectors_for<S>(nr), V{});
         transpose<S>(by.loss_by_q, nr, by_value.data()), transpose<S>(by.energy_by_q, nr, by_slope.data());
-        for (int i = 0; i < shell.radial; ++i)
-            add_pairs(slots[i], tabulate(slots[i], group.inverse_radial, kr, dot(displacements[i], slots[i].u)), kr, nr);
-        collect(types * kr, nr, gradient + shape.radial_at(b.type, shell.type));
+        for_each_slot(slots, displacements, shell.radial, group.inverse_radial, kr,
+                      [&](int i, const V* f, unsigned inside) { add_pairs(slots[i], f, inside, kr, nr); });
+        collect(types, kr, nr, gradient + shape.radial_at(b.type, shell.type));
         if (!angular_slots(shell)) return;
 
         sums.assign(types * ka * vectors_for<S>(na), V{});
@@ -96,14 +95,12 @@ public:
             multiply<V, V>(assign, values, plain, {by.loss_by_s, lm, 1}, count, na, lm);
             multiply<V, V>(add, values, turns, {by.energy_by_s, lm, 1}, count, na, lm);
             multiply<V, V>(assign, slopes, plain, {by.energy_by_s, lm, 1}, count, na, lm);
-            for (int i = 0; i < count; ++i) {
-                const Slot<S>& slot = slots[first + i];
-                const unsigned inside = tabulate(slot, group.inverse_angular, ka, dot(displacements[first + i], slot.u));
+            for_each_slot(slots + first, displacements + first, count, group.inverse_angular, ka, [&](int i, const V* f, unsigned inside) {
                 transpose<S>(values + i * na, na, by_value.data()), transpose<S>(slopes + i * na, na, by_slope.data());
-                add_pairs(slot, inside, ka, na);
-            }
+                add_pairs(slots[first + i], f, inside, ka, na);
+            });
         }
-        collect(types * ka, na, gradient + shape.angular_at(b.type, shell.type));
+        collect(types, ka, na, gradient + shape.angular_at(b.type, shell.type));
     }
 
 private:
@@ -118,7 +115,7 @@ private:
 
     const Group& pack(int centre, int first, const S* parameters) {
         if (packed.empty()) {
-            packed.resize(shape.types * groups), basis.resize(2 * std::max(kr, ka)), angles.resize(rows * lm), products.resize(rows * na);
+            packed.resize(shape.types * groups), basis.resize(4 * std::max(kr, ka)), angles.resize(rows * lm), products.resize(rows * na);
             by_value.resize(width * vectors_for<S>(std::max(nr, na))), by_slope.resize(by_value.size());
         }
         Group& group = packed[centre * groups + first / width];
@@ -136,12 +133,21 @@ private:
         return group;
     }
 
-    // Fills `basis` with f_k and, after each, factor * df_k/dr. Returns the lanes that are inside the cutoff.
-    GNEP_INLINE unsigned tabulate(const Slot<S>& slot, V inverse_cutoffs, int count, V factor) {
-        const V inverse = look_up(inverse_cutoffs, slot.kind), scaled = slot.r * inverse, chain = factor * inverse;
-        V* const row = basis.data();
-        for_each_basis(scaled, S(1), count, [&](int k, V f, V df) { row[2 * k] = f, row[2 * k + 1] = df * chain; });
-        return lanes_below<S>(scaled, 1);
+    // Calls visit(i, f, lanes inside the cutoff). f has each f_k followed by its slope, or by its change if there are displacements.
+    template <class Visit>
+    GNEP_INLINE void for_each_slot(const Slot<S>* slots, const Vec3<V>* displacements, int count, V inverse_cutoffs, int ks, Visit visit) {
+        V *const row = basis.data(), *const next_row = row + 2 * ks;
+        for (int i = 0; i < count; i += 2) {
+            const int next = std::min(i + 1, count - 1);
+            Twin<V> chain{look_up(inverse_cutoffs, slots[i].kind), look_up(inverse_cutoffs, slots[next].kind)};
+            const Twin<V> scaled = chain * Twin<V>{slots[i].r, slots[next].r};
+            if (displacements) chain = chain * Twin<V>{dot(displacements[i], slots[i].u), dot(displacements[next], slots[next].u)};
+            for_each_basis(scaled, S(1), ks, [&](int k, Twin<V> f, Twin<V> df) {
+                row[2 * k] = f.a, row[2 * k + 1] = df.a * chain.a, next_row[2 * k] = f.b, next_row[2 * k + 1] = df.b * chain.b;
+            });
+            visit(i, row, lanes_below<S>(scaled.a, 1));
+            if (next > i) visit(next, next_row, lanes_below<S>(scaled.b, 1));
+        }
     }
 
     template <int Size>
@@ -166,32 +172,48 @@ private:
         return std::array{&combine_some<I + 1>...};
     }
 
-    // From `basis` to g_n, which is stored or added, and to dg_n/dr.
-    void combine(Store store, const V* c, Indices<S> kind, int ks, int ns, V* values, V* slopes) const {
-        constexpr int most = tile_rows * tile_columns / 2 + 1;
+    // From f_k to g_n, which is stored or added, and to dg_n/dr.
+    static void combine(Store store, const V* c, Indices<S> kind, const V* f, int ks, int ns, V* values, V* slopes) {
+        constexpr int most = tile_rows * tile_columns / 2;
         static constexpr auto table = combiners(std::make_integer_sequence<int, most>{});
-        for (int n = 0; n < ns; n += most) table[std::min(most, ns - n) - 1](store, c + n, kind, basis.data(), ks, ns, values + n, slopes + n);
+        for (int n = 0; n < ns; n += most) table[std::min(most, ns - n) - 1](store, c + n, kind, f, ks, ns, values + n, slopes + n);
     }
 
     // One pair at a time, with n in the lanes.
-    void add_pairs(const Slot<S>& slot, unsigned inside, int ks, int ns) {
-        const int vectors = vectors_for<S>(ns);
-        V* const all = sums.data();
-        const V *const values = by_value.data(), *const slopes = by_slope.data();
-        const S* const functions = scalars<S>(basis.data());
-        for (int part = 0; part < vectors; ++part)
-            for (unsigned left = inside; left; left &= left - 1) {
-                const int lane = __builtin_ctz(left);
-                const V value = values[lane * vectors + part], slope = slopes[lane * vectors + part];
-                V* sum = all + slot.kind[lane] * ks * vectors + part;
-                const S* f = functions + lane;
-#pragma GCC unroll 4
-                for (int k = 0; k < ks; ++k, sum += vectors, f += 2 * width) *sum = *sum + f[0] * value + f[width] * slope;
-            }
+    template <int Size>
+    static void add_some(V* sums, int step, const Indices<S>& kinds, const S* f, unsigned inside, const V* values, const V* slopes, int vectors) {
+        for (; inside; inside &= inside - 1) {
+            const int lane = __builtin_ctz(inside);
+            const V value = values[lane * vectors], slope = slopes[lane * vectors];
+            V* const sum = sums + kinds[lane] * step;
+#pragma GCC unroll 16
+            for (int k = 0; k < Size; ++k) sum[k] += f[2 * k * width + lane] * value + f[(2 * k + 1) * width + lane] * slope;
+        }
     }
 
-    void collect(int count, int ns, S* gradient) {
-        for (int row = 0; row < count; ++row) add_first<S>(&sums[row * vectors_for<S>(ns)], ns, gradient + row * ns);
+    template <int... I>
+    static constexpr auto adders(std::integer_sequence<int, I...>) {
+        return std::array{&add_some<I + 1>...};
+    }
+
+    // `sums` is [type][vector of n][k].
+    void add_pairs(const Slot<S>& slot, const V* f, unsigned inside, int ks, int ns) {
+        constexpr int most = 13;
+        static constexpr auto table = adders(std::make_integer_sequence<int, most>{});
+        const int vectors = vectors_for<S>(ns);
+        for (int part = 0; part < vectors; ++part)
+            for (int k = 0; k < ks; k += most)
+                table[std::min(most, ks - k) - 1](&sums[part * ks + k], vectors * ks, slot.kind, reinterpret_cast<const S*>(f + 2 * k), inside,
+                                                  &by_value[part], &by_slope[part], vectors);
+    }
+
+    // The types are the inner loop, because rows that overlap within a vector would each wait for the one before.
+    void collect(int types, int ks, int ns, S* gradient) {
+        const int vectors = vectors_for<S>(ns);
+        for (int part = 0; part < vectors; ++part)
+            for (int k = 0; k < ks; ++k)
+                for (int type = 0; type < types; ++type)
+                    add_first<S>(&sums[(type * vectors + part) * ks + k], std::min(width, ns - part * width), gradient + (type * ks + k) * ns + part * width);
     }
 
     const Shape& shape;

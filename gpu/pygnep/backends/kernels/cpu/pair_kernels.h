@@ -11,12 +11,13 @@ namespace gnep {
 template <class S>
 class PairKernels {
     using V = Lanes<S>;
-    static constexpr int rows = 10;  // of the scratch tables: one for each slot, or two with derivatives
+    using Two = Twin<V>;
+    static constexpr int rows = 12;  // of the scratch tables: one for each slot, or two with derivatives
 
 public:
     explicit PairKernels(const Shape& shape)
         : shape(shape), kr(shape.radial_k), nr(shape.radial_n), ka(shape.angular_k), na(shape.angular_n), lm(shape.harmonics()),
-          harmonics(Harmonics<S>::up_to(shape.l_max)), basis(rows * ka), angles(rows * lm), table(store_size()),
+          harmonics(Harmonics<S>::up_to(shape.l_max)), basis((rows + 2) * ka), angles(rows * lm), table(store_size()),
           products(std::max(kr * nr, ka * na)) {}
 
     int store_size() const { return kr + ka * lm; }
@@ -27,15 +28,16 @@ public:
         const Cutoffs inverse = cutoffs(b, shell);
         V *radial = &b.stores[shell.store], *angular = radial + kr;
         std::fill_n(radial, kr, V{});
-        for (int i = 0; i < shell.radial; ++i) for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V f, V) { radial[k] += f; });
+        for (int i = 0; i < shell.radial; i += 2)
+            for_each_basis(lengths(slots, i, shell.radial), inverse.radial, kr, [&](int k, Two f, Two) { radial[k] += f.a + f.b; });
 
         for (int first = 0; first < angular_slots(shell); first += rows) {
             const int count = std::min(rows, shell.inner - first);
-            for (int i = 0; i < count; ++i) {
-                V* row = &basis[i * ka];
-                for_each_basis(slots[first + i].r, inverse.angular, ka, [&](int k, V f, V) { row[k] = f; });
-                harmonics.values(slots[first + i], &angles[i * lm]);
+            for (int i = 0; i < count; i += 2) {
+                V *const row = &basis[i * ka], *const next = row + ka;
+                for_each_basis(lengths(slots + first, i, count), inverse.angular, ka, [&](int k, Two f, Two) { row[k] = f.a, next[k] = f.b; });
             }
+            for (int i = 0; i < count; ++i) harmonics.values(slots[first + i], &angles[i * lm]);
             accumulate(first ? add : assign, angular, count);
         }
         project(b, shell, parameters, radial, q, s);
@@ -47,10 +49,11 @@ public:
         const Cutoffs inverse = cutoffs(b, shell);
         V *radial = table.data(), *angular = radial + kr;
         multiply<V, S>(assign, radial, {parameters + shape.radial_at(b.type, shell.type), nr, 1}, {by_q, 0, 1}, kr, 1, nr);
-        for (int i = 0; i < shell.radial; ++i) {
-            V slope{};
-            for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V, V df) { slope += radial[k] * df; });
-            gradients[i] = {slope * slots[i].u.x, slope * slots[i].u.y, slope * slots[i].u.z};
+        for (int i = 0; i < shell.radial; i += 2) {
+            Two slope{};
+            for_each_basis(lengths(slots, i, shell.radial), inverse.radial, kr, [&](int k, Two, Two df) { slope = slope + radial[k] * df; });
+            gradients[i] = slots[i].along(slope.a);
+            if (i + 1 < shell.radial) gradients[i + 1] = slots[i + 1].along(slope.b);
         }
         if (!angular_slots(shell)) return;
         multiply<V, S>(assign, angular, {parameters + shape.angular_at(b.type, shell.type), na, 1}, {by_s, 1, lm}, ka, lm, na);
@@ -67,9 +70,11 @@ public:
         const Slot<S>* slots = &b.slots[shell.first];
         const Cutoffs inverse = cutoffs(b, shell);
         std::fill_n(changes, kr, V{});
-        for (int i = 0; i < shell.radial; ++i) {
-            const V stretch = dot(displacements[i], slots[i].u);
-            for_each_basis(slots[i].r, inverse.radial, kr, [&](int k, V, V df) { changes[k] += stretch * df; });
+        for (int i = 0; i < shell.radial; i += 2) {
+            const int next = std::min(i + 1, shell.radial - 1);
+            const Two stretch{dot(displacements[i], slots[i].u), dot(displacements[next], slots[next].u)};
+            for_each_basis(lengths(slots, i, shell.radial), inverse.radial, kr,
+                           [&](int k, Two, Two df) { changes[k] += stretch.a * df.a + stretch.b * df.b; });
         }
         for (int first = 0; first < angular_slots(shell); first += rows / 2) {
             const int count = std::min(rows / 2, shell.inner - first);
@@ -102,6 +107,11 @@ private:
         return {S(1 / shape.radial_cutoff[pair]), S(1 / shape.angular_cutoff[pair])};
     }
 
+    // Of slot i and the next, or padding if there is no next.
+    static GNEP_INLINE Two lengths(const Slot<S>* slots, int i, int count) {
+        return {slots[i].r, i + 1 < count ? slots[i + 1].r : V{} + S(far_away)};
+    }
+
     int angular_slots(const Shell& shell) const { return lm ? shell.inner : 0; }
 
     // Contracts moments with the coefficients.
@@ -113,9 +123,10 @@ private:
 
     void tabulate_basis_and_slope(S inverse_cutoff, const Slot<S>* slots, int count) {
         const int size = ka;
-        for (int i = 0; i < count; ++i) {
-            V* row = &basis[2 * i * size];
-            for_each_basis(slots[i].r, inverse_cutoff, size, [&](int k, V f, V df) { row[k] = f, row[size + k] = df; });
+        for (int i = 0; i < count; i += 2) {
+            V *const row = &basis[2 * i * size], *const next = row + 2 * size;
+            for_each_basis(lengths(slots, i, count), inverse_cutoff, size,
+                           [&](int k, Two f, Two df) { row[k] = f.a, row[size + k] = df.a, next[k] = f.b, next[size + k] = df.b; });
         }
     }
 

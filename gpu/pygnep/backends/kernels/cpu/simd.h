@@ -13,7 +13,7 @@ namespace gnep {
 
 // A tile of a matrix product must fit the vector registers: 32 of them with AVX-512 or on ARM, else 16.
 #if defined(__AVX512F__)
-constexpr int vector_bytes = 64, tile_rows = 5, tile_columns = 4;
+constexpr int vector_bytes = 64, tile_rows = 6, tile_columns = 4;
 #elif defined(__AVX2__)
 constexpr int vector_bytes = 32, tile_rows = 3, tile_columns = 3;
 #elif defined(__aarch64__)
@@ -41,6 +41,11 @@ constexpr int lane_count = vector_bytes / sizeof(S);
 template <class S>
 GNEP_INLINE S* scalars(Lanes<S>* v) {
     return reinterpret_cast<S*>(v);
+}
+
+template <class T>
+GNEP_INLINE void prefetch(const T* first, std::ptrdiff_t count) {
+    for (std::ptrdiff_t byte = 0; byte < count * std::ptrdiff_t(sizeof(T)); byte += 64) __builtin_prefetch(reinterpret_cast<const char*>(first) + byte, 0, 2);
 }
 
 template <class S, int Bytes = vector_bytes>
@@ -98,6 +103,30 @@ GNEP_INLINE Lanes<float> lane_exp(Lanes<float> x) { return exp_minus(x, 0, 60); 
 GNEP_INLINE Lanes<float> lane_tanh(Lanes<float> x) {
     const Lanes<float> m = exp_minus(x + x, 1, 20);
     return m / (m + 2.f);
+}
+
+// Two vectors that go through the same arithmetic. The radial basis is one long chain of dependent operations, and
+// a single one leaves the processor waiting for half of the time.
+template <class V>
+struct Twin {
+    V a, b;
+};
+
+#define GNEP_TWIN_OPERATOR(op)                                                                                    \
+    template <class V>                                                                                            \
+    GNEP_INLINE Twin<V> operator op(Twin<V> x, Twin<V> y) { return {x.a op y.a, x.b op y.b}; }                    \
+    template <class V, class S>                                                                                   \
+    GNEP_INLINE Twin<V> operator op(Twin<V> x, S y) { return {x.a op y, x.b op y}; }                              \
+    template <class V, class S>                                                                                   \
+    GNEP_INLINE Twin<V> operator op(S x, Twin<V> y) { return {x op y.a, x op y.b}; }
+GNEP_TWIN_OPERATOR(+)
+GNEP_TWIN_OPERATOR(-)
+GNEP_TWIN_OPERATOR(*)
+#undef GNEP_TWIN_OPERATOR
+
+template <class V>
+GNEP_INLINE Twin<V> positive_part(Twin<V> x) {
+    return {positive_part(x.a), positive_part(x.b)};
 }
 
 // One factor of a product: entry i of term p of the sum is at data[i * step + p * depth_step].

@@ -31,6 +31,15 @@ public:
         for (int s = 0; s < b.slot_count; ++s) b.slots[s].normalise();
     }
 
+    // The atoms of a block lie all over a large table, where the processor cannot guess the next one.
+    void announce(const int* members, int count) const {
+        for (int i = 0; i < count; ++i) {
+            const std::int64_t* at = pairs.bounds + 2 * shape.types * refs[members[i]].row;
+            const std::int64_t first = at[0], size = at[2 * shape.types] - first;
+            prefetch(pairs.vectors + 3 * first, 3 * size), prefetch(pairs.neighbor + first, size);
+        }
+    }
+
 private:
     void read_group(Block<S>& b, int first, int types) {
         int radial[width] = {}, inner[width] = {}, inner_of[width], all = 0, all_inner = 0;

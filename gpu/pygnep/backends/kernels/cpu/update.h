@@ -81,52 +81,66 @@ public:
             scale(gradient, size, factor, gradient), adapt(gradient, 0, size, s), descend(gradient, 0, size, s);
             return;
         }
-        for_each_matrix([&](Scratch& t, const RotatedMatrix<S>& m) {
-            const int count = m.rows * m.columns;
-            S *const direction = gradient + m.start, *const clipped = recent + std::size_t(s.slot) * size + m.start;
-            scale(direction, count, factor, clipped);
-            t.right.load(m.right, m.columns, m.columns), t.turned.transpose_of(t.right);
-            rotate(t, {m.left, 1, m.rows}, clipped, t.right, m, direction);
-            adapt(direction, m.start, count, s);
-            rotate(t, {m.left, m.rows, 1}, direction, t.turned, m, direction);
-            descend(direction, m.start, count, s);
+        for_each_stretch([&](Scratch& t, const RotatedMatrix<S>* first, const RotatedMatrix<S>* end) {
+            const int start = first->start, count = int(end - first) * first->rows * first->columns;
+            S* const clipped = recent + std::size_t(s.slot) * size;
+            // With many elements the state has left the cache, and the products would wait for it piece by piece.
+            const int matrix_count = int(end - first);
+            prefetch(first->right, matrix_count * first->columns * first->columns), prefetch(first->left, matrix_count * first->rows * first->rows);
+            scale(gradient + start, count, factor, clipped + start);
+            for (const S* state : {mean, square, parameters}) prefetch(state + start, count);
+            for (const RotatedMatrix<S>* m = first; m < end; ++m) {
+                t.right.load(m->right, m->columns, m->columns), t.turned[m - first].transpose_of(t.right);
+                rotate(t, {m->left, 1, m->rows}, clipped + m->start, t.right, *m, gradient + m->start);
+            }
+            adapt(gradient + start, start, count, s);
+            for (const RotatedMatrix<S>* m = first; m < end; ++m)
+                rotate(t, {m->left, m->rows, 1}, gradient + m->start, t.turned[m - first], *m, gradient + m->start);
+            descend(gradient + start, start, count, s);
         });
     }
 
     // Finds the new bases, and carries Adam's averages over to them.
     void refresh(int waiting, double decay) {
-        for_each_matrix([&](Scratch& t, const RotatedMatrix<S>& m) {
-            add_statistics(t, m, waiting, S(decay));
-            find_basis(t, m.left_statistics, m.left, m.rows, t.left_change);
-            find_basis(t, m.right_statistics, m.right, m.columns, t.right_change);
-            for (S* average : {mean + m.start, square + m.start}) {
-                t.right.load(t.right_change.data(), m.columns, m.columns);
-                rotate(t, {t.left_change.data(), 1, m.rows}, average, t.right, m, average);
-                for (S& entry : t.left_change) entry *= entry;
-                for (S& entry : t.right_change) entry *= entry;
-            }
+        for_each_stretch([&](Scratch& t, const RotatedMatrix<S>* first, const RotatedMatrix<S>* end) {
+            std::for_each(first, end, [&](const RotatedMatrix<S>& m) { refresh_matrix(t, m, waiting, S(decay)); });
         });
     }
 
 private:
+    static constexpr int longest_stretch = 16, parameters_in_a_stretch = 1536;
+
     struct Scratch {
-        Padded<S> right, turned, half, whole;
+        Padded<S> right, turned[longest_stretch], half, whole;
         std::vector<S> fresh, left_change, right_change;
         Eigensolver solver;
     };
 
+    // A stretch is a few matrices of one shape, which fit the first-level cache. Each thread takes a part of every layer.
     template <class Visit>
-    void for_each_matrix(Visit visit) {
+    void for_each_stretch(Visit visit) {
         const int parts = std::clamp(size / parameters_for_a_thread, 1, threads);
         scratch.resize(parts);
         pool.run(parts, [&](int part) {
-            // Each thread takes a stretch of every layer, since neighbouring matrices share cache lines.
-            const int count = int(matrices.size());
-            for (int first = 0, end = 0; first < count; first = end) {
-                while (end < count && matrices[end].rows == matrices[first].rows && matrices[end].columns == matrices[first].columns) ++end;
-                for (int i = first + (end - first) * part / parts; i < first + (end - first) * (part + 1) / parts; ++i) visit(scratch[part], matrices[i]);
+            for (const RotatedMatrix<S>*layer = matrices.data(), *end = layer, *last = layer + matrices.size(); layer < last; layer = end) {
+                while (end < last && end->rows == layer->rows && end->columns == layer->columns) ++end;
+                const int count = int(end - layer), stop = count * (part + 1) / parts;
+                const int stretch = std::clamp(parameters_in_a_stretch / (layer->rows * layer->columns), 1, longest_stretch);
+                for (int i = count * part / parts; i < stop; i += stretch) visit(scratch[part], layer + i, layer + std::min(i + stretch, stop));
             }
         });
+    }
+
+    void refresh_matrix(Scratch& t, const RotatedMatrix<S>& m, int waiting, S decay) const {
+        add_statistics(t, m, waiting, decay);
+        find_basis(t, m.left_statistics, m.left, m.rows, t.left_change);
+        find_basis(t, m.right_statistics, m.right, m.columns, t.right_change);
+        for (S* average : {mean + m.start, square + m.start}) {
+            t.right.load(t.right_change.data(), m.columns, m.columns);
+            rotate(t, {t.left_change.data(), 1, m.rows}, average, t.right, m, average);
+            for (S& entry : t.left_change) entry *= entry;
+            for (S& entry : t.right_change) entry *= entry;
+        }
     }
 
     S clipping(const S* gradient, const StepScalars& s) {
@@ -179,8 +193,8 @@ private:
         left.load(m.left_statistics, m.rows, m.rows), right.load(m.right_statistics, m.columns, m.columns);
         for (int slot = 0; slot < waiting; ++slot) {
             const S* gradient = recent + std::size_t(slot) * size + m.start;
-            sample.load(gradient, m.rows, m.columns), t.turned.transpose_of(sample);
-            left.product(add, {gradient, m.columns, 1}, m.rows, t.turned);
+            sample.load(gradient, m.rows, m.columns), t.turned[0].transpose_of(sample);
+            left.product(add, {gradient, m.columns, 1}, m.rows, t.turned[0]);
             right.product(add, {gradient, 1, m.columns}, m.columns, sample);
         }
         left.store(m.left_statistics), right.store(m.right_statistics);
