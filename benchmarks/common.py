@@ -2,7 +2,7 @@
 
 import argparse
 import json
-import resource
+import os
 import shutil
 import statistics
 import subprocess
@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,16 +30,35 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
+def add_release_option(options: argparse.ArgumentParser, required: bool = False) -> None:
+    options.add_argument("--release", required=required, metavar="PYTHON", help="a Python with the first release")
+
+
+class Cost(NamedTuple):
+    """Of a whole process and its children, start-up included."""
+
+    cpu: float
+    wall: float
+    memory: int
+    """The peak, in bytes."""
+
+
+def cost_of(command: Sequence[Any]) -> Cost:
+    started = time.perf_counter()
+    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - started, 1024 * usage.ru_maxrss)
+
+
 def cpu_seconds_of(command: Sequence[Any]) -> float:
-    """User and system time of a whole process and its children, start-up included."""
+    return cost_of(command).cpu
 
-    def so_far() -> float:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return usage.ru_utime + usage.ru_stime
 
-    before = so_far()
-    subprocess.run([str(word) for word in command], check=True, stdout=subprocess.DEVNULL)
-    return so_far() - before
+def output_of(command: Sequence[Any], environment: Mapping[str, str] | None = None) -> str:
+    return subprocess.check_output([str(word) for word in command], env=environment, text=True)
 
 
 @contextmanager
@@ -50,7 +69,9 @@ def folder_with(data: Path) -> Iterator[Path]:
         yield Path(name)
 
 
-def fit(data: Path, keywords: Mapping[str, Any] | str, device: str, threads: int = 1) -> dict[str, Any]:
+def fit(
+    data: Path, keywords: Mapping[str, Any] | str, device: str, threads: int = 1, python: str = sys.executable
+) -> dict[str, Any]:
     """result.json of a run, with its times, its loss.out and its nep.txt. Text stands for a nep.in."""
     with folder_with(data) as folder:
         if isinstance(keywords, str):
@@ -58,9 +79,7 @@ def fit(data: Path, keywords: Mapping[str, Any] | str, device: str, threads: int
         else:
             (folder / "gnep.in").write_text(format_gnep_in(keywords))
         started = time.perf_counter()
-        cpu = cpu_seconds_of(
-            [sys.executable, "-m", "pygnep", "train", folder, "--device", device, "--threads", threads]
-        )
+        cpu = cpu_seconds_of([python, "-m", "pygnep", "train", folder, "--device", device, "--threads", threads])
         return json.loads((folder / "result.json").read_text()) | {
             "cpu_seconds": cpu,
             "wall_seconds": time.perf_counter() - started,

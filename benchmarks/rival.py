@@ -1,4 +1,4 @@
-"""Runs TorchNEP, in a Python of its own, with the settings that it is compared at."""
+"""Runs TorchNEP and neppo, in a Python of their own, with the settings that they are compared at."""
 
 import argparse
 import json
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import cpu_seconds_of, folder_with, median_errors
+from common import cpu_seconds_of, folder_with, median_errors, output_of
 
 import pygnep
 from pygnep.training.gnep_in import format_gnep_in
@@ -24,12 +24,22 @@ def add_option(options: argparse.ArgumentParser) -> None:
     options.add_argument("--torchnep", required=True, metavar="PYTHON", help="a Python with torch, numpy and torchnep")
 
 
+def _nep_in(architecture: Mapping[str, Any]) -> str:
+    flags = [*np.atleast_1d(architecture["l_max"]).tolist(), 0, 0][:3]
+    return format_gnep_in({**architecture, "l_max": flags}) + "batch 8\n"
+
+
+def neppo_seconds_per_epoch(python: str, data: Path, architecture: Mapping[str, Any], epochs: int) -> float:
+    """The lower quartile, as for TorchNEP."""
+    with folder_with(data) as folder:
+        (folder / "nep.in").write_text(_nep_in(architecture))
+        times = output_of([python, Path(__file__).with_name("neppo_run.py"), folder, epochs])
+    return float(np.quantile(np.array(times.split(), float), 0.25))
+
+
 def run(python: str, data: Path, architecture: Mapping[str, Any], epochs: int, mode: str) -> Run:
     with folder_with(data) as folder:
-        flags = [*np.atleast_1d(architecture["l_max"]).tolist(), 0, 0][:3]
-        (folder / "nep.in").write_text(
-            format_gnep_in({**architecture, "l_max": flags}) + f"batch 8\nstage2 1\nepoch {epochs}\n"
-        )
+        (folder / "nep.in").write_text(_nep_in(architecture) + f"stage2 1\nepoch {epochs}\n")
         cpu_seconds_of([python, Path(__file__).with_name("torchnep_run.py"), folder, mode])
         times = json.loads((folder / mode / "epoch_times.json").read_text())
         if len(times) != epochs:

@@ -1,58 +1,87 @@
-"""Training throughput against TorchNEP, force evaluation against calorine, and the gain from a second thread."""
+"""Training and force evaluation on one core, against the peers and a release; and the gain from a second thread."""
 
+import os
+import sys
 import tempfile
-import time
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rival
-from ase.build import bulk
-from ase.calculators.calculator import Calculator
-from calorine.calculators import CPUNEP
-from common import SILICON, fit, parser
+from common import SILICON, add_release_option, fit, output_of, parser
 
-from pygnep import NEPCalculator
+from pygnep.backends.kernels import available_instruction_sets
 
-
-def seconds_per_epoch(result: dict) -> float:
-    """The lower quartile, as for TorchNEP. Ours include the errors on the test set."""
-    return float(np.quantile(np.diff(result["loss"][:, -1]), 0.25))
+LARGE = {"cutoff": [7, 6], "n_max": [8, 8], "basis_size": [10, 10], "l_max": [4, 2, 1], "neuron": 40}
 
 
-def seconds_per_force_call(calculator: Calculator, calls: int) -> float:
-    """The mean over a random walk of 512 atoms, so that the searches for neighbours are counted too."""
-    atoms, rng = bulk("Si", cubic=True) * 4, np.random.default_rng(0)
-    atoms.rattle(0.1, rng=rng)
-    atoms.calc = calculator
-    atoms.get_forces()
-    steps = rng.normal(0, 0.02, (calls, len(atoms), 3))
-    started = time.perf_counter()
-    for step in steps:
-        atoms.positions += step
-        atoms.get_forces()
-    return (time.perf_counter() - started) / calls
+def seconds_per_epoch(data: Path, keywords: Mapping[str, Any], device: str, python: str = sys.executable) -> float:
+    """The CPU time that 30 more epochs take."""
+    short, long = (fit(data, {**keywords, "epoch": epochs}, device, python=python) for epochs in (2, 32))
+    return (long["cpu_seconds"] - short["cpu_seconds"]) / 30
+
+
+def training(arguments: Any) -> None:
+    data, keywords = arguments.sets / "si-mlearn", SILICON | {"batch": 8}
+    times = {
+        f"ours, {name}": seconds_per_epoch(data, keywords | {"optimizer": name}, arguments.device)
+        for name in ("soap", "adam")
+    }
+    if arguments.release:
+        times["release, soap"] = seconds_per_epoch(data, keywords, arguments.device, arguments.release)
+    if arguments.peers:
+        times["neppo"] = rival.neppo_seconds_per_epoch(arguments.peers, data, SILICON, 4)
+        times["TorchNEP, compiled"] = rival.run(arguments.peers, data, SILICON, 8, "compiled").seconds_per_epoch
+    for name, seconds in times.items():
+        print(f"{name}: {seconds:.4f} s an epoch, {seconds / times['ours, soap']:.2f}x ours", flush=True)
+
+
+def small_batches(arguments: Any) -> None:
+    for name, batch in [("si-mlearn", 1), ("mosi2n4", 4)]:
+        ours, release = (
+            seconds_per_epoch(arguments.sets / name, LARGE | {"batch": batch}, arguments.device, python)
+            for python in (sys.executable, arguments.release or sys.executable)
+        )
+        print(f"{name} at batch {batch}: {ours:.4f} s an epoch, the release {release:.4f} s, {release / ours:.2f}x")
+
+
+def threads(arguments: Any) -> None:
+    """In wall time, so the machine must be idle."""
+    keywords = SILICON | {"batch": 8, "epoch": 40}
+    results = [fit(arguments.sets / "si-mlearn", keywords, arguments.device, count) for count in (1, 2)]
+    one, two = (np.quantile(np.diff(result["loss"][:, -1]), 0.25) for result in results)
+    print(f"Two threads train {one / two:.2f}x as fast as one")
+
+
+def forces(arguments: Any) -> None:
+    cases = [(f"ours, {name}", sys.executable, "pygnep", name) for name in available_instruction_sets()]
+    cases += [("ours, skin=0", sys.executable, "pygnep, skin=0", ""), ("release", arguments.release, "pygnep", "")]
+    cases += [(name, arguments.peers, name, "") for name in ("nep-adapters", "calorine")]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "nep.txt"
+        path.write_text(fit(arguments.sets / "si-mlearn", SILICON | {"epoch": 20}, "cpu")["nep"])
+        times = {
+            label: float(
+                output_of(
+                    [python, Path(__file__).with_name("force_call.py"), kind, path],
+                    os.environ | {"PYGNEP_SIMD": instruction_set, "OMP_NUM_THREADS": "1"},
+                )
+            )
+            for label, python, kind, instruction_set in cases
+            if python
+        }
+    for label, seconds in times.items():
+        ratio = f", {times['nep-adapters'] / seconds:.2f}x nep-adapters" if arguments.peers else ""
+        print(f"{label}: {1e3 * seconds:.2f} ms for the forces{ratio}")
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (training, small_batches, threads, forces)}
     options = parser(__doc__)
-    rival.add_option(options)
+    add_release_option(options)
+    options.add_argument("--peers", metavar="PYTHON", help="a Python with torchnep, neppo, nep-adapters and calorine")
+    options.add_argument("--only", choices=parts, nargs="+")
     arguments = options.parse_args()
-    data, keywords = arguments.sets / "si-mlearn", SILICON | {"batch": 8, "epoch": 60}
-
-    theirs = {
-        mode: rival.run(arguments.torchnep, data, SILICON, 8, mode).seconds_per_epoch for mode in ("eager", "compiled")
-    }
-    print("TorchNEP, seconds an epoch: " + ", ".join(f"{mode} {value:.2f}" for mode, value in theirs.items()))
-    for optimizer in ("adam", "soap"):
-        results = [fit(data, keywords | {"optimizer": optimizer}, arguments.device, threads) for threads in (1, 2)]
-        one, two = map(seconds_per_epoch, results)
-        print(f"{optimizer}: {one:.4f} s, {min(theirs.values()) / one:.1f}x TorchNEP; two threads {one / two:.2f}x one")
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "nep.txt"
-        path.write_text(results[0]["nep"])
-        calorine = seconds_per_force_call(CPUNEP(str(path)), 30)
-        print(f"calorine: {1e3 * calorine:.1f} ms for the forces")
-        for skin in (1.0, 0.0):
-            ours = seconds_per_force_call(NEPCalculator(path, device=arguments.device, threads=1, skin=skin), 200)
-            print(f"skin {skin}: {1e3 * ours:.2f} ms, {calorine / ours:.1f}x calorine")
+    for name in arguments.only or parts:
+        parts[name](arguments)
