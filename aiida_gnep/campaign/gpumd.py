@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from aiida_gnep.calculations.gpumd import check_one_gpu, is_gpumd, version_of
+from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.workflows.check import parse_cases
 from pygnep.active.exploration import plan_runs, starting_cells
@@ -15,6 +16,7 @@ from pygnep.simulation.gpumd.checks import check_architectures
 from pygnep.simulation.job import Job
 from pygnep.training.defaults import architecture_of
 from pygnep.training.gnep_in import settings_from_mapping
+from pygnep.training.search.space import Shells, first_cutoffs
 from pygnep.validation import stability
 from pygnep.validation.table import CASE_CHECKS, ValidationSettings, stability_samples
 
@@ -22,12 +24,12 @@ _Planned = Iterator[tuple[str, Job, Sequence[Frame]]]
 """What each job is for, the job, and its structures."""
 
 
-def check_gpumd_inputs(campaign: Campaign, elements: Sequence[str], inputs: Mapping[str, Any]) -> None:
+def check_gpumd_inputs(campaign: Campaign, data: CheckedData, inputs: Mapping[str, Any]) -> None:
     """``inputs`` are those of the WorkChain. Raises InputError with the place in the campaign file."""
     for block, plan in (("active_learning", _exploration), ("validation", _validation)):
         if block not in inputs or not is_gpumd(code := inputs[block]["code"]):
             continue
-        architecture = _architecture(inputs["committee"], elements)
+        architecture = _architecture(inputs["committee"], data)
         with campaign.at(block, "gpumd"):
             check_one_gpu(code, inputs[block]["options"].get_dict())
             version = version_of(code)
@@ -39,13 +41,16 @@ def check_gpumd_inputs(campaign: Campaign, elements: Sequence[str], inputs: Mapp
                     raise InputError(f"GPUMD {version.name} cannot run {purpose}. {error} {cure}") from None
 
 
-def _architecture(committee: Mapping[str, Any], elements: Sequence[str]) -> Architecture:
-    """The one that training will give to every member."""
+def _architecture(committee: Mapping[str, Any], data: CheckedData) -> Architecture:
+    """The one that training will give to every member or, if it is to be chosen, one with the likely cutoffs."""
     settings = settings_from_mapping(committee["parameters"].get_dict(), "training")
     if "initial_potential" in committee:
         architecture: Architecture = committee["initial_potential"].get_model().architecture
         return architecture.for_elements(settings.type or architecture.elements)
-    return architecture_of(settings, settings.type or elements)
+    if settings.is_automatic and "cutoff" not in settings.model_fields_set:
+        frames = data.sets["train"].frames if "train" in data.sets else data.to_label
+        settings = settings.model_copy(update={"cutoff": tuple(first_cutoffs(Shells(frames)))})
+    return architecture_of(settings, settings.type or data.elements)
 
 
 def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planned:

@@ -81,10 +81,12 @@ def campaign_inputs(
         )
     if "one_job" in inputs["committee"]:
         inputs["validation"]["one_job"] = inputs["committee"]["one_job"]
+    if compute.one_job is False:
+        inputs["validation"]["one_job"] = orm.Bool(False)
     if loop is not None:
         with campaign.at("active_learning"):
             inputs["active_learning"] = loop_inputs(loop, code, folder, options, cap, settings.read_options)
-    check_gpumd_inputs(campaign, data.elements, inputs)
+    check_gpumd_inputs(campaign, data, inputs)
 
     if settings.training.prior:
         whole = PotentialData.from_file(existing_file(folder, settings.training.prior))

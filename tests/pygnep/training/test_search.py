@@ -14,7 +14,7 @@ from pygnep.errors import InputError, OutOfTimeError
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.simulation.gpumd.inputs import Version
 from pygnep.simulation.gpumd.potentials import model_problems
-from pygnep.training.search.space import Shells, first_guess
+from pygnep.training.search.space import Shells, first_cutoffs
 from pygnep.training.search.trials import Comparison
 from tests.builders import emt_frames, random_model
 from tests.pygnep.training.support import calorine_force_rmse, write_folder
@@ -78,7 +78,7 @@ def test_the_cost_of_a_force_call_can_be_capped(chosen, tmp_path):
 
 def test_the_first_cutoffs_follow_the_neighbour_shells():
     def cutoffs(atoms):
-        return first_guess(Shells([Frame.from_atoms(atoms)]), 100, 1)["cutoff"]
+        return first_cutoffs(Shells([Frame.from_atoms(atoms)]))
 
     # In fcc the 30th neighbour is in the third shell, and the 52nd in the fourth.
     assert cutoffs(bulk("Cu", a=3.6)) == pytest.approx(1.05 * 3.6 * np.sqrt([2, 1.5]), abs=0.15)

@@ -68,12 +68,15 @@ class Shells:
         )
 
 
+def first_cutoffs(shells: Shells) -> list[float]:
+    return _cutoffs(*np.minimum([_BEYOND_THE_SHELL * shells.reach(count) for count in _NEIGHBOURS], _LONGEST_START))
+
+
 def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
-    reaches = [_BEYOND_THE_SHELL * shells.reach(count) for count in _NEIGHBOURS]
     repulsion = {"zbl_fitted": 1} if elements <= MOST_FLEXIBLE_ZBL_ELEMENTS else {"zbl": _PLAIN_ZBL}
     few = atoms / elements < _FEW_ATOMS and atoms < 2 * _FEW_ATOMS
     size = {**_SIZES[1 if few else 2], "l_max": _FEWER_TERMS if few else _USUAL_TERMS}
-    return {"cutoff": _cutoffs(*np.minimum(reaches, _LONGEST_START)), **size, **repulsion, **_LOSS}
+    return {"cutoff": first_cutoffs(shells), **size, **repulsion, **_LOSS}
 
 
 def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:
