@@ -40,7 +40,7 @@ def against_calorine(sets: Path, out: Path) -> None:
             crystal(
                 ["Cs", "Pb", "I", "I"],
                 [(0.45, 0.25, 0.01), (0, 0, 0), (0.0, 0.25, -0.06), (0.2, 0.03, 0.3)],
-                62,
+                spacegroup=62,
                 cellpar=[9.0, 12.6, 8.6, 90, 90, 90],
             ),
         ),
@@ -85,22 +85,17 @@ def silicon(sets: Path, out: Path) -> None:
 
 
 def emt(_: Path, out: Path) -> None:
-    """The second campaign has a twelfth of the structures and three epochs."""
+    """A loop from one CIF, and a campaign of five structures and three epochs."""
     atoms = bulk("Cu", a=3.75, cubic=True)
     atoms[0].symbol = "Au"
     atoms.write(out / "Cu3Au.cif")
-    none = dict.fromkeys(("vacancies", "surfaces", "dense", "dimers"), 0)
-    for name, recipe, training in (
-        ("emt", {"vacancies": 12, "surfaces": 12}, {}),
-        ("undertrained", {"strained": 2, "rattled": 2, **none}, {"epoch": 3}),
-    ):
-        campaign = {
-            "protocol": "fast",
-            "reference": {"calculator": "emt", "crystals": [{"structure": "Cu3Au.cif", **recipe}]},
-            "training": {"seeds": 2, "cutoff": [6, 4], **training},
-            "validation": {**dict.fromkeys(CHECKS, "Cu3Au.cif"), **_ONLY_CHECKS},
-        }
-        run(name, campaign, out)
+    shared = {"protocol": "fast", "validation": {**dict.fromkeys(CHECKS, "Cu3Au.cif"), **_ONLY_CHECKS}}
+    loop = {"structures": "Cu3Au.cif", "temperatures": [300, 900], "time": 2, "time_step": 4, "iterations": 4}
+    training = {"seeds": 2, "cutoff": [6, 4], "zbl": 2}
+    run("emt", {**shared, "reference": {"calculator": "emt"}, "active_learning": loop, "training": training}, out)
+    few = {"strained": 2, "rattled": 2, **dict.fromkeys(("vacancies", "surfaces", "dense", "dimers"), 0)}
+    reference = {"calculator": "emt", "crystals": [{"structure": "Cu3Au.cif", **few}]}
+    run("undertrained", {**shared, "reference": reference, "training": training | {"epoch": 3}}, out)
 
 
 def cp2k(sets: Path, out: Path) -> None:

@@ -27,6 +27,7 @@ from pygnep.active.exploration import starting_cells
 from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
+from pygnep.validation.feedback import failed_cases
 
 _SELECTION_ATTEMPTS = 3
 
@@ -269,7 +270,20 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return bool(self.inputs.get("validation")) and self.progress.validation is None and self._would_stop()
 
     def inspect_validation(self) -> ExitCode | None:
-        self.progress.validation = self.ctx.child
+        """The next rounds explore cells like those of a failed check, whose reference is then computed afresh."""
+        state, loop = self.progress, self.inputs.active_learning
+        validation = state.validation = self.ctx.child
+        if "verdict" not in validation.outputs:
+            return None
+        verdict, cases = validation.outputs.verdict, dict[str, Any]()
+        for kind, name in failed_cases(verdict.get_dict()):
+            case = cases.setdefault(kind, {})[name] = dict(self.inputs.validation[kind][name])
+            # Its single points are of cells that this potential relaxed, and may have relaxed wrongly.
+            state.missing += [[kind, name]] * ("reference" not in case)
+            state.references.get(kind, {}).pop(name, None)
+        if cases:
+            assert state.cells is not None
+            state.cells = steps.add_cells_for_checks(state.cells, loop.settings, verdict, **cases)
         return None
 
     def record(self) -> None:

@@ -8,6 +8,7 @@ from aiida.engine import ExitCode, calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.merge import joined_level
+from aiida_gnep.workflows.check import parse_cases
 from pygnep.active.calibration import Calibration
 from pygnep.active.committee import deviations_and_errors
 from pygnep.active.exploration import plan_runs, starting_cells
@@ -17,12 +18,22 @@ from pygnep.active.rounds import warm_start_keywords
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.simulation.job import Job
+from pygnep.structures.cells import FOR_CHECK
 from pygnep.training.splitting import grown_split
+from pygnep.validation.feedback import cells_to_explore
 
 
 @calcfunction
 def make_cells(structures: DatasetData, settings: orm.Dict) -> DatasetData:
     return DatasetData.from_frames(starting_cells(structures.get_frames(), LoopSettings(**settings.get_dict())))
+
+
+@calcfunction
+def add_cells_for_checks(cells: DatasetData, settings: orm.Dict, verdict: orm.Dict, **cases: Any) -> DatasetData:
+    """The loop's own cells, and those for the checks that this verdict fails."""
+    own = [cell for cell in cells.get_frames() if FOR_CHECK not in cell.info]
+    atoms = LoopSettings(**settings.get_dict()).atoms
+    return DatasetData.from_frames(own + cells_to_explore(verdict.get_dict(), parse_cases(cases), atoms))
 
 
 @calcfunction

@@ -15,7 +15,7 @@ from pygnep.inspection.geometry import pairs_within
 from pygnep.simulation.health import collapse
 from pygnep.simulation.job import Job, Run, Stage, default_time_step
 from pygnep.simulation.results import RunResult
-from pygnep.structures.cells import geometry
+from pygnep.structures.cells import FOR_CHECK, geometry
 from pygnep.structures.starting import repeated
 
 _CONTACT = 0.65
@@ -50,10 +50,18 @@ def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[
 
 
 def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> list[Run]:
-    """One for each cell, temperature and pressure, with other velocities in every round."""
+    """One for each cell, temperature and pressure, with other velocities in every round.
+
+    A cell for a failed check runs once, as cool as may be, and keeps its strain or its vacuum.
+    """
     runs = []
-    conditions = product(enumerate(cells), *map(dict.fromkeys, (settings.temperatures, settings.pressures or [None])))
-    for number, ((index, cell), temperature, pressure) in enumerate(conditions):
+    usual = list(product(*map(dict.fromkeys, (settings.temperatures, settings.pressures or [None]))))
+    conditions = [
+        (index, cell, *each)
+        for index, cell in enumerate(cells)
+        for each in ([(min(settings.temperatures), None)] if FOR_CHECK in cell.info else usual)
+    ]
+    for number, (index, cell, temperature, pressure) in enumerate(conditions):
         time_step = settings.time_step or default_time_step(cell)
         every = max(1, round(1000 * settings.time / time_step / settings.frames))
         stage = Stage(
@@ -66,6 +74,7 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
             dump_every=every,
         )
         name = f"structure {index + 1} at {temperature:.12g} K" + ("" if pressure is None else f", {pressure:.12g} GPa")
+        name += f", for {cell.info[FOR_CHECK]}" if FOR_CHECK in cell.info else ""
         seed = int(np.random.default_rng([settings.seed, round_number, number]).integers(1, 2**30))
         runs.append(Run(name=name, structure=index, stages=(stage,), seed=seed))
     return runs
@@ -78,6 +87,8 @@ class Pool:
     frames: list[Frame] = field(default_factory=list)
     warnings: list[int] = field(default_factory=list)
     """Indices of the frames just before a blow-up, the last frame of each run first."""
+    for_checks: list[int] = field(default_factory=list)
+    """Indices of frames from the cells for failed checks, which the committee may be wrongly sure of."""
     unphysical: int = 0
     runs: list[dict[str, Any]] = field(default_factory=list)
 
@@ -92,6 +103,7 @@ class Pool:
 def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> Pool:
     pool, screen = Pool(), _Screen(cells, settings)
     warnings: list[tuple[int, int]] = []
+    for_checks: list[tuple[int, int]] = []
     for run in plan_runs(cells, settings, round_number):
         start, result = cells[run.structure], results[run.name]
         frames = result.structures()
@@ -108,11 +120,14 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
             warnings += [(back, last - back) for back in range(min(_WARNING_FRAMES, len(kept)))]
         # A run that left nothing still shows that the potential needs data around its start.
         kept = kept or [frame for frame in _rattled(start, run.seed) if not screen.refuses(frame, start)]
+        if FOR_CHECK in start.info and kept:
+            for_checks += enumerate(dict.fromkeys(len(pool.frames) + each for each in (len(kept) - 1, len(kept) // 2)))
         notes = {"round": str(round_number), "run": run.name}
         pool.frames += [replace(each, info=each.info | notes, moments=start.moments) for each in kept]
         survived = 1.0 if status == "finished" else lasted / settings.frames
         pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
     pool.warnings = [index for _, index in sorted(warnings)]
+    pool.for_checks = [index for _, index in sorted(for_checks)]
     return pool
 
 

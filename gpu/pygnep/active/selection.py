@@ -45,7 +45,9 @@ def select(
     candidates = ranked[calibration.expected(doubt[ranked]) > settings.force_tolerance] if calibration else ranked
 
     budget = settings.labels_per_iteration
-    urgent = [index for index in pool.warnings if np.isfinite(doubt[index])][: math.ceil(budget / 2)]
+    urgent = [index for index in dict.fromkeys(pool.warnings + pool.for_checks) if np.isfinite(doubt[index])][
+        : math.ceil(budget / 2)
+    ]
     # The committee's word that all is well is not enough: some labels always put it to the test.
     least = math.ceil(_SPOT_CHECK_SHARE * budget)
     count = min(budget, max(least, len({*urgent, *candidates.tolist()})))
@@ -65,7 +67,7 @@ def select(
         "unphysical": pool.unphysical,
         "candidates": len(candidates),
         "selected": len(picks),
-        "before_blow_up": len(urgent),
+        "before_blow_up": len(set(urgent) & set(pool.warnings)),
         "spot_check": len(candidates) < least,
     }
     return Selection([frames[pick] for pick in picks], [opinions[shortlist[pick]] for pick in picks], summary)

@@ -10,8 +10,8 @@ from ase.data import atomic_masses
 from pygnep.errors import InputError
 from pygnep.frames import Frame, formula_of
 
-HOLD_CELL = "hold_cell"
-"""In the ``info`` of a cell to explore: no barostat may undo its strain or close its vacuum."""
+FOR_CHECK = "for_check"
+"""In the ``info`` of a cell to explore: the check that failed, and that the cell is meant to mend."""
 MESH_GROUP = "mesh_group"
 """In the ``info`` of frames to label: those with the same value share a k-mesh, except across a vacuum."""
 

@@ -15,7 +15,6 @@ from pydantic import Field
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.structures.cells import HOLD_CELL
 from pygnep.structures.crystal import conventional_cell, space_group
 from pygnep.structures.starting import repeated
 from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
@@ -199,11 +198,7 @@ class _Elastic(Property):
     def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
         strains = fewest_strains(Symmetry(crystal).cartesian)[:2]
         cell = Frame.from_atoms(repeated(crystal.to_atoms(), atoms))
-        return [
-            replace(_strained(cell, sign * _EXPLORED_STRAIN * strain), info={HOLD_CELL: "true"})
-            for strain in strains
-            for sign in (1, -1)
-        ]
+        return [_strained(cell, sign * _EXPLORED_STRAIN * strain) for strain in strains for sign in (1, -1)]
 
 
 def distinct_constants(tensors: Sequence[Any]) -> dict[str, tuple[int, int]]:

@@ -9,7 +9,6 @@ from pydantic import Field
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
-from pygnep.structures.cells import HOLD_CELL
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
 from pygnep.structures.starting import repeated
 from pygnep.validation.check import Finding, Given, Judge
@@ -131,9 +130,7 @@ class _Phonons(Property):
             yield judge.measure("bands", what, report["errors"]["rms"], "THz", default_tolerance=default)
 
     def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
-        cell = Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))
-        cell.info[HOLD_CELL] = "true"
-        return [cell]
+        return [Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))]
 
 
 def shown_side(report: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from pydantic import Field, field_validator
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.structures.cells import HOLD_CELL, MESH_GROUP
+from pygnep.structures.cells import MESH_GROUP
 from pygnep.structures.crystal import VACUUM, Miller, Slab, distinct_faces, slabs
 from pygnep.structures.starting import repeated
 from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
@@ -161,10 +161,7 @@ class _Surfaces(Property):
     def explored(self, crystal: Frame, settings: SurfaceSettings, atoms: int) -> list[Frame]:
         thin = settings.model_copy(update={"thickness": min(settings.thickness, _EXPLORED_THICKNESS)})
         cuts = [slab for face in _faces(crystal, [], settings) for slab in _cuts(crystal, face, thin)[:1]]
-        return [
-            replace(Frame.from_atoms(repeated(slab.frame.to_atoms(), atoms, axes=2)), info={HOLD_CELL: "true"})
-            for slab in cuts[:_EXPLORED_FACES]
-        ]
+        return [Frame.from_atoms(repeated(slab.frame.to_atoms(), atoms, axes=2)) for slab in cuts[:_EXPLORED_FACES]]
 
 
 SURFACES = _Surfaces().as_check()
