@@ -151,8 +151,6 @@ def _matrix(crystal: Frame, reference: Given, settings: PhononSettings) -> np.nd
 
 
 def _fitted(phonopy: Any, labelled: Sequence[Frame]) -> Any:
-    if any(_DISPLACEMENT not in frame.info for frame in labelled):
-        raise InputError("its single points are those of another check")
     rows = np.array([frame.info[_DISPLACEMENT].split() for frame in labelled], float)
     if len(rows) != rows[0, 4]:
         raise InputError(f"only {len(rows)} of its {rows[0, 4]:g} displaced supercells have a label")

@@ -99,8 +99,6 @@ class _Surfaces(Property):
         return probes
 
     def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
-        if any("face" not in frame.info for frame in labelled):
-            raise InputError("its single points are those of another check")
         bulk = {frame.info["face"]: frame for frame in labelled if "slab" not in frame.info}
         found = []
         for frame in labelled:

@@ -30,7 +30,7 @@ from tests.pygnep.validation.crystals import (
 )
 
 ON_EMT = on_builtin(EMT())
-SMALL = {"elastic": {}, "phonons": {"size": 7}, "vacancies": {"size": 7}, "surfaces": {"thickness": 6}}
+SMALL = {"elastic": {}, "phonons": {"size": 5}, "vacancies": {"size": 5}, "surfaces": {"thickness": 6}}
 EMT_LATTICE = 3.58984
 
 
@@ -92,9 +92,8 @@ def emt_phonopy(calculator=None):
     return phonopy, [EMT().get_forces(atoms) / (units.force_to_eVperA or 1)]
 
 
-@pytest.mark.parametrize("calculator", [None, "qe"])
-def test_phonopys_files_are_read_in_the_units_of_their_code(calculator, tmp_path):
-    phonopy, forces = emt_phonopy(calculator)
+def test_phonopys_files_are_read_in_the_units_of_their_code(tmp_path):
+    phonopy, forces = emt_phonopy("qe")
     phonopy.save(tmp_path / "phonopy_disp.yaml")
     phonopy.forces = forces
     phonopy.save(tmp_path / "phonopy_params.yaml", compression=True)

@@ -187,6 +187,15 @@ def test_a_crystal_that_does_not_survive_its_relaxation_fails():
     assert "the crystal is not stable" in reason and report["model"] is None
 
 
+def test_a_distorted_cell_relaxes_to_the_figures_of_the_crystal():
+    distorted = replace(copper(), cell=copper().cell + np.array([[0.05, 0.03, 0], [0.03, -0.04, 0.02], [0, 0.02, 0]]))
+    for kind, settings, figure in (("elastic", {}, "bulk_modulus"), ("phonons", {"size": 5}, "highest")):
+        ours, expected = (report_of(kind, each, ON_EMT, **settings) for each in (distorted, copper()))
+        assert ours["space_group"] == "Fm-3m" and ours["model"][figure] == pytest.approx(
+            expected["model"][figure], 1e-3
+        )
+
+
 def test_a_sheet_is_judged_along_itself():
     sheet = fcc111("Cu", (1, 1, 1), a=3.5, vacuum=8, periodic=True)
     report = report_of("elastic", Frame.from_atoms(sheet), ON_EMT)
@@ -197,9 +206,9 @@ def test_a_sheet_is_judged_along_itself():
 def test_moments_reach_every_single_point():
     atoms = bulk("Cr", a=2.88, cubic=True)
     atoms.set_initial_magnetic_moments([1, -1])
-    for kind in ("elastic", "phonons", "vacancies", "surfaces"):
+    for kind, settings in {"elastic": {}, "phonons": {"size": 5}, "vacancies": {"size": 5}, "surfaces": {}}.items():
         check = CASE_CHECKS[kind]
-        for cell in check.reference(Frame.from_atoms(atoms), check.settings()).frames:
+        for cell in check.reference(Frame.from_atoms(atoms), check.settings(**settings)).frames:
             assert set(cell.moments) == {1, -1} and abs(cell.moments.sum()) <= 1
 
 

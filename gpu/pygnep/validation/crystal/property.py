@@ -108,6 +108,8 @@ class Property(ABC):
         )
 
     def _require(self, structure: Frame | None, reference: Given, settings: Any) -> None:
+        if has_single_points(reference):
+            relaxation.require_single_points(reference, self.title)
         crystal = starting_crystal(structure, reference)
         self.require(crystal, _checked(reference), settings)
         if isinstance(reference, Mapping):
@@ -127,7 +129,7 @@ class Property(ABC):
         probes = self.probes(crystal, reference, settings)
         if self.force_tolerance:
             probes = relaxation.labelled_probes(probes, results, 0, relaxed=True)
-        return relaxation.with_crystal(probes, crystal)
+        return relaxation.with_crystal(probes, crystal, self.title)
 
     def _analyse(self, structure: Frame | None, reference: Given, settings: Any, results: Results) -> dict[str, Any]:
         start, reference = starting_crystal(structure, reference), _checked(reference)
@@ -166,7 +168,8 @@ class Property(ABC):
         crystal, _ = relaxation.relaxed_crystal(start, results, in_given_cell=has_single_points(reference))
         volumes = [relaxed.volume / len(start)]
         report["relaxed"] = {"volume_per_atom": volumes[0], "cell": relaxed.cell.tolist(), "volume_spread": None}
-        report["relaxed"] |= lattice_of(relaxed.cell, start)
+        report["relaxed"] |= lattice_of(relaxed.cell, relaxed)
+        report["space_group"] = space_group(relaxed)[0]
         if not kept_symmetry:
             report["notices"].append("The crystal lost its symmetry as it relaxed, and was given it back.")
         if (strain := largest_strain(relaxed.cell, crystal.cell)) > _OTHER_CELL:

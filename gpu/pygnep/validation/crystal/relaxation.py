@@ -21,8 +21,8 @@ from pygnep.structures.crystal import primitive_cell
 from pygnep.validation.check import Given, Results
 from pygnep.validation.crystal.symmetry import Symmetry, fractions_of, shifts_between
 
-PROBE, CRYSTAL = "probe", "crystal"
-"""Keys of a frame's ``info``: its name within its check, and the crystal that it was made of."""
+PROBE, CHECK, CRYSTAL = "probe", "check", "crystal"
+"""Keys of a frame's ``info``: its name, its check, and the crystal that it was made of."""
 TIGHT = 1e-4
 """The force, in eV/A, down to which a relaxation goes if differences are taken of it."""
 _MOST_STEPS = 3000
@@ -31,6 +31,10 @@ _VOLUME_RATIO = 1.6
 _SHORTEST_BOND = 0.7
 """Of the crystal's own. A molecule that forms on a surface is longer, and shorter ones are not worth a label."""
 _LARGEST_ASYMMETRY = 0.05
+_NO_SINGLE_POINT = (
+    "is not a labelled single point of this check. Give stated values or phonopy's files as the reference, "
+    "or none, to have it computed."
+)
 _IN_GIVEN_CELL = "crystal in the reference's cell"
 
 
@@ -44,12 +48,18 @@ def has_single_points(reference: Given) -> bool:
     return bool(reference) and not isinstance(reference, Mapping)
 
 
-def with_crystal(frames: Sequence[Frame], crystal: Frame) -> list[Frame]:
+def require_single_points(frames: Sequence[Frame], check: str) -> None:
+    for frame in frames:
+        if frame.info.get(CHECK) != check or PROBE not in frame.info or frame.energy is None or frame.forces is None:
+            raise InputError(f"{frame.origin or 'A frame'} {_NO_SINGLE_POINT}")
+
+
+def with_crystal(frames: Sequence[Frame], crystal: Frame, check: str) -> list[Frame]:
     """Each single point remembers its crystal, so that its labels are a reference by themselves."""
     parts = {"numbers": crystal.numbers, "cell": crystal.cell, "fractions": fractions_of(crystal)}
     parts |= {} if crystal.moments is None else {"moments": crystal.moments}
     text = json.dumps({key: value.round(12).tolist() for key, value in parts.items()})
-    return [replace(geometry(frame), info=frame.info | {CRYSTAL: text}) for frame in frames]
+    return [replace(geometry(frame), info=frame.info | {CHECK: check, CRYSTAL: text}) for frame in frames]
 
 
 def given_crystal(structure: Frame | None, reference: Given) -> Frame:
@@ -57,13 +67,10 @@ def given_crystal(structure: Frame | None, reference: Given) -> Frame:
     if structure is not None:
         check_periodic([structure])
     if has_single_points(reference):
-        for frame in reference:
-            if not {PROBE, CRYSTAL} <= frame.info.keys() or frame.energy is None or frame.forces is None:
-                raise InputError(
-                    f"{frame.origin or 'A frame'} is not a labelled single point of this check. Give stated values or "
-                    "phonopy's files as the reference, or none, to have it computed."
-                )
-        crystal = _crystal_from(json.loads(reference[0].info[CRYSTAL]))
+        try:
+            crystal = _crystal_from(json.loads(reference[0].info[CRYSTAL]))
+        except (KeyError, ValueError, TypeError):
+            raise InputError(f"{reference[0].origin or 'A frame'} {_NO_SINGLE_POINT}") from None
     elif reference and CRYSTAL in reference:
         crystal = _crystal_from(reference[CRYSTAL])
     elif structure is None:
@@ -115,7 +122,9 @@ def relaxed_crystal(start: Frame, results: Results, member: int = 0, in_given_ce
         np.linalg.norm([*each.cell, *(each.cell - np.roll(each.cell, 1, 0))], axis=1) for each in (symmetric, relaxed)
     ]
     moves = shifts_between(symmetric, relaxed) @ symmetric.cell
-    return symmetric, bool(max(np.abs(moves).max(), np.abs(lengths[0] - lengths[1]).max()) < _LARGEST_ASYMMETRY)
+    kept = max(np.abs(moves).max(), np.abs(lengths[0] - lengths[1]).max()) < _LARGEST_ASYMMETRY
+    # It may have gained symmetry too, which phonopy needs to be exact or absent.
+    return Symmetry(symmetric).imposed_on(symmetric), bool(kept)
 
 
 def plan_probes(
