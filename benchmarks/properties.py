@@ -99,7 +99,7 @@ def emt(_: Path, out: Path) -> None:
 
 
 def cp2k(sets: Path, out: Path) -> None:
-    """Three single points of two atoms. The potential is of another functional and basis, so it need not pass."""
+    """Four single points of two atoms. The potential is of another functional and basis, so it need not pass."""
     bulk("Si", a=5.43).write(out / "Si.xyz")
     shutil.copyfile(sets / "si-gap18-diamond" / "nep.txt", out / "start.txt")
     overrides = {"cutoff": 100, "kpoints_spacing": 0.06, "dispersion": None}

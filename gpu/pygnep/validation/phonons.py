@@ -56,12 +56,17 @@ class _Phonons(Property):
     def probes(self, crystal: Frame, reference: Given, settings: PhononSettings) -> list[Frame]:
         phonopy = bands.phonopy_of(crystal, _matrix(crystal, reference, settings))
         phonopy.generate_displacements(distance=settings.displacement)
-        cell, moves, probes = phonopy.supercell, phonopy.dataset["first_atoms"], []
-        for number, move in enumerate(moves, 1):
+        cell = phonopy.supercell
+        moves = [(move["number"], *move["displacement"]) for move in phonopy.dataset["first_atoms"]]
+        # A k-mesh or a grid can break the symmetry, and leave forces at rest that one side alone would not cancel.
+        if any((atom, -x, -y, -z) not in moves for atom, x, y, z in moves):
+            moves.append((0, 0.0, 0.0, 0.0))
+        probes = []
+        for number, (atom, *move) in enumerate(moves, 1):
             positions = np.array(cell.positions)
-            positions[move["number"]] += move["displacement"]
-            words = " ".join(f"{each:.12g}" for each in (move["number"], *move["displacement"], len(moves)))
-            info = {PROBE: f"supercell with displacement {number}", _DISPLACEMENT: words}
+            positions[atom] += move
+            name = f"supercell with displacement {number}" if any(move) else "supercell at rest"
+            info = {PROBE: name, _DISPLACEMENT: " ".join(f"{each:.12g}" for each in (atom, *move, len(moves)))}
             numbers, moments = np.array(cell.numbers, int), cell.magnetic_moments
             probes.append(Frame(numbers, positions, np.array(cell.cell), crystal.pbc, info=info, moments=moments))
         return probes
@@ -73,7 +78,7 @@ class _Phonons(Property):
         figures["lowest_at"] = ((conventional_matrix(crystal) @ figures["lowest_at"]).round(3) + 0.0).tolist()
         if expected:
             figures["compared"] = bands.frequencies_at(phonopy, bands.points_of(expected["path"])).round(5).tolist()
-        return figures | {"atoms": len(labelled[0]), "displacements": len(labelled)}
+        return figures | {"atoms": len(labelled[0])}
 
     def spread(
         self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
@@ -153,10 +158,11 @@ def _matrix(crystal: Frame, reference: Given, settings: PhononSettings) -> np.nd
 def _fitted(phonopy: Any, labelled: Sequence[Frame]) -> Any:
     rows = np.array([frame.info[_DISPLACEMENT].split() for frame in labelled], float)
     if len(rows) != rows[0, 4]:
-        raise InputError(f"only {len(rows)} of its {rows[0, 4]:g} displaced supercells have a label")
+        raise InputError(f"only {len(rows)} of its {rows[0, 4]:g} supercells have a label")
+    forces, moved = np.array([frame.forces for frame in labelled]), rows[:, 1:4].any(axis=1)
     moves = [
-        {"number": int(row[0]), "displacement": row[1:4], "forces": frame.forces}
-        for row, frame in zip(rows, labelled, strict=True)
+        {"number": int(row[0]), "displacement": row[1:4], "forces": each - forces[~moved].sum(axis=0)}
+        for row, each in zip(rows[moved], forces[moved], strict=True)
     ]
     phonopy.dataset = {"natom": len(labelled[0]), "first_atoms": moves}
     phonopy.produce_force_constants(calculate_full_force_constants=False, show_drift=False)

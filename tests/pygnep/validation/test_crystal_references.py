@@ -1,6 +1,7 @@
 """What a crystal's check is compared with: single points, stated values and phonopy's files."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ class Stiffer(EMT):
 
 @pytest.mark.parametrize(
     ("kind", "points", "error"),
-    [("elastic", 2, 30), ("phonons", 1, None), ("vacancies", 2, None), ("surfaces", 6, 30)],
+    [("elastic", 2, 30), ("phonons", 2, None), ("vacancies", 2, None), ("surfaces", 6, 30)],
 )
 def test_the_reference_passes_its_own_single_points_and_a_stiffer_potential_fails(kind, points, error, tmp_path):
     write_extxyz(tmp_path / "points.xyz", emt_reference(kind, copper(), ON_EMT, **SMALL[kind]))
@@ -62,6 +63,14 @@ def test_a_missing_label_is_never_a_pass(kind):
     crystal, settings = (cubic(), {"size": 3}) if kind == "phonons" else (copper(), SMALL[kind])
     reference = emt_reference(kind, crystal, ON_EMT, **settings)
     assert verdict_of(kind, report_of(kind, crystal, ON_EMT, reference[:-1], **settings))["verdict"] == "incomplete"
+
+
+def test_forces_that_break_the_symmetry_at_rest_do_not_shift_the_reference():
+    """CP2K leaves 0.01 eV/A in silicon with an even k-mesh, which would raise its highest mode by 4 %."""
+    cells = emt_reference("phonons", hexagonal(), ON_EMT, size=3)
+    stray = np.random.default_rng(1).normal(0, 0.01, cells[0].positions.shape)
+    reference = [replace(cell, forces=cell.forces + stray) for cell in cells]
+    assert report_of("phonons", None, ON_EMT, reference)["errors"]["largest"] < 1e-3
 
 
 def test_stated_values_are_judged_in_their_units():
