@@ -15,6 +15,7 @@ from aiida.plugins import ParserFactory
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
+from aiida_gnep.operations.running import rare_collections
 from pygnep.errors import InputError
 
 
@@ -22,7 +23,8 @@ from pygnep.errors import InputError
 def local_computer(aiida_profile):
     """The product's own localhost. A test profile would otherwise poll in a busy loop, starving the jobs."""
     profile.use_local_runner()
-    return codes.local_computer()
+    with rare_collections():
+        yield codes.local_computer()
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """Runs a WorkChain in this interpreter, and leaves no job behind when it is interrupted."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from aiida import orm
 from aiida.common.log import AIIDA_LOGGER
@@ -11,6 +13,19 @@ from aiida_gnep.operations.ending import wind_up
 from aiida_gnep.operations.foreground import StopSignals, attending
 from aiida_gnep.profile import use_local_runner
 
+# AiiDA's queries make so many objects that, at Python's 700, collecting them takes a ninth of its time.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
 
 def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None] | None = None) -> orm.ProcessNode:
     """Run a process to its end with no daemon, and return its node. ``watch`` is called with it every second.
@@ -19,7 +34,7 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
     raises KeyboardInterrupt. AiiDA's own ``run`` reaches the children of a WorkChain only through a broker.
     """
     use_local_runner()
-    with StopSignals() as signals:
+    with StopSignals() as signals, rare_collections():
         node = get_manager().get_runner().schedule(builder)
 
         def is_done() -> bool:

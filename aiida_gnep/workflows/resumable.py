@@ -1,11 +1,13 @@
 """The base of every WorkChain here: a step that is repeated after a crash starts no child a second time."""
 
 import asyncio
+import sys
 import time
 from collections.abc import Sequence
 from typing import Any
 
 from aiida import orm
+from aiida.common.log import LOG_LEVEL_REPORT
 from aiida.engine import Process, ProcessState, WorkChain
 
 from aiida_gnep.workflows.processes import Entry, children_of, close_process
@@ -13,6 +15,8 @@ from aiida_gnep.workflows.processes import Entry, children_of, close_process
 _LAST_CHILD = "gnep_last_child"
 # A worker with a free place takes a process up within seconds.
 _TAKE_UP_SECONDS = 30
+# AiiDA's retry loops end with these words, which are untrue in a campaign that cleans.
+_NOT_CLEANED = "remote folders will not be cleaned"
 
 
 class ResumableWorkChain(WorkChain):
@@ -43,6 +47,12 @@ class ResumableWorkChain(WorkChain):
         node = self._claim(process, label) or super().submit(process, inputs, **kwargs)
         self._last_child = max(self._last_child, node.pk or 0)
         return node
+
+    def report(self, msg: str, *args: Any, **kwargs: Any) -> None:
+        """As AiiDA's, which reads the source of the whole stack to name the step."""
+        if msg != _NOT_CLEANED:
+            step = sys._getframe(1).f_code.co_name
+            self.logger.log(LOG_LEVEL_REPORT, f"[{self.node.pk}|{type(self).__name__}|{step}]: {msg}", *args, **kwargs)
 
     def _claim(self, process: type[Process], label: str) -> orm.ProcessNode | None:
         for child in self._unclaimed:
