@@ -136,7 +136,11 @@ def _advice(computer: orm.Computer) -> Iterator[str]:
             f"load_computer({computer.pk}).set_minimum_job_poll_interval(30) in `{command_line('verdi', 'shell')}`."
         )
     if (seconds := computer.get_transport().get_safe_open_interval()) > _BRISK_LOGIN_SECONDS:
-        words = ("computer", "configure", computer.transport_type, computer.pk, "-n")
+        # That command keeps the other settings, but for the switches that are off.
+        off = [
+            f"--no-{name.replace('_', '-')}" for name, value in computer.get_configuration().items() if value is False
+        ]
+        words = ("computer", "configure", computer.transport_type, computer.pk, "-n", *off)
         yield (
             f"AiiDA waits {seconds:g} s before each login, and a job takes four or five. If your site allows, run "
             f"`{command_line('verdi', *words, '--safe-interval', _BRISK_LOGIN_SECONDS)}`."

@@ -77,9 +77,11 @@ def _server_properties() -> Mapping[str, Any]:
 
 def _asked(cluster_name: str | None) -> float | None:
     """The value in force. ``rabbitmqctl`` answers only the server's owner, and may reach another server."""
+    # Erlang would otherwise leave its name server running.
+    variables = {**os.environ, "ERL_FLAGS": f"{os.environ.get('ERL_FLAGS', '')} -start_epmd false"}
     with suppress(OSError, subprocess.TimeoutExpired):
         command = ["rabbitmqctl", "eval", _QUESTION]
-        output = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60).stdout
+        output = subprocess.run(command, env=variables, input="", capture_output=True, text=True, timeout=60).stdout
         if (answer := _ANSWER.search(output)) and answer[1] == cluster_name:
             return _seconds(answer[2] or "undefined")
     return None

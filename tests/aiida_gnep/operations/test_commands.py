@@ -231,9 +231,10 @@ def test_the_doctor_logs_in_without_the_broker_and_names_the_safe_interval(local
     get_manager().reset_runner()
     computer = orm.Computer(uuid.uuid4().hex, "localhost", "", "core.ssh_async", "core.slurm", "/scratch").store()
     for seconds, status in ((15, "note"), (5, "ok")):
-        computer.configure(safe_interval=seconds)
+        computer.configure(safe_interval=seconds, use_login_shell=False)
         (finding,) = code_checks.check_computer(computer, [], connect=True)
-        assert (finding.status, "--safe-interval 5" in finding.message) == (status, seconds > 5), finding.message
+        has_cure = "-n --no-use-login-shell --safe-interval 5" in finding.message
+        assert (finding.status, has_cure) == (status, seconds > 5), finding.message
 
 
 @pytest.mark.parametrize(
