@@ -1,161 +1,230 @@
-"""Runs a small active-learning campaign through a real Slurm while things go wrong, and audits its labels.
+"""Runs a small active-learning campaign over SSH into Slurm while things go wrong, and audits its labels.
 
-Needs root and Debian's Slurm. It uses a cluster and an AiiDA profile of its own, and stops both when it ends.
+Needs root and Debian's packages. It starts its own sshd, Slurm, PostgreSQL, RabbitMQ and AiiDA profile, all on
+loopback and in one temporary folder, and stops them when it ends.
 """
 
 import argparse
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
 import subprocess
-import sysconfig
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import ase.io
-import numpy as np
-import yaml
+import psutil
+import psycopg
 from ase import Atoms
-from ase.calculators.emt import EMT
-from cluster import queue, slurm, wait_for
+from audit import audit, computed
+from cluster import queue, slurm
+from commands import BIN, LEDGER, call, has_struck, ledger, newest, require, run_in_profile, status, switch_on
+from servers import POSTGRESQL, RABBITMQ, SSH_HOST, SSHD, postgresql, rabbitmq, sshd
+from services import Service, wait_for
 
 HERE = Path(__file__).resolve().parent
-BIN = Path(sysconfig.get_path("scripts"))
-NAME = yaml.safe_load((HERE / "campaign.yaml").read_text())["name"]
+PACKAGES = "openssh-server slurmctld slurmd slurm-client munge postgresql rabbitmq-server"
 
-# Run in the trial's profile, so that this script itself needs no AiiDA.
-_DUMP_LABELS = """
+_PROFILE = """
+import json, sys
+from aiida import load_profile, orm
+from aiida.manage.configuration import create_profile, get_config
+given, config = json.loads(sys.stdin.read()), get_config(create=True)
+create_profile(config, name="trial", email="trial@localhost", storage_backend="core.psql_dos",
+    broker_backend="core.rabbitmq", **given)
+config.set_default_profile("trial")
+config.set_option("daemon.timeout", 120, scope="trial")
+config.set_option("daemon.default_workers", 2, scope="trial")
+config.store()
+"""
+_COMPUTERS = """
 import sys
-from pathlib import Path
-from aiida.orm import load_node
-from pygnep import write_extxyz
-sets = load_node(sys.argv[1]).outputs.committee
-frames = [frame for name in ("train_set", "validation_set") for frame in sets[name].get_frames()]
-write_extxyz(Path("learnt.xyz"), frames)
+from aiida import orm
+host, remote, program = sys.argv[1:]
+for name, label, plugin in (("trainer", "pygnep", "gnep.train"), ("dft", "emt", "gnep.ase")):
+    computer = orm.Computer(name, host, "", "core.ssh_async", "core.slurm", f"{remote}/{name}").store()
+    computer.set_default_mpiprocs_per_machine(4)
+    computer.set_minimum_job_poll_interval(3)
+    computer.configure(host=host, use_login_shell=False)
+    orm.InstalledCode(computer, program, label=label, default_calc_job_plugin=plugin).store()
 """
 
 
-def call(program: str, *words: object, quiet: bool = False) -> str:
-    arguments = [str(word) for word in words]
-    result = subprocess.run([BIN / program, *arguments], stdout=subprocess.PIPE, text=True, check=False)
-    if not quiet or result.returncode:
-        print(f"$ {shlex.join([program, *arguments])}\n{result.stdout}", end="", flush=True)
-    require(result.returncode == 0, f"{program} {arguments[0]} succeeds", quiet=True)
-    return result.stdout
+@dataclass
+class Site:
+    sshd: Service
+    rabbitmq: Service
+    database: dict[str, Any]
 
 
-def require(holds: object, claim: str, quiet: bool = False) -> None:
-    if not holds:
-        raise SystemExit(f"FAILED: {claim}")
-    if not quiet:
-        print(f"ok: {claim}", flush=True)
+@contextmanager
+def site(folder: Path) -> Iterator[Site]:
+    for name in ("home", "bin", "remote", LEDGER / "computed"):
+        Path(name).mkdir(parents=True)
+    for name in ("started", "submitted"):
+        (LEDGER / name).touch()
+    Path("bin", "sbatch").symlink_to(HERE / "faulty_sbatch.sh")
+    shutil.copy(HERE / "campaign.yaml", ".")
+    sites = [(0, 0, 0), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
+    Atoms("AuCu3", scaled_positions=sites, cell=[3.71] * 3, pbc=True).write("cu3au.xyz")
+    os.environ.update(HOME=str(folder / "home"), AIIDA_PATH=str(folder), OMP_NUM_THREADS="1")
+    os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    os.environ.pop("SSH_AUTH_SOCK", None)
+
+    with ExitStack() as stack:
+        stack.enter_context(slurm(folder / "slurm"))
+        login = {name: os.environ[name] for name in ("HOME", "SLURM_CONF")}
+        login |= {"PATH": f"{folder}/bin:/usr/bin:/bin", "LEDGER": folder / LEDGER, "PYGNEP": BIN / "pygnep"}
+        ssh_server = stack.enter_context(sshd(folder / "sshd", login))
+        database = stack.enter_context(postgresql(folder / "postgresql"))
+        broker_server, broker = stack.enter_context(rabbitmq(folder / "rabbitmq"))
+        make_profile(folder, database, broker)
+        stack.callback(stop_daemon)
+        yield Site(ssh_server, broker_server, database)
 
 
-def status(*identifier: object) -> Any:
-    return json.loads(call("aiida-gnep", "status", *identifier, "--json", quiet=True))
+def make_profile(folder: Path, database: dict[str, Any], broker: dict[str, Any]) -> None:
+    names = {"hostname": "host", "port": "port", "username": "user", "password": "password", "name": "dbname"}
+    storage = {f"database_{name}": database[key] for name, key in names.items()}
+    given = {
+        "storage_config": {**storage, "repository_uri": (folder / "repository").as_uri()},
+        "broker_config": {
+            f"broker_{name}": value for name, value in {**broker, "protocol": "amqp", "virtual_host": ""}.items()
+        },
+    }
+    subprocess.run([BIN / "python", "-W", "ignore", "-c", _PROFILE], input=json.dumps(given), text=True, check=True)
+    run_in_profile(_COMPUTERS, SSH_HOST, folder / "remote", HERE / "faulty_pygnep.sh")
 
 
-def newest() -> int:
-    return status()["campaigns"][-1]["id"]
+def follow_the_doctor(site: Site) -> None:
+    """RabbitMQ and the computers start with their defaults, and are mended with the cures that the product gives."""
+    refusal = call("aiida-gnep", "run", "campaign.yaml", "--submit", exit_status=2)
+    require("timeout of 30 minutes" in refusal, "RabbitMQ's default timeout is refused")
+    advice = call("aiida-gnep", "doctor", "--connect", exit_status=1)
+    with Path(os.environ["RABBITMQ_CONFIG_FILE"]).open("a") as settings:
+        settings.write(re.search("`(consumer_timeout.*?)`", advice)[1] + "\n")
+    site.rabbitmq.stop()
+    site.rabbitmq.start()
+    cures = re.findall("`verdi (computer configure .*?--safe-interval) 5`", advice)
+    require(len(cures) == 2, "the doctor names the safe interval of each computer")
+    for cure in cures:
+        call("verdi", *shlex.split(cure), 1, quiet=True)
+    require("417 days" in call("aiida-gnep", "doctor", "--connect"), "the doctor is content")
 
 
-def ledger(name: str) -> list[str]:
-    return Path("ledger", name).read_text().splitlines()
+def faults(site: Site) -> None:
+    """Under the daemon: workers killed at the two worst moments, an outage of sshd, and a restart."""
+    switch_on("withhold_id")
+    campaign = submit()
+    with psycopg.connect(**site.database, autocommit=True) as database:
+
+        def count(table: str, column: str, text: str) -> int:
+            return database.execute(f"SELECT count(*) FROM {table} WHERE {column} LIKE %s", [f"%{text}%"]).fetchone()[0]
+
+        def logged(text: str) -> int:
+            return count("db_dblog", "message", text)
+
+        running = workers()
+        wait_for(lambda: count("db_dbnode", "process_type", "gnep.label.base") > 1, "a second job", pause=0.02)
+        kill(running)
+        wait_for(lambda: logged("was started before a crash"), "the repeated step to claim its job", 300)
+        print("ok: workers were killed in a step that had started a job, and the repeated step claimed it")
+
+        wait_for(lambda: has_struck("withhold_id"), "a submission")
+        kill(workers())
+        wait_for(lambda: max(Counter(ledger("submitted")).values()) > 1, "the second submission")
+        print("ok: workers were killed before they had a job's id, and its script was submitted again")
+
+        wait_for_labelling(4)
+        failures = logged("excepted, retrying")
+        site.sshd.stop(grace=0)
+        wait_for(lambda: logged("excepted, retrying") > failures, "AiiDA to miss sshd")
+        time.sleep(25)
+        site.sshd.start()
+        print(f"ok: sshd was away, and {logged('excepted, retrying') - failures} of AiiDA's tries failed", flush=True)
+
+    wait_for_labelling(5)
+    call("verdi", "daemon", "restart")
+    call("aiida-gnep", "status", campaign)
+    call("aiida-gnep", "status", campaign, "--wait", "--out", "results")
+    audit(campaign)
+    require(not [*Path("remote").glob("*/*")], "the remote folders are empty")
+
+
+def interruptions(_: Site) -> None:
+    """One campaign in four legs, which end by Ctrl-C, by SIGKILL, by `cancel`, and by finishing. Two jobs die."""
+    with foreground() as run:
+        wait_for_labelling(3)
+        require(jobs := queue(), f"Ctrl-C with {len(jobs)} jobs at Slurm")
+        os.killpg(run.pid, signal.SIGINT)
+        require(run.wait() == 130 and not queue(), "Ctrl-C leaves no job")
+
+    with foreground("--continue", str(newest())) as run:
+        wait_for_labelling(len(ledger("started")) + 1)
+        time.sleep(2)
+        run.kill()
+    require(status(newest())["state"] == "abandoned", "SIGKILL leaves it abandoned")
+
+    switch_on("kill_training")
+    campaign = submit("--continue", newest())
+    wait_for(lambda: has_struck("kill_training"), "a training job")
+    switch_on("stall_labelling")
+    labels = len(computed())
+    wait_for(lambda: has_struck("stall_labelling") and len(computed()) > labels, "a slow job and a finished one")
+    require(queue(), "there is a job to cancel")
+    call("aiida-gnep", "cancel", campaign)
+    require(status(campaign)["state"] == "cancelled" and not queue(), "cancel leaves no job")
+
+    switch_on("fail_labelling")
+    call("aiida-gnep", "run", "campaign.yaml", "--continue", campaign, "--out", "results")
+    require(has_struck("fail_labelling"), "a labelling job died, and was run again")
+    call("aiida-gnep", "status")
+    audit(newest())
+
+
+def submit(*words: object) -> int:
+    return int(
+        re.search(r"Submitted campaign (\d+)", call("aiida-gnep", "run", "campaign.yaml", "--submit", *words))[1]
+    )
 
 
 def wait_for_labelling(jobs: int) -> None:
     wait_for(lambda: len(ledger("started")) >= jobs, f"labelling job {jobs}")
 
 
-def set_up() -> None:
-    Path("ledger").mkdir()
-    for name in ("started", "failed"):
-        Path("ledger", name).touch()
-    shutil.copy(HERE / "campaign.yaml", ".")
-    sites = [(0, 0, 0), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
-    Atoms("AuCu3", scaled_positions=sites, cell=[3.71] * 3, pbc=True).write("cu3au.xyz")
-    call("verdi", "presto", "--use-zeromq", quiet=True)
-    call("verdi", "config", "set", "daemon.timeout", 60, quiet=True)
-    variables = {"LEDGER": Path("ledger").absolute(), "PYGNEP": BIN / "pygnep"}
-    exports = "\n".join(f"export {name}={shlex.quote(str(value))}" for name, value in variables.items())
-    for computer, code, plugin in (("trainer", "pygnep", "gnep.train"), ("dft", "emt", "gnep.ase")):
-        place = [
-            "--hostname",
-            "localhost",
-            "--transport",
-            "core.local",
-            "--work-dir",
-            Path("work", computer).absolute(),
-        ]
-        machine = ["--scheduler", "core.slurm", "--mpiprocs-per-machine", 1]
-        call("verdi", "computer", "setup", "-n", "--label", computer, *place, *machine, quiet=True)
-        login = ["--safe-interval", 0, "--no-use-login-shell"]
-        call("verdi", "computer", "configure", "core.local", computer, "-n", *login, quiet=True)
-        names = ["--label", code, "--computer", computer, "--default-calc-job-plugin", plugin]
-        program = ["--filepath-executable", HERE / "faulty_pygnep.sh", "--prepend-text", exports]
-        call("verdi", "code", "create", "core.code.installed", "-n", *names, *program, quiet=True)
-    quickly = "[load_computer(name).set_minimum_job_poll_interval(2) for name in ('trainer', 'dft')]"
-    run_in_profile(f"from aiida.orm import load_computer\n{quickly}")
-    call("aiida-gnep", "doctor", "--connect")
+def supervisor() -> psutil.Process | None:
+    """That of this trial's daemon, by the PID file in its own folder."""
+    for path in Path(".aiida", "daemon").glob("circus-*.pid"):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(int(path.read_text()))
+    return None
 
 
-def run_in_profile(source: str, *words: object) -> None:
-    Path("snippet.py").write_text(source)
-    call("verdi", "run", "snippet.py", *words, quiet=True)
+def workers() -> list[psutil.Process]:
+    found = [child for child in supervisor().children() if "worker" in child.cmdline()]
+    require(len(found) == 2, "the daemon has two workers", quiet=True)
+    return found
 
 
-def faults() -> None:
-    """Under the daemon: two restarts, a killed training job, and a fifth of the labelling jobs failing."""
-    for switch in ("fail_labelling", "kill_training"):
-        Path("ledger", switch).touch()
-    call("aiida-gnep", "run", "campaign.yaml", "--submit")
-    campaign = newest()
-    for jobs in (3, 9):
-        wait_for_labelling(jobs)
-        call("verdi", "daemon", "restart")
-        call("aiida-gnep", "status", campaign)
-    call("aiida-gnep", "status", campaign, "--wait", "--out", "results")
-    started, failed = len(ledger("started")), len(ledger("failed"))
-    require(failed == started // 5, f"{failed} of {started} labelling jobs died")
-    require(status(campaign)["jobs"]["failed"] == failed + 1, "so did one training job, and no other")
-    audit(campaign)
+def stop_daemon() -> None:
+    if process := supervisor():
+        family = [process, *process.children()]
+        subprocess.run([BIN / "verdi", "daemon", "stop"], check=False)
+        kill(psutil.wait_procs(family, timeout=10)[1])
 
 
-def interruptions() -> None:
-    """One campaign in four legs, which end by Ctrl-C, by SIGKILL, by `cancel`, and by finishing."""
-    with foreground() as run:
-        wait_for_labelling(4)
-        require(jobs := queue(), f"Ctrl-C with {len(jobs)} jobs at Slurm")
-        os.killpg(run.pid, signal.SIGINT)
-        require(run.wait() == 130 and not queue(), "Ctrl-C leaves no job")
-
-    with foreground("--continue", str(newest())) as run:
-        wait_for(lambda: len(computed()) > 12, "the labels of round 1")
-        run.kill()
-    require(status(newest())["state"] == "abandoned", "SIGKILL leaves it abandoned")
-
-    call("aiida-gnep", "run", "campaign.yaml", "--continue", newest(), "--submit")
-    campaign = newest()
-    wait_for(lambda: len(computed()) > 20, "the labels of round 2")
-    # The jobs that are running end, and a slow one takes their place.
-    Path("ledger", "stall_labelling").touch()
-    wait_for(Path("ledger", "stalled").exists, "a slow labelling job")
-    time.sleep(5)
-    require(queue(), "there are jobs to cancel")
-    call("aiida-gnep", "cancel", campaign)
-    require(status(campaign)["state"] == "cancelled" and not queue(), "cancel leaves no job")
-
-    Path("ledger", "stall_labelling").unlink()
-    call("aiida-gnep", "run", "campaign.yaml", "--continue", campaign, "--out", "results")
-    call("aiida-gnep", "status")
-    audit(newest())
+def kill(processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
 
 
 @contextmanager
@@ -169,61 +238,25 @@ def foreground(*words: str) -> Iterator[subprocess.Popen]:
             run.terminate()
 
 
-def computed() -> list[Atoms]:
-    """Every label that a job really produced, whatever AiiDA knows of it."""
-    folders = [Path(folder) for folder in set(ledger("started")) if Path(folder, "result.json").exists()]
-    return [atoms for folder in folders for atoms in ase.io.read(folder / "labelled.xyz", ":")]
-
-
-def geometry(atoms: Atoms) -> bytes:
-    return np.rint(np.concatenate([atoms.cell, atoms.positions]) * 1e4).astype(int).tobytes()
-
-
-def audit(campaign: int) -> None:
-    report = status(campaign)
-    rounds = report["history"]["rounds"]
-    require(report["state"] == "finished" and len(rounds) == 3, f"it finished: {report['history']['stop']['message']}")
-    require(len(set(ledger("started"))) == len(ledger("started")), "no job was started twice")
-    made = Counter(map(geometry, computed()))
-    require(set(made.values()) == {1}, f"{made.total()} labels were computed, none twice")
-    run_in_profile(_DUMP_LABELS, campaign)
-    learnt = ase.io.read("learnt.xyz", ":")
-    asked = 12 + sum(entry["selection"]["selected"] for entry in rounds if entry["selection"])
-    require(Counter(map(geometry, learnt)) == made and len(learnt) == asked, f"all {asked} reached the last committee")
-    error = max(np.abs(atoms.get_forces() - EMT().get_forces(atoms)).max() for atoms in learnt)
-    require(error < 1e-6, f"their forces are EMT's to {error:.0e} eV/A")
-
-    scripts = {
-        name: [path.read_text() for path in Path("work", name).rglob("_aiidasubmit.sh")] for name in ("dft", "trainer")
-    }
-    require(
-        all(
-            "--partition=dft" in text and "--ntasks-per-node=2" in text and "'label'" in text for text in scripts["dft"]
-        )
-        and all("--partition=train" in text and "--ntasks-per-node=1" in text for text in scripts["trainer"]),
-        f"each computer got its own resources: {len(scripts['dft'])} jobs on dft, {len(scripts['trainer'])} on trainer",
-    )
-    in_scripts = any("injected" in text for texts in scripts.values() for text in texts)
-    require(report["name"] == NAME and not in_scripts and not [*Path().rglob("injected")], "the name stayed text")
-    require(Path("results", "nep.txt").exists() and not queue(), "the results are written and the queue is empty")
-
-
 def main() -> None:
-    trials: dict[str, Callable[[], None]] = {"faults": faults, "interruptions": interruptions}
+    trials = {"faults": faults, "interruptions": interruptions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trial", choices=trials)
     trial = trials[parser.parse_args().trial]
+    if os.geteuid() != 0:
+        raise SystemExit("Run this as root, best in a container: slurmd needs it.")
+    programs = ("munged", "slurmctld", "slurmd", "sbatch", SSHD, POSTGRESQL / "postgres", RABBITMQ / "rabbitmq-server")
+    if not all(map(shutil.which, programs)):
+        raise SystemExit(f"A server is missing. Run: apt-get install --no-install-recommends {PACKAGES}")
     folder, began = Path(tempfile.mkdtemp(prefix="gnep-slurm-")), time.monotonic()
+    # PostgreSQL's own user has to pass through.
+    folder.chmod(0o711)
     print(f"Working in {folder}", flush=True)
     os.chdir(folder)
-    os.environ.update(AIIDA_PATH=str(folder), PATH=f"{BIN}{os.pathsep}{os.environ['PATH']}", OMP_NUM_THREADS="1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with slurm(folder / "slurm"):
-        try:
-            set_up()
-            trial()
-        finally:
-            subprocess.run([BIN / "verdi", "daemon", "stop"], check=False)
+    with site(folder) as servers:
+        follow_the_doctor(servers)
+        trial(servers)
     print(f"Passed in {time.monotonic() - began:.0f} s")
 
 
