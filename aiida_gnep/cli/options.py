@@ -30,6 +30,16 @@ def hide_engine_log() -> None:
         for handler in logging.getLogger(name).handlers:
             if isinstance(handler, logging.StreamHandler):
                 handler.setLevel(logging.ERROR)
+                handler.addFilter(_shorten_retries)
+
+
+def _shorten_retries(record: logging.LogRecord) -> bool:
+    """AiiDA logs two tracebacks for each failed try to reach a computer, and then tries again."""
+    if record.exc_info and str(record.msg).startswith("iteration %d of %s excepted"):
+        reason = " ".join(str(record.exc_info[1]).split())
+        click.echo(f"Warning: a try to use a job's computer failed: {reason}", err=True)
+        return False
+    return record.name != "aiida.engine.transports"
 
 
 def open_existing_profile(name: str | None) -> None:

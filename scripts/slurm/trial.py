@@ -125,31 +125,26 @@ def faults(site: Site) -> None:
     switch_on("withhold_id")
     campaign = submit()
     with psycopg.connect(**site.database, autocommit=True) as database:
-
-        def count(table: str, column: str, text: str) -> int:
-            return database.execute(f"SELECT count(*) FROM {table} WHERE {column} LIKE %s", [f"%{text}%"]).fetchone()[0]
-
-        def logged(text: str) -> int:
-            return count("db_dblog", "message", text)
-
-        running = workers()
-        wait_for(lambda: count("db_dbnode", "process_type", "gnep.label.base") > 1, "a second job", pause=0.02)
+        query, running = (
+            "SELECT count(*) FROM db_dbnode WHERE process_type = 'aiida.workflows:gnep.label.base'",
+            workers(),
+        )
+        wait_for(lambda: database.execute(query).fetchone()[0] > 1, "a second job", pause=0.02)
         kill(running)
-        wait_for(lambda: logged("was started before a crash"), "the repeated step to claim its job", 300)
-        print("ok: workers were killed in a step that had started a job, and the repeated step claimed it")
+    wait_for(lambda: logged("was started before a crash"), "the repeated step to claim its job", 300)
+    print("ok: workers were killed in a step that had started a job, and the repeated step claimed it")
 
-        wait_for(lambda: has_struck("withhold_id"), "a submission")
-        kill(workers())
-        wait_for(lambda: max(Counter(ledger("submitted")).values()) > 1, "the second submission")
-        print("ok: workers were killed before they had a job's id, and its script was submitted again")
+    wait_for(lambda: has_struck("withhold_id"), "a submission")
+    kill(workers())
+    wait_for(lambda: max(Counter(ledger("submitted")).values()) > 1, "the second submission")
+    print("ok: workers were killed before they had a job's id, and its script was submitted again", flush=True)
 
-        wait_for_labelling(4)
-        failures = logged("excepted, retrying")
-        site.sshd.stop(grace=0)
-        wait_for(lambda: logged("excepted, retrying") > failures, "AiiDA to miss sshd")
-        time.sleep(25)
-        site.sshd.start()
-        print(f"ok: sshd was away, and {logged('excepted, retrying') - failures} of AiiDA's tries failed", flush=True)
+    wait_for_labelling(4)
+    site.sshd.stop(grace=0)
+    wait_for(lambda: logged("while trying to open transport"), "AiiDA to miss sshd", 120)
+    time.sleep(25)
+    site.sshd.start()
+    print("ok: sshd was away, and AiiDA's logins failed", flush=True)
 
     wait_for_labelling(5)
     call("verdi", "daemon", "restart")
@@ -194,6 +189,10 @@ def submit(*words: object) -> int:
     return int(
         re.search(r"Submitted campaign (\d+)", call("aiida-gnep", "run", "campaign.yaml", "--submit", *words))[1]
     )
+
+
+def logged(text: str) -> bool:
+    return any(text in path.read_text() for path in Path(".aiida", "daemon", "log").glob("aiida-*.log"))
 
 
 def wait_for_labelling(jobs: int) -> None:

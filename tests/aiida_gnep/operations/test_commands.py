@@ -1,6 +1,8 @@
 """What `status`, `doctor` and `run` say, for campaigns and codes that are set up without running anything."""
 
+import io
 import json
+import logging
 import uuid
 from importlib.metadata import version
 from unittest import mock
@@ -9,11 +11,13 @@ import pytest
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState
+from aiida.engine.utils import exponential_backoff_retry
 from aiida.manage import get_manager
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
 from aiida_gnep.calculations.options import require_plain_words
+from aiida_gnep.cli.options import hide_engine_log
 from aiida_gnep.cli.progress import CampaignProgress
 from aiida_gnep.operations import code_checks
 from aiida_gnep.operations.campaigns import make_way
@@ -149,6 +153,19 @@ def test_every_state_that_a_crash_leaves_can_be_ended(process, local_computer, c
     job.seal()
     assert (cli("cancel", node.pk)[0] if command == "cancel" else len(make_way(node, print))) == 0
     assert (node.is_killed, job.is_finished_ok, stateless.is_killed, unsealed.is_sealed) == (True,) * 4
+
+
+def test_a_failed_try_to_reach_a_computer_is_one_line(local_computer, capsys):
+    logger, handler = logging.getLogger("aiida"), logging.StreamHandler(io.StringIO())
+    logger.addHandler(handler)
+    hide_engine_log()
+    upload = mock.AsyncMock(side_effect=[OSError("Connection\nrefused"), None], __name__="do_upload")
+    get_manager().get_runner().run_until_complete(exponential_backoff_retry(upload, 0, logger=logger))
+    logger.removeHandler(handler)
+    assert handler.stream.getvalue() == ""
+    assert (
+        capsys.readouterr().err.splitlines()[-1] == "Warning: a try to use a job's computer failed: Connection refused"
+    )
 
 
 def test_run_needs_a_folder_or_a_broker(tmp_path, pygnep_code):
