@@ -1,5 +1,7 @@
 import os
+import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -7,6 +9,11 @@ import pytest
 # Importing AiiDA creates its configuration folder, which must not be the user's own.
 _AIIDA_HOME = tempfile.TemporaryDirectory()
 os.environ["AIIDA_PATH"] = _AIIDA_HOME.name
+
+# vesin imports CuPy if it can, and the GPU tests must put their stand-in for the driver in place before that.
+sys.modules["cupy"] = None
+import_module("vesin")
+del sys.modules["cupy"]
 
 pytest_plugins = ["aiida.tools.pytest_fixtures", "tests.aiida_support"]
 

@@ -130,7 +130,7 @@ def _training_overrides(campaign: Campaign) -> dict[str, Any]:
 def _default_cap(computer: orm.Computer | None, threads: int, device: str) -> int:
     if computer is not None and computer.scheduler_type != "core.direct":
         return _MOST_QUEUED_JOBS
-    # With no queue, every job starts at once and on the same GPU.
+    # With no queue, every job starts at once, and most machines have one GPU for them to wait for.
     if device == "cuda":
         return 1
     if computer is None or computer.label != LOCAL_COMPUTER:

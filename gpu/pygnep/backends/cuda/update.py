@@ -3,7 +3,6 @@
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 from pygnep.backends.cuda.device import Device, Launches, addresses, blocks_for
@@ -22,11 +21,14 @@ class Updates:
 
     def __init__(self, device: Device, memory: Memory) -> None:
         self.device, self.memory = device, memory
+        self._launches: dict[str, list[tuple[Any, tuple[int, int], int]]] = {}
+        """The kernels of each stage, with their grids and threads."""
         self._waiting: dict[str, list[bytes]] | None = None
 
-    @cached_property
-    def _launches(self) -> dict[str, list[tuple[Any, tuple[int, int], int]]]:
-        """The kernels of each stage, with their grids and threads. They are compiled only for training."""
+    def compile(self) -> None:
+        """Only training needs these kernels."""
+        if self._launches:
+            return
         device, layout = self.device, self.device.layout
         kernels = self.memory.with_room(lambda: device.compile(layout.optimizer_source(), *_NAMES))
         shapes, order = soap_shapes(layout.architecture), layout.most_order
@@ -36,7 +38,7 @@ class Updates:
         clip = (kernels["clip"], (1, 1), MOST_THREADS)
         # One thread for each 2 x 2 block of the largest matrix, as far as that goes.
         threads = min(blocks_for(order**2 // 4, UPDATE_THREADS) * UPDATE_THREADS, MOST_THREADS)
-        return {
+        self._launches = {
             "adam": [clip, (kernels["adam"], *each_parameter)],
             "soap": [
                 clip,
@@ -78,6 +80,7 @@ class FusedAdam:
     _stage = "adam"
 
     def __init__(self, updates: Updates, optimizer: Any) -> None:
+        updates.compile()
         self._updates, self._device = updates, updates.device
         self._size, state, check = self._device.layout.architecture.parameter_count, optimizer.state, self._device.check
         # In the order of ``State`` in update.cu.

@@ -244,7 +244,7 @@ class Machine:
 @cache
 def install(folder):
     """Must come before CuPy is imported, and cannot be undone."""
-    assert "cupy" not in sys.modules
+    assert "cupy" not in sys.modules, "a library has imported CuPy: keep it from that, as tests/conftest.py does vesin"
     machine, names = Machine(folder), [name for name in vars(Machine) if name.startswith("cu")]
     text = "\n".join(['#include "driver.cpp"', *(f"FORWARD({name})" for name in names)])
     driver = ctypes.CDLL(build(folder, text, ("-Wl,-soname,libcuda.so.1",)))
