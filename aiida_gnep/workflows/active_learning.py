@@ -221,10 +221,11 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             state.notices.append(f"No frame got a label. {failure_reason(child)}")
             return None
         labelled = child.outputs.dataset
-        scored = (selection["summary"], selection["opinions"], child.outputs.summary, labelled)
         by_prior = not (selection["summary"].creator.inputs.potential.errors or self.has_committee())
         mark: dict[str, Any] = {"by_prior": orm.Bool(True)} if by_prior else {}
-        state.results |= steps.score_labels(*scored, **mark, **self._named("score"))
+        state.results |= steps.score_labels(
+            selection["summary"], selection["opinions"], child.outputs.summary, labelled, **mark, **self._named("score")
+        )
         state.pairs = None if by_prior else state.results["pairs"]
         return self._grow({"new": labelled})
 

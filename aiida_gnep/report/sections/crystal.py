@@ -1,7 +1,7 @@
 """The bars that compare a few figures of a crystal with their reference."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
@@ -17,6 +17,11 @@ class Row(NamedTuple):
     spread: float | None
     reference: float | None
     note: str = ""
+
+    @classmethod
+    def of(cls, report: Mapping[str, Any], key: str, name: str, note: str = "") -> "Row":
+        model, spread, reference = ((report[side] or {}).get(key) for side in ("model", "spread", "reference"))
+        return cls(name, model, spread, reference, note)
 
 
 def bar_plot(rows: Sequence[Row], quantity: str) -> Markup:

@@ -37,6 +37,5 @@ def constant_rows(report: Mapping[str, Any]) -> list[Row]:
 
 
 def modulus_rows(report: Mapping[str, Any]) -> list[Row]:
-    sides = [report[side] or {} for side in ("model", "spread", "reference")]
     names = {"bulk_modulus": "Bulk modulus", "shear_modulus": "Shear modulus", "youngs_modulus": "Young's modulus"}
-    return [Row(name, *(side.get(key) for side in sides)) for key, name in names.items() if sides[0][key]]
+    return [Row.of(report, key, name) for key, name in names.items() if report["model"][key]]

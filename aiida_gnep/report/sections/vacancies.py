@@ -9,7 +9,7 @@ __all__ = ["bar_plot", "rows"]
 
 
 def rows(report: Mapping[str, Any]) -> list[Row]:
-    sides = model, spread, expected = [report[side] or {} for side in ("model", "spread", "reference")]
+    model, spread, expected = (report[side] or {} for side in ("model", "spread", "reference"))
     theirs = {site["name"]: site["energy"] for site in expected.get("sites", ())}
     found = [
         Row(
@@ -22,5 +22,5 @@ def rows(report: Mapping[str, Any]) -> list[Row]:
         for n, site in enumerate(model["sites"])
     ]
     if model["schottky_energy"] is not None:
-        found.append(Row("Schottky", *(side.get("schottky_energy") for side in sides), note="for each vacancy"))
+        found.append(Row.of(report, "schottky_energy", "Schottky", "for each vacancy"))
     return found

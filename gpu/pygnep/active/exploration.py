@@ -55,11 +55,12 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
     A cell for a failed check runs once, as cool as may be, and keeps its strain or its vacuum.
     """
     runs = []
-    usual = list(product(*map(dict.fromkeys, (settings.temperatures, settings.pressures or [None]))))
+    pressures: Sequence[float | None] = settings.pressures or [None]
+    usual = list(product(dict.fromkeys(settings.temperatures), dict.fromkeys(pressures)))
     conditions = [
-        (index, cell, *each)
+        (index, cell, temperature, pressure)
         for index, cell in enumerate(cells)
-        for each in ([(min(settings.temperatures), None)] if FOR_CHECK in cell.info else usual)
+        for temperature, pressure in ([(min(settings.temperatures), None)] if FOR_CHECK in cell.info else usual)
     ]
     for number, (index, cell, temperature, pressure) in enumerate(conditions):
         time_step = settings.time_step or default_time_step(cell)

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from threading import Event
 from typing import Any
 
@@ -76,7 +75,7 @@ def run_job(
             continue
         if len(small) > 1 and run is small[0]:
             finished = _side_by_side(small, min(threads[each.name] for each in small), carry_out, interrupted)
-        yield run.name, finished.pop(run.name, None) or carry_out(run, threads[run.name])
+        yield run.name, finished.pop(run.name) if run.name in finished else carry_out(run, threads[run.name])
 
 
 def _needed(run: Run, calculators: Sequence[BaseCalculator]) -> Sequence[int]:
@@ -96,7 +95,7 @@ def _side_by_side(
     """Each run has the same share of the threads, so the order in which they end changes no result."""
     with ThreadPoolExecutor(min(threads, len(runs))) as pool:
         try:
-            results = pool.map(partial(carry_out, threads=max(1, threads // len(runs))), runs)
+            results = pool.map(carry_out, runs, [max(1, threads // len(runs))] * len(runs))
             return {run.name: result for run, result in zip(runs, results, strict=True)}
         except BaseException:
             interrupted.set()

@@ -46,7 +46,8 @@ def standard_path(crystal: Frame) -> list[Segment]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of lattices on the border between two kinds, where either path will do.
         found = seekpath.get_path_orig_cell((crystal.cell, fractions_of(crystal), crystal.numbers), symprec=TOLERANCE)
-    segments, empty = [], vacuum_axes(crystal)
+    segments: list[Segment] = []
+    empty = vacuum_axes(crystal)
     for ends in found["path"]:
         start, end = (np.array(found["point_coords"][name]) for name in ends)
         if np.abs([start[empty], end[empty]]).max(initial=0) < 1e-6:
