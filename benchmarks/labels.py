@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from accuracy import LIQUIDS, melt
 from committee import balanced, released
 
 from pygnep import read_frames
@@ -62,6 +63,7 @@ def main() -> None:
     options.add_argument("--sizes", type=int, nargs="+", default=[0], help="numbers of frames; 0 is the whole set")
     options.add_argument("--only", nargs="+", choices=WHOLE)
     options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    options.add_argument("--melt", action="store_true", help="run the first seed's silicon and GeTe as liquids")
     arguments = options.parse_args()
     arguments.cache.mkdir(exist_ok=True)
     ways = [*(["release"] if arguments.release else []), "ours", *(["prior"] if arguments.prior else [])]
@@ -85,6 +87,9 @@ def main() -> None:
             f"MAE {1e3 * mae[0]:.2f} / {1e3 * mae[1]:.1f}, {seconds[0]:.0f} CPU s",
             flush=True,
         )
+        if arguments.melt and not size and name in LIQUIDS:
+            potential = (arguments.cache / f"{name}_0_{arguments.seeds[0]}_ours.txt").read_text()
+            print("  " + melt(potential, *LIQUIDS[name], "cpu"), flush=True)
     ratios = np.exp(np.log(np.array(rows) / np.array(rows)[:, :1]).mean(axis=0))
     for way, (energy, force) in list(zip(ways, ratios, strict=True))[1:]:
         print(f"{way} against {ways[0]}, geometric mean: energy {energy - 1:+.1%}, force {force - 1:+.1%}")

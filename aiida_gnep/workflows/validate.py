@@ -10,6 +10,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 from aiida_gnep.calculations.cases import CASE_TYPES
 from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.calculations.ports import builder_with, settings_validator, validate_cap, value_input
+from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
@@ -121,6 +122,10 @@ class ValidateWorkChain(ResumableWorkChain):
         if self.inputs.get("one_job") and not is_gpumd(self.inputs.code):
             shared = {"settings": self.inputs.settings} if ["stability", ""] in self.ctx.jobs else {}
             metadata = {"call_link_label": _ALL_CHECKS}
+            options = engine["options"].get_dict() if "options" in engine else {}
+            engine["options"] = orm.Dict(
+                for_all_at_once(options, self.inputs.code.computer, self.inputs.max_concurrent.value)
+            )
             child = self.submit(ChecksBaseWorkChain, **engine, **shared, cases=cases, metadata=metadata)
             self.to_context(**{_ALL_CHECKS: child})
             self.ctx.submitted = len(self.ctx.jobs)

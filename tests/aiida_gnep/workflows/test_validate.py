@@ -74,8 +74,9 @@ def test_a_good_potential_passes_in_one_job(validated):
     verdict = validated.outputs.verdict
     assert (verdict["verdict"], verdict["reasons"]) == ("passed", [])
     assert {check["kind"] for check in verdict["checks"]} == {"eos", "rdf", "stability", "dimer"}
-    jobs = [node.process_label for node in validated.called_descendants if isinstance(node, orm.CalcJobNode)]
-    assert jobs == ["ChecksCalculation"] and len(validated.called_descendants) == 3
+    (job,) = (node for node in validated.called_descendants if isinstance(node, orm.CalcJobNode))
+    assert job.process_label == "ChecksCalculation" and len(validated.called_descendants) == 3
+    assert job.get_option("threads") == validated.inputs.max_concurrent.value == 2
 
 
 def test_the_summary_has_curves_and_the_spread_of_the_committee(validated):
