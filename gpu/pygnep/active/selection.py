@@ -13,6 +13,7 @@ from pygnep.active.exploration import Pool
 from pygnep.active.settings import LoopSettings
 from pygnep.active.variance import ForceGradients, most_informative
 from pygnep.frames import Frame
+from pygnep.inspection.geometry import first_occurrences
 
 _SHORTLIST = 20
 """Frames considered for each one that is picked."""
@@ -39,6 +40,9 @@ def select(
     """``known`` is the training set. With no calibration, every frame is a candidate."""
     opinions = committee.opinions(pool.frames)
     doubt = np.array([opinion.deviation.max() for opinion in opinions])
+    # A copy of a training frame, or of another in the pool, teaches nothing.
+    firsts = first_occurrences([*known, *pool.frames])
+    doubt[(firsts != np.arange(len(firsts)))[len(known) :]] = np.nan
     # The shuffle decides ties, as when only one member is left and nothing deviates.
     shuffled = rng.permutation(np.flatnonzero(np.isfinite(doubt)))
     ranked = shuffled[np.argsort(-doubt[shuffled], kind="stable")]

@@ -116,7 +116,7 @@ def test_the_settings_reach_the_ports(folder, dataset):
     assert inputs["metadata"]["label"] == "1.10"
     assert inputs["train_set"].uuid == dataset.uuid
     assert (committee["seeds"].get_list(), committee["split_seed"].value) == ([10, 11, 12], 4)
-    assert committee["parameters"].get_dict() == {"epoch": 7}
+    assert committee["parameters"].get_dict() == {"architecture": "auto", "epoch": 7}
     assert committee["initial_potential"].elements == ["Cu", "Au"]
     for step in (committee, inputs["validation"]):
         assert (step["device"].value, step["max_concurrent"].value) == ("cpu", 5)

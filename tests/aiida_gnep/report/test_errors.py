@@ -72,6 +72,7 @@ def test_a_kind_from_a_file_stays_text():
         "accuracy",
         accuracy=describe_errors(SETS, {JOB}),
         predicted=SETS,
+        held_out=None,
         potential={"elements": list(OWN)},
         quantities=["energy"],
         splits=list(sets),

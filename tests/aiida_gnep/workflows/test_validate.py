@@ -60,6 +60,10 @@ def potential(local_computer, emt_potential):
     return PotentialData.from_file(emt_potential).store()
 
 
+def banner_of(node):
+    return section("verdict", result=validation_summary(node), next_step="")
+
+
 @pytest.fixture(scope="module")
 def validated(pygnep_code, potential, folder):
     member = PotentialData.from_text(format_nep(perturbed(potential.get_model(), 1)))
@@ -87,10 +91,8 @@ def test_the_summary_has_curves_and_the_spread_of_the_committee(validated):
     assert (
         rdf["mean_temperature"] == pytest.approx(1800, rel=0.2) and summary["stability"]["dynamics"][0]["atoms"] == 108
     )
-    assert (
-        "Validation passed" in section("verdict", result=validation_summary(validated))
-        and section("validation", result=validation_summary(validated)).count("<img") == 4
-    )
+    assert "Validation passed" in banner_of(validated)
+    assert section("validation", result=validation_summary(validated)).count("<img") == 4
 
 
 def test_the_verdict_can_be_queried_and_descends_from_the_files(validated, potential):
@@ -114,7 +116,7 @@ def test_an_undertrained_potential_fails_and_the_report_says_why(pygnep_code, fo
     builder.one_job = orm.Bool(False)
     node = run_get_node(builder).node
     assert node.is_finished_ok and node.outputs.verdict["verdict"] == "failed"
-    banner = section("verdict", result=validation_summary(node))
+    banner = banner_of(node)
     assert "Validation failed" in banner and "EOS script: " in banner and "RDF cuau_1800K: " in banner
     assert "ps in" in banner and "There is no curve" in section("validation", result=validation_summary(node))
     jobs = [child for child in node.called_descendants if isinstance(child, orm.CalcJobNode)]
@@ -128,9 +130,8 @@ def test_a_job_that_cannot_run_is_no_verdict_on_the_potential(script_code, poten
     code = script_code("echo '<b>no pygnep here</b>'")
     node = run_get_node(ValidateWorkChain.get_builder_from_protocol(code, potential)).node
     assert node.exit_status == 401 and node.outputs.verdict["verdict"] == "incomplete"
-    assert "&lt;b&gt;no pygnep here" in section("verdict", result=validation_summary(node)) and "<b>" not in section(
-        "validation", result=validation_summary(node)
-    )
+    assert "&lt;b&gt;no pygnep here" in banner_of(node)
+    assert "<b>" not in section("validation", result=validation_summary(node))
 
 
 @pytest.fixture(scope="module")

@@ -93,8 +93,8 @@ def test_frames_before_a_blow_up_are_taken_however_sure_the_committee_is(doubts)
 
 def test_neither_a_training_frame_nor_a_second_copy_is_picked():
     pool = Pool([replace(frame) for frame in [*KNOWN, *FRAMES[:4] * 3]])
-    picks, _ = picked(pool, labels=4, calibration=None)
-    assert sorted((pick - len(KNOWN)) % 4 for pick in picks if pick >= len(KNOWN)) == [0, 1, 2, 3]
+    picks, _ = picked(pool, labels=8, calibration=None)
+    assert sorted(pick - len(KNOWN) for pick in picks) == [0, 1, 2, 3]
 
 
 def test_a_lone_member_still_picks_and_the_seed_decides():

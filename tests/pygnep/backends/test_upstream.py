@@ -109,7 +109,8 @@ def test_the_spread_of_a_real_committee(shared_data):
     atoms = io.read(folder / "model.xyz")
     forces = [NEPCalculator(path, precision="float64").get_forces(atoms) for path in folder.glob("nep_*.txt")]
     spread = np.sqrt(np.var(forces, axis=0).sum(axis=1))
-    assert (spread.argmax(), spread.max()) == (130, pytest.approx(0.0121171, abs=1e-7))
+    # Atom 130 has equals by symmetry, and rounding decides which of them is the largest.
+    assert [spread[130], spread.max()] == pytest.approx([0.0121171] * 2, abs=1e-7)
 
 
 @pytest.mark.parametrize(
