@@ -89,7 +89,7 @@ def origin_of(record: Answer) -> str:
     roles = {
         "final": "the final potential",
         "intermediate": "chosen, and later replaced",
-        "member": "a member of a committee",
+        "member": "a member that was not chosen",
         "given": "given as a file, not trained in this profile",
     }
     parts = [f"{key} {record[key]}" for key in ("seed", "round") if record[key] is not None]
