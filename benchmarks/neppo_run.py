@@ -17,7 +17,8 @@ if __name__ == "__main__":
     structures = StructureContainer(model, read(folder / "train.xyz", ":"))
     loss = get_loss(get_stages(settings)[0], has_bec=False)
     trainer = Trainer(model, loss, structures, batch_size=int(settings["batch"][0]), device="cpu", seed=1)
-    trainer._report = lambda *_, **__: None  # a pass over the whole set, which a long run makes only now and then
+    # A report is a pass over the whole set, which a long run makes only now and then.
+    trainer._report = trainer._log_summary = lambda *_, **__: None
     print("precision", next(model.parameters()).dtype, file=sys.stderr)
     for _ in range(epochs):
         started = time.process_time()
