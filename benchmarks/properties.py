@@ -24,6 +24,7 @@ def against_calorine(sets: Path, out: Path) -> None:
     from calorine.calculators import CPUNEP
     from calorine.tools import get_elastic_stiffness_tensor, get_force_constants, relax_structure
 
+    from pygnep.formats.nep_txt import format_nep, read_nep
     from pygnep.frames import Frame
     from pygnep.validation.crystal.bands import points_of
     from pygnep.validation.crystal.symmetry import supercell_matrix
@@ -52,7 +53,9 @@ def against_calorine(sets: Path, out: Path) -> None:
         command = f'"{sys.executable}" -m pygnep properties "$0" "$1" --json --only elastic --only phonons > "$2"'
         seconds = cpu_seconds_of(["sh", "-c", command, potential, out / "crystal.xyz", out / "found.json"])
         found = json.loads((out / "found.json").read_text())
-        atoms.calc = CPUNEP(str(potential))
+        # calorine reads only NEP4, and carbon's potential is older.
+        (out / "nep4.txt").write_text(format_nep(read_nep(potential)))
+        atoms.calc = CPUNEP(str(out / "nep4.txt"))
         relax_structure(atoms, fmax=1e-5, steps=3000)
         tensor = get_elastic_stiffness_tensor(atoms, fmax=1e-5, steps=3000)
         matrix = supercell_matrix(Frame.from_atoms(atoms), 15)
@@ -73,7 +76,6 @@ def silicon(sets: Path, out: Path) -> None:
     case["reference"] = str(sets.parent / "properties" / "si-castep.json")
     campaign = {
         "data": {"train": str(data / "train.xyz"), "test": str(data / "test.xyz")},
-        "training": {"seeds": 2, "cutoff": [6, 5], "n_max": [8, 8], "l_max": [4, 2, 1]},
         "validation": {
             "elastic": [case],
             "phonons": [case],
