@@ -11,6 +11,7 @@ from ase.data import chemical_symbols
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.queries.lineage import result_of
 from pygnep.frames import Frame, formula_of
+from pygnep.inspection.geometry import is_condensed
 from pygnep.inspection.names import kind_of, name_of
 
 _WORST_BY_FORCE, _WORST_BY_ENERGY = 5, 3
@@ -53,14 +54,6 @@ def describe_errors(sets: Sequence[PredictedSet], calculations: Collection[str] 
         "by_config_type": {each.name: _by_kind(each) for each in sets},
         "worst_frames": _worst_frames(sets, calculations),
     }
-
-
-def is_condensed(frames: Sequence[Frame]) -> np.ndarray:
-    """All but lone atoms and dimers in a vacuum, which lie electronvolts from the rest. All, if there is no rest."""
-    condensed = np.array(
-        [len(frame) > 2 or bool(frame.pbc.all() and frame.volume < 250 * len(frame)) for frame in frames]
-    )
-    return condensed | ~condensed.any()
 
 
 def element_energies(frames: Sequence[Frame]) -> dict[str, float]:

@@ -7,8 +7,9 @@ import numpy as np
 from ase.data import chemical_symbols
 from markupsafe import Markup
 
-from aiida_gnep.report.errors import PredictedSet, is_condensed
+from aiida_gnep.report.errors import PredictedSet
 from aiida_gnep.report.plots import GREY, INK, SPLIT_COLOURS, UNITS, image, legend_above, new_figure
+from pygnep.inspection.geometry import is_condensed
 
 _MOST_POINTS = 20_000
 _MOST_KINDS = 20

@@ -22,6 +22,14 @@ def pairs_within(frame: Frame, cutoff: float) -> tuple[np.ndarray, np.ndarray, n
     return first.astype(np.intp), second.astype(np.intp), vectors
 
 
+def is_condensed(frames: Sequence[Frame]) -> np.ndarray:
+    """All but lone atoms and dimers in a vacuum, which lie electronvolts from the rest. All, if there is no rest."""
+    condensed = np.array(
+        [len(frame) > 2 or bool(frame.pbc.all() and frame.volume < 250 * len(frame)) for frame in frames]
+    )
+    return condensed | ~condensed.any()
+
+
 def first_occurrences(frames: Sequence[Frame]) -> np.ndarray:
     """For each frame, the index of the first that is the same structure.
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pygnep.frames import Frame
-from pygnep.inspection.geometry import first_occurrences
+from pygnep.inspection.geometry import first_occurrences, is_condensed
 
 _ALIKE = 0.7
 """The correlation of two frames' forces, above which one tells much of the other."""
@@ -72,11 +72,16 @@ def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, traject
     """Sorted indices of about ``fraction`` of the frames, and of one at least unless ``fraction`` is zero.
 
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
-    dissociation limit. A small set may therefore have nothing to spare.
+    dissociation limit. A small set may therefore have nothing to spare. With ``trajectories``, which is the split of
+    ``architecture auto``, dimers stay too: the error of one would outweigh all the other frames.
     """
     groups = groups_of(frames, trajectories)
     wanted = max(1, round(fraction * len(frames))) if fraction else 0
-    taken = _take(frames, groups, np.random.default_rng(seed).permutation(len(groups)).tolist(), wanted)
+    order = np.random.default_rng(seed).permutation(len(groups)).tolist()
+    if trajectories and frames:
+        condensed = is_condensed(frames)
+        order = [index for index in order if condensed[groups[index][0]]]
+    taken = _take(frames, groups, order, wanted)
     return sorted(frame for index in taken for frame in groups[index])
 
 

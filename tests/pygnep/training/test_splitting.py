@@ -44,6 +44,16 @@ def test_rare_elements_and_lone_atoms_stay_in_training(seed):
     assert not held_out >= {2, 3}
 
 
+def test_the_automatic_split_holds_out_dimers_only_if_there_is_nothing_else():
+    dimers = [replace(frame, cell=20 * np.eye(3)) for frame in frames_of(10, atoms=2)]
+    frames = [*dimers, *frames_of(10)]
+    assert min(choose_held_out(frames, 0.3, 1)) < 10
+    for seed in range(5):
+        held_out = choose_held_out(frames, 0.3, seed, trajectories=True)
+        assert len(held_out) == 6 and min(held_out) >= 10
+    assert len(choose_held_out(dimers, 0.3, 1, trajectories=True)) == 3
+
+
 def test_small_sets_spare_one_frame_if_they_can():
     assert len(choose_held_out(frames_of(3), 0.1, 1)) == 1
     assert choose_held_out(frames_of(1) * 3, 0.1, 1) == []
