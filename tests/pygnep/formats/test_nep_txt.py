@@ -46,7 +46,7 @@ def test_write_then_read_keeps_the_model_and_huge_energies(elements):
     frame = random_frame(elements, 1)
     exact, read = (predict(each, [frame], precision="float64")[0].energy for each in (model, again))
     assert read == pytest.approx(exact, abs=1e-5)
-    # Single precision rounds the networks and the repulsion, but must keep the offsets, which it would round by 0.03 eV.
+    # Single precision rounds the networks and the repulsion. It must keep the offsets, which it would move by 0.03 eV.
     bonding = replace(again, offsets=np.zeros(len(elements)))
     rounding = predict(bonding, [frame])[0].energy - predict(bonding, [frame], precision="float64")[0].energy
     assert predict(again, [frame])[0].energy - rounding == pytest.approx(exact, abs=1e-5)
