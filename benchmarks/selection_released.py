@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from ase.calculators.emt import EMT
+from pygnep.labelling import label_frame
 from pygnep.splitting import grown_split
 
 from pygnep import NEPCalculator, read_frames, train, write_extxyz
@@ -20,7 +21,6 @@ from pygnep.active.settings import LoopSettings
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.job import Job
-from pygnep.simulation.labelling import label_frame
 
 KEYWORDS = "cutoff 6 4.5\nzbl 2\nepoch 80\nbatch 1\n"
 

@@ -16,3 +16,5 @@ def main() -> None:
     """From structures to a validated neuroevolution potential (NEP), with AiiDA provenance."""
     # `open_profile` says the same without a file name and line number.
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+    # Merely importing the SSH library gives ten lines of these, whatever keys the user has.
+    warnings.filterwarnings("ignore", "DSA is deprecated")
