@@ -16,6 +16,8 @@ from pygnep.frames import Frame
 from pygnep.simulation.results import RunResult, read_results
 
 HOT = {"temperature": 1000, "time_step": 2}
+TRIES = 3
+"""The quickest counts, since a virtual core is at times much slower."""
 
 
 class Bench(NamedTuple):
@@ -35,11 +37,10 @@ class Bench(NamedTuple):
         self, python: str, repeat: int, kind: str, steps: int, threads: int = 1, runs: int = 1
     ) -> tuple[Cost, Cost]:
         """Of the whole process, and of an atom's step once the cost of a job of one step is taken off."""
+        jobs = [seeded([{"kind": kind, "steps": count, **HOT}], range(1, runs + 1)) for count in (1, steps + 1)]
         short, long = (
-            self.simulate(python, repeat, seeded([{"kind": kind, "steps": count, **HOT}], range(1, runs + 1)), threads)[
-                0
-            ]
-            for count in (1, steps + 1)
+            min((self.simulate(python, repeat, job, threads)[0] for _ in range(TRIES)), key=lambda cost: cost.wall)
+            for job in jobs
         )
         work = 8 * repeat**3 * steps * runs
         return long, long._replace(cpu=(long.cpu - short.cpu) / work, wall=(long.wall - short.wall) / work)

@@ -49,8 +49,9 @@ def small_batches(arguments: Any) -> None:
 def threads(arguments: Any) -> None:
     """In wall time, so the machine must be idle."""
     keywords = SILICON | {"batch": 8, "epoch": 40}
-    results = [fit(arguments.sets / "si-mlearn", keywords, arguments.device, count) for count in (1, 2)]
-    one, two = (np.quantile(np.diff(result["loss"][:, -1]), 0.25) for result in results)
+    results = [fit(arguments.sets / "si-mlearn", keywords, arguments.device, count) for count in (1, 2) * 3]
+    times = [np.quantile(np.diff(result["loss"][:, -1]), 0.25) for result in results]
+    one, two = min(times[::2]), min(times[1::2])
     print(f"Two threads train {one / two:.2f}x as fast as one")
 
 
