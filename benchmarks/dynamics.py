@@ -16,8 +16,17 @@ from pygnep.frames import Frame
 from pygnep.simulation.results import RunResult, read_results
 
 HOT = {"temperature": 1000, "time_step": 2}
-TRIES = 3
-"""The quickest counts, since a virtual core is at times much slower."""
+TRIES = 5
+"""The cases take turns, and the quickest try of each counts, since a virtual core is at times much slower."""
+
+
+class Case(NamedTuple):
+    repeat: int
+    kind: str
+    steps: int
+    runs: int = 1
+    threads: int = 1
+    python: str = sys.executable
 
 
 class Bench(NamedTuple):
@@ -33,17 +42,20 @@ class Bench(NamedTuple):
             cost = cost_of([python, "-m", "pygnep", "simulate", name, "--device", "cpu", "--threads", threads])
             return cost, list(read_results(folder / "results.npz").values())
 
-    def time(
-        self, python: str, repeat: int, kind: str, steps: int, threads: int = 1, runs: int = 1
-    ) -> tuple[Cost, Cost]:
-        """Of the whole process, and of an atom's step once the cost of a job of one step is taken off."""
-        jobs = [seeded([{"kind": kind, "steps": count, **HOT}], range(1, runs + 1)) for count in (1, steps + 1)]
-        short, long = (
-            min((self.simulate(python, repeat, job, threads)[0] for _ in range(TRIES)), key=lambda cost: cost.wall)
-            for job in jobs
-        )
-        work = 8 * repeat**3 * steps * runs
-        return long, long._replace(cpu=(long.cpu - short.cpu) / work, wall=(long.wall - short.wall) / work)
+    def time(self, *cases: Case) -> list[tuple[Cost, Cost]]:
+        """For each, of the whole process, and of an atom's step once the cost of a job of one step is taken off."""
+
+        def cost(case: Case, steps: int) -> Cost:
+            runs = seeded([{"kind": case.kind, "steps": steps, **HOT}], range(1, case.runs + 1))
+            return self.simulate(case.python, case.repeat, runs, case.threads)[0]
+
+        tries = [[(cost(case, 1), cost(case, case.steps + 1)) for case in cases] for _ in range(TRIES)]
+        found = []
+        for case, pairs in zip(cases, zip(*tries, strict=True), strict=True):
+            short, long = (min(costs, key=lambda each: each.wall) for costs in zip(*pairs, strict=True))
+            work = 8 * case.repeat**3 * case.steps * case.runs
+            found.append((long, long._replace(cpu=(long.cpu - short.cpu) / work, wall=(long.wall - short.wall) / work)))
+        return found
 
 
 def seeded(stages: list[dict], seeds: range) -> list[dict]:
@@ -52,9 +64,8 @@ def seeded(stages: list[dict], seeds: range) -> list[dict]:
 
 def speed(bench: Bench) -> None:
     for repeat, kind, steps in [(2, "npt", 20_000), (8, "nvt", 2000)]:
-        (whole, step), (old_whole, old_step) = (
-            bench.time(each, repeat, kind, steps) for each in (sys.executable, bench.release)
-        )
+        case = Case(repeat, kind, steps)
+        (whole, step), (old_whole, old_step) = bench.time(case, case._replace(python=bench.release))
         print(
             f"{8 * repeat**3} atoms, {steps} steps of {kind}: {whole.cpu:.2f} against {old_whole.cpu:.2f} CPU s, "
             f"{old_whole.cpu / whole.cpu:.1f}x; {1e6 * step.cpu:.2f} against {1e6 * old_step.cpu:.2f} us an atom and "
@@ -66,9 +77,7 @@ def speed(bench: Bench) -> None:
 def threads(bench: Bench) -> None:
     """In wall time, so the machine must be idle."""
     for repeat, kind, steps, runs in [(8, "nvt", 2000, 1), (2, "npt", 5000, 8)]:
-        (whole, step), (both, both_step) = (
-            bench.time(sys.executable, repeat, kind, steps, count, runs) for count in (1, 2)
-        )
+        (whole, step), (both, both_step) = bench.time(*(Case(repeat, kind, steps, runs, count) for count in (1, 2)))
         print(
             f"{runs} x {8 * repeat**3} atoms on two threads: {whole.wall / both.wall:.2f}x for the process, "
             f"{step.wall / both_step.wall:.2f}x for the steps",
@@ -77,7 +86,7 @@ def threads(bench: Bench) -> None:
 
 
 def million(bench: Bench) -> None:
-    (_, small), (whole, large) = bench.time(sys.executable, 8, "nvt", 1000), bench.time(sys.executable, 50, "nvt", 50)
+    (_, small), (whole, large) = bench.time(Case(8, "nvt", 1000), Case(50, "nvt", 50))
     print(
         f"A million atoms: {whole.cpu:.0f} CPU s for 51 steps, peak {whole.memory / 1e9:.2f} GB, "
         f"{1e6 * large.cpu:.2f} us an atom and step, {large.cpu / small.cpu:.2f}x the cost at 4096 atoms"
