@@ -10,8 +10,8 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from accuracy import LIQUIDS, melt
 from committee import balanced, released
+from melts import LIQUIDS, melt
 
 from pygnep import read_frames
 from pygnep.backends.choice import create_engine
@@ -89,7 +89,7 @@ def main() -> None:
         )
         if arguments.melt and not size and name in LIQUIDS:
             potential = (arguments.cache / f"{name}_0_{arguments.seeds[0]}_ours.txt").read_text()
-            print("  " + melt(potential, *LIQUIDS[name], "cpu"), flush=True)
+            print("  " + melt(potential, *LIQUIDS[name]), flush=True)
     ratios = np.exp(np.log(np.array(rows) / np.array(rows)[:, :1]).mean(axis=0))
     for way, (energy, force) in list(zip(ways, ratios, strict=True))[1:]:
         print(f"{way} against {ways[0]}, geometric mean: energy {energy - 1:+.1%}, force {force - 1:+.1%}")
