@@ -1,28 +1,25 @@
 # Trains and validates on CP2K data that the campaign in dft/ made. It needs no DFT code.
 name: Sb-Te on CP2K labels (PBE-D3)
-protocol: fast
 
 data: {train: train.xyz, test: test.xyz}
-
-training:                    # chosen by cross-validation within train.xyz
-  seeds: 4
-  cutoff: [7, 6]
-  basis_size: [8, 6]
-  zbl: 3.5
-  lambda_v: 2
-  epoch: 100
 
 validation:
   eos:
     - {name: Sb2Te, reference: eos_Sb2Te.xyz}
     - {name: Sb2Te3, reference: eos_Sb2Te3.xyz}
-  rdf:
-    - name: liquid Sb2Te3
-      reference: aimd.xyz
+  rdf:                       # in the references' cells, since so small a liquid is not the bulk
+    - name: liquid Sb2Te
+      reference: [aimd/Sb2Te_1.xyz, aimd/Sb2Te_2.xyz, aimd/Sb2Te_3.xyz]
       temperature: 1100
-      atoms: 20              # the reference's cell, since so small a liquid is not the bulk
-      time: 60
-      frames: 1000
-      frame_interval: 50
+      atoms: 18
+      time: 150
       time_step: 5
+      must_settle: total
+    - name: liquid Sb2Te3
+      reference: [aimd.xyz, aimd/Sb2Te3_1.xyz, aimd/Sb2Te3_2.xyz, aimd/Sb2Te3_3.xyz]
+      temperature: 1100
+      atoms: 20
+      time: 150
+      time_step: 5
+      must_settle: total
   stability: {time: 5, time_step: 5}
