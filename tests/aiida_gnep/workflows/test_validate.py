@@ -1,6 +1,7 @@
 """Validation under AiiDA, on the built-in engine."""
 
 import json
+import re
 
 import pytest
 from aiida import orm
@@ -92,7 +93,8 @@ def test_the_summary_has_curves_and_the_spread_of_the_committee(validated):
         rdf["mean_temperature"] == pytest.approx(1800, rel=0.2) and summary["stability"]["dynamics"][0]["atoms"] == 108
     )
     assert "Validation passed" in banner_of(validated)
-    assert section("validation", result=validation_summary(validated)).count("<img") == 4
+    # A figure is cut into its panels, and only the first of them is described.
+    assert len(re.findall('alt="[^"]', section("validation", result=validation_summary(validated)))) == 4
 
 
 def test_the_verdict_can_be_queried_and_descends_from_the_files(validated, potential):
