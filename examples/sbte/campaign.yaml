@@ -9,7 +9,7 @@ validation:
     - {name: Sb2Te3, reference: eos_Sb2Te3.xyz}
   rdf:                       # in the references' cells, since so small a liquid is not the bulk
     - name: liquid Sb2Te
-      reference: [aimd/Sb2Te_1.xyz, aimd/Sb2Te_2.xyz, aimd/Sb2Te_3.xyz]
+      reference: [aimd/Sb2Te_1.xyz, aimd/Sb2Te_2.xyz, aimd/Sb2Te_3.xyz, aimd/Sb2Te_4.xyz]
       temperature: 1100
       atoms: 18
       time: 150
