@@ -88,7 +88,7 @@ def main() -> None:
             flush=True,
         )
         if arguments.melt and not size and name in LIQUIDS:
-            potential = (arguments.cache / f"{name}_0_{arguments.seeds[0]}_ours.txt").read_text()
+            potential = arguments.cache / f"{name}_0_{arguments.seeds[0]}_ours.txt"
             print("  " + melt(potential, *LIQUIDS[name]), flush=True)
     ratios = np.exp(np.log(np.array(rows) / np.array(rows)[:, :1]).mean(axis=0))
     for way, (energy, force) in list(zip(ways, ratios, strict=True))[1:]:

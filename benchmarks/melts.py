@@ -1,6 +1,5 @@
 """Whether a potential survives 50 ps as a liquid."""
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +16,11 @@ LIQUIDS = {
 }
 
 
-def melt(nep: str, crystal: Atoms, hot: float, warm: float) -> str:
+def melt(potential: Path, crystal: Atoms, hot: float, warm: float) -> str:
     """5 ps to melt, then 50 ps of the liquid, in steps of 2 fs."""
     atoms, rng = crystal.copy(), np.random.default_rng(0)
     atoms.set_momenta(np.sqrt(atoms.get_masses() * units.kB * hot)[:, None] * rng.normal(size=(len(atoms), 3)))
-    with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "nep.txt").write_text(nep)
-        atoms.calc = NEPCalculator(Path(folder) / "nep.txt", device="cpu", threads=1)
+    atoms.calc = NEPCalculator(potential, device="cpu", threads=1)
     Bussi(atoms, 2 * units.fs, hot, 100 * units.fs, rng=rng).run(2500)
     start, dynamics = atoms.get_positions(), Bussi(atoms, 2 * units.fs, warm, 200 * units.fs, rng=rng)
     temperatures, distances = [], []

@@ -67,12 +67,13 @@ def elements(arguments: Any) -> None:
     }
     for name, python in [("ours", sys.executable), ("release", arguments.release)][: 2 if arguments.release else 1]:
         tries = [
-            [measure({"train": [text] * 10}, SHORT_FIT, arguments.device, python) for text in texts.values()]
+            {
+                count: measure({"train": [text] * 10}, SHORT_FIT, arguments.device, python)
+                for count, text in texts.items()
+            }
             for _ in range(3)
         ]
-        fits = dict(
-            zip(texts, (min(each, key=lambda fit: fit.epoch) for each in zip(*tries, strict=True)), strict=True)
-        )
+        fits = {count: min((each[count] for each in tries), key=lambda fit: fit.epoch) for count in texts}
         for count, fit in fits.items():
             print(f"{name}, {count} elements: {fit.epoch / fits[1].epoch:.2f}x one; {fit}", flush=True)
 
