@@ -119,6 +119,9 @@ def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:
         if committee.is_finished_ok and (round_of(label) or 0) <= max(done, 0):
             left |= {name: committee.outputs[name] for name in _SETS if name in committee.outputs}
             left["members"] = {**left.get("members", {}), **committee.outputs.members}
+    for validation in steps_named(earlier, "validation").values():
+        if "verdict" in validation.outputs:
+            left["verdict"] = validation.outputs.verdict
     for label, job in steps_named(earlier, "select").items():
         if job.is_finished_ok and (round_of(label) or 0) > done:
             left["selection"] = selection_outputs(job)

@@ -28,6 +28,7 @@ from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.validation.feedback import failed_cases
+from pygnep.validation.table import CASE_CHECKS
 
 _SELECTION_ATTEMPTS = 3
 
@@ -73,6 +74,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         spec.input_namespace("previous", required=False, help="What an earlier campaign left, to go on from.")
         for name, kind in {"train_set": DatasetData, "validation_set": DatasetData, "history": orm.Dict}.items():
             spec.input(f"previous.{name}", valid_type=kind, required=False)
+        spec.input("previous.verdict", valid_type=orm.Dict, required=False, help="Its failures steer the rounds.")
         spec.input_namespace("previous.members", valid_type=PotentialData, dynamic=True, required=False)
         spec.input_namespace(
             "previous.selection", dynamic=True, required=False, help="The outputs of a selection not yet trained on."
@@ -131,6 +133,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state.sets = {name: previous[name] for name in ("train_set", "validation_set") if name in previous}
         if "test_set" in given:
             state.sets["test_set"] = given["test_set"]
+        if "verdict" in previous:
+            self._explore_failures(previous["verdict"])
         new = {"new": given.get("train_set"), "new_validation": given.get("validation_set")}
         return self._grow({name: node for name, node in new.items() if node is not None})
 
@@ -271,20 +275,15 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return bool(self.inputs.get("validation")) and self.progress.validation is None and self._would_stop()
 
     def inspect_validation(self) -> ExitCode | None:
-        """The next rounds explore cells like those of a failed check, whose reference is then computed afresh."""
-        state, loop = self.progress, self.inputs.active_learning
+        state = self.progress
         validation = state.validation = self.ctx.child
         if "verdict" not in validation.outputs:
             return None
-        verdict, cases = validation.outputs.verdict, dict[str, Any]()
-        for kind, name in failed_cases(verdict.get_dict()):
-            case = cases.setdefault(kind, {})[name] = dict(self.inputs.validation[kind][name])
+        for kind, name in self._explore_failures(validation.outputs.verdict):
             # Its single points are of cells that this potential relaxed, and may have relaxed wrongly.
-            state.missing += [[kind, name]] * ("reference" not in case)
-            state.references.get(kind, {}).pop(name, None)
-        if cases:
-            assert state.cells is not None
-            state.cells = steps.add_cells_for_checks(state.cells, loop.settings, verdict, **cases)
+            if CASE_CHECKS[kind].relaxation and "reference" not in self.inputs.validation[kind][name]:
+                state.missing.append([kind, name])
+                state.references.get(kind, {}).pop(name, None)
         return None
 
     def record(self) -> None:
@@ -305,6 +304,19 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         if stop["reason"] == "stalled" and last["labelling"] and not last["score"]:
             return self.exit_codes.ERROR_LABELLING_FAILED.format(message=" ".join(last["notices"]))
         return None
+
+    def _explore_failures(self, verdict: orm.Dict) -> list[tuple[str, str]]:
+        """The next rounds also explore cells like those of each failed case. Gives their kinds and names."""
+        state, given = self.progress, self.inputs.get("validation", {})
+        failed, cases = failed_cases(verdict.get_dict(), given), dict[str, Any]()
+        for kind, name in failed:
+            cases.setdefault(kind, {})[name] = dict(given[kind][name])
+        if cases:
+            assert state.cells is not None
+            state.cells = steps.add_cells_for_checks(
+                state.cells, self.inputs.active_learning.settings, verdict, **cases
+            )
+        return failed
 
     def _would_stop(self) -> bool:
         """If no new verdict spoke against it."""

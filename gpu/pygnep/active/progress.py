@@ -62,7 +62,9 @@ def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) ->
         reason, opening = "stalled", f"Stalled, with no new label in {_EMPTY_ROUNDS} rounds"
     elif rounds_spent(rounds) >= settings.iterations:
         reason, opening = "budget", f"The budget is spent (iterations: {settings.iterations})"
-    elif _has_stalled([each for each in recent if each["score"]], settings.patience):
+    elif _has_stalled([each for each in recent if each["score"]], settings.patience) and not _is_mending(
+        recent, settings.patience
+    ):
         reason, opening = "stalled", f"Stalled, with no gain of {_GAIN:.0%} (patience: {settings.patience})"
     else:
         return None
@@ -77,6 +79,12 @@ def _has_stalled(scored: Sequence[Round], patience: int) -> bool:
     # Runs that last longer reach harder frames, so the error may rise while the potential improves.
     survival = [max(each["exploration"]["survived"] for each in part) for part in (before, since)]
     return errors[1] > (1 - _GAIN) * errors[0] and survival[1] < survival[0] + _GAIN
+
+
+def _is_mending(recent: Sequence[Round], patience: int) -> bool:
+    """The first failed verdict steers the rounds after it, and they get as long as any others to show a gain."""
+    verdicts = [each["verdict"] for each in recent]
+    return "failed" in verdicts and len(verdicts) - verdicts.index("failed") <= patience
 
 
 def _figures(latest: Round, settings: LoopSettings) -> str:

@@ -14,7 +14,7 @@ from pygnep.frames import Frame
 from pygnep.simulation.job import Dispersion, Job, Run, Stage
 from pygnep.simulation.results import RunResult
 from pygnep.structures.cells import check_periodic, formula, geometry, scaled, supercell
-from pygnep.structures.starting import scaled_cells
+from pygnep.structures.starting import repeated, scaled_cells
 from pygnep.validation.check import FAILED, NOT_JUDGED, CaseCheck, Finding, Judge, Reference, Sample
 
 _FEWEST_VOLUMES = 5
@@ -183,4 +183,11 @@ def _sample(name: str, structure: Frame | None, reference: Sequence[Frame], _: E
     return Sample(name, geometry(ordered[len(ordered) // 2]))
 
 
-EOS = CaseCheck("EOS", EosTolerances, _judge, EosSettings, eos_geometries, plan_eos, analyse_eos, _reference, _sample)
+def _ends(structure: Frame | None, reference: Sequence[Frame], settings: EosSettings, atoms: int) -> list[Frame]:
+    ordered = eos_geometries(structure, reference, settings)
+    return [Frame.from_atoms(repeated(geometry(end).to_atoms(), atoms)) for end in (ordered[0], ordered[-1])]
+
+
+EOS = CaseCheck(
+    "EOS", EosTolerances, _judge, EosSettings, eos_geometries, plan_eos, analyse_eos, _reference, _sample, explore=_ends
+)

@@ -126,6 +126,25 @@ def test_a_prior_explores_before_there_is_a_committee(small_loop, tmp_path):
     assert "of the members start from it" in (tmp_path / "out" / "report.html").read_text()
 
 
+def test_a_failed_equation_of_state_steers_later_rounds_and_a_continued_campaign(small_loop, data):
+    def run(iterations, **arguments):
+        changes = {
+            "active_learning": {"iterations": iterations, "force_tolerance": 10},
+            "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk"}], "tolerances": {"b0": 1e-9}},
+        }
+        return run_locally(small_loop(changes, train_set=data, **arguments))
+
+    first = run(2)
+    assert [job.process_label for job in first.called].count("LabelWorkChain") == 3, "two batches and one EOS"
+    second = run(3, continues=first)
+    rounds = [each for each in second.outputs.history["rounds"] if each["exploration"]]
+    steered = [sum(run["name"].endswith("for eos bulk") for run in each["exploration"]["runs"]) for each in rounds]
+    assert (steered, [each["verdict"] for each in rounds]) == ([0, 2, 2], ["failed"] * 3)
+    volumes = {round(frame.volume / len(frame), 2) for frame in second.outputs.committee.train_set.get_frames()}
+    ends = second.outputs.validation.eos["bulk"]["volumes"]
+    assert {round(ends[0], 2), round(ends[-1], 2)} <= volumes
+
+
 def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):
     def builder(temperature, **arguments):
         rdf = {"structure": "alloy.cif", "name": "hot", "temperature": temperature, "atoms": 32, "melt_time": 0}

@@ -25,12 +25,19 @@ def cells_after(*failed):
 
 
 def test_each_kind_of_failure_gets_cells_of_its_kind():
-    assert cells_after("eos") == []
+    volumes = [cell.volume / len(cell) for cell in cells_after("eos")]
+    assert np.allclose(volumes, np.array([0.9, 1.1]) * cubic().volume / 4)
     assert [cell.to_atoms().get_chemical_formula() for cell in cells_after("vacancies")] == ["Au7Cu24", "Au8Cu23"]
     assert [vacuum_axes(cell).sum() for cell in cells_after("surfaces")] == [1, 1, 1]
     squeezed, stretched = sorted(cell.volume / len(cell) for cell in cells_after("elastic"))
     assert squeezed < 0.98 * cubic().volume / 4 < 0.98**2 * stretched
     assert [len(cell) for cell in cells_after("phonons")] == [48]
+
+
+def test_a_case_that_is_no_longer_asked_for_is_not_explored():
+    verdict = {"checks": [{"kind": "eos", "subject": f"EOS {name}", "status": "failed"} for name in ("gone", "a_b")]}
+    assert {cell.info[FOR_CHECK] for cell in cells_to_explore(verdict, CASES, 32)} == {"eos a_b"}
+    assert cells_to_explore(verdict, {}, 32) == []
 
 
 def test_they_run_cool_in_a_fixed_cell_and_their_frames_are_marked_for_labels():
