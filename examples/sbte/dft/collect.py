@@ -1,8 +1,11 @@
-"""Writes the training set and the equations of state of the example from a campaign of this folder.
+"""Writes the example's files from a campaign of this folder.
 
 In this folder: verdi run collect.py CAMPAIGN_ID FOLDER
+
+It writes train.xyz, the equations of state that the campaign computed, and rounds.csv if it had a test set.
 """
 
+import csv
 import sys
 from pathlib import Path
 
@@ -10,9 +13,27 @@ from aiida import orm
 
 from pygnep import write_extxyz
 
+ERRORS = ("energy_rmse", "force_rmse", "virial_rmse")
+
 campaign, folder = orm.load_node(sys.argv[1]), Path(sys.argv[2])
 sets = campaign.outputs.committee
-write_extxyz(folder / "train.xyz", [*sets.train_set.get_frames(), *sets.validation_set.get_frames()])
+given = campaign.inputs.train_set.get_frames() if "train_set" in campaign.inputs else []
+known = {frame.info["calculation"] for frame in given}
+new = [
+    frame
+    for frame in (*sets.train_set.get_frames(), *sets.validation_set.get_frames())
+    if frame.info["calculation"] not in known
+]
+write_extxyz(folder / "train.xyz", given + sorted(new, key=lambda frame: int(frame.info.get("round", 0))))
+
 for link in campaign.base.links.get_outgoing(link_label_filter="reference_eos_%"):
     name = link.link_label.removeprefix("reference_")
     write_extxyz(folder / f"{name}.xyz", link.node.outputs.dataset.get_frames())
+
+if "test_set" in campaign.inputs:
+    with (folder / "rounds.csv").open("w", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["round", "frames", *ERRORS, "verdict"])
+        for entry in campaign.outputs.history["rounds"]:
+            errors = [f"{1000 * entry['training']['errors']['test'][key]:.1f}" for key in ERRORS]
+            table.writerow([entry["round"], entry["training"]["frames"], *errors, entry["verdict"]])
