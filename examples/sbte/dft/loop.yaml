@@ -12,7 +12,7 @@ active_learning:
   structures: [Sb2Te3.xyz, Sb2Te.xyz, Sb8Te12.xyz, Sb12Te6.xyz]
   atoms: 20
   temperatures: [700, 1100, 1400]
-  iterations: 6
+  iterations: 8
 
 validation:
   eos:
