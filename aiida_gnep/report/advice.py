@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pygnep.active.progress import has_levelled_off
 from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED
 
 Summary = Mapping[str, Any]
@@ -23,11 +24,12 @@ def next_step(summary: Summary) -> str:
         "architecture"
     ].get("zbl"):
         return f"Give the atoms a repulsive core: add `zbl: 2` under `training`, and {again}."
-    if stop.get("reason") == "budget":
+    if stop.get("reason") == "budget" and not (
+        summary["verdict"] == PASSED and has_levelled_off(summary["active_learning"]["rounds"])
+    ):
         return f"The loop has not converged: raise `iterations`, and {again}."
-    if stop.get("reason") == "stalled":
-        cure = "" if (summary.get("search") or {}).get("trials") else "choose a larger model or "
-        return f"The loop has stopped gaining: {cure}raise `force_tolerance`, and {again}."
+    if stop.get("reason") in ("budget", "stalled"):
+        return _after_a_stall(summary, again)
     if failed:
         return _more_data(failed[0], summary, again)
     if summary["verdict"] != PASSED:
@@ -37,6 +39,17 @@ def next_step(summary: Summary) -> str:
     return (
         "Use `nep.txt` in GPUMD or ASE, for structures and temperatures like those that it was trained and checked on."
     )
+
+
+def _after_a_stall(summary: Summary, again: str) -> str:
+    was_searched = (summary.get("search") or {}).get("trials")
+    if summary["verdict"] == PASSED and was_searched:
+        return (
+            "The loop has stopped gaining, so more labels would do little. "
+            "Use `nep.txt` if its errors are small enough for your work."
+        )
+    cure = "" if was_searched else "choose a larger model or "
+    return f"The loop has stopped gaining: {cure}raise `force_tolerance`, and {again}."
 
 
 def _more_data(check: Mapping[str, Any], summary: Summary, again: str) -> str:

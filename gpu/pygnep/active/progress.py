@@ -62,16 +62,22 @@ def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) ->
         reason, opening = "stalled", f"Stalled, with no new label in {_EMPTY_ROUNDS} rounds"
     elif rounds_spent(rounds) >= settings.iterations:
         reason, opening = "budget", f"The budget is spent (iterations: {settings.iterations})"
-    elif _has_stalled([each for each in recent if each["score"]], settings.patience) and not _is_mending(
-        recent, settings.patience
-    ):
+    elif _has_stalled(recent, settings.patience) and not _is_mending(recent, settings.patience):
         reason, opening = "stalled", f"Stalled, with no gain of {_GAIN:.0%} (patience: {settings.patience})"
     else:
         return None
     return {"reason": reason, "message": f"{opening}: {_figures(rounds[-1], settings)}."}
 
 
-def _has_stalled(scored: Sequence[Round], patience: int) -> bool:
+def has_levelled_off(rounds: Sequence[Round]) -> bool:
+    """Over all campaigns, of which each may be too short to stall. Only rounds with the same runs are compared."""
+    runs = [[run["name"] for run in each["exploration"]["runs"]] if each["exploration"] else None for each in rounds]
+    alike = [each for each, own in zip(rounds, runs, strict=True) if own == runs[-1]]
+    return _has_stalled(alike, LoopSettings.model_fields["patience"].default)
+
+
+def _has_stalled(rounds: Sequence[Round], patience: int) -> bool:
+    scored = [each for each in rounds if each["score"]]
     before, since = scored[:-patience], scored[-patience:]
     if not before:
         return False

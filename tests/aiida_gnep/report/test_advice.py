@@ -9,18 +9,26 @@ def check(kind, status, text="it is off", quantity="v0", **more):
     return {"kind": kind, "subject": f"{kind} a", "quantity": quantity, "status": status, "text": text, **more}
 
 
-def summary(verdict, *checks, stop=None, zbl=True, level=None):
+def summary(verdict, *checks, stop=None, zbl=True, level=None, rounds=(), searched=False):
     return {
         "uuid": "abcdef12-3456",
         "verdict": verdict,
         "validation": {"checks": list(checks)},
-        "active_learning": stop and {"stop": {"reason": stop}},
+        "active_learning": stop and {"stop": {"reason": stop}, "rounds": rounds},
+        "search": {"trials": [{}] if searched else []},
         "labelling": None,
         "potential": {"architecture": {"zbl": {"outer": 2} if zbl else None}},
         "datasets": {"train": {"level_of_theory": level}},
     }
 
 
+def scored(*errors, run="at 900 K"):
+    exploration = {"runs": [{"name": run}], "survived": 1.0}
+    return [{"exploration": exploration, "score": {"force_rmse": error}} for error in errors]
+
+
+CONTINUED = [{"exploration": None, "score": None}]
+FLAT = scored(0.19, 0.2) + CONTINUED + scored(0.19, 0.19)
 NOISY = check("rdf", "not judged")
 
 
@@ -31,6 +39,11 @@ NOISY = check("rdf", "not judged")
         (summary("passed", level={"calculator": "emt"}), "from DFT"),
         (summary("passed", stop="budget"), "raise `iterations`, and run again with `--continue abcdef12`"),
         (summary("passed", stop="stalled"), "larger model"),
+        (summary("passed", stop="stalled", searched=True), "more labels would do little"),
+        (summary("passed", stop="budget", searched=True, rounds=FLAT), "more labels would do little"),
+        (summary("failed", stop="budget", searched=True, rounds=FLAT), "raise `iterations`"),
+        (summary("passed", stop="budget", searched=True, rounds=FLAT + scored(0.15)), "raise `iterations`"),
+        (summary("passed", stop="budget", searched=True, rounds=FLAT + scored(0.3, run="hot")), "raise `iterations`"),
         (summary("failed", check("eos", "failed"), check("dimer", "failed"), zbl=False), "add `zbl: 2`"),
         (summary("failed", check("dimer", "failed")), "close pairs"),
         (summary("failed", NOISY, check("eos", "failed")), "data like that of 'eos a'"),
