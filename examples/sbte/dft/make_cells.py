@@ -1,4 +1,4 @@
-"""Writes the two crystals, and the two cubic cells that the loop melts."""
+"""Writes the two crystals, the two cubic cells that the loop melts, and two of the paper's size."""
 
 from pathlib import Path
 
@@ -20,12 +20,12 @@ def layered(symbols: list[str], sites: list[tuple[float, ...]], group: int, a: f
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.minkowski_reduce()[0], pbc=True)
 
 
-def loose_cube(formula: str) -> Atoms:
-    """Atoms on random sites of a 3 x 3 x 3 grid."""
+def loose_cube(formula: str, side: int = 3) -> Atoms:
+    """Atoms on random sites of a cubic grid, which has that many along each side."""
     atoms = Atoms(formula, pbc=True)
     atoms.set_cell([(len(atoms) * LIQUID_VOLUME) ** (1 / 3)] * 3)
-    sites = np.random.default_rng(SEED).permutation(list(np.ndindex(3, 3, 3)))
-    atoms.set_scaled_positions(sites[: len(atoms)] / 3)
+    sites = np.random.default_rng(SEED).permutation(list(np.ndindex(side, side, side)))
+    atoms.set_scaled_positions(sites[: len(atoms)] / side)
     return atoms
 
 
@@ -35,6 +35,8 @@ cells = {
     "Sb2Te": layered(["Te", "Sb", "Te", "Sb", "Sb"], sb2te_sites, 164, 4.272, 17.633),
     "Sb8Te12": loose_cube("Sb8Te12"),
     "Sb12Te6": loose_cube("Sb12Te6"),
+    "Sb72Te108": loose_cube("Sb72Te108", 6),
+    "Sb120Te60": loose_cube("Sb120Te60", 6),
 }
 for name, atoms in cells.items():
     atoms.wrap()
