@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from aiida import orm
+from aiida.engine.utils import instantiate_process
+from aiida.manage import get_manager
 
 from aiida_gnep import run_locally, write_results
 from aiida_gnep.cli.progress import CampaignProgress
@@ -127,22 +129,28 @@ def test_a_prior_explores_before_there_is_a_committee(small_loop, tmp_path):
 
 
 def test_a_failed_equation_of_state_steers_later_rounds_and_a_continued_campaign(small_loop, data):
-    def run(iterations, **arguments):
+    def builder(iterations, **arguments):
         changes = {
+            "training": {"refit": False},
             "active_learning": {"iterations": iterations, "force_tolerance": 10},
             "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk"}], "tolerances": {"b0": 1e-9}},
         }
-        return run_locally(small_loop(changes, train_set=data, **arguments))
+        return small_loop(changes, train_set=data, **arguments)
 
-    first = run(2)
-    assert [job.process_label for job in first.called].count("LabelWorkChain") == 3, "two batches and one EOS"
-    second = run(3, continues=first)
-    rounds = [each for each in second.outputs.history["rounds"] if each["exploration"]]
+    node = run_locally(builder(2))
+    assert [job.process_label for job in node.called].count("LabelWorkChain") == 3, "two batches and one EOS"
+    rounds = node.outputs.history["rounds"][1:]
     steered = [sum(run["name"].endswith("for eos bulk") for run in each["exploration"]["runs"]) for each in rounds]
-    assert (steered, [each["verdict"] for each in rounds]) == ([0, 2, 2], ["failed"] * 3)
-    volumes = {round(frame.volume / len(frame), 2) for frame in second.outputs.committee.train_set.get_frames()}
-    ends = second.outputs.validation.eos["bulk"]["volumes"]
-    assert {round(ends[0], 2), round(ends[-1], 2)} <= volumes
+    assert (steered, [each["verdict"] for each in rounds]) == ([0, 2], ["failed"] * 2)
+    ends = pytest.approx([node.outputs.validation.eos["bulk"]["volumes"][index] for index in (0, -1)])
+    picked = called_by_label(node)["round_2_select"].outputs.batch.get_frames()
+    assert [frame.volume / len(frame) for frame in picked[:2]] == ends
+
+    continued = instantiate_process(get_manager().get_runner(), builder(3, continues=node))
+    continued.setup()
+    continued.take_in_data()
+    assert [cell.volume / len(cell) for cell in continued.progress.cells.get_frames()[1:]] == ends
+    continued.kill()
 
 
 def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):
