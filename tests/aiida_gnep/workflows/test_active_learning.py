@@ -122,6 +122,11 @@ def test_it_converges_only_on_a_round_under_the_new_conditions(first, second):
     assert (last["selection"]["spot_check"], last["selection"]["selected"]) == (True, 3)
 
 
+def test_the_report_marks_the_round_that_took_over(second, tmp_path):
+    write_results(second, tmp_path)
+    assert (tmp_path / "report.html").read_text().count("<td>continued</td>") == 1
+
+
 def test_going_on_needs_budget_the_loop_and_a_test_set_that_was_not_seen(first, small_loop):
     with pytest.raises(InputError, match="1 are done"):
         small_loop(continues=first)
