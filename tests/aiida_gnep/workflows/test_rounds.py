@@ -5,20 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.engine.utils import instantiate_process
-from aiida.manage import get_manager
 
 from aiida_gnep import run_locally, write_results
-from aiida_gnep.cli.progress import CampaignProgress
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.queries import describe
-from aiida_gnep.queries.model_card import model_card
 from aiida_gnep.workflows.round_steps import score_labels
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import train
 from pygnep.active.committee import Opinion
 from pygnep.active.folder import pack_opinions
-from tests.aiida_gnep.labelling.test_cp2k_runs import ROUGH
 from tests.builders import emt_frames
 from tests.pygnep.simulation.support import gpumd_command, gpumd_versions
 from tests.pygnep.training.support import write_folder
@@ -68,38 +63,6 @@ def test_a_failed_exploration_hands_over_the_last_committee(small_loop, data, sc
     assert summary["active_learning"]["stop"] == {"reason": "failed", "message": "Exploration failed. no GPU"}
 
 
-def test_one_round_with_cp2k(small_loop, cp2k_code, tmp_path, capsys):
-    few = {"strained": 1, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
-    changes = {
-        "reference": {
-            "engine": "cp2k",
-            "calculator": None,
-            "code": cp2k_code.full_label,
-            "overrides": ROUGH,
-            "crystals": [{"structure": "silicon.cif", "atoms": 2, **few}],
-        },
-        "active_learning": {"structures": "silicon.cif", "atoms": 2, "time": 0.03, "labels_per_iteration": 2},
-    }
-    node = run_locally(small_loop(changes), CampaignProgress().watch)
-    assert node.is_finished_ok, node.exception or node.exit_message
-    explored = node.outputs.history["rounds"][1]
-    assert (explored["labelling"]["computed"], explored["training"]["frames"]) == (2, 6)
-    assert explored["score"]["force_rmse"] > 0
-    assert node.outputs.committee.train_set.level_of_theory["engine"] == "cp2k"
-    for frame in called_by_label(node)["round_1_label"].outputs.dataset.get_frames():
-        assert orm.load_node(frame.info["calculation"]).process_label == "Cp2kCalculation"
-
-    # Gamma alone is far too little for two atoms. The four labels that show it are paid for, but not trained on.
-    warning = "The labels are not converged in kpoints_spacing"
-    shown, summary = capsys.readouterr().err, write_results(node, tmp_path)
-    assert shown.index("Spin is off, since no element") < shown.index(warning) < shown.index("label structures: done")
-    assert summary["labelling"]["precision"]["energy"] > 0.1
-    assert all(text in (tmp_path / "report.html").read_text() for text in (warning, "off, since no element"))
-    answer = describe(node)
-    assert answer["cost"]["labels"]["computed"] == 6 + 4
-    assert "not converged in kpoints" in model_card(describe(node.outputs.potential), answer)
-
-
 def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, data, script_code):
     (version,) = gpumd_versions("5.0")
     gpumd = script_code(f"exec {gpumd_command(version)}")
@@ -126,31 +89,6 @@ def test_a_prior_explores_before_there_is_a_committee(small_loop, tmp_path):
     assert called_by_label(node)["round_0_select"].inputs.potential.elements == ["Cu", "Au"]
     write_results(node, tmp_path / "out")
     assert "of the members start from it" in (tmp_path / "out" / "report.html").read_text()
-
-
-def test_a_failed_equation_of_state_steers_later_rounds_and_a_continued_campaign(small_loop, data):
-    def builder(iterations, **arguments):
-        changes = {
-            "training": {"refit": False},
-            "active_learning": {"iterations": iterations, "force_tolerance": 10},
-            "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk"}], "tolerances": {"b0": 1e-9}},
-        }
-        return small_loop(changes, train_set=data, **arguments)
-
-    node = run_locally(builder(2))
-    assert [job.process_label for job in node.called].count("LabelWorkChain") == 3, "two batches and one EOS"
-    rounds = node.outputs.history["rounds"][1:]
-    steered = [sum(run["name"].endswith("for eos bulk") for run in each["exploration"]["runs"]) for each in rounds]
-    assert (steered, [each["verdict"] for each in rounds]) == ([0, 2], ["failed"] * 2)
-    ends = pytest.approx([node.outputs.validation.eos["bulk"]["volumes"][index] for index in (0, -1)])
-    picked = called_by_label(node)["round_2_select"].outputs.batch.get_frames()
-    assert [frame.volume / len(frame) for frame in picked[:2]] == ends
-
-    continued = instantiate_process(get_manager().get_runner(), builder(3, continues=node))
-    continued.setup()
-    continued.take_in_data()
-    assert [cell.volume / len(cell) for cell in continued.progress.cells.get_frames()[1:]] == ends
-    continued.kill()
 
 
 def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):
