@@ -24,6 +24,13 @@ def dataset(aiida_profile, frames):
     return DatasetData.from_frames(frames).store()
 
 
+@pytest.fixture(scope="module")
+def emt_set(aiida_profile):
+    """At the level of theory of `small_loop`."""
+    level = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
+    return DatasetData.from_frames(emt_frames(20, seed=8), level)
+
+
 SMALL = {
     "reference": {"calculator": "emt"},
     "training": {

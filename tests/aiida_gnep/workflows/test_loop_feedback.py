@@ -5,22 +5,17 @@ from aiida.engine.utils import instantiate_process
 from aiida.manage import get_manager
 
 from aiida_gnep import run_locally
-from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.workflows.tree import called_by_label
-from tests.builders import emt_frames
 
 
-def test_a_failed_equation_of_state_steers_later_rounds_and_a_continued_campaign(small_loop, aiida_profile):
-    level = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
-    data = DatasetData.from_frames(emt_frames(20, seed=8), level)
-
+def test_a_failed_equation_of_state_steers_later_rounds_and_a_continued_campaign(small_loop, emt_set):
     def builder(iterations, **arguments):
         changes = {
             "training": {"refit": False},
             "active_learning": {"iterations": iterations, "force_tolerance": 10},
             "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk"}], "tolerances": {"b0": 1e-9}},
         }
-        return small_loop(changes, train_set=data, **arguments)
+        return small_loop(changes, train_set=emt_set, **arguments)
 
     node = run_locally(builder(2))
     assert [job.process_label for job in node.called].count("LabelWorkChain") == 3, "two batches and one EOS"

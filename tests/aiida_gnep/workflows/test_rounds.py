@@ -18,13 +18,6 @@ from tests.builders import emt_frames
 from tests.pygnep.simulation.support import gpumd_command, gpumd_versions
 from tests.pygnep.training.support import write_folder
 
-EMT_LEVEL = {"format_version": 1, "engine": "ase", "calculator": "emt", "parameters": {}}
-
-
-@pytest.fixture(scope="module")
-def data(aiida_profile):
-    return DatasetData.from_frames(emt_frames(20, seed=8), EMT_LEVEL)
-
 
 def test_labels_are_scored_against_their_own_predictions_when_some_are_missing(aiida_profile):
     frames = emt_frames(4, seed=2)
@@ -38,10 +31,10 @@ def test_labels_are_scored_against_their_own_predictions_when_some_are_missing(a
     assert scored["pairs"].get_array("error") == pytest.approx([0.1] * 8 + [0.3] * 8)
 
 
-def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loop, data, script_code):
+def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loop, emt_set, script_code):
     broken = script_code("""echo '{"format_version": 1, "status": "input", "message": "no licence"}' > result.json""")
     changes = {"reference": {"code": broken.full_label}, "active_learning": {"iterations": 5, "seed": 7}}
-    node = run_locally(small_loop(changes, train_set=data))
+    node = run_locally(small_loop(changes, train_set=emt_set))
     assert node.exit_status == 400
     assert "no licence" in node.exit_message
     history = node.outputs.history
@@ -51,8 +44,8 @@ def test_two_rounds_with_no_label_stop_the_loop_and_keep_its_potential(small_loo
     assert (last, node.outputs.potential.refit) == (node.outputs.potential.uuid, "member")
 
 
-def test_a_failed_exploration_hands_over_the_last_committee(small_loop, data, script_code, tmp_path):
-    builder = small_loop(train_set=data)
+def test_a_failed_exploration_hands_over_the_last_committee(small_loop, emt_set, script_code, tmp_path):
+    builder = small_loop(train_set=emt_set)
     builder.active_learning.code = script_code(
         """echo '{"format_version": 1, "status": "device", "message": "no GPU"}' > result.json"""
     )
@@ -63,12 +56,12 @@ def test_a_failed_exploration_hands_over_the_last_committee(small_loop, data, sc
     assert summary["active_learning"]["stop"] == {"reason": "failed", "message": "Exploration failed. no GPU"}
 
 
-def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, data, script_code):
+def test_a_round_explores_through_gpumd_and_can_train_afresh(small_loop, emt_set, script_code):
     (version,) = gpumd_versions("5.0")
     gpumd = script_code(f"exec {gpumd_command(version)}")
     gpumd.base.extras.set("gpumd_version", version)
     loop = {"gpumd": gpumd.full_label, "warm_start": False, "pressures": 0, "labels_per_iteration": 3}
-    node = run_locally(small_loop({"active_learning": loop}, train_set=data))
+    node = run_locally(small_loop({"active_learning": loop}, train_set=emt_set))
     assert node.is_finished_ok, node.exception or node.exit_message
     assert [job.process_label for job in called_by_label(node)["round_1_explore_0"].called] == ["GpumdCalculation"]
     explored = node.outputs.history["rounds"][1]
@@ -91,7 +84,7 @@ def test_a_prior_explores_before_there_is_a_committee(small_loop, tmp_path):
     assert "of the members start from it" in (tmp_path / "out" / "report.html").read_text()
 
 
-def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, data):
+def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loop, emt_set):
     def builder(temperature, **arguments):
         rdf = {"structure": "alloy.cif", "name": "hot", "temperature": temperature, "atoms": 32, "melt_time": 0}
         changes = {
@@ -100,7 +93,7 @@ def test_reference_dynamics_is_taken_over_only_for_the_same_conditions(small_loo
             "reference": {"overrides": {"md": {"steps": 30, "equilibration": 5, "interval": 2}}},
             "validation": {"rdf": [rdf | {"time": 0.2, "frames": 10}]},
         }
-        return small_loop(changes, train_set=data, **arguments)
+        return small_loop(changes, train_set=emt_set, **arguments)
 
     node = run_locally(builder(600))
     trajectory = called_by_label(node)["reference_rdf_hot"].outputs.trajectory
