@@ -95,6 +95,9 @@ def _counts_machines(computer: orm.Computer) -> bool:
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    for name in ("threads", "max_wallclock_seconds", "max_memory_kb"):
+        if isinstance(options.get(name), bool):
+            raise InputError(f"option {name} is {options[name]!r}. Give a whole number, 1 or more.")
     resources = options.get("resources") or {}
     if not isinstance(resources, Mapping):
         raise InputError(f"option resources is {resources!r}. Write it like {{num_machines: 1}}.")

@@ -27,6 +27,7 @@ _PATH_KEYS = frozenset(
     | set(CASE_CHECKS)
 )
 _TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}
+_TEXT_KEYS |= {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
 _COMMA = re.compile(r"\d,\d")
 _COMMA_CURE = "Write numbers with a decimal point"

@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from pygnep.errors import InputError
-from pygnep.formats.text import parse_float, read_text
+from pygnep.formats.plain_yaml import NOTHING, parse_scalar
+from pygnep.formats.text import read_text
 
 MAX_BYTES = 200_000
 MAX_VALUES = 20_000
@@ -16,11 +17,6 @@ MAX_DEPTH = 20
 
 Location = tuple[str | int, ...]
 
-# YAML 1.1 would read 1e-3 as text, 010 as eight and 1:30 as ninety.
-_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
-_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]{1,2})?", re.IGNORECASE)
-_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_NOTHING = ("", "~", "null")
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 _CURLY_QUOTES = re.compile("[\u201c\u201e](.*)[\u201c\u201d]|\u2018(.*)\u2019")
 _KEY_WITHOUT_SPACE = re.compile(r"^( *(?:- +)?[A-Za-z_]{2,} *):(?=[^\s:])")
@@ -115,18 +111,10 @@ class YamlFile:
     def _convert_plain(self, text: str, location: Location) -> Any:
         if quoted := _CURLY_QUOTES.fullmatch(text):
             return quoted[1] or quoted[2] or ""
-        if text.lower() in _NOTHING:
+        if text.lower() in NOTHING:
             return None
         key = next((part for part in reversed(location) if isinstance(part, str)), "")
-        return text if key in self.textual else _parse_scalar(text)
-
-
-def _parse_scalar(text: str) -> bool | int | float | str:
-    if _INTEGER.fullmatch(text):
-        return int(text)
-    if _REAL.fullmatch(text):
-        return parse_float(text)
-    return _WORDS.get(text.lower(), text)
+        return text if key in self.textual else parse_scalar(text)
 
 
 def _tidy(text: str) -> str:

@@ -7,9 +7,7 @@ from typing import Annotated, Any, Literal
 from ase.data import atomic_numbers
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     PositiveFloat,
     TypeAdapter,
@@ -19,6 +17,7 @@ from pydantic import (
 
 from aiida_gnep.protocols import load_protocol
 from pygnep.errors import InputError, suggestion
+from pygnep.formats.settings import Settings as BaseSettings
 from pygnep.simulation.labelling import CALCULATOR_NAME, Schedule, validated
 
 _FREE = ("parameters", "kinds", "incar", "potential_mapping", "moments")
@@ -82,9 +81,7 @@ _Keywords = Annotated[dict[str, Any], AfterValidator(_upper_keys)]
 _Name = Annotated[str, Field(pattern=r"^[\w.+()*-]+$"), AfterValidator(str.upper)]
 
 
-class _Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
+class _Settings(BaseSettings):
     format_version: Literal[1] = 1
     spin: Annotated[Literal["auto"] | bool | None, BeforeValidator(_auto_or_switch)] = None
     """None, as in settings stored without it, leaves spin to the code's raw input."""

@@ -44,6 +44,8 @@ def _refuse_unknown(overrides: Mapping[str, Any], known: Mapping[str, Any], free
     for key, value in overrides.items():
         if key not in known:
             raise InputError(f"Unknown setting '{path}{key}'.{suggestion(str(key), known)}")
+        if isinstance(value, bool) and type(known[key]) in (int, float):
+            raise InputError(f"Setting '{path}{key}' takes a number, not {value!r}.")
         if isinstance(known[key], Mapping):
             if not isinstance(value, Mapping):
                 raise InputError(f"Setting '{path}{key}' takes a mapping, not {value!r}.")

@@ -1,9 +1,10 @@
 """Settings that users write, checked with messages that name the key."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, field_validator
 
 from pygnep.errors import InputError, suggestion
 
@@ -16,10 +17,28 @@ Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, 
 OneOrMore = BeforeValidator(as_list)
 
 
+def _has_truth_as_number(given: Any, result: Any) -> bool:
+    if isinstance(result, dict) and isinstance(given, Mapping):
+        given, result = list(given.values()), list(result.values())
+    if isinstance(result, list | tuple):
+        items = given if isinstance(given, list | tuple | np.ndarray) else [given]
+        return any(map(_has_truth_as_number, items, result))
+    return isinstance(given, bool | np.bool_) and type(result) in (int, float)
+
+
 class Settings(BaseModel):
-    """Refuses unknown keys and numbers that are not finite."""
+    """The base of all settings. It refuses unknown keys, and a number that is not finite or is given as yes or no."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _truth_is_no_number(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
+        """A field that takes yes or no as well as a number converts it in a ``field_validator`` that runs before."""
+        result = handler(value)
+        if _has_truth_as_number(value, result):
+            raise ValueError("give a number, not yes, no, on, off, true or false")
+        return result
 
     @classmethod
     def parse(cls, mapping: Mapping[str, Any], source: str) -> Self:

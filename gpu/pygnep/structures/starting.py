@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from vesin import NeighborList
 
 from pygnep.errors import InputError
+from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.cells import formula, scaled, thicknesses
 from pygnep.structures.crystal import VACUUM, Slab, distinct_faces, distinct_sites, require_crystal, slabs
@@ -30,10 +31,8 @@ SYMMETRY_BREAKING = 0.03
 """A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
 
 
-class Recipe(BaseModel):
+class Recipe(Settings):
     """How many structures of each kind to make."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     seed: int = Field(1, ge=0)
     atoms: int = Field(32, ge=1, le=2000)
