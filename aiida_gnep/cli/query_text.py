@@ -70,7 +70,7 @@ def comparison_lines(answer: Answer) -> Iterator[str]:
         ("Set", *map(str.capitalize, UNITS), "Measured on"),
         (
             (
-                split,
+                wording.set_name(split, first["refit"], second["refit"]),
                 *(" | ".join(figure(rmse_of(record, quantity, split)) for record in records) for quantity in UNITS),
                 "the same set" if answer["same_set"][split] else "different sets: not comparable",
             )
@@ -78,6 +78,9 @@ def comparison_lines(answer: Answer) -> Iterator[str]:
             if split in first["datasets"] or split in second["datasets"]
         ),
     )
+    for place, record in zip(("First", "Second"), records, strict=True):
+        if record["refit"]:
+            yield f"{place}: {wording.held_out(record['refit'])}"
 
 
 def export_lines(answer: Answer) -> Iterator[str]:
@@ -97,7 +100,7 @@ def _list_row(record: Answer) -> Sequence[object]:
         fitted_frames(record) or None,
         figure(rmse_of(record, "energy")),
         figure(rmse_of(record, "force")),
-        split and f"{split} {digest[:4]}",
+        split and wording.set_name(split, record["refit"]).replace(split, f"{split} {digest[:4]}"),
         *(record[key] for key in ("verdict", "role", "seed", "round")),
         record["campaign"] and record["campaign"]["name"],
     )
@@ -126,7 +129,12 @@ def _potential(answer: Answer) -> Iterator[str]:
     yield from table(
         ("Set", "ID", "Frames", *map(str.capitalize, UNITS)),
         (
-            (split, dataset["uuid"][:8], dataset["frames"], *(figure(rmse_of(answer, each, split)) for each in UNITS))
+            (
+                wording.set_name(split, answer["refit"]),
+                dataset["uuid"][:8],
+                dataset["frames"],
+                *(figure(rmse_of(answer, each, split)) for each in UNITS),
+            )
             for split, dataset in answer["datasets"].items()
         ),
     )
@@ -140,7 +148,7 @@ def _potential(answer: Answer) -> Iterator[str]:
     yield from _paragraph("; ".join(wording.keywords(training["settings"])))
     yield ""
     yield "Labels:"
-    yield from _paragraph(f"level of theory: {wording.words(answer['level_of_theory'] or 'not recorded')}")
+    yield from _paragraph(f"level of theory: {wording.level_of_theory(answer['level_of_theory'])}")
     yield from (f"  {sentence}" for sentence in wording.label_sources(answer))
     rows = [(entry["uuid"], wording.engine(entry["engine"]), _use(entry)) for entry in answer["calculations"]]
     yield from _long_table(("Calculation", "Code", "Frames"), rows)
@@ -154,11 +162,14 @@ def _campaign(answer: Answer) -> Iterator[str]:
         yield f"Stopped ({stop['reason']}): {stop['message']}"
     if record := answer["potential"]:
         yield f"Potential: {record['uuid'][:8]}, {record['chemical_system']}, {record['verdict'] or 'not validated'}"
+        yield from (f"  {reason}" for reason in answer["reasons"])
     if curve := answer["learning_curve"]:
         yield ""
         yield "Learning curve, as force RMSE in eV/A. 'New labels' were met by the potential of the round before."
         header = ("Round", "Frames", "New labels", *map(str.capitalize, SPLITS), "Verdict", "Potential")
         yield from table(header, map(_curve_row, curve))
+        if record and record["refit"]:
+            yield f"  {wording.held_out(record['refit'])}"
     yield ""
     yield "Cost:"
     yield from table(("Stage", "Jobs", "Time", "Core hours"), wording.cost_rows(answer["cost"]))
@@ -174,7 +185,7 @@ def _curve_row(point: Answer) -> Sequence[object]:
 def _dataset(answer: Answer) -> Iterator[str]:
     yield f"{answer['chemical_system']}: {counted(answer['frames'], 'frame')}, {counted(answer['atoms'], 'atom')}"
     yield f"Frames with labels: {', '.join(f'{key} {answer[key]}' for key in ('energies', 'forces', 'virials'))}"
-    yield f"Level of theory: {wording.words(answer['level_of_theory'] or 'not recorded')}"
+    yield f"Level of theory: {wording.level_of_theory(answer['level_of_theory'])}"
     rows = [(entry["name"] or "a script", "-", entry["frames"]) for entry in answer["files"]]
     rows += [(entry["uuid"], wording.engine(entry["engine"]), entry["frames"]) for entry in answer["calculations"]]
     yield from _long_table(("Labels from", "Code", "Frames"), rows)

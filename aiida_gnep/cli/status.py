@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_gnep.cli.options import INTERRUPTED, json_option, open_existing_profile, profile_option
-from aiida_gnep.cli.wording import print_history, print_outcome, say, table
+from aiida_gnep.cli.wording import print_history, print_outcome, print_verdict, say, table
 from pygnep.errors import GnepError
 
 if TYPE_CHECKING:
@@ -47,6 +47,8 @@ def command(identifier: str | None, wait: bool, out: Path | None, as_json: bool,
         click.echo(json.dumps(status, indent=2))
     else:
         _print_status(status)
+        if status["verdict"] and out is None:
+            print_verdict(status["verdict"], status["reasons"])
     if out is not None and node.is_terminated and "potential" in node.outputs:
         from aiida_gnep.report.results import write_results
 

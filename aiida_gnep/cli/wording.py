@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+_MOST_REASONS = 4
+
 
 def as_text(words: str) -> str:
     """Control characters in a name or a job's message are shown, not sent to the terminal."""
@@ -61,19 +63,26 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     say(f"Campaign {summary['uuid']}")
     say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
     click.echo()
-    say(f"Verdict: {summary['verdict']}{_tally(summary['validation'])}")
-    if summary["verdict"] == "failed":
-        say(f"  {summary['validation']['reasons'][0]}")
+    print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
     which = ", before the last fit took it in" if summary.get("refit") and split == "validation" else ""
     say(f"RMSE on the {split} set{which}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
+
+
+def print_verdict(verdict: str, reasons: Sequence[str]) -> None:
+    say(f"Verdict: {verdict}")
+    for reason in reasons[:_MOST_REASONS]:
+        say(f"  {reason}")
+    if len(reasons) > _MOST_REASONS:
+        say(f"  And {len(reasons) - _MOST_REASONS} more, which the report lists.")
 
 
 def _tally(validation: dict[str, Any]) -> str:
     if not (counts := validation.get("counts")):
         return ""
     parts = [f"{counts['passed']} passed", f"{counts['failed'] or 'none'} failed"]
-    parts += [f"{counts['not_judged']} not judged"] * bool(counts["not_judged"])
+    if counts["not_judged"]:
+        parts.append(f"{counts['not_judged']} not judged")
     return f" (checks: {', '.join(parts)})"
 
 

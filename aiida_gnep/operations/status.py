@@ -13,6 +13,7 @@ from aiida_gnep.profile import command_line
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.revival import without_task
 from aiida_gnep.workflows.tree import earlier_campaign, failure_reason, history_of
+from aiida_gnep.workflows.verdicts import verdict_of
 
 FORMAT_VERSION = 1
 
@@ -35,10 +36,13 @@ def status_of(node: orm.ProcessNode) -> dict[str, Any]:
     head, tree = overview(node), process_tree(node)
     jobs = [entry for entry in tree if entry.is_job]
     steps = [entry for entry in tree if entry.parent is tree[0] and entry.is_active and not entry.is_function]
+    verdict = verdict_of(node.outputs.potential) if node.is_terminated and "potential" in node.outputs else None
     return {
         "format_version": FORMAT_VERSION,
         **head,
         "message": failure_reason(node) if head["state"] == "failed" else None,
+        "verdict": verdict["verdict"] if verdict else None,
+        "reasons": verdict["reasons"] if verdict else [],
         "continues": earlier_campaign(node),
         "steps": [entry.label for entry in steps],
         "jobs": {

@@ -8,12 +8,14 @@ from aiida import orm
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.campaigns import describe_campaign
-from aiida_gnep.queries.catalogue import records_of, verdicts_of
+from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment
 from aiida_gnep.queries.identifiers import Identifier, find_node, match_file
 from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
-from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, result_of, warm_start_chain
+from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, warm_start_chain
 from aiida_gnep.queries.usage import use_of_calculation, use_of_dataset
+from aiida_gnep.workflows.fits import result_of
+from aiida_gnep.workflows.verdicts import verdict_of
 
 _OF_A_DATASET = (
     "chemical_system",
@@ -57,7 +59,7 @@ def answer(kind: str, content: Answer) -> Answer:
 def describe_potential(potential: PotentialData) -> Answer:
     assert potential.pk is not None
     chain = warm_start_chain(potential.pk)
-    records, verdict = records_of(chain), verdicts_of([potential.pk]).get(potential.pk)
+    records, verdict = records_of(chain), verdict_of(potential)
     own = chain[potential.pk]
     taught = {pk: warm_start_chain(pk) for pk in (own.teachers if own else ())}
     others = records_of({pk for each in taught.values() for pk in each})
@@ -66,9 +68,8 @@ def describe_potential(potential: PotentialData) -> Answer:
         **records[potential.pk],
         "architecture": potential.architecture,
         "training": training_of(potential) if own else None,
-        "reasons": orm.load_node(verdict.pk).base.attributes.get("reasons") if verdict else [],
+        "reasons": verdict["reasons"] if verdict else [],
         "warm_start": [records[pk] for pk in chain if pk != potential.pk],
-        "refit": potential.refit,
         "teachers": [
             others[pk] | {"warm_start": [others[start] for start in [*each][1:]]} for pk, each in taught.items()
         ],

@@ -11,12 +11,14 @@ from aiida_gnep.queries.cost import cost_of
 from aiida_gnep.queries.graph import Answer, moment
 from aiida_gnep.workflows.campaign_labels import PRECISION, labelling_settings
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, ending_of, history_of, last_step
+from aiida_gnep.workflows.verdicts import verdict_of
 
 
 def describe_campaign(campaign: orm.ProcessNode) -> Answer:
     chain, missing = campaign_chain(campaign)
     committee, history = last_step(campaign, "committee"), history_of(campaign)
     record = next(iter(records_of([committee.outputs.potential.pk]).values())) if committee else None
+    verdict = verdict_of(committee.outputs.potential) if committee else None
     return {
         "uuid": campaign.uuid,
         "pk": campaign.pk,
@@ -26,6 +28,7 @@ def describe_campaign(campaign: orm.ProcessNode) -> Answer:
         "message": campaign.exit_message,
         "continues": [earlier.uuid for earlier in chain[1:]] + ([missing] if missing else []),
         "potential": record,
+        "reasons": verdict["reasons"] if verdict else [],
         "stop": history["stop"] if history else None,
         "learning_curve": _curve(history, record),
         "labelling": describe_labelling(campaign),

@@ -10,6 +10,7 @@ from ase.data import chemical_symbols
 from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, outgoing
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
+from aiida_gnep.workflows.verdicts import verdicts_by_potential
 from pygnep.errors import InputError
 from pygnep.formats.text import quoted
 
@@ -93,7 +94,8 @@ def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
     """By PK, oldest first."""
     rows = potentials_where(filters, "id", "uuid", "ctime", "attributes")
     pks = [row[0] for row in rows]
-    trainings, verdicts = trainings_of(pks), verdicts_of(pks)
+    trainings = trainings_of(pks)
+    verdicts = verdicts_by_potential({row[0]: row[3]["content_hash"] for row in rows})
     places = _places(trainings)
     datasets = _datasets({pk for training in trainings.values() for pk in training.sets.values()})
     records = {}
@@ -106,7 +108,8 @@ def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
             "created": moment(created),
             **{key: attributes[key] for key in _ATTRIBUTES},
             "measured_on": next((split for split in reversed(SPLITS) if errors.get(split)), None),
-            "verdict": verdicts[pk].values[0] if pk in verdicts else None,
+            "refit": attributes.get("refit"),
+            "verdict": verdicts[pk]["verdict"] if pk in verdicts else None,
             **places.get(pk, {"role": "given", "campaign": None, "round": None}),
             "datasets": {split: datasets[sets[split]][0] for split in SPLITS if split in sets},
             "level_of_theory": datasets[sets["train"]][1] if sets else None,

@@ -13,8 +13,6 @@ FORMAT_VERSION = 1
 UNITS = {"energy": "eV/atom", "force": "eV/A", "virial": "eV/atom"}
 
 COMMITTEE = "aiida.workflows:gnep.committee"
-TRAINING = "aiida.calculations:gnep.train"
-JOINT_TRAINING = "aiida.calculations:gnep.committee"
 
 
 class Link(NamedTuple):

@@ -7,7 +7,9 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import JOINT_TRAINING, TRAINING, ingredients
+from aiida_gnep.queries.graph import ingredients
+from aiida_gnep.workflows.fits import JOINT_TRAINING, TRAINING
+from aiida_gnep.workflows.fits import result_of as result_of
 
 FITTED = ("train", "validation")
 """The sets whose labels shape a potential. The test set is only measured."""
@@ -48,15 +50,6 @@ def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
             elif link.label.endswith("_set"):
                 training.sets[link.label.removesuffix("_set")] = link.pk
     return found
-
-
-def result_of(potential: PotentialData, output: str = "result") -> Any:
-    """The ``result``, ``loss`` or ``predictions`` of its fit, whether that had a job of its own or not."""
-    job = potential.creator
-    assert job is not None
-    if job.process_type != JOINT_TRAINING:
-        return job.outputs[output]
-    return job.outputs[{"result": "results", "loss": "losses"}.get(output, output)][f"seed_{potential.seed}"]
 
 
 def all_trainings() -> dict[int, Training]:

@@ -1,18 +1,19 @@
 """The best potential for a chemical system. Errors decide only where they were measured on the same frames."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 
 from aiida_gnep.queries.catalogue import SPLITS, find_potentials, fitted_frames, rmse_of
 from aiida_gnep.queries.graph import Answer
+from aiida_gnep.queries.wording import is_emt
+from aiida_gnep.workflows.verdicts import verdicts_by_potential
+from pygnep.validation.accuracy import ACCURACY
+from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding
+from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import INCOMPLETE, findings_in
 
-_STANDINGS = {
-    "passed": "Passed validation: {field} of {all} final potentials.",
-    "incomplete": "None passed validation. It was incomplete for {field} of {all} final potentials.",
-    None: "None passed validation. It was not run for {field} of {all} final potentials.",
-    "failed": "Failed validation: {field} of {all} final potentials.",
-}
-"""From best to worst."""
+Findings = Mapping[int, Sequence[Finding]]
+"""Those of each potential's verdict, by its PK."""
 
 
 def best_potential(system: str | Iterable[str]) -> Answer | None:
@@ -22,11 +23,13 @@ def best_potential(system: str | Iterable[str]) -> Answer | None:
 
 def best_of_each_system(records: Iterable[Answer]) -> list[Answer]:
     """Other members do not compete: picking one by its test error would spend the test set."""
+    finals = [record for record in records if record["role"] == "final"]
+    verdicts = verdicts_by_potential({record["pk"]: record["content_hash"] for record in finals})
+    findings = {record["pk"]: findings_in(verdicts.get(record["pk"], {})) for record in finals}
     systems: dict[str, list[Answer]] = {}
-    for record in records:
-        if record["role"] == "final":
-            systems.setdefault(record["chemical_system"], []).append(record)
-    return [_choose(systems[name]) for name in sorted(systems)]
+    for record in finals:
+        systems.setdefault(record["chemical_system"], []).append(record)
+    return [_choose(systems[name], findings) for name in sorted(systems)]
 
 
 def same_set(records: Sequence[Answer], split: str) -> bool:
@@ -34,30 +37,64 @@ def same_set(records: Sequence[Answer], split: str) -> bool:
     return len(hashes) == 1 and None not in hashes
 
 
-def _choose(records: Sequence[Answer]) -> Answer:
-    verdict = min((record["verdict"] for record in records), key=list(_STANDINGS).index)
-    field = [record for record in records if record["verdict"] == verdict]
+def _choose(records: Sequence[Answer], findings: Findings) -> Answer:
+    for_research = [record for record in records if not is_emt(record["level_of_theory"])] or records
+    field, reason = _field(for_research, findings)
+    if left_out := len(records) - len(for_research):
+        reason = f"Left out for their EMT labels: {left_out}. {reason}"
     split = next((split for split in ("test", "validation") if same_set(field, split)), None)
-    best, *rivals = [_most_accurate(field, split)] if split else _leaders(field)
-    reason = _STANDINGS[verdict].format(field=len(field), all=len(records))
+    best, *rivals = [_most_accurate(field, split)] if split else _leaders(field, findings)
     if rivals:
         reason += (
             f" These were measured on {len(rivals) + 1} different sets, so their errors cannot rank them."
-            " Of the most accurate on each set, this one has the most training frames."
+            " Of the most accurate on each set, this one is the best tested, or else has the most training frames."
         )
     elif len(field) > 1:
-        reason += f" Of these, it has the lowest force RMSE on their common {split or 'train'} set."
+        when = ", before the last fit" if split == "validation" and best["refit"] else ""
+        reason += f" Of these, it has the lowest force RMSE on their common {split or 'train'} set{when}."
     return best | {"choice": {"reason": reason, "comparable": not rivals, "rivals": [each["uuid"] for each in rivals]}}
 
 
-def _leaders(records: Sequence[Answer]) -> list[Answer]:
-    """The most accurate on each set, from the most training frames to the fewest."""
+def _field(records: Sequence[Answer], findings: Findings) -> tuple[list[Answer], str]:
+    """Those whose errors are to decide, and why. To have been tested more never counts against a potential."""
+
+    def checks(record: Answer, status: str) -> set[tuple[str, str]]:
+        return {(each.subject, each.quantity) for each in findings[record["pk"]] if each.status == status}
+
+    def is_as_good(record: Answer, rival: Answer) -> bool:
+        open_kinds = {each.kind for each in findings[record["pk"]] if each.status == NOT_JUDGED and each.required}
+        proven = checks(rival, PASSED)
+        return bool(proven) and proven <= checks(record, PASSED) and open_kinds <= CASE_CHECKS.keys()
+
+    if passed := [record for record in records if record["verdict"] == PASSED]:
+        undecided = (record for record in records if record["verdict"] == INCOMPLETE)
+        equals = [record for record in undecided if any(is_as_good(record, rival) for rival in passed)]
+        reason = f"Passed validation: {len(passed)} of {len(records)} final potentials."
+        if equals:
+            reason += f" As good: {len(equals)} that passed the same checks, and left further ones undecided."
+        return passed + equals, reason
+    cleared = {check for record in records if record["verdict"] != FAILED for check in checks(record, PASSED)}
+    field = [record for record in records if not checks(record, FAILED) & cleared]
+    count = f"{len(field)} of {len(records)} final potentials"
+    return field, f"None passed validation. Left after the checks that they share: {count}."
+
+
+def _leaders(records: Sequence[Answer], findings: Findings) -> list[Answer]:
+    """The most accurate on each set, from the best tested to the least."""
+
+    def rank(record: Answer) -> tuple[int, ...]:
+        own, split = findings[record["pk"]], record["measured_on"]
+        is_inaccurate = any(each.kind == ACCURACY and each.status == FAILED for each in own)
+        cases = {each.subject for each in own if each.kind in CASE_CHECKS}
+        passed = cases - {each.subject for each in own if each.status in (FAILED, NOT_JUDGED)}
+        is_failed = record["verdict"] == FAILED
+        return is_inaccurate, split == "train", -len(passed), is_failed, -SPLITS.index(split), -fitted_frames(record)
+
     groups: dict[tuple[str, str], list[Answer]] = {}
     for record in records:
         split = record["measured_on"]
         groups.setdefault((split, record["datasets"][split]["content_hash"]), []).append(record)
-    leaders = [_most_accurate(group, split) for (split, _), group in groups.items()]
-    return sorted(leaders, key=lambda each: (-fitted_frames(each), -SPLITS.index(each["measured_on"])))
+    return sorted((_most_accurate(group, split) for (split, _), group in groups.items()), key=rank)
 
 
 def _most_accurate(records: Sequence[Answer], split: str) -> Answer:

@@ -46,8 +46,42 @@ def method(level: Mapping[str, Any] | None) -> str:
     """A level of theory in a word or two."""
     if not level:
         return "unknown"
+    if teacher := teacher_of(level):
+        return f"NEP teacher {teacher[:8]}"
     detail = level.get("functional") or level.get("calculator") or ""
     return f"{engine(str(level.get('engine', '')))} {detail}".strip() or "recorded"
+
+
+def teacher_of(level: Mapping[str, Any] | None) -> str | None:
+    """The SHA-256 of the ``nep.txt`` that gave the labels, if one did."""
+    return level["potential"] if level and level.get("engine") == "ase" and level.get("potential") else None
+
+
+def is_emt(level: Mapping[str, Any] | None) -> bool:
+    return not teacher_of(level) and "emt" in {str(value).lower() for value in (level or {}).values()}
+
+
+def not_dft(level: Mapping[str, Any] | None) -> str:
+    """What to know of labels that another model gave."""
+    if teacher := teacher_of(level):
+        return (
+            f"The labels come from a NEP teacher, the nep.txt with the SHA-256 {teacher}, and not from DFT. "
+            "The errors are against that teacher, whose own errors come on top."
+        )
+    if is_emt(level):
+        return (
+            "The labels come from ASE's EMT, an empirical model, and not from DFT. "
+            "This potential imitates EMT: it shows the workflow and is not meant for research."
+        )
+    return ""
+
+
+def level_of_theory(level: Mapping[str, Any] | None) -> str:
+    """In full."""
+    if teacher := teacher_of(level):
+        rest = {key: value for key, value in (level or {}).items() if key not in ("engine", "calculator", "potential")}
+        return ", ".join(filter(None, [f"a NEP teacher with the SHA-256 {teacher}", words(rest)]))
+    return words(level) if level else "not recorded"
 
 
 def spin(state: Mapping[str, Any]) -> str:
@@ -82,6 +116,11 @@ def held_out(refit: str | None) -> str:
         "The potential was last fitted to the training and validation frames together. "
         f"The validation errors are those of the {'student' if refit == 'student' else 'best member'} before that."
     )
+
+
+def set_name(split: str, *refits: str | None) -> str:
+    """The row of a table of errors. A potential that went on to fit the validation frames has none of its own there."""
+    return "validation, before the last fit" if split == "validation" and any(refits) else split
 
 
 def origin_of(record: Answer) -> str:

@@ -1,49 +1,24 @@
 """Where a potential errs: by element, by kind of structure, and in which frames."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 from aiida import orm
 from ase.data import chemical_symbols
 
-from aiida_gnep.calculations.train import QUANTITIES, SPLITS
-from aiida_gnep.queries.lineage import result_of
+from aiida_gnep.workflows import fits
 from pygnep.frames import Frame, formula_of
 from pygnep.inspection.geometry import is_condensed
 from pygnep.inspection.names import kind_of, name_of
+from pygnep.validation.accuracy import PredictedSet
 
 _WORST_BY_FORCE, _WORST_BY_ENERGY = 5, 3
 
 
-class PredictedSet(NamedTuple):
-    name: str
-    frames: Sequence[Frame]
-    predictions: Mapping[str, np.ndarray]
-    """For each quantity a table like GPUMD's: the predicted columns, and then those of the labels."""
-
-    def errors(self, quantity: str) -> np.ndarray:
-        predicted, reference = np.hsplit(self.predictions[quantity].astype(float), 2)
-        return predicted - reference
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.array([len(frame) for frame in self.frames])
-
-
 def predicted_sets(campaign: orm.ProcessNode) -> list[PredictedSet]:
-    potential = campaign.outputs.potential
-    job, tables = potential.creator, result_of(potential, "predictions")
-    return [
-        PredictedSet(
-            split,
-            job.inputs[f"{split}_set"].get_frames(),
-            {quantity: tables.get_array(f"{quantity}_{split}") for quantity in QUANTITIES},
-        )
-        for split in SPLITS
-        if f"{split}_set" in job.inputs
-    ]
+    return fits.predicted_sets(campaign.outputs.potential)
 
 
 def describe_errors(sets: Sequence[PredictedSet], calculations: Collection[str] = ()) -> dict[str, Any]:

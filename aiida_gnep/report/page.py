@@ -14,8 +14,8 @@ from markupsafe import Markup, escape
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.queries import wording
-from aiida_gnep.report.errors import predicted_sets
 from aiida_gnep.report.plots import UNITS
+from aiida_gnep.workflows.fits import predicted_sets
 from pygnep.frames import formula_of
 from pygnep.validation.table import CHECKS
 
@@ -25,7 +25,7 @@ def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     quantities = [quantity for quantity in QUANTITIES if summary["errors"]["train"][f"{quantity}_rmse"] is not None]
     facts = {**summary, "campaign": campaign, "splits": splits, "headline": splits[-1], "quantities": quantities}
     facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
-    facts["predicted"] = predicted_sets(campaign)
+    facts["predicted"] = predicted_sets(campaign.outputs.potential)
     return templates().get_template("report.html.j2").render(facts, facts=facts)
 
 
@@ -41,7 +41,13 @@ def templates() -> Environment:
     environment.filters.update(
         milli=wording.milli, words=wording.words, duration=wording.duration, deviation=_deviation
     )
-    environment.filters.update(spin=wording.spin, differences=wording.precision, formula=_formula, code=_with_code)
+    environment.filters.update(
+        spin=wording.spin,
+        differences=wording.precision,
+        level=wording.level_of_theory,
+        formula=_formula,
+        code=_with_code,
+    )
     environment.globals.update(section=section, checks=CHECKS, unit=UNITS)
     return environment
 

@@ -16,6 +16,7 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows import round_steps as steps
 from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.committee import CommitteeWorkChain
+from aiida_gnep.workflows.evidence import MELT
 from aiida_gnep.workflows.history import extended_history, record_failure, record_round, rounds_in
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.restart import JOB_CODES
@@ -29,6 +30,7 @@ from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import findings_in
 
 _SELECTION_ATTEMPTS = 3
 
@@ -284,6 +286,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             if CASE_CHECKS[kind].relaxation and "reference" not in self.inputs.validation[kind][name]:
                 state.missing.append([kind, name])
                 state.references.get(kind, {}).pop(name, None)
+        for finding in findings_in(validation.outputs.verdict.get_dict()):
+            if finding.quantity == MELT:
+                state.missing.append([finding.kind, finding.subject.partition(" ")[2]])
         return None
 
     def record(self) -> None:
@@ -320,8 +325,12 @@ class ActiveLearningWorkChain(CampaignWorkChain):
 
     def _would_stop(self) -> bool:
         """If no new verdict spoke against it."""
+        return self._history()["stop"] is not None
+
+    def _history(self) -> dict[str, Any]:
+        """With the round that is under way, but without its verdict."""
         nodes = {name: node for name, node in self.progress.round_nodes().items() if name != "verdict"}
-        return extended_history(self.settings, self._place(), nodes)["stop"] is not None
+        return extended_history(self.settings, self._place(), nodes)
 
     def _is_automatic(self) -> bool:
         return settings_from_mapping(self.inputs.committee.parameters.get_dict(), "parameters").is_automatic
@@ -379,16 +388,19 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         failure = exit_code.format(message=reason)
         if state.committee is not None and state.history is not None:
             state.history = record_failure(state.history, orm.Str(failure.message))
-            self._hand_over()
+            self._hand_over(failure.message)
         return failure
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, failure: str | None = None) -> None:
         state = self.progress
         assert state.committee is not None
         self.out("history", state.history)
         self.out_many(self.exposed_outputs(state.committee, CommitteeWorkChain, "committee"))
-        if state.validation is not None:
+        if state.validation is not None and "verdict" in state.validation.outputs:
             self.out_many(self.exposed_outputs(state.validation, ValidateWorkChain, "validation", agglomerate=False))
+        else:
+            assert state.history is not None
+            self._judge_without_checks(failure, state.history.get_dict())
 
     def _label(self, step: str) -> str:
         return f"round_{self.progress.round}_{step}"

@@ -1,7 +1,7 @@
 """The main job: from structures or labelled data to a validated potential."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from aiida_gnep.workflows import campaign_references as references
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
+from aiida_gnep.workflows.evidence import campaign_findings
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from aiida_gnep.workflows.label_precision import PrecisionWorkChain
@@ -26,7 +27,7 @@ from aiida_gnep.workflows.revival import revive_after_restart
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import CampaignState
 from aiida_gnep.workflows.tree import failure_reason
-from aiida_gnep.workflows.validate import ValidateWorkChain
+from aiida_gnep.workflows.validate import ValidateWorkChain, give_verdict
 from pygnep.errors import InputError
 from pygnep.validation.check import Reference
 from pygnep.validation.table import CASE_CHECKS
@@ -65,7 +66,7 @@ class CampaignWorkChain(CleaningWorkChain):
         )
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
         for work_chain, namespace, supplied in (
-            (ValidateWorkChain, "validation", ("potential", "committee")),
+            (ValidateWorkChain, "validation", ("potential", "committee", "findings")),
             (LabelWorkChain, "reference", ("structures",)),
         ):
             optional = {"required": False, "populate_defaults": False}
@@ -239,16 +240,33 @@ class CampaignWorkChain(CleaningWorkChain):
             completed = {name: {**inputs[kind][name], "reference": node} for name, node in found.items()}
             inputs[kind] = {**inputs[kind], **completed}
         trained = self.progress.trained
-        inputs.update(potential=trained.potential, committee=dict(trained.members))
+        inputs.update(
+            potential=trained.potential, committee=dict(trained.members), findings=self._findings(self._history())
+        )
         self._start(ValidateWorkChain, "validation", inputs)
 
     def inspect_validation(self) -> ExitCode | None:
         if not self.inputs.get("validation"):
+            self._judge_without_checks()
             return None
         child = self.ctx.child
         self.out_many(self.exposed_outputs(child, ValidateWorkChain, "validation", agglomerate=False))
         if not child.is_finished_ok:
             return self.exit_codes.ERROR_VALIDATION_NOT_RUN.format(message=failure_reason(child))
+        return None
+
+    def _judge_without_checks(self, why: str | None = None, history: Mapping[str, Any] | None = None) -> None:
+        """``why`` says what kept the checks from running, if any were asked for."""
+        settings = self.inputs.get("validation", {}).get("settings", orm.Dict())
+        not_run, potential = orm.Dict({"Validation": why} if why else {}), self.progress.trained.potential
+        self.out("validation.verdict", give_verdict(settings, potential, not_run, self._findings(history)))
+
+    def _findings(self, history: Mapping[str, Any] | None) -> orm.List:
+        findings = campaign_findings(self.node, self.progress.trained.potential, history)
+        return orm.List([asdict(each) for each in findings])
+
+    def _history(self) -> dict[str, Any] | None:
+        """The rounds of active learning so far."""
         return None
 
     def _restored(self, state_class: type[_State]) -> _State:

@@ -61,7 +61,7 @@ def precision_limits(inputs: Mapping[str, Any]) -> Limits:
     tolerances = ValidationSettings(**validation["settings"].get_dict() if "settings" in validation else {}).tolerances
     limits = {"energy": tolerances.delta / 2000, "stress": Limits().stress * tolerances.v0}
     loop = _loop_settings(inputs)
-    return Limits(**limits, **({"force": loop.force_tolerance / 4} if loop else {}))
+    return Limits(**limits, **({"force": loop.force_aim / 4} if loop else {}))
 
 
 def labelling_settings(campaign: orm.ProcessNode) -> dict[str, Any] | None:

@@ -7,10 +7,11 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.data.versions import check_format_version
-from pygnep.active.progress import reason_to_stop
+from pygnep.active.progress import reason_to_stop, tolerance_of
 from pygnep.active.settings import LoopSettings
+from pygnep.validation.verdict import has_failed_check
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 def rounds_in(history: orm.Dict | None) -> list[dict[str, Any]]:
@@ -20,11 +21,23 @@ def rounds_in(history: orm.Dict | None) -> list[dict[str, Any]]:
     return list(history["rounds"])
 
 
+def rounds_explored(history: Mapping[str, Any], campaign: str) -> int:
+    """How many of the last rounds ran a trained potential under the conditions of the campaign with that UUID."""
+    own = [each for each in history["rounds"] if each["campaign"] == campaign]
+    # Version 1 does not say. Its round 0 can only have explored with a prior.
+    return history.get("explored", sum(bool(each["exploration"] and each["round"]) for each in own)) if own else 0
+
+
 def extended_history(loop: LoopSettings, place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
     """``place`` has the ``round``, its ``campaign``, and how many rounds were explored under these settings."""
     rounds = [*rounds_in(nodes.get("history")), _entry(place, nodes)]
-    stop = reason_to_stop(rounds, place["explored"], loop)
-    return {"format_version": _FORMAT_VERSION, "force_tolerance": loop.force_tolerance, "rounds": rounds, "stop": stop}
+    return {
+        "format_version": _FORMAT_VERSION,
+        "force_tolerance": tolerance_of(rounds[-1], loop),
+        "explored": place["explored"],
+        "rounds": rounds,
+        "stop": reason_to_stop(rounds, place["explored"], loop),
+    }
 
 
 @calcfunction
@@ -51,6 +64,7 @@ def _entry(place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
             "errors": nodes["potential"].errors if "potential" in nodes else None,
         },
         "verdict": nodes["verdict"]["verdict"] if "verdict" in nodes else None,
+        "failed_check": "verdict" in nodes and has_failed_check(nodes["verdict"].get_dict()),
         "notices": place["notices"],
     }
     if "labelling" in nodes:

@@ -16,6 +16,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.check import CASE_PORTS, ENGINE_PORTS, WORK_CHAINS, job_nodes, parse_cases
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
+from aiida_gnep.workflows.fits import accuracy_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
@@ -23,6 +24,7 @@ from aiida_gnep.workflows.validate_inputs import ValidationBlock, validation_inp
 from pygnep.errors import InputError
 from pygnep.simulation.job import Job
 from pygnep.validation import stability, table
+from pygnep.validation.check import Finding
 from pygnep.validation.table import CASE_CHECKS, CHECKS, ValidationSettings
 from pygnep.validation.verdict import verdict_on
 
@@ -43,13 +45,17 @@ def analyse_stability(job: orm.Dict, structures: DatasetData, results: orm.Singl
 
 
 @calcfunction
-def give_verdict(settings: orm.Dict, potential: PotentialData, not_run: orm.Dict, **reports: Any) -> orm.Dict:
-    """``potential`` is an input so that a query gets from it to its verdict in one step."""
+def give_verdict(
+    settings: orm.Dict, potential: PotentialData, not_run: orm.Dict, findings: orm.List | None = None, **reports: Any
+) -> orm.Dict:
+    """Judges the reports of the checks, the errors of the potential's fit, and the ``findings`` of its campaign."""
     figures = {
         kind: {name: node.get_dict() for name, node in found.items()} if kind in CASE_CHECKS else found.get_dict()
         for kind, found in reports.items()
     }
-    return orm.Dict(verdict_on(figures, ValidationSettings(**settings.get_dict()).tolerances, not_run.get_dict()))
+    tolerances = ValidationSettings(**settings.get_dict()).tolerances
+    campaign = None if findings is None else [Finding(**each) for each in findings.get_list()]
+    return orm.Dict(verdict_on(figures, tolerances, not_run.get_dict(), accuracy_of(potential), campaign))
 
 
 class ValidateWorkChain(ResumableWorkChain):
@@ -71,6 +77,7 @@ class ValidateWorkChain(ResumableWorkChain):
         value_input(
             spec, "settings", {}, "`stability`, `dimers` and `tolerances`.", settings_validator(ValidationSettings)
         )
+        spec.input("findings", valid_type=orm.List, required=False, help="What else a campaign knows of the potential.")
         value_input(spec, "one_job", True, "One job for all cases. GPUMD always has one for each.")
         value_input(spec, "max_concurrent", 2, validator=validate_cap)
         spec.outline(cls.setup, while_(cls.has_waiting_jobs)(cls.submit_batch), cls.judge)  # type: ignore[arg-type]
@@ -153,7 +160,8 @@ class ValidateWorkChain(ResumableWorkChain):
             else:
                 reports[kind] = report
         self.out_many(reports)
-        outcome = give_verdict(self.inputs.settings, self.inputs.potential, orm.Dict(not_run), **reports)
+        findings = self.inputs.get("findings")
+        outcome = give_verdict(self.inputs.settings, self.inputs.potential, orm.Dict(not_run), findings, **reports)
         self.out("verdict", outcome)
         self.report(" ".join([f"verdict: {outcome['verdict']}.", *outcome["reasons"][:3]]))
         for subject, why in not_run.items():

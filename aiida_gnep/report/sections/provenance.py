@@ -85,5 +85,7 @@ def _data(record: Answer) -> tuple[str, str]:
 
 
 def _result(record: Answer) -> tuple[str, str]:
-    error = f"{record['measured_on']} set: {wording.figure(1000 * (rmse_of(record, 'force') or 0))} meV/Å"
+    split = record["measured_on"]
+    name = "before the last fit" if split == "validation" and record["refit"] else f"{split} set"
+    error = f"{name}: {wording.figure(1000 * (rmse_of(record, 'force') or 0))} meV/Å"
     return f"Validation {record['verdict']}" if record["verdict"] else "Not validated", error

@@ -8,8 +8,8 @@ from aiida import orm
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
-from aiida_gnep.queries.lineage import result_of
 from aiida_gnep.report.plots import GREY, INK, SPLIT_COLOURS, UNITS, image, legend_above, new_figure, plain_log_ticks
+from aiida_gnep.workflows.fits import result_of
 
 
 def loss_curves(

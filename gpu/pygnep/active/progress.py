@@ -1,7 +1,7 @@
 """How the old committee did on a round's labels, and whether the loop should go on."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,19 @@ Round = Mapping[str, Any]
 
 _GAIN = 0.05
 _EMPTY_ROUNDS = 2
+_OVERFIT = 1.5
+"""An error on new frames of more than this many times that on the training frames calls for more labels."""
+
+
+class Condition(NamedTuple):
+    """One thing that convergence needs."""
+
+    name: str
+    is_met: bool | None
+    """None if the rounds do not show."""
+    text: str
+    error: float = 0.0
+    tolerance: float = 0.0
 
 
 def score(
@@ -34,19 +47,62 @@ def score(
         "atoms": len(error),
         "energy_rmse": float(np.sqrt(np.mean(np.square(energies)))),
         "force_rmse": float(np.sqrt(np.mean(error**2))),
+        "force_rms": float(np.sqrt(np.mean(np.square(np.concatenate([frame.forces for frame in labelled]))))),
         "worst_force_error": float(error.max()),
         "rank_correlation": rank_correlation(deviation, error),
         "coverage": calibration.coverage(deviation, error) if calibration else None,
     }
 
 
-def meets_target(latest: Round, settings: LoopSettings) -> bool:
-    """All that convergence needs but the verdict."""
-    if not (latest["score"] and latest["exploration"]["stable"]):
-        return False
+def tolerance_of(entry: Round, settings: LoopSettings) -> float:
+    """The force RMSE that the round's score had to meet."""
+    return settings.tolerance_for((entry["score"] or {}).get("force_rms", 0.0))
+
+
+def conditions(rounds: Sequence[Round], own: int, settings: LoopSettings) -> list[Condition]:
+    """All that convergence needs but the checks. ``own`` counts the last rounds that explored with these settings."""
+    if not own or len(rounds) < 2 or not rounds[-1]["exploration"]:
+        return [Condition("dynamics", None, "no round has run a trained potential under these conditions")]
+    latest = rounds[-1]
+    found, scored, picked = [_stability(latest)], latest["score"], latest["selection"]["selected"]
+    if scored:
+        error, tolerance = scored["force_rmse"], tolerance_of(latest, settings)
+        found.append(Condition("force_rmse", error <= tolerance, _error_in_words(latest, settings), error, tolerance))
+        if settings.force_aim < error <= tolerance and _wants_labels(rounds, own, settings):
+            text = "the error on new frames is well above that on the training frames, so more labels would lower it"
+            found.append(Condition("convergence", None, text))
     # The frames that the reference method fails on tend to be the hardest, so a minority cannot speak for them.
-    representative = 2 * latest["score"]["frames"] > latest["selection"]["selected"]
-    return representative and latest["score"]["force_rmse"] <= settings.force_tolerance
+    if 2 * (labelled := scored["frames"] if scored else 0) <= picked:
+        found.append(Condition("labels", None, f"{labelled} of the {picked} frames of the last round got a label"))
+    return found
+
+
+def _stability(latest: Round) -> Condition:
+    runs = latest["exploration"]["runs"]
+    if not (unstable := [run for run in runs if run["status"] != "finished"]):
+        return Condition("dynamics", True, f"{len(runs)} of {len(runs)} runs of the last round were stable")
+    example = f"{unstable[0]['name']}: {unstable[0]['message'].rstrip('.')}"
+    return Condition("dynamics", False, f"{len(unstable)} of {len(runs)} runs of the last round blew up ({example})")
+
+
+def _wants_labels(rounds: Sequence[Round], own: int, settings: LoopSettings) -> bool:
+    """The default tolerance is what the hardest materials allow, and most can do far better."""
+    if has_levelled_off(rounds) or _has_stalled(rounds[-own:], settings.patience):
+        return False
+    return rounds[-1]["score"]["force_rmse"] > _OVERFIT * rounds[-2]["training"]["errors"]["train"]["force_rmse"]
+
+
+def _has_converged(rounds: Sequence[Round], own: int, settings: LoopSettings) -> bool:
+    if not all(each.is_met for each in conditions(rounds, own, settings)) or _failed_a_check(rounds[-1]):
+        return False
+    # Within the tolerance but above the aim, the loop goes on for as long as its rounds gain and its budget lasts.
+    is_spent = rounds_spent(rounds) >= settings.iterations
+    return rounds[-1]["score"]["force_rmse"] <= settings.force_aim or is_spent or _has_stalled(rounds[-own:], 1)
+
+
+def _failed_a_check(entry: Round) -> bool:
+    """In a history of version 1, a verdict covers the checks alone."""
+    return entry.get("failed_check", entry["verdict"] == "failed")
 
 
 def rounds_spent(rounds: Sequence[Round]) -> int:
@@ -56,7 +112,7 @@ def rounds_spent(rounds: Sequence[Round]) -> int:
 def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) -> dict[str, str] | None:
     """``own`` counts the last rounds, which explored under these settings. Earlier ones only use up the budget."""
     recent = rounds[len(rounds) - own :]
-    if recent and meets_target(recent[-1], settings) and recent[-1]["verdict"] != "failed":
+    if _has_converged(rounds, own, settings):
         reason, opening = "converged", f"Converged in round {recent[-1]['round']}"
     elif len(recent) >= _EMPTY_ROUNDS and not any(each["score"] for each in recent[-_EMPTY_ROUNDS:]):
         reason, opening = "stalled", f"Stalled, with no new label in {_EMPTY_ROUNDS} rounds"
@@ -88,18 +144,23 @@ def _has_stalled(rounds: Sequence[Round], patience: int) -> bool:
 
 
 def _is_mending(recent: Sequence[Round], patience: int) -> bool:
-    """The first failed verdict steers the rounds after it, and they get as long as any others to show a gain."""
-    verdicts = [each["verdict"] for each in recent]
-    return "failed" in verdicts and len(verdicts) - verdicts.index("failed") <= patience
+    """The first failed check steers the rounds after it, and they get as long as any others to show a gain."""
+    failures = [_failed_a_check(each) for each in recent]
+    return any(failures) and len(failures) - failures.index(True) <= patience
+
+
+def _error_in_words(entry: Round, settings: LoopSettings) -> str:
+    scored = entry["score"]
+    return (
+        f"the force RMSE on {scored['frames']} new frames was {1000 * scored['force_rmse']:.0f} meV/Å "
+        f"against a tolerance of {1000 * tolerance_of(entry, settings):.4g}"
+    )
 
 
 def _figures(latest: Round, settings: LoopSettings) -> str:
     parts = []
-    if scored := latest["score"]:
-        parts.append(
-            f"the force RMSE on {scored['frames']} new frames was {1000 * scored['force_rmse']:.0f} meV/Å "
-            f"against a tolerance of {1000 * settings.force_tolerance:g}"
-        )
+    if latest["score"]:
+        parts.append(_error_in_words(latest, settings))
     elif selection := latest["selection"]:
         picked = selection["selected"]
         parts.append(f"none of the {picked} chosen frames got a label" if picked else "no frame was physical")

@@ -46,7 +46,7 @@ def select(
     # The shuffle decides ties, as when only one member is left and nothing deviates.
     shuffled = rng.permutation(np.flatnonzero(np.isfinite(doubt)))
     ranked = shuffled[np.argsort(-doubt[shuffled], kind="stable")]
-    candidates = ranked[calibration.expected(doubt[ranked]) > settings.force_tolerance] if calibration else ranked
+    candidates = ranked[calibration.expected(doubt[ranked]) > settings.force_aim] if calibration else ranked
 
     budget = settings.labels_per_iteration
     urgent = [index for index in dict.fromkeys(pool.warnings + pool.for_checks) if np.isfinite(doubt[index])][

@@ -1,15 +1,37 @@
 """From the figures of the checks to a verdict. What could not be judged never counts as passed."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
+from pygnep.validation.accuracy import ACCURACY, Accuracy, judge_accuracy
 from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, PASSED, Finding, Judge
 from pygnep.validation.table import CASE_CHECKS, CHECKS, Tolerances
 
+FORMAT_VERSION = 3
+INCOMPLETE = "incomplete"
+JOB, LOOP, LABELS = "job", "loop", "labels"
+"""The kinds of the findings about a job that could not be run, about active learning, and about the labels."""
+EARLIER = "earlier"
+"""The quantity of a failure that is carried over from an earlier verdict."""
 
-def verdict_on(reports: Mapping[str, Any], tolerances: Tolerances, not_run: Mapping[str, str]) -> dict[str, Any]:
-    """``reports`` go by kind and, where a check has cases, by name. ``not_run`` says why a subject has none."""
+_CURVE = re.compile(r", (total|[A-Z][a-z]?-[A-Z][a-z]?)$")
+
+Verdict = Mapping[str, Any]
+
+
+def verdict_on(
+    reports: Mapping[str, Any],
+    tolerances: Tolerances,
+    not_run: Mapping[str, str],
+    accuracy: Accuracy | None = None,
+    campaign: Sequence[Finding] | None = None,
+) -> dict[str, Any]:
+    """``reports`` go by kind and, where a check has cases, by name. ``not_run`` says why a subject has none.
+
+    ``campaign`` is what the campaign that made the potential knows besides.
+    """
     findings = [
         finding
         for kind, check in CHECKS.items()
@@ -17,25 +39,109 @@ def verdict_on(reports: Mapping[str, Any], tolerances: Tolerances, not_run: Mapp
         for name, report in sorted((reports[kind] if kind in CASE_CHECKS else {"": reports[kind]}).items())
         for finding in check.judge(Judge(kind, f"{check.title} {name}", tolerances), report)
     ]
-    findings += [
-        Finding("job", name, "job", NOT_JUDGED, f"it could not be run: {why}") for name, why in not_run.items()
+    findings += [Finding(JOB, name, JOB, NOT_JUDGED, f"it could not be run: {why}") for name, why in not_run.items()]
+    return {
+        "format_version": FORMAT_VERSION,
+        **_conclusion(_completed(findings, tolerances, accuracy or {}, campaign or ())),
+        "tolerances": tolerances.model_dump(),
+        "covers_campaign": campaign is not None,
+    }
+
+
+def with_objections(verdict: Verdict, accuracy: Accuracy, campaign: Sequence[Finding]) -> dict[str, Any]:
+    """A verdict that was given without these, with whatever in them speaks against it."""
+    own = findings_in(verdict)
+    found = _completed(own, Tolerances(**verdict.get("tolerances", {})), accuracy, campaign)
+    objections = [each for each in found[len(own) :] if each.status == FAILED or _is_open(each)]
+    return {**verdict, **_conclusion(own + objections)} if objections else dict(verdict)
+
+
+def combined(verdicts: Sequence[Verdict]) -> dict[str, Any]:
+    """One verdict from all those on a potential. Every failure stands, and any of them can settle an open case."""
+    if len(verdicts) == 1:
+        return dict(verdicts[0])
+    parts = [findings_in(verdict) for verdict in verdicts]
+    settled = {case for findings in parts for case in _settled_cases(findings)}
+    findings = [each for part in parts for each in part if not (_is_open(each) and _case_of(each) in settled)]
+    whole = {**verdicts[0], **_conclusion(list(dict.fromkeys(findings)))}
+    if failures := [verdict for verdict in verdicts if verdict["verdict"] == FAILED]:
+        reasons = dict.fromkeys(reason for verdict in failures for reason in verdict["reasons"])
+        whole |= {"verdict": FAILED, "reasons": list(reasons)}
+    return whole
+
+
+def carried_over(verdict: Verdict, is_same_potential: bool) -> list[Finding]:
+    """Its failures, as findings that hold a later verdict back until their cases are judged again."""
+    opening = "it failed before, and was not checked again: "
+    return [
+        replace(
+            each,
+            quantity=EARLIER,
+            status=each.status if is_same_potential else NOT_JUDGED,
+            text=opening + each.text.removeprefix(opening),
+            required=True,
+        )
+        for each in findings_in(verdict)
+        if each.status == FAILED or each.quantity == EARLIER
     ]
 
-    def reasons(status: str) -> list[str]:
-        found = [each for each in findings if each.status == status and (each.required or status == FAILED)]
-        return [f"{each.subject}: {each.text.rstrip('.')}." for each in found]
 
-    open_points = reasons(NOT_JUDGED)
-    if not not_run and not any(reports.get(kind) for kind in CASE_CHECKS):
+def has_failed_check(verdict: Verdict) -> bool:
+    """Whether a simulation with the potential went wrong, which more rounds of exploration may mend."""
+    return any(
+        each.status == FAILED and each.kind not in (LOOP, ACCURACY) and each.quantity != EARLIER
+        for each in findings_in(verdict)
+    )
+
+
+def findings_in(verdict: Verdict) -> list[Finding]:
+    return [Finding(**check) for check in verdict.get("checks", ())]
+
+
+def _completed(
+    checks: Sequence[Finding], tolerances: Tolerances, accuracy: Accuracy, campaign: Sequence[Finding]
+) -> list[Finding]:
+    own = [each for each in campaign if each.quantity != EARLIER]
+    was_scored = any(each.kind == LOOP and each.value is not None for each in own)
+    findings = [*checks, *judge_accuracy(accuracy, tolerances, was_scored), *own]
+    settled, kinds = _settled_cases(findings), {each.kind for each in findings}
+    # With an RDF, the liquid's stability is tested in place of the crystals', as the harder test.
+    replaced = {"stability"} if {"rdf", "stability"} <= kinds else set()
+    earlier = [each for each in campaign if each.quantity == EARLIER and each.kind not in replaced]
+    return findings + [each for each in dict.fromkeys(earlier) if _case_of(each) not in settled]
+
+
+def _case_of(finding: Finding) -> str:
+    """The subject, without the curve of an RDF."""
+    return _CURVE.sub("", finding.subject) if finding.kind == "rdf" else finding.subject
+
+
+def _is_open(finding: Finding) -> bool:
+    return finding.status == NOT_JUDGED and finding.required
+
+
+def _settled_cases(findings: Sequence[Finding]) -> set[str]:
+    failed = {_case_of(each) for each in findings if each.status == FAILED}
+    return failed | {_case_of(each) for each in findings} - {_case_of(each) for each in findings if _is_open(each)}
+
+
+def _conclusion(findings: Sequence[Finding]) -> dict[str, Any]:
+    failures = _sentences(each for each in findings if each.status == FAILED)
+    labels = _sentences(each for each in findings if _is_open(each) and each.kind == LABELS)
+    open_points = labels + _sentences(each for each in findings if _is_open(each) and each.kind != LABELS)
+    if not any(each.kind in (*CASE_CHECKS, JOB) for each in findings):
         open_points.append("No EOS, RDF or crystal property was asked for, so nothing was compared with a reference.")
     return {
-        "format_version": 2,
-        "verdict": FAILED if reasons(FAILED) else "incomplete" if open_points else PASSED,
-        "reasons": reasons(FAILED) or open_points,
+        "verdict": FAILED if failures else INCOMPLETE if open_points else PASSED,
+        # Poor labels may be the cause of a failure, so they stand among the few reasons that are always shown.
+        "reasons": [failures[0], *labels, *failures[1:]] if failures else open_points,
         "counts": {
             status.replace(" ", "_"): sum(each.status == status for each in findings)
             for status in (PASSED, FAILED, NOT_JUDGED, NOT_APPLICABLE)
         },
         "checks": [asdict(finding) for finding in findings],
-        "tolerances": tolerances.model_dump(),
     }
+
+
+def _sentences(findings: Iterable[Finding]) -> list[str]:
+    return [f"{each.subject}: {each.text.rstrip('.')}." for each in findings]

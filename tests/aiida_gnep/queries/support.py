@@ -1,6 +1,6 @@
 """Provenance with the links that the plugin makes, for cases that would take many campaigns to run."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import count
 
 from aiida import orm
@@ -11,6 +11,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import reusable_dataset
 from pygnep.formats.nep_txt import format_nep
+from pygnep.validation.check import Finding
 from tests.builders import emt_frames, random_model
 
 LEVEL = {"engine": "cp2k", "functional": "PBE"}
@@ -78,13 +79,17 @@ class Fabricator:
         self.process(reader, {"retrieved": job.outputs.retrieved}, {"result": dataset}, **links)
         return job, dataset
 
-    def potential(self, train, validation=None, test=None, start=None, error=0.1, elements=("Kr",), verdict=None):
+    def potential(
+        self, train, validation=None, test=None, start=None, error=0.1, elements=("Kr",), verdict=None, refit=None
+    ):
         sets = {"train": train, "validation": validation, "test": test}
         sets = {split: dataset for split, dataset in sets.items() if dataset is not None}
         figures = {"energy_rmse": error / 10, "force_rmse": error, "virial_rmse": None}
         seed = next(self.seeds)
         text = format_nep(random_model(elements, seed, n_max=(1, 1), basis_size=(1, 1), l_max=1, neurons=2))
         potential = PotentialData.from_text(text, seed=seed, errors=dict.fromkeys(sets, figures))
+        if refit:
+            potential.base.attributes.set("refit", refit)
         inputs = {f"{split}_set": dataset for split, dataset in sets.items()}
         result = {
             "settings": {"epoch": 1},
@@ -102,8 +107,9 @@ class Fabricator:
             self.verdict(potential, verdict)
         return potential
 
-    def verdict(self, potential, verdict, reasons=()):
+    def verdict(self, potential, verdict, reasons=(), checks=()):
+        """``checks`` gives the status of each equation of state, by name."""
         judge = orm.CalcFunctionNode(process_type="aiida_gnep.workflows.validate.give_verdict")
-        self.process(
-            judge, {"potential": potential}, {"result": orm.Dict({"verdict": verdict, "reasons": list(reasons)})}
-        )
+        findings = [asdict(Finding("eos", f"EOS {name}", "v0", status, "")) for name, status in dict(checks).items()]
+        result = orm.Dict({"verdict": verdict, "reasons": list(reasons), "checks": findings})
+        self.process(judge, {"potential": potential}, {"result": result})

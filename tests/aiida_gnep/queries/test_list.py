@@ -2,8 +2,11 @@
 
 import pytest
 
-from aiida_gnep.queries import best_potential, find_potentials
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.queries import best_potential, describe, find_potentials
 from aiida_gnep.queries.catalogue import parse_elements
+from aiida_gnep.queries.model_card import model_card
 from tests.aiida_gnep.queries.support import stored, uuids
 
 
@@ -14,8 +17,7 @@ def sets(make):
 
 def test_filters(make, sets, cli):
     pure = make.potential(sets[0], elements=["Ne"], error=0.3, verdict="failed").uuid
-    mixed = make.potential(sets[0], sets[1], elements=["Ne", "He"], error=0.1, verdict="failed")
-    make.verdict(mixed, "passed")
+    mixed = make.potential(sets[0], sets[1], elements=["Ne", "He"], error=0.1, verdict="passed")
     bare = make.potential(sets[0], elements=["Ne", "Ar"], error=0.2).uuid
 
     def found(**conditions):
@@ -35,15 +37,77 @@ def test_on_a_common_set_the_lowest_error_wins_among_those_that_passed(make, set
     def candidate(train, error, verdict):
         return make.potential(train, test=sets[3], elements=["Li"], error=error, verdict=verdict).uuid
 
-    candidate(sets[0], 0.01, "failed")
-    unvalidated = candidate(sets[0], 0.02, None)
-    assert best_potential("Li")["uuid"] == unvalidated
+    tested = candidate(sets[0], 0.01, "failed")
+    candidate(sets[0], 0.02, None)
+    assert best_potential("Li")["uuid"] == tested
     assert "None passed" in best_potential("Li")["choice"]["reason"]
     winner = candidate(sets[0], 0.1, "passed")
     candidate(sets[2], 0.2, "passed")
     best = best_potential("Li")
     assert (best["uuid"], best["choice"]["comparable"], best["choice"]["rivals"]) == (winner, True, [])
     assert best_potential("Li-U") is None
+
+
+def test_a_failure_counts_only_against_a_rival_that_passed_that_check(make, sets):
+    def candidate(error, verdict, **checks):
+        potential = make.potential(sets[0], test=sets[3], elements=["Rb"], error=error)
+        make.verdict(potential, verdict, checks=checks)
+        return potential.uuid
+
+    tested = candidate(0.01, "failed", bcc="passed", fcc="failed")
+    candidate(0.02, "incomplete")
+    assert best_potential("Rb")["uuid"] == tested
+    sound = candidate(0.015, "incomplete", fcc="passed", hcp="not judged")
+    assert best_potential("Rb")["uuid"] == sound
+    candidate(0.03, "passed", fcc="passed")
+    assert best_potential("Rb")["uuid"] == sound
+    proven = candidate(0.012, "passed", bcc="passed")
+    assert best_potential("Rb")["uuid"] == proven
+
+
+def test_where_errors_cannot_rank_them_the_better_tested_wins(make, sets):
+    make.potential(sets[2], elements=["Cs"], error=0.001)
+    make.potential(sets[2], sets[1], elements=["Cs"], error=0.01)
+    tested = make.potential(sets[0], test=sets[3], elements=["Cs"], error=0.02)
+    assert best_potential("Cs")["uuid"] == tested.uuid
+
+
+@pytest.mark.parametrize("as_a_file", [False, True])
+def test_a_later_validation_erases_no_failure(make, sets, as_a_file):
+    potential = make.potential(sets[0], elements=["Xe"])
+    copy = PotentialData.from_text(potential.get_text()) if as_a_file else potential
+    make.verdict(copy, "failed", ["It is too soft."], {"fcc": "passed", "hcp": "failed"})
+    make.verdict(potential, "passed", checks={"fcc": "passed"})
+    for node in (potential, copy):
+        answer = describe(node)
+        assert (answer["verdict"], answer["reasons"]) == ("failed", ["It is too soft."])
+
+
+def test_the_validation_errors_of_a_refit_are_not_shown_as_its_own(make, sets, cli):
+    member = make.potential(sets[0], sets[1], elements=["Ca"])
+    refit = make.potential(sets[0], sets[1], elements=["Ca"], start=member, refit="member")
+    rows = cli("list", "--system", "Ca").splitlines()[1:3]
+    assert ["before the last fit" in row for row in rows] == [False, True]
+    assert [record["refit"] for record in find_potentials(system="Ca")] == [None, "member"]
+    for text in (cli("diff", member.uuid, refit.uuid), cli("show", refit.uuid), model_card(describe(refit), None)):
+        assert "validation, before the last fit" in text
+        assert "those of the best member" in text
+
+
+def test_a_potential_of_emt_is_never_better_than_one_of_dft(make, sets):
+    toy = DatasetData.from_frames(make.frames(1), {"engine": "ase", "calculator": "emt"})
+    make.potential(toy, elements=["Be"], error=0.01, verdict="passed")
+    real = make.potential(sets[0], elements=["Be"], verdict="incomplete")
+    assert best_potential("Be")["uuid"] == real.uuid
+
+
+def test_a_teacher_is_named_as_such(make, cli):
+    level = {"format_version": 1, "engine": "ase", "calculator": "nep", "potential": "ab12" * 16, "parameters": {}}
+    student = make.potential(DatasetData.from_frames(make.frames(1), level), elements=["Sr"])
+    card = model_card(describe(student), None)
+    assert "whose own errors come on top" in card and "EMT" not in card
+    for text in (card, cli("list", "--system", "Sr"), " ".join(cli("show", student.uuid).split())):
+        assert "NEP teacher" in text and "ab12ab12" in text
 
 
 def test_errors_on_different_sets_do_not_decide(make, sets, cli):

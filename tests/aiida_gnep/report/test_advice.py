@@ -30,6 +30,7 @@ def scored(*errors, run="at 900 K"):
 CONTINUED = [{"exploration": None, "score": None}]
 FLAT = scored(0.19, 0.2) + CONTINUED + scored(0.19, 0.19)
 NOISY = check("rdf", "not judged")
+ABOVE, BLOWN_UP = (check("loop", "failed", quantity=quantity) for quantity in ("force_rmse", "dynamics"))
 
 
 @pytest.mark.parametrize(
@@ -37,13 +38,19 @@ NOISY = check("rdf", "not judged")
     [
         (summary("passed"), "Use `nep.txt`"),
         (summary("passed", level={"calculator": "emt"}), "from DFT"),
-        (summary("passed", stop="budget"), "raise `iterations`, and run again with `--continue abcdef12`"),
-        (summary("passed", stop="stalled"), "larger model"),
-        (summary("passed", stop="stalled", searched=True), "more labels would do little"),
-        (summary("passed", stop="budget", searched=True, rounds=FLAT), "more labels would do little"),
-        (summary("failed", stop="budget", searched=True, rounds=FLAT), "raise `iterations`"),
-        (summary("passed", stop="budget", searched=True, rounds=FLAT + scored(0.15)), "raise `iterations`"),
-        (summary("passed", stop="budget", searched=True, rounds=FLAT + scored(0.3, run="hot")), "raise `iterations`"),
+        (summary("failed", ABOVE, stop="budget"), "raise `iterations`, and run again with `--continue abcdef12`"),
+        (summary("failed", ABOVE, stop="stalled"), "larger model"),
+        (summary("failed", ABOVE, stop="stalled", searched=True), "more labels would do little"),
+        (summary("failed", ABOVE, stop="budget", searched=True, rounds=FLAT), "more labels would do little"),
+        (summary("failed", check("eos", "failed"), stop="budget", rounds=FLAT), "raise `iterations`"),
+        (summary("failed", ABOVE, stop="budget", rounds=FLAT + scored(0.15)), "raise `iterations`"),
+        (summary("failed", ABOVE, stop="budget", rounds=FLAT + scored(0.3, run="hot")), "raise `iterations`"),
+        (summary("failed", BLOWN_UP, stop="budget", zbl=False), "add `zbl: 2`"),
+        (summary("failed", BLOWN_UP, stop="stalled"), "keeps blowing up"),
+        (summary("failed", check("accuracy", "failed", subject="Test set")), "worst frames of the test set"),
+        (summary("failed", check("accuracy", "failed", subject="Train set")), "does not fit its own training data"),
+        (summary("incomplete", check("labels", "not judged")), "precision of the labels"),
+        (summary("incomplete", check("eos", "not judged", quantity="earlier")), "Put 'eos a' back"),
         (summary("failed", check("eos", "failed"), check("dimer", "failed"), zbl=False), "add `zbl: 2`"),
         (summary("failed", check("dimer", "failed")), "close pairs"),
         (summary("failed", NOISY, check("eos", "failed")), "data like that of 'eos a'"),
@@ -54,15 +61,16 @@ NOISY = check("rdf", "not judged")
         ),
         (summary("incomplete", NOISY, check("rdf", "not judged", "it takes 9 ps", "sampling")), "it takes 9 ps"),
         (summary("incomplete", NOISY, check("job", "not judged")), "Mend the job"),
-        (summary("incomplete") | {"validation": {}}, "verdi process report abcdef12"),
+        (summary("incomplete", check("job", "not judged", subject="Validation")), "verdi process report abcdef12"),
     ],
 )
 def test_the_next_step_is_what_most_stands_in_the_way(campaign, advice):
     assert advice in next_step(campaign)
+    assert campaign["verdict"] == "passed" or "Use `nep.txt`" not in next_step(campaign)
 
 
-@pytest.mark.parametrize(("verdict", "reasons"), [("incomplete", []), ("failed", ["  First."])])
-def test_a_run_ends_in_the_verdict_the_errors_and_the_next_step(capsys, tmp_path, verdict, reasons):
+@pytest.mark.parametrize("verdict", ["incomplete", "failed"])
+def test_a_run_ends_in_the_verdict_the_errors_and_the_next_step(capsys, tmp_path, verdict):
     outcome = summary(verdict) | {
         "validation": {"counts": {"passed": 3, "failed": 0, "not_judged": 2}, "reasons": ["First.", "Second."]},
         "errors": {"train": {"force_rmse": 0.1}},
@@ -75,7 +83,8 @@ def test_a_run_ends_in_the_verdict_the_errors_and_the_next_step(capsys, tmp_path
     assert "A note." in before
     assert ending.splitlines() == [
         f"Verdict: {verdict} (checks: 3 passed, none failed, 2 not judged)",
-        *reasons,
+        "  First.",
+        "  Second.",
         "RMSE on the train set: force 100 meV/A",
         "Next: Do this.",
     ]

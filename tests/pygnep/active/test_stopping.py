@@ -1,25 +1,28 @@
 import pytest
 
-from pygnep.active.progress import reason_to_stop
+from pygnep.active.progress import conditions, reason_to_stop
 from pygnep.active.settings import LoopSettings
 
 SETTINGS = LoopSettings(temperatures=[300], force_tolerance=0.1, iterations=6, patience=2)
-FIRST = {"round": 0, "exploration": None, "selection": None, "score": None, "verdict": None}
+DEFAULT = LoopSettings(temperatures=[300], iterations=6)
+TRAINING = {"errors": {"train": {"force_rmse": 0.13}}}
+FIRST = {"round": 0, "exploration": None, "selection": None, "score": None, "verdict": None, "training": TRAINING}
 
 
-def explored(error, survived=1.0, verdict=None, labelled=10, selected=10):
-    runs = [{"status": "finished" if survived == 1 else "collapsed"}]
+def explored(error, survived=1.0, verdict=None, labelled=10, selected=10, force_rms=0.6):
+    runs = [{"name": "hot", "status": "finished" if survived == 1 else "collapsed", "message": "atoms collapsed."}]
     return {
         "exploration": {"stable": survived == 1, "survived": survived, "runs": runs},
         "selection": {"selected": selected},
-        "score": error and {"force_rmse": error, "frames": labelled},
+        "score": error and {"force_rmse": error, "force_rms": force_rms, "frames": labelled},
+        "training": TRAINING,
         "verdict": verdict,
     }
 
 
-def stop(*rounds, own=None):
+def stop(*rounds, own=None, settings=SETTINGS):
     numbered = [FIRST, *({**each, "round": number} for number, each in enumerate(rounds, 1))]
-    return reason_to_stop(numbered, len(rounds) if own is None else own, SETTINGS)
+    return reason_to_stop(numbered, len(rounds) if own is None else own, settings)
 
 
 @pytest.mark.parametrize(
@@ -63,3 +66,48 @@ def test_the_message_has_the_figures():
     )
     assert "no frame was physical" in stop(*[explored(None, 0, selected=0)] * 2)["message"]
     assert "none of the 10 chosen frames got a label" in stop(*[explored(None)] * 2)["message"]
+
+
+@pytest.mark.parametrize(
+    ("errors", "force_rms", "reason"),
+    [
+        ([0.09], 0.1, "converged"),
+        # A hot liquid, as in the Sb-Te example: within a third of its forces, and no longer gaining.
+        ([0.19, 0.185], 0.6, "converged"),
+        ([0.19], 0.6, None),
+        ([0.19, 0.17], 0.6, None),
+        ([0.31, 0.29, 0.27, 0.24, 0.21, 0.19], 0.6, "converged"),
+        ([0.19] * 4, 0.4, "stalled"),
+        # Within the tolerance of large forces, but far above what the model does on frames that it knows.
+        ([0.46, 0.458], 1.5, None),
+        ([0.9, 0.8, 0.7, 0.6, 0.52, 0.458], 1.5, "budget"),
+        ([0.458] * 4, 1.5, "converged"),
+    ],
+)
+def test_the_default_tolerance_follows_the_size_of_the_forces(errors, force_rms, reason):
+    rounds = [explored(error, force_rms=force_rms) for error in errors]
+    assert (stop(*rounds, settings=DEFAULT) or {}).get("reason") == reason
+
+
+def test_a_tolerance_that_is_set_is_absolute():
+    assert stop(*[explored(0.19, force_rms=3)] * 3)["reason"] == "stalled"
+
+
+def test_a_verdict_that_fails_the_loop_alone_buys_no_more_rounds():
+    last = explored(0.2, verdict="failed") | {"failed_check": False}
+    assert stop(explored(0.2), explored(0.2), last)["reason"] == "stalled"
+
+
+@pytest.mark.parametrize(
+    ("last", "own", "unmet"),
+    [
+        (explored(0.09), 1, {}),
+        (explored(0.458), 1, {"force_rmse": False}),
+        (explored(0.09, survived=0.4), 1, {"dynamics": False}),
+        (explored(0.09, labelled=5), 1, {"labels": None}),
+        (explored(None), 1, {"labels": None}),
+        (explored(0.09), 0, {"dynamics": None}),
+    ],
+)
+def test_what_the_last_round_leaves_unmet(last, own, unmet):
+    assert {each.name: each.is_met for each in conditions([FIRST, last], own, SETTINGS) if not each.is_met} == unmet

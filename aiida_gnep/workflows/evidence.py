@@ -1,0 +1,75 @@
+"""What a campaign knows about its potential besides the checks of its validation."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from aiida import orm
+
+from aiida_gnep.calculations.simulate import load_results
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.workflows.campaign_labels import PRECISION
+from aiida_gnep.workflows.history import rounds_explored
+from aiida_gnep.workflows.stored_verdicts import stored_verdicts
+from aiida_gnep.workflows.tree import called_by_label, campaign_chain, failure_reason, steps_named
+from pygnep.active.progress import conditions
+from pygnep.active.settings import LoopSettings
+from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding
+from pygnep.validation.table import CHECKS
+from pygnep.validation.verdict import LABELS, LOOP, carried_over
+
+MELT = "melt"
+"""The quantity of the finding that the potential could not melt the cell for a reference."""
+
+_STATUSES = {True: PASSED, False: FAILED, None: NOT_JUDGED}
+
+
+def campaign_findings(
+    campaign: orm.ProcessNode, potential: PotentialData, history: Mapping[str, Any] | None
+) -> list[Finding]:
+    """``history`` ends in the round that trained the potential. The campaign may be running, or of any release."""
+    return [
+        *(_of_the_loop(campaign, history) if history else ()),
+        *_of_the_melts(campaign, potential),
+        *_of_the_labels(campaign),
+        *_of_earlier_verdicts(campaign, potential),
+    ]
+
+
+def _of_the_loop(campaign: orm.ProcessNode, history: Mapping[str, Any]) -> Iterator[Finding]:
+    settings = LoopSettings(**campaign.inputs.active_learning.settings.get_dict())
+    for each in conditions(history["rounds"], rounds_explored(history, campaign.uuid), settings):
+        figures = (1000 * each.error, None, 1000 * each.tolerance, "meV/Å") if each.tolerance else ()
+        yield Finding(LOOP, "Active learning", each.name, _STATUSES[each.is_met], each.text, *figures)
+
+
+def _of_the_melts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
+    for label, melt in called_by_label(campaign).items():
+        if label.startswith("melt_") and melt.is_finished_ok and melt.inputs.potential.uuid == potential.uuid:
+            (run,) = load_results(melt.outputs.results).values()
+            if run.status != "finished":
+                subject = f"{CHECKS['rdf'].title} {label.removeprefix('melt_')}"
+                yield Finding("rdf", subject, MELT, FAILED, f"the melt for its reference blew up: {run.message}")
+
+
+def _of_the_labels(campaign: orm.ProcessNode) -> Iterator[Finding]:
+    """A continued campaign keeps the settings of the one before it, and so their precision."""
+    chain = campaign_chain(campaign)[0] if "check_precision" in campaign.inputs else []
+    tests = (called_by_label(each).get(f"label_{PRECISION}") for each in chain if campaign.inputs.check_precision)
+    if (test := next(filter(None, tests), None)) is None:
+        return
+    if not test.is_finished_ok:
+        yield Finding(LABELS, "Labels", PRECISION, NOT_JUDGED, f"their precision is unknown: {failure_reason(test)}")
+    elif warnings := test.outputs.precision["warnings"]:
+        yield Finding(LABELS, "Labels", PRECISION, NOT_JUDGED, " ".join(warnings))
+
+
+def _of_earlier_verdicts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
+    """Those on the same nep.txt, and on the last potential that this campaign or one before it validated."""
+    validations = (
+        step for each in campaign_chain(campaign)[0] for step in reversed(steps_named(each, "validation").values())
+    )
+    judged = (step.inputs.potential for step in validations if "verdict" in step.outputs)
+    forerunner = next((each for each in judged if each.uuid != potential.uuid), potential)
+    for stored in stored_verdicts({potential.content_hash, forerunner.content_hash}):
+        if stored.node.ctime < potential.ctime:
+            yield from carried_over(stored.node.get_dict(), stored.content_hash == potential.content_hash)

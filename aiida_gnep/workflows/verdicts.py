@@ -1,0 +1,103 @@
+"""The one verdict on a potential, which every command, file and function gives."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from aiida import orm
+
+from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.workflows.evidence import campaign_findings
+from aiida_gnep.workflows.fits import accuracy_of
+from aiida_gnep.workflows.stored_verdicts import StoredVerdict, stored_verdicts
+from aiida_gnep.workflows.tree import IS_CAMPAIGN, failure_reason, history_of
+from pygnep.validation.check import FAILED
+from pygnep.validation.table import Tolerances
+from pygnep.validation.verdict import combined, verdict_on, with_objections
+
+_FIRST_WITH_ACCURACY = 3
+
+
+def verdict_of(potential: PotentialData) -> dict[str, Any] | None:
+    """None if nothing has judged it."""
+    assert potential.pk is not None
+    return verdicts_by_potential({potential.pk: potential.content_hash}).get(potential.pk)
+
+
+def verdicts_by_potential(potentials: Mapping[int, str]) -> dict[int, dict[str, Any]]:
+    """``potentials`` gives the content hash of each PK. Those that nothing has judged are left out."""
+    stored, campaigns = _stored_by_potential(potentials), _campaigns_by_potential()
+    return {
+        pk: combined([*_completed(pk, stored.get(pk, []), campaigns.get(pk))])
+        for pk in potentials
+        if pk in stored or pk in campaigns
+    }
+
+
+def verdict_nodes(potentials: Collection[int]) -> list[int]:
+    """The PKs of the stored verdicts that count for these potentials."""
+    hashes = {pk: orm.load_node(pk).base.attributes.get("content_hash") for pk in potentials}
+    return [each.node.pk for found in _stored_by_potential(hashes).values() for each in found if each.node.pk]
+
+
+def _stored_by_potential(potentials: Mapping[int, str]) -> dict[int, list[StoredVerdict]]:
+    """A nep.txt that was validated as a file is the same potential as the one that was trained to those bytes."""
+    by_hash: dict[str, list[StoredVerdict]] = {}
+    for each in stored_verdicts(set(potentials.values())):
+        by_hash.setdefault(each.content_hash, []).append(each)
+    found = {}
+    for pk, content_hash in potentials.items():
+        if content_hash in by_hash:
+            node = orm.load_node(pk)
+            is_a_file = node.base.attributes.get("errors") is None
+            found[pk] = [
+                each
+                for each in by_hash[content_hash]
+                if each.potential == pk or is_a_file or (each.is_of_a_file and each.node.ctime > node.ctime)
+            ]
+    return {pk: verdicts for pk, verdicts in found.items() if verdicts}
+
+
+def _campaigns_by_potential() -> dict[int, int]:
+    """The PK of the campaign that ended with each potential as its result."""
+    ended = {**IS_CAMPAIGN, "attributes.process_state": {"in": ["finished", "excepted", "killed"]}}
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters=ended, project="id", tag="campaign")
+    query.append(PotentialData, with_incoming="campaign", project="id", edge_project="label")
+    return {potential: campaign for campaign, potential, label in query.all() if label == "potential"}
+
+
+def _completed(pk: int, stored: list[StoredVerdict], campaign_pk: int | None) -> Iterator[dict[str, Any]]:
+    """The stored verdicts, and whatever the provenance holds that they did not take into account."""
+    for each in stored:
+        verdict = each.node.get_dict()
+        is_the_campaigns = campaign_pk is not None and each.potential == pk and campaign_pk in _callers(each.node)
+        lacks_campaign = is_the_campaigns and not verdict.get("covers_campaign")
+        lacks_accuracy = verdict.get("format_version", 1) < _FIRST_WITH_ACCURACY
+        if verdict["verdict"] != FAILED and (lacks_campaign or lacks_accuracy):
+            potential = _potential(each.potential)
+            campaign = _campaign(campaign_pk) if campaign_pk and lacks_campaign else None
+            findings = campaign_findings(campaign, potential, history_of(campaign)) if campaign else []
+            verdict = with_objections(verdict, accuracy_of(potential) if lacks_accuracy else {}, findings)
+        if is_the_campaigns:
+            campaign_pk = None
+        yield verdict
+    if campaign_pk is not None:
+        campaign, potential = _campaign(campaign_pk), _potential(pk)
+        given = campaign.inputs.validation if "validation" in campaign.inputs else {}
+        tolerances = Tolerances(**given["settings"].get("tolerances", {}) if "settings" in given else {})
+        not_run = {} if campaign.is_finished_ok else {"Validation": failure_reason(campaign)}
+        findings = campaign_findings(campaign, potential, history_of(campaign))
+        yield verdict_on({}, tolerances, not_run, accuracy_of(potential), findings)
+
+
+def _callers(verdict: orm.Dict) -> Iterator[int | None]:
+    process = verdict.creator
+    while process is not None and (process := process.caller) is not None:
+        yield process.pk
+
+
+def _potential(pk: int) -> PotentialData:
+    return PotentialData.collection.get(id=pk)
+
+
+def _campaign(pk: int) -> orm.ProcessNode:
+    return orm.WorkChainNode.collection.get(id=pk)
