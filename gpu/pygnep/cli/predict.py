@@ -11,6 +11,7 @@ from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.readers import read_frames
+from pygnep.training.folder import OutputFolder
 
 
 @click.command("predict")
@@ -27,6 +28,6 @@ def command(potential: Path, frames: Path, output: Path, device: str, threads: i
     model = read_nep(potential)
     engine = create_engine(model.architecture, device, threads, precision)
     labelled = Evaluator(model, engine).label(read_frames(frames))
-    write_extxyz(output, labelled)
+    write_extxyz(OutputFolder(output.parent, click.echo).path(output.name), labelled)
     click.echo(f"Device: {engine.environment['device']}, since {engine.environment['reason']}.")
     click.echo(f"Wrote {len(labelled)} frames to {output}.")

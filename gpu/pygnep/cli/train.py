@@ -39,6 +39,8 @@ class _Display(Listener):
         if not self._introduced:
             self._introduce(trainer)
             return
+        if not epoch:
+            return
         row = trainer.record.history[-1]
         text = (
             f"force RMSE {1e3 * row[3]:.1f}"
@@ -93,7 +95,7 @@ def command(
     """Fit a potential to DIRECTORY/train.xyz.
 
     Reads gnep.in (else nep.in), train.xyz, and validation.xyz and test.xyz if they exist. Writes nep.txt, loss.out,
-    result.json and tables of the predictions there.
+    result.json and tables of the predictions there. Files that already have those names move to previous_1/, and so on.
     """
     with ExitStack() as stack:
         result = Job(directory, Listener() if quiet else _Display(stack)).run(device, threads, resume, max_seconds)

@@ -20,7 +20,7 @@ from pygnep.errors import DivergedError, GnepError, InputError
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import read_text
 from pygnep.model import Architecture, Model, cut_to_elements
-from pygnep.training.defaults import for_model
+from pygnep.training.defaults import default_model, for_model
 from pygnep.training.fitting import side_by_side
 from pygnep.training.inputs import Inputs, check_agreement, read_inputs
 from pygnep.training.job import STAGE_FILE, Job, Listener, sets_of
@@ -28,9 +28,11 @@ from pygnep.training.labelled import LabelledSet
 from pygnep.training.lockstep import run_epoch_together
 from pygnep.training.search.record import needs_search
 from pygnep.training.settings import TrainSettings
+from pygnep.training.soundness import mean_slope
 
 REQUEST_FILE = "committee.json"
 """``format_version``, and the ports ``seeds``, ``fit``, ``search`` and ``drop_outgrown`` of the job."""
+_USABLE_SLOPE = 0.1
 
 
 def member_folder(seed: int) -> str:
@@ -71,12 +73,12 @@ def train_committee(directory: Path, device: str, threads: int | None, max_secon
         if search is None and needs_search(inputs.settings):
             search = whole.choose(inputs, threads)
         if request["fit"]:
-            (directory / STAGE_FILE).unlink(missing_ok=True)
+            whole.files.remove_own(STAGE_FILE)
             members = _members(whole, inputs, request, search)
             if engine.environment["device"] == "cuda":
-                _fit_together(members, device)
+                _fit_together(inputs.settings, members, device)
             else:
-                _fit_side_by_side(members, device, threads)
+                _fit_side_by_side(inputs.settings, members, device, threads)
         whole.write_result()
     return whole.result
 
@@ -87,20 +89,30 @@ def _members(
     chosen, members = search["keywords"] if search else {}, {}
     afresh, seeds = None if inputs.model is None else inputs, request["seeds"]
     for seed in seeds:
-        model = read_nep(path) if (path := whole.directory / initial_file(seed)).exists() else None
-        if model and not (request["drop_outgrown"] and search and is_outgrown(model, inputs.settings, search)):
-            check_agreement(inputs.settings.model_copy(update={"initial_model": path.name}), model.architecture, path)
-            model = cut_to_elements(model, inputs.settings.type or model.architecture.elements)
+        path = whole.directory / initial_file(seed)
+        if model := _usable_start(path, inputs, search if request["drop_outgrown"] else None):
             own = inputs.starting_from(model, path.name, for_model(inputs.settings, chosen) if search else {})
         elif seed in seeds_from_prior(seeds, search):
             own = inputs.choosing(chosen, from_prior=True)
         else:
-            own = afresh = afresh or inputs.choosing(chosen)
+            own = afresh = afresh or inputs.choosing(chosen or default_model(inputs.settings, inputs.frames["train"]))
         job = Job(whole.directory / member_folder(seed), whole.listener)
         job.directory.mkdir(exist_ok=True)
         job.deadline, job.result["notices"] = whole.deadline, [*inputs.notices, *whole.result["notices"]]
         members[job] = replace(own, settings=own.settings_with({"seed": seed}))
     return members
+
+
+def _usable_start(path: Path, inputs: Inputs, search: Mapping[str, Any] | None) -> Model | None:
+    """Returns a member's forerunner, unless ``search`` has outgrown it or the new frames saturate its neurons."""
+    if not path.exists():
+        return None
+    model = read_nep(path)
+    if search and is_outgrown(model, inputs.settings, search):
+        return None
+    check_agreement(inputs.settings.model_copy(update={"initial_model": path.name}), model.architecture, path)
+    model = cut_to_elements(model, inputs.settings.type or model.architecture.elements)
+    return model if mean_slope(model, inputs.frames["train"]) > _USABLE_SLOPE else None
 
 
 def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:
@@ -110,7 +122,7 @@ def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:
     return list(groups.values())
 
 
-def _fit_side_by_side(members: Mapping[Job, Inputs], device: str, threads: int) -> None:
+def _fit_side_by_side(asked: TrainSettings, members: Mapping[Job, Inputs], device: str, threads: int) -> None:
     """Members of one architecture share their neighbour lists."""
     each = max(1, threads // len(members))
     sets: dict[Job, dict[str, LabelledSet]] = {}
@@ -121,16 +133,13 @@ def _fit_side_by_side(members: Mapping[Job, Inputs], device: str, threads: int) 
     def fit(job: Job) -> None:
         with suppress(GnepError), job.failing():
             job.started = time.monotonic()
-            job.start(members[job], create_engine(members[job].architecture, device, each), sets[job])
-            while not job.trainer.finished:
-                job.trainer.run_epoch()
-                job.after_epoch()
-            job.finish()
+            job.start(asked, members[job], create_engine(members[job].architecture, device, each), sets[job])
+            job.fit()
 
     side_by_side(fit, members, threads)
 
 
-def _fit_together(members: Mapping[Job, Inputs], device: str) -> None:
+def _fit_together(asked: TrainSettings, members: Mapping[Job, Inputs], device: str) -> None:
     """Members of one architecture share each launch too."""
     for group in _by_architecture(members):
         engine = create_engine(members[group[0]].architecture, device)
@@ -138,7 +147,7 @@ def _fit_together(members: Mapping[Job, Inputs], device: str) -> None:
         for job in group:
             with suppress(GnepError), job.failing():
                 job.started = time.monotonic()
-                job.start(members[job], engine, sets)
+                job.start(asked, members[job], engine, sets)
                 running.append(job)
         while running:
             epochs, failure = {job: job.trainer.epoch for job in running}, None
@@ -149,12 +158,7 @@ def _fit_together(members: Mapping[Job, Inputs], device: str) -> None:
             running = [job for job in running if _goes_on(job, failure if job.trainer.epoch == epochs[job] else None)]
 
 
-def _goes_on(job: Job, failure: GnepError | None) -> bool:
+def _goes_on(job: Job, failure: DivergedError | None) -> bool:
     with suppress(GnepError), job.failing():
-        if failure:
-            raise failure
-        job.after_epoch()
-        if not job.trainer.finished:
-            return True
-        job.finish()
+        return job.goes_on(failure)
     return False

@@ -6,6 +6,7 @@ from typing import Any
 from pygnep.formats.nep_txt import terms_of_flags
 from pygnep.frames import Frame
 from pygnep.model import Architecture, Zbl
+from pygnep.training.phonon_data import force_emphasis, is_phonon_data
 from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 
 _FEWEST_BATCH_ATOMS, _MOST_BATCH_ATOMS = 128, 2000
@@ -14,6 +15,9 @@ _FEWEST_BATCHES = 25
 _STEPS = 20_000
 _FEWEST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 10, 50, 400
 _PRIOR_RATE_SHARE = 0.5
+_MOST_PHONON_EPOCHS, _PHONON_RATE_SHARE = 2000, 0.5
+_PHONON_CUTOFFS = (8.0, 5.0)
+"""Force constants need the angles to second neighbours, which GPUMD's 4 angstrom hardly reaches."""
 
 
 def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
@@ -54,8 +58,20 @@ def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSett
     batch_atoms = min(max(_USUAL_EPOCHS * atoms / _STEPS, _FEWEST_BATCH_ATOMS), _MOST_BATCH_ATOMS)
     fewest_epochs = min(max(round(_STEPS * _MOST_BATCH_ATOMS / atoms), _FEWEST_EPOCHS), _USUAL_EPOCHS)
     batch = given.get("batch", max(1, min(round(batch_atoms / (atoms / len(frames))), len(frames) // _FEWEST_BATCHES)))
-    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), fewest_epochs), _MOST_EPOCHS)
-    return settings.model_copy(update=tuned_defaults(settings) | {"batch": batch, "epoch": epochs} | given)
+    defaults, emphasis = tuned_defaults(settings), force_emphasis(frames)
+    if "lambda_f" in defaults:
+        defaults["lambda_f"] = float(f"{defaults['lambda_f'] * emphasis**2:.2g}")
+    most_epochs = _MOST_EPOCHS
+    if emphasis > 1:
+        most_epochs, defaults["start_lr"] = _MOST_PHONON_EPOCHS, _PHONON_RATE_SHARE * defaults["start_lr"]
+    epochs = min(max(round(_STEPS * min(1, batch / len(frames))), fewest_epochs), most_epochs)
+    return settings.model_copy(update=defaults | {"batch": batch, "epoch": epochs} | given)
+
+
+def default_model(settings: TrainSettings, frames: Sequence[Frame]) -> dict[str, Any]:
+    """Returns the keywords in which the model of a fit without a search departs from GPUMD's default one."""
+    is_free = settings.recipe == "tuned" and "cutoff" not in settings.model_fields_set
+    return {"cutoff": _PHONON_CUTOFFS} if is_free and is_phonon_data(frames) else {}
 
 
 def architecture_of(settings: TrainSettings, elements: Sequence[str]) -> Architecture:

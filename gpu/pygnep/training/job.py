@@ -3,10 +3,12 @@
 import json
 import math
 import platform
+import shutil
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,19 +19,21 @@ from threadpoolctl import threadpool_limits
 from pygnep.backends.choice import create_engine, default_threads
 from pygnep.backends.interface import Engine
 from pygnep.backends.predict import Evaluator
-from pygnep.errors import GnepError, InputError, OutOfMemoryError, OutOfTimeError
+from pygnep.errors import DivergedError, GnepError, InputError, OutOfMemoryError, OutOfTimeError
 from pygnep.formats.nep_txt import format_nep, l_max_values, most_gpumd_neighbors, parse_nep
-from pygnep.formats.text import write_text
+from pygnep.formats.text import atomic_path, write_text
 from pygnep.frames import Frame
 from pygnep.model import Model
 from pygnep.training.checkpoint import Checkpoint, write_checkpoint
-from pygnep.training.defaults import with_defaults
+from pygnep.training.defaults import default_model, with_defaults
 from pygnep.training.fitting import values_of
+from pygnep.training.folder import OutputFolder
 from pygnep.training.inputs import Inputs, read_inputs
 from pygnep.training.labelled import Errors, LabelledSet
-from pygnep.training.outputs import format_loss, write_comparisons, write_table
-from pygnep.training.search.record import needs_search, searched
+from pygnep.training.outputs import TABLES, format_loss, write_comparisons, write_table
+from pygnep.training.search.record import SEARCH_FILE, needs_search, searched
 from pygnep.training.settings import TrainSettings
+from pygnep.training.soundness import is_trial_run, require_alive, shortfall, unlearnt_error
 from pygnep.training.trainer import Trainer
 
 RESULT_FORMAT_VERSION = 1
@@ -38,6 +42,8 @@ STAGE_FILE = "stage.txt"
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
 _WORK_PER_CHECKPOINT = 50.0  # times as long as writing one takes
 _MOST_CALORINE_NEURONS = 120
+_SECOND_RATE_SHARE = 0.1
+_FAILED_FILE = "nep.failed.txt"
 
 
 class Listener:
@@ -66,7 +72,7 @@ def train(
 
 
 class Job:
-    """``run`` does it all. A committee calls ``start``, ``after_epoch`` and ``finish`` itself, inside ``failing``."""
+    """``run`` does it all. A committee calls ``start``, and then ``fit`` or ``goes_on``, inside ``failing``."""
 
     def __init__(self, directory: Path, listener: Listener) -> None:
         self.directory, self.listener = directory, listener
@@ -77,6 +83,9 @@ class Job:
             "message": "",
             "notices": [],
         }
+        # No bound method, since a cycle of references would keep a GPU's memory after the job.
+        self.notice = partial(_notice, self.result, listener)
+        self.files = OutputFolder(directory, self.notice)
 
     def run(self, device: str, threads: int | None, resume: bool, max_seconds: float | None) -> dict[str, Any]:
         if not self.directory.is_dir():
@@ -88,22 +97,21 @@ class Job:
             for text in inputs.notices:
                 self.notice(text)
             checkpoint = self._checkpoint(inputs) if resume and not inputs.settings.prediction else None
+            asked = inputs.settings
             if needs_search(inputs.settings):
                 # A device that cannot be used should not show only after the search.
                 create_engine(inputs.architecture, device if device == "cuda" else "cpu", threads)
                 choice = self.choose(inputs, cores, checkpoint.search if checkpoint else None)
                 inputs = inputs.choosing(choice["keywords"], bool(choice["prior"] and choice["prior"]["alone"]))
             elif inputs.model is None:
-                inputs = inputs.choosing({})
+                resumed = {"cutoff": checkpoint.settings.cutoff} if checkpoint else None
+                inputs = inputs.choosing(resumed or default_model(inputs.settings, inputs.frames["train"]))
             engine = create_engine(inputs.architecture, device, threads)
             if inputs.settings.prediction:
                 self._predict(inputs, engine)
                 return self.result
-            self.start(inputs, engine, sets_of(inputs, engine), checkpoint, cores)
-            while not self.trainer.finished:
-                self.trainer.run_epoch()
-                self.after_epoch()
-            self.finish()
+            self.start(asked, inputs, engine, sets_of(inputs, engine), checkpoint, cores)
+            self.fit()
         return self.result
 
     @contextmanager
@@ -119,32 +127,33 @@ class Job:
             self.write_result(error.cause, str(error))
             raise
         finally:
-            (self.directory / STAGE_FILE).unlink(missing_ok=True)
-
-    def notice(self, text: str) -> None:
-        self.result["notices"].append(text)
-        self.listener.notice(text)
+            self.files.remove_own(STAGE_FILE)
 
     def choose(self, inputs: Inputs, threads: int, earlier: dict[str, Any] | None = None) -> dict[str, Any]:
         # Half of the time is left for the fit.
         deadline = (self.started + self.deadline) / 2
-        choice = self.result["search"] = earlier or searched(self.directory, inputs, threads, deadline, self._tell)
+        choice = self.result["search"] = earlier or searched(
+            self.files.path(SEARCH_FILE), inputs, threads, deadline, self._tell
+        )
         for text in choice["notices"]:
             self.notice(text)
         return choice
 
     def write_result(self, status: str = "finished", message: str = "") -> None:
+        path = self.files.path("result.json")
         self.result |= {"status": status, "message": message, "seconds": time.monotonic() - self.started}
-        write_text(self.directory / "result.json", json.dumps(self.result, indent=1) + "\n")
+        write_text(path, json.dumps(self.result, indent=1) + "\n")
 
     def start(
         self,
+        asked: TrainSettings,
         inputs: Inputs,
         engine: Engine,
         sets: Mapping[str, LabelledSet],
         checkpoint: Checkpoint | None = None,
         threads: int = 1,
     ) -> None:
+        """``asked`` has the user's own keywords, without those that were chosen since."""
         self._announce(inputs, engine)
         settings, followed = with_defaults(inputs.settings, inputs.frames["train"]), dict(sets)
         if settings.refit:
@@ -153,32 +162,97 @@ class Job:
             refit = plan_refit(inputs, engine, threads, self._tell)
             settings, inputs, self.result["refit"] = refit.settings, replace(inputs, model=refit.start), refit.summary
             followed["train"] = LabelledSet(inputs.architecture, refit.frames, engine.precision)
-        # With its length chosen already, a fit would only lose by ending where a few frames happen to favour it.
-        if settings.refit or (settings.is_automatic and not settings.patience):
+        self._first_rate, settings = settings.start_lr, checkpoint.settings if checkpoint else settings
+        # With its length chosen already, a fit would only lose by ending where a few frames happen to favour it. So
+        # would a fit of phonon data, whose forces weigh more in the loss than in the validation score.
+        is_timed = settings.is_automatic or settings.lambda_f > asked.lambda_f
+        if settings.refit or (is_timed and not settings.patience):
             followed.pop("validation", None)
 
-        self.inputs, self.sets = inputs, sets
-        self.trainer = Trainer(
-            checkpoint.settings if checkpoint else settings, inputs.architecture, engine, followed, inputs.model
-        )
-        self.result["settings"] = _as_resolved(self.trainer.settings, inputs)
+        self._asked, self.inputs, self.sets = asked, inputs, sets
+        self.trainer = Trainer(settings, inputs.architecture, engine, followed, inputs.model)
         if checkpoint:
             checkpoint.restore(self.trainer)
-        else:
-            (self.directory / "checkpoint.npz").unlink(missing_ok=True)
-            if (self.directory / "nep.txt").exists():
-                (self.directory / "nep.txt").replace(self.directory / "nep.previous.txt")
-                self.notice("The nep.txt that was here is now nep.previous.txt.")
-        for stale in ("result.json", STAGE_FILE):
-            (self.directory / stale).unlink(missing_ok=True)
-        write_text(self.directory / "loss.out", format_loss(self.trainer.record.history))
+            self._adopt_interrupted_files()
+        self._keep_previous_potential()
+        stale = ["result.json", STAGE_FILE, _FAILED_FILE, *TABLES, *([] if "search" in self.result else [SEARCH_FILE])]
+        self.files.clear(*stale, *([] if checkpoint else ["checkpoint.npz"]))
+        self._begin()
+
+    def fit(self) -> None:
+        """Runs all the epochs that are left, and writes the results."""
+        running = True
+        while running:
+            failure = None
+            try:
+                if not self.trainer.finished:
+                    self.trainer.run_epoch()
+            except DivergedError as error:
+                failure = error
+            running = self.goes_on(failure)
+
+    def goes_on(self, failure: DivergedError | None) -> bool:
+        """Deals with the end of an epoch, or with its failure. Returns False once the results are written."""
+        try:
+            if failure:
+                raise failure
+            if self.trainer.epoch > self._logged:
+                self._after_epoch()
+            if not self.trainer.finished:
+                return True
+            self._finish()
+        except DivergedError:
+            if (potential := self.files.path("nep.txt")).exists():
+                potential.replace(self.files.path(_FAILED_FILE))
+            if not self._may_lower_rate():
+                raise
+            self._start_again()
+            return True
+        return False
+
+    def _begin(self) -> None:
+        self.result["settings"] = _as_resolved(self.trainer.settings, self.inputs)
+        write_text(self.files.path("loss.out"), format_loss(self.trainer.record.history))
         self.listener.progress(self.trainer)
-        self._epoch_started = time.monotonic()
+        self._logged, self._epoch_started = self.trainer.epoch, time.monotonic()
         self._next_checkpoint = self._epoch_started + _SECONDS_BETWEEN_CHECKPOINTS
 
-    def after_epoch(self) -> None:
+    def _may_lower_rate(self) -> bool:
+        settings = self.trainer.settings
+        is_ours = settings.recipe == "tuned" and "start_lr" not in self._asked.model_fields_set
+        return is_ours and settings.start_lr >= self._first_rate
+
+    def _start_again(self) -> None:
+        failed = self.trainer
+        rate = _SECOND_RATE_SHARE * failed.settings.start_lr
+        self.notice(f"The fit failed at a learning rate of {failed.settings.start_lr:g}, and starts again at {rate:g}.")
+        failed.loaded.clear()
+        settings = failed.settings.model_copy(update={"start_lr": rate})
+        self.trainer = Trainer(settings, failed.architecture, failed.engine, failed.sets, self.inputs.model)
+        self._begin()
+
+    def _adopt_interrupted_files(self) -> None:
+        """Those that hold just what the checkpoint gives are this run's. Any other was put there since."""
+        starts = {
+            "checkpoint.npz": "",
+            "nep.txt": format_nep(self.trainer.model()),
+            "loss.out": format_loss(self.trainer.record.history),
+            "result.json": json.dumps({"format_version": RESULT_FORMAT_VERSION, "status": "walltime"}, indent=1)[:-2],
+        }
+        for name, start in starts.items():
+            if (path := self.directory / name).is_file() and path.read_bytes().startswith(start.encode()):
+                self.files.adopt(name)
+
+    def _keep_previous_potential(self) -> None:
+        if (path := self.directory / "nep.txt").is_file() and not self.files.owns(path.name):
+            with atomic_path(self.files.path("nep.previous.txt")) as scratch:
+                shutil.copyfile(path, scratch)
+        self.files.path("nep.txt")
+
+    def _after_epoch(self) -> None:
         trainer = self.trainer
-        with (self.directory / "loss.out").open("a", encoding="ascii") as log:
+        self._logged = trainer.epoch
+        with self.files.path("loss.out").open("a", encoding="ascii") as log:
             log.write(format_loss(trainer.record.history[-1:]))
         self.listener.progress(trainer)
         now = time.monotonic()
@@ -195,10 +269,11 @@ class Job:
             self._next_checkpoint = now + pause
         self._epoch_started = time.monotonic()
 
-    def finish(self) -> None:
+    def _finish(self) -> None:
         # The errors are those of the file, rounding included.
         trainer, model = self.trainer, parse_nep(self._save(), "nep.txt")
         trainer.loaded.clear()
+        self._judge(model)
         unseen = self.inputs.model if trainer.settings.refit and self.inputs.model else model
         errors = self.result["errors"] = {
             name: self._compare(unseen if name == "validation" else model, trainer.engine, name, data)
@@ -208,6 +283,16 @@ class Job:
         self._remark_on(trainer, model)
         self.write_result()
 
+    def _judge(self, model: Model) -> None:
+        """Raises DivergedError for a fit that has died, or has had the steps to learn and has learnt little."""
+        settings, data = self.trainer.settings, self.sets["train"]
+        errors = data.errors(values_of(model, self.trainer.engine, data))
+        require_alive(settings, model, data, errors)
+        if missed := shortfall(settings, data, errors):
+            if not ("epoch" in self._asked.model_fields_set and is_trial_run(settings, len(data.frames))):
+                raise unlearnt_error(settings, missed, self.trainer.record.best_epoch)
+            self.notice(f"With epoch {settings.epoch} this is only a trial run, which has learnt little: {missed}.")
+
     def _checkpoint(self, inputs: Inputs) -> Checkpoint | None:
         if (path := self.directory / "checkpoint.npz").exists():
             return Checkpoint(path, inputs.fingerprint)
@@ -215,7 +300,7 @@ class Job:
         return None
 
     def _show(self, text: str) -> None:
-        (self.directory / STAGE_FILE).write_text(text + "\n", encoding="utf-8")
+        self.files.path(STAGE_FILE).write_text(text + "\n", encoding="utf-8")
 
     def _tell(self, text: str) -> None:
         self._show(text)
@@ -234,21 +319,21 @@ class Job:
         if option := inputs.settings.output_descriptor:
             per_atom = Evaluator(inputs.model, engine).describe(data.frames)
             rows = per_atom if option == 2 else (part.mean(axis=0, keepdims=True) for part in per_atom)
-            write_table(self.directory / "descriptor.out", rows)
+            write_table(self.files.path("descriptor.out"), rows)
         self.write_result()
 
     def _save(self) -> str:
         trainer = self.trainer
-        write_checkpoint(self.directory / "checkpoint.npz", trainer, self.inputs.fingerprint, self.result.get("search"))
+        write_checkpoint(self.files.path("checkpoint.npz"), trainer, self.inputs.fingerprint, self.result.get("search"))
         text = format_nep(trainer.model())
-        write_text(self.directory / "nep.txt", text)
+        write_text(self.files.path("nep.txt"), text)
         record = trainer.record
         self.result |= {"epochs": trainer.epoch, "best_epoch": record.best_epoch, "rollbacks": len(record.rollbacks)}
         return text
 
     def _compare(self, model: Model, engine: Engine, name: str, data: LabelledSet) -> Errors:
         predicted = values_of(model, engine, data)
-        write_comparisons(self.directory, name, predicted, data.reference, _densities(data.frames))
+        write_comparisons(self.files.path, name, predicted, data.reference, _densities(data.frames))
         return data.errors(predicted)
 
     def _remark_on(self, trainer: Trainer, model: Model) -> None:
@@ -261,6 +346,11 @@ class Job:
             self.notice("The neighbour count reaches what GPUMD 4.9 and later can hold. Use a shorter radial cutoff.")
         if model.architecture.neurons + (len(model.offsets) > 1) > _MOST_CALORINE_NEURONS:
             self.notice("GPUMD reads this nep.txt, but calorine refuses its size: over 120 neurons, as written.")
+
+
+def _notice(result: dict[str, Any], listener: Listener, text: str) -> None:
+    result["notices"].append(text)
+    listener.notice(text)
 
 
 def sets_of(inputs: Inputs, engine: Engine) -> dict[str, LabelledSet]:

@@ -1,6 +1,6 @@
 """The tables that GPUMD's trainers write: ``loss.out``, and predictions beside their labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,11 @@ from pygnep.formats.text import atomic_path
 
 MISSING = -1e6
 """Upstream's mark for a label that a frame lacks."""
+TABLES = tuple(
+    f"{label}_{name}.out"
+    for name in ("train", "validation", "test")
+    for label in ("energy", "force", "virial", "stress")
+)
 _ROWS_AT_A_TIME = 20_000
 
 
@@ -21,15 +26,19 @@ def format_loss(rows: Iterable[Sequence[float]]) -> str:
 
 
 def write_comparisons(
-    directory: Path, name: str, predicted: Sequence[np.ndarray], reference: Sequence[np.ndarray], densities: np.ndarray
+    path_of: Callable[[str], Path],
+    name: str,
+    predicted: Sequence[np.ndarray],
+    reference: Sequence[np.ndarray],
+    densities: np.ndarray,
 ) -> None:
     """Each of the two holds energies per atom, forces and virials per atom. ``densities`` are atoms per volume."""
     energy, force, virial = (np.column_stack(pair) for pair in zip(predicted, reference, strict=True))
     # Six digits, as upstream writes, would round the energies of all-electron or CP2K data to whole meV.
-    write_table(directory / f"energy_{name}.out", [energy], digits=10)
-    write_table(directory / f"force_{name}.out", [force])
-    write_table(directory / f"virial_{name}.out", [virial])
-    write_table(directory / f"stress_{name}.out", [virial * densities[:, None] / GPA])
+    write_table(path_of(f"energy_{name}.out"), [energy], digits=10)
+    write_table(path_of(f"force_{name}.out"), [force])
+    write_table(path_of(f"virial_{name}.out"), [virial])
+    write_table(path_of(f"stress_{name}.out"), [virial * densities[:, None] / GPA])
 
 
 def write_table(path: Path, parts: Iterable[np.ndarray], digits: int = 6) -> None:

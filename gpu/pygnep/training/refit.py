@@ -16,7 +16,9 @@ from pygnep.training.defaults import rate_from_scratch, with_defaults
 from pygnep.training.fitting import fitted, side_by_side, values_of, work_of_epoch
 from pygnep.training.inputs import Inputs
 from pygnep.training.labelled import LabelledSet
+from pygnep.training.phonon_data import is_phonon_data
 from pygnep.training.settings import TrainSettings
+from pygnep.training.soundness import require_alive
 from pygnep.training.trainer import Trainer, score_of
 from pygnep.training.unlabelled import labelled_by, structures_near
 
@@ -45,7 +47,8 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     settings, everything = inputs.settings, [*train, *held]
     plain = Refit(_going_on(settings, everything), inputs.model, everything, {"validation_of": "initial_model"})
     atoms = sum(map(len, train))
-    if not (inputs.teachers and held) or atoms > _MOST_ATOMS:
+    # Teachers that have seen only phonon data know nothing of the strained and heated structures of a lesson.
+    if not (inputs.teachers and held) or atoms > _MOST_ATOMS or is_phonon_data(train):
         return plain
 
     tell("making structures for the student")
@@ -109,7 +112,9 @@ def _with_real(real: Sequence[Frame], made: Sequence[Frame]) -> list[Frame]:
 
 def _fit(settings: TrainSettings, start: Model, frames: Sequence[Frame], engine: Engine) -> Model:
     data = LabelledSet(start.architecture, frames, engine.precision)
-    return fitted(Trainer(settings, start.architecture, engine, {"train": data}, start))
+    model = fitted(Trainer(settings, start.architecture, engine, {"train": data}, start))
+    require_alive(settings, model, data, data.errors(values_of(model, engine, data)))
+    return model
 
 
 def _score(settings: TrainSettings, model: Model, frames: Sequence[Frame]) -> float:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
-from pygnep.formats.settings import Word
+from pygnep.formats.settings import Settings, Word
 from pygnep.model import ELEMENTS
 
 
@@ -26,10 +26,8 @@ _LATER_KEYWORDS = ("architecture", "search_effort", "max_cost", "prior", "zbl_fi
 _FileName = Annotated[str, Field(pattern=r"^[^#\r\n]+$")]
 
 
-class TrainSettings(BaseModel):
+class TrainSettings(Settings):
     """A keyword that is not set keeps the default written here, unless ``training.defaults`` has a better one."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     architecture: Annotated[Literal["fixed", "auto"], Word] = "fixed"
     search_effort: float = Field(default=1.0, ge=0, le=100)
@@ -82,6 +80,11 @@ class TrainSettings(BaseModel):
         """Every keyword, in JSON's types. Those that the first release lacks are left out unless they are in use."""
         unused = {key for key in _LATER_KEYWORDS if getattr(self, key) == TrainSettings.model_fields[key].default}
         return self.model_dump(mode="json", exclude=unused)
+
+    @field_validator("zbl_fitted", "refit", "energy_shift", "prediction", "lr_cos_restart", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: Any) -> Any:
+        return int(value) if isinstance(value, bool) else value
 
     @field_validator("type", mode="before")
     @classmethod

@@ -1,15 +1,29 @@
 """Where training starts: the first parameters, and the scaling of the networks' inputs."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from pygnep.backends.interface import Engine, Weights
 from pygnep.backends.neighbors import build_pairs
+from pygnep.frames import Frame
 from pygnep.model import Architecture, Model
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.settings import TrainSettings
 
 _ATOMS_FOR_STATISTICS = 200_000
 _QUIET_START = 0.2
+_SAMPLE_ATOMS = 2000
+_RATTLE, _STRAIN = 0.1, 0.02
+"""About what a warm crystal has. The rattle is in angstrom."""
+_NARROW = 0.1
+"""Data is narrow if an entry of the descriptor spans less than this share of what it spans once shaken."""
+
+
+def sample_of(frames: Sequence[Frame]) -> Sequence[Frame]:
+    """Returns every so many frames, which have enough atoms for a rough statistic."""
+    return frames[:: -(-sum(map(len, frames)) // _SAMPLE_ATOMS)]
 
 
 def random_parameters(architecture: Architecture, recipe: str, rng: np.random.Generator) -> np.ndarray:
@@ -42,22 +56,34 @@ def starting_weights(
     stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
     pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
     size = architecture.descriptor_size
-    unscaled = (
-        engine.xp.asarray(array.astype(engine.precision)) for array in (parameters, np.ones(size), np.zeros(size))
-    )
-    descriptors = engine.load(pairs).describe(Weights(*unscaled))
+    arrays = (parameters, np.ones(size), np.zeros(size))
+    unscaled = Weights(*(engine.xp.asarray(array.astype(engine.precision)) for array in arrays))
+    descriptors = engine.load(pairs).describe(unscaled)
 
     if initial:
         scale = initial.scaler
     else:
-        # In a perfect crystal an entry may be constant, or zero by symmetry: its rounding noise must not be blown up.
         spread = np.ptp(descriptors, axis=0).astype(float)
+        shaken = build_pairs(architecture, [_shaken(frame, rng) for frame in sample_of(data.frames)], engine.precision)
+        usual = np.ptp(engine.load(shaken).describe(unscaled), axis=0)
+        # A step of the descriptor's coefficients moves an entry by a share of its usual span, however little the data
+        # spans. Scaled to atoms that are nearly at rest, the first steps would saturate every neuron.
+        if (spread < _NARROW * usual).any():
+            spread = np.maximum(spread, usual)
+        # An entry may still be constant, as for lone atoms, and its rounding noise must not be blown up.
         scale = 1 / np.maximum(spread, np.maximum(1e-2 * np.abs(descriptors).max(axis=0), 1e-4))
     # Centred inputs train better. nep.txt has no place for the shift, but the neurons' biases can absorb it.
     shift = np.zeros(size) if settings.recipe == "paper" else descriptors.mean(axis=0, dtype=float) * scale
     if initial:
         absorb_shift(architecture, parameters, -shift)
     return Weights(parameters, scale, shift)
+
+
+def _shaken(frame: Frame, rng: np.random.Generator) -> Frame:
+    noise = rng.normal(0, _STRAIN, (3, 3))
+    deformation = np.eye(3) + (noise + noise.T) / 2
+    positions = frame.positions + rng.normal(0, _RATTLE, frame.positions.shape)
+    return replace(frame, positions=positions @ deformation, cell=frame.cell @ deformation)
 
 
 def absorb_shift(architecture: Architecture, parameters: np.ndarray, shift: np.ndarray) -> None:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -114,7 +116,8 @@ def test_a_file_name_cannot_add_keywords():
     ],
 )
 def test_batches_grow_with_the_set_to_2000_atoms_and_then_the_epochs_fall(frames, given, batch, epochs):
-    settings = with_defaults(settings_from_mapping(given, ""), [range(10)] * frames)
+    frame = replace(random_frame(["Si"], 0, atoms=10), forces=np.ones((10, 3)))
+    settings = with_defaults(settings_from_mapping(given, ""), [frame] * frames)
     assert (settings.batch, settings.epoch) == (batch, epochs)
 
 

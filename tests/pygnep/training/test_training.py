@@ -151,10 +151,9 @@ def test_frames_may_lack_a_virial(folder):
 
 
 def test_early_stopping_keeps_the_best_epoch(folder):
-    # The better the fit, the worse these opposite forces are matched.
-    path = folder(
-        {"validation": [replace(f, forces=-f.forces) for f in frames_for("test")]}, patience=3, lambda_e=0, lambda_v=0
-    )
+    # The fit passes these weaker forces on its way to the true ones.
+    weaker = [replace(f, forces=0.7 * f.forces) for f in frames_for("train")[:8]]
+    path = folder({"validation": weaker}, patience=3, lambda_e=0, lambda_v=0)
     result = fit(path)
     assert result["epochs"] == result["best_epoch"] + 3 < 20
     best = np.loadtxt(path / "loss.out")[result["best_epoch"] - 1]

@@ -11,6 +11,7 @@ from pygnep.errors import InputError
 from pygnep.model import Architecture
 from pygnep.training.defaults import architecture_of, with_defaults
 from pygnep.training.inputs import Inputs
+from pygnep.training.phonon_data import is_phonon_data
 from pygnep.training.search import space
 from pygnep.training.search.space import Keywords
 from pygnep.training.search.trials import Candidate, OutOfSearchTime, Team, Trials
@@ -58,15 +59,17 @@ class _Search:
         train, automatic = self.inputs.frames["train"], self.settings.is_automatic
         self.best = self._first_guess() if automatic else {}
         racing = automatic and self.settings.search_effort > 0
+        # Phonon data is not learnt by heart, and needs the precision of a fit of the full length.
+        timing = automatic and "epoch" not in self.given and not is_phonon_data(train)
         try:
             if self.trials.folds and racing:
                 self._choose_model()
-            length = self._choose_epochs() if self.trials.folds and racing and "epoch" not in self.given else 1.0
+            length = self._choose_epochs() if self.trials.folds and racing and timing else 1.0
             if self.trials.folds and self.inputs.prior:
                 self._try_prior(self.inputs.prior.architecture, length)
         except OutOfSearchTime:
             self.notices.append("The search for the model was cut short by the time limit. Its best so far is used.")
-        if automatic and "epoch" not in {*self.given, *self.best}:
+        if timing and "epoch" not in self.best:
             self.best = self.best | {"epoch": self.trials.unraced_epochs()}
         if not self.trials.folds and (racing or self.inputs.prior):
             self.notices.append("No frame can be held out, so the model is a first guess, and no prior is used.")

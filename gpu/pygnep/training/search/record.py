@@ -18,11 +18,9 @@ def needs_search(settings: TrainSettings) -> bool:
     return (settings.is_automatic or settings.prior is not None) and not (settings.initial_model or settings.prediction)
 
 
-def searched(
-    directory: Path, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]
-) -> dict[str, Any]:
+def searched(path: Path, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
     from pygnep.training.search.race import search
 
     record = {"format_version": FORMAT_VERSION, **search(inputs, threads, deadline, tell)}
-    write_text(directory / SEARCH_FILE, json.dumps(record, indent=1) + "\n")
+    write_text(path, json.dumps(record, indent=1) + "\n")
     return record

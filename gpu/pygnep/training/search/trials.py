@@ -18,6 +18,7 @@ from pygnep.training.fitting import fitted, side_by_side, values_of, work_of_epo
 from pygnep.training.inputs import Inputs
 from pygnep.training.labelled import LabelledSet, Values
 from pygnep.training.loss import batches_per_epoch
+from pygnep.training.phonon_data import force_emphasis
 from pygnep.training.search.space import Keywords
 from pygnep.training.splitting import even_sample, make_folds
 from pygnep.training.trainer import Trainer
@@ -91,6 +92,7 @@ class Trials:
         )
         # With no effort nothing is raced, but a prior must still be measured.
         self._epochs = min(usual, (inputs.settings.search_effort or 1) * _MOST_WORK / work)
+        self._weights = _SCORE_WEIGHTS * [1, force_emphasis(self.frames), 1]
         self._misses: dict[tuple[Candidate, int], Values | None] = {}
 
     def __len__(self) -> int:
@@ -148,7 +150,7 @@ class Trials:
     def _frame_scores(self, team: Team, folds: int) -> np.ndarray | None:
         """These are added up as they are, since a root mean square would go by the luck of one odd frame."""
         squares, settings = self._squares(team, folds), self.inputs.settings
-        weights = _SCORE_WEIGHTS * (np.array([settings.lambda_e, settings.lambda_f, settings.lambda_v]) > 0)
+        weights = self._weights * (np.array([settings.lambda_e, settings.lambda_f, settings.lambda_v]) > 0)
         return None if np.isnan(squares[1]).any() else self._sizes(folds) * (weights @ np.sqrt(np.nan_to_num(squares)))
 
     def _try(self, key: tuple[Candidate, int]) -> None:
