@@ -10,25 +10,29 @@ from aiida import orm
 
 from pygnep.errors import InputError
 from pygnep.formats.cp2k.folder import read_cp2k_output
-from pygnep.formats.levels import without_refinements
+from pygnep.formats.levels import SURROUNDINGS, without_refinements
 from pygnep.formats.reading import Reading, UnusableError
 from pygnep.formats.text import existing
 from pygnep.formats.vasp.folder import read_vasp_folder
 from pygnep.frames import Frame
 
 _ENGINES = {"aiida.calculations:cp2k": "cp2k", "aiida.calculations:vasp.vasp": "vasp"}
-_IMPORTED_LEVEL_VERSION = 2
+_IMPORTED_LEVEL_VERSIONS = (2, 3)
+"""Version 3 adds a charge, a field or a solvent. A level without any is stored as version 2, and joins older ones."""
 
 
 def imported_level(reading: Reading, allow_mixed: bool = False) -> dict[str, Any] | None:
     """The level of theory as it is stored. From version 2 on, spin, +U and the like are off unless it names them."""
     level = reading.level_of_theory(allow_mixed)
-    return level and {"format_version": _IMPORTED_LEVEL_VERSION, **level}
+    return level and {"format_version": 3 if level.keys() & SURROUNDINGS else 2, **level}
 
 
 def as_first_version(level: dict[str, Any] | None) -> dict[str, Any] | None:
-    """What version 1, which had no number and recorded none of those, would have stored for the same outputs."""
-    if level is None or level.get("format_version") != _IMPORTED_LEVEL_VERSION:
+    """What version 1, which had no number and recorded none of those, would have stored for the same outputs.
+
+    A charge, field or solvent stays in it, so that such a level joins none of version 1.
+    """
+    if level is None or level.get("format_version") not in _IMPORTED_LEVEL_VERSIONS:
         return None
     return {key: value for key, value in without_refinements(level).items() if key != "format_version"}
 

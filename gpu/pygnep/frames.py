@@ -46,6 +46,11 @@ class Frame:
     moments: np.ndarray | None = None
     """For each atom, the collinear magnetic moment that a calculation starts from, in Bohr magnetons."""
 
+    def __post_init__(self) -> None:
+        # Files often leave out the force on a lone atom, which is zero.
+        if self.forces is None and self.energy is not None and len(self.numbers) == 1:
+            object.__setattr__(self, "forces", np.zeros((1, 3)))
+
     def __len__(self) -> int:
         return len(self.numbers)
 

@@ -38,7 +38,7 @@ _OPTIONS = (
     click.option(
         "--elements",
         metavar="LIST",
-        help="The elements of numbered atom types in LAMMPS, MTP, DeePMD and train.in data: Si,O or 1=Si,2=O.",
+        help="The elements of the atom types in LAMMPS, MTP, DeePMD and train.in data: Si,O, 1=Si,2=O or OW=O,HW=H.",
     ),
     click.option(
         "--lammps-units",
@@ -48,7 +48,7 @@ _OPTIONS = (
 )
 
 allow_mixed_levels = click.option(
-    "--allow-mixed-levels", is_flag=True, help="Join DFT runs whose functional, cutoff or potentials differ."
+    "--allow-mixed-levels", is_flag=True, help="Join DFT runs whose functional, cutoff, potentials or charge differ."
 )
 
 

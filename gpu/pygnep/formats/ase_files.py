@@ -1,6 +1,7 @@
 """Files that ASE reads for us. The formats are listed here, so none that could hold a pickle is ever opened."""
 
 import json
+import re
 import shutil
 import sqlite3
 import tempfile
@@ -17,11 +18,12 @@ import numpy as np
 from ase import Atoms
 
 from pygnep.errors import InputError
+from pygnep.formats.atom_types import symbol_in, symbol_of_species
 from pygnep.formats.checks import check_frame
 from pygnep.formats.labels import Entries, LabelFinder
 from pygnep.formats.moments import starting_moments
 from pygnep.formats.reading import Reading, ReadOptions
-from pygnep.formats.text import is_compressed, open_bytes, read_text
+from pygnep.formats.text import is_compressed, leading_letters, open_bytes, read_text
 from pygnep.frames import Frame
 
 _BINARY_FORMATS = ("traj", "db")
@@ -53,7 +55,7 @@ def _structures(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str,
         warnings.simplefilter("ignore")
         plain = Path(scratch, "structures")
         if file_format not in _BINARY_FORMATS:
-            plain.write_text(read_text(path).rstrip() + "\n", encoding="ascii", errors="replace")
+            plain.write_text(_for_ase(read_text(path), file_format, path), encoding="ascii", errors="replace")
         elif is_compressed(path):
             with open_bytes(path) as source, plain.open("wb") as target:
                 shutil.copyfileobj(source, target)
@@ -72,6 +74,19 @@ def _structures(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str,
             ) from None
 
 
+def _for_ase(text: str, file_format: str, path: Path) -> str:
+    """The text, without what ASE would misread in silence."""
+    if file_format == "proteindatabank" and (unit := re.search(r"^TITLE.*\b(\w+\{(?!angstrom)\S*\})", text, re.M)):
+        raise InputError(f"{path}: i-PI wrote it with {unit[1]}. Have it write angstrom, or use its format xyz.")
+    if file_format == "espresso-in":
+        species = re.findall(r"^[ \t]*([A-Za-z]\S*)[ \t]+(\d+\.?\d*)\S*[ \t]+([^\s=]*[A-Za-z]{2}\S*)", text, re.M)
+        for label, mass, potential in species:
+            symbol = symbol_of_species(label, potential, float(mass))
+            if symbol and symbol != symbol_in(leading_letters(label)):
+                text = re.sub(rf"^([ \t]*){re.escape(label)}(?=[ \t]+[^\s=])", rf"\1{symbol}_{label}", text, flags=re.M)
+    return text.rstrip() + "\n"
+
+
 def _rows(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str, Any]]]:
     # ASE would add its tables to any other SQLite file.
     if file_format == "db":
@@ -86,8 +101,6 @@ def _rows(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str, Any]]
 def _labelled(frame: Frame, atoms: Atoms, extras: dict[str, Any], finder: LabelFinder) -> Frame:
     # Stored results are what the calculator gave; Atoms.get_forces would zero them on fixed atoms.
     results = dict(atoms.calc.results) if atoms.calc else {}
-    if "free_energy" in results and "energy" not in finder.named:
-        results.pop("energy", None)
     scalars = atoms.info | extras
     info = {
         key: str(value)

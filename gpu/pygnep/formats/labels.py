@@ -27,7 +27,8 @@ _LABEL_OF = {
 }
 _DESCRIBES_A_LABEL = re.compile("unit|_weight$", re.IGNORECASE)
 _GPUMD_MISSING_VIRIAL = -1e6
-_FREE_ENERGY_GAP = 1e-3
+_SAME_ENERGY, _MOST_SMEARING = 1e-3, 1.0
+"""In eV/atom, between an energy and its free energy."""
 _DUMP_KEYS = frozenset({"time", "virial", "stress"})
 _DUMPED_LABELS = ("energy", "forces", "virial", "stress")
 _WEIGHT_KEY = re.compile(r"(?:config_)?(energy|force|stress|virial)s?_weight|config_weight", re.IGNORECASE)
@@ -168,6 +169,7 @@ class LabelFinder:
             or len(dict(labels)) < len(labels)
             or "forces" in dict(labels)
             or lowered >= _DUMP_KEYS
+            or not _go_together(*([key for name, key in labels if name == own] for own in ("energy", "free_energy")))
         ):
             return None
         return PlainKeys(dict(labels), [key for key in keys if _DESCRIBES_A_LABEL.search(key)])
@@ -197,14 +199,13 @@ class LabelFinder:
         (energy, has_energy), (free, has_free) = stacked("energy", 1), stacked("free_energy", 1)
         (virial, has_virial), (stress, has_stress) = stacked("virial", 9), stacked("stress", 9)
         doubtful = (virial == _GPUMD_MISSING_VIRIAL).all(axis=1) | ~np.isfinite(stress).all(axis=1)
-        if "free_energy" not in self.reading.notices:
-            doubtful |= has_energy & has_free & (np.abs(energy - free)[:, 0] > _FREE_ENERGY_GAP * counts)
+        doubtful |= has_energy & has_free & ~(np.abs(energy - free)[:, 0] <= _MOST_SMEARING * counts)
         volumes = np.abs(np.linalg.det(cells))
         virial = self._virial_sign * virial.reshape(-1, 3, 3)
         factors = self._stress_sign * volumes * PRESSURE_UNITS[self.options.stress_unit]
         implied = factors[:, None, None] * stress.reshape(-1, 3, 3)
         doubtful |= has_stress & ((volumes == 0) | (has_virial & _contradicts(virial, implied, counts, volumes)))
-        energies = np.where(has_energy, energy[:, 0], free[:, 0])
+        energies = np.where(has_free, free[:, 0], energy[:, 0])
         virials = np.where(has_virial[:, None, None], virial, implied)
         return ManyLabels(energies, virials, has_energy | has_free, has_virial | has_stress, ~doubtful)
 
@@ -256,17 +257,20 @@ class LabelFinder:
         return numbers[SIX_COMPONENTS[self.options.tensor_order]]
 
     def _energy(self, found: dict[str, Entries], count: int, units: Units, origin: str) -> float | None:
+        """With smearing, the forces are the gradient of the free energy."""
         energy, free = (self._only(found, label, (1,), origin) for label in ("energy", "free_energy"))
         energy, free = (None if value is None else value * unit_of("energy", units, origin) for value in (energy, free))
-        if energy is None:
-            return None if free is None else float(free[0])
-        if free is not None and abs(energy[0] - free[0]) > _FREE_ENERGY_GAP * count:
-            self.reading.notice(
-                "free_energy",
-                f"{origin}: energy was read, but free_energy differs by {abs(energy[0] - free[0]) / count:.2g} "
-                "eV/atom, and forces belong to the free energy. Use 'pygnep convert --energy-key free_energy'.",
-            )
-        return float(energy[0])
+        if free is None:
+            return None if energy is None else float(energy[0])
+        if energy is not None:
+            keys, free_keys = ([key for key, _ in found[label]] for label in ("energy", "free_energy"))
+            gap = abs(energy[0] - free[0]) / count
+            if gap > (_MOST_SMEARING if _go_together(keys, free_keys) else _SAME_ENERGY):
+                raise InputError(
+                    f"{origin}: {keys[0]} and {free_keys[0]} differ by {gap:.3g} eV/atom, and may not be of one "
+                    "calculation. Choose the one that the forces belong to with 'pygnep convert --energy-key'."
+                )
+        return float(free[0])
 
     def _virial(
         self, found: dict[str, Entries], count: int, volume: float, units: Units, origin: str
@@ -306,6 +310,12 @@ class LabelFinder:
                     f"{origin}: no {label} was found, but there is {quoted(key)}. "
                     f"If that is the label, name it with 'pygnep convert --{label}-key'.",
                 )
+
+
+def _go_together(energy_keys: list[str], free_keys: list[str]) -> bool:
+    """A free_energy beside a REF_energy may be left over from another calculation. REF_free_energy is not."""
+    partners = {key.lower().replace("free_", "") for key in free_keys}
+    return not (energy_keys and free_keys) or any(key.lower() in partners for key in energy_keys)
 
 
 def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:

@@ -12,14 +12,14 @@ import numpy as np
 from ase.data import atomic_masses, chemical_symbols
 
 from pygnep.errors import InputError
-from pygnep.formats.atom_types import numbers_of_types
+from pygnep.formats.atom_types import named_types, numbers_of_types, symbol_in
 from pygnep.formats.checks import check_frame
 from pygnep.formats.codes.run import last, sections
 from pygnep.formats.extxyz.atoms import atomic_number
 from pygnep.formats.last_number import check_last_number
-from pygnep.formats.reading import BOHR, GPA, HARTREE, Reading, ReadOptions, UnusableError
+from pygnep.formats.reading import Reading, ReadOptions, UnusableError
 from pygnep.formats.text import parse_float, read_text
-from pygnep.formats.units import KCAL_PER_MOL
+from pygnep.formats.units import LAMMPS_UNITS, known_size
 from pygnep.frames import Frame
 
 DUMP_START = r"\A\s*ITEM: (?:TIMESTEP|UNITS|TIME)\b"
@@ -27,9 +27,8 @@ DATA_START = r"(?s)\A(?=.{0,4000}^[ \t]*\d+[ \t]+atoms\b).{0,4000}[ \t](?:xlo[ \
 
 # Length, energy and pressure, in angstrom and eV.
 _UNITS = {
-    "metal": (1.0, 1.0, GPA * 1e-4),
-    "real": (1.0, KCAL_PER_MOL, GPA * 1.01325e-4),
-    "electron": (BOHR, HARTREE, GPA * 1e-9),
+    name: (known_size(length, "length"), known_size(energy, "energy"), known_size(pressure, "stress"))
+    for name, (energy, length, pressure) in LAMMPS_UNITS.items()
 }
 _MASS_TOLERANCE = 0.06
 _STRESS_ORDER = [0, 3, 4, 3, 1, 5, 4, 5, 2]  # From xx yy zz xy xz yz.
@@ -43,26 +42,34 @@ def read_lammps_data(path: Path, options: ReadOptions) -> Reading:
     with _through_ase(path):
         masses = _section(text, "Masses")
         count = int(last(r"^\s*(\d+)\s+atom types", text))
-        atoms = read(io.StringIO(text), Z_of_type=dict.fromkeys(range(1, min(count, 10_000) + 1), 1))
         labels = {row[0]: row[1] for row in _section(text, "Atom Type Labels")}
-        types = [str(number) for number in atoms.arrays["type"]]
-        found = {
-            kind: labels[kind] if labels.get(kind) in chemical_symbols[1:] else _symbol_of_type(kind, masses, labels)
-            for kind in set(types)
-        }
         rows = _section(text, "Atoms")
-    ends_in_a_position = not text[-1].isspace() and text.split()[-len(rows[-1]) :] == rows[-1] and "." in rows[-1][-1]
-    if ends_in_a_position and (doubt := check_last_number([word for row in rows for word in row[-3:]], str(path))):
-        reading.notice("last_number", doubt)
+        atoms = read(_numbered(text, rows, labels), Z_of_type=dict.fromkeys(range(1, min(count, 10_000) + 1), 1))
+        types = [str(number) for number in atoms.arrays["type"]]
+        found = {kind: _symbol_of_type(kind, masses, labels) for kind in set(types)}
+        if not text[-1].isspace() and text.split()[-len(rows[-1]) :] == rows[-1] and "." in rows[-1][-1]:
+            check_last_number([word for row in rows for word in row[-3:]], str(path))
+    named = named_types(options, 1, str(path))
+    found |= {kind: named[label] for kind, label in labels.items() if label in named}
     numbers = _numbers(types, found, options, str(path), reading)
     frame = Frame(numbers, atoms.positions * length, atoms.cell.array * length, np.ones(3, bool), origin=str(path))
     reading.frames.append(check_frame(frame))
     return reading
 
 
+def _numbered(text: str, rows: list[list[str]], labels: dict[str, str]) -> io.StringIO:
+    """The header and the atoms, with numbers for the labels of types, which ASE reads in no section."""
+    title, _, rest = text.partition("\n")
+    header = re.split(r"^[ \t]*[A-Z]", rest, maxsplit=1, flags=re.MULTILINE)[0]
+    heading = re.findall(r"^[ \t]*Atoms[ \t]*(?:#.*)?$", rest, re.MULTILINE)[0]
+    number_of = {label: kind for kind, label in labels.items()}
+    atoms = "".join(" ".join(number_of.get(word, word) for word in row) + "\n" for row in rows)
+    return io.StringIO(f"{title}\n{header}\n{heading}\n\n{atoms}")
+
+
 def read_lammps_dump(path: Path, options: ReadOptions) -> Reading:
     reading = Reading()
-    parts = sections(path, "ITEM: TIMESTEP")
+    parts = sections(path, "ITEM: TIMESTEP", iter)
     stated, index = "", 0
     for text in parts:
         stated = last(r"ITEM: UNITS\s+(\w+)", text, stated)
@@ -72,10 +79,8 @@ def read_lammps_dump(path: Path, options: ReadOptions) -> Reading:
         origin = f"{path}, frame {index}"
         heading, _, body = text.partition("ITEM: ATOMS")[2].partition("\n")
         rows = [line.split() for line in body.partition("ITEM:")[0].split("\n") if line.strip()]
-        if not rows or str(len(rows)) != last(r"NUMBER OF ATOMS\s+(\d+)", text):
-            reading.rejected.append(
-                UnusableError(f"{origin}: it is truncated. If it is whole, add the last line end that LAMMPS writes.")
-            )
+        if not rows or str(len(rows)) != last(r"NUMBER OF ATOMS\s+(\d+)", text) or _is_cut(text, heading, rows):
+            reading.rejected.append(UnusableError(f"{origin}: it is truncated."))
             continue
         if any(len(row) != len(heading.split()) for row in rows):
             raise InputError(f"{origin}: an atom's line does not have the columns of 'ITEM: ATOMS'. Mend the frame.")
@@ -93,6 +98,21 @@ def read_lammps_dump(path: Path, options: ReadOptions) -> Reading:
     if any(frame.forces is not None or frame.energy is not None for frame in reading.frames):
         reading.levels[str(path)] = {"engine": "lammps"}
     return reading
+
+
+def _is_cut(text: str, heading: str, rows: list[list[str]]) -> bool:
+    """Whether a frame's last line lacks columns, or ends the file within a number."""
+    names = heading.split()
+    if len(rows[-1]) < len(names):
+        return True
+    if text.endswith("\n") or names[-1] in ("element", "typelabel", "type", "id"):
+        return False
+    width = 3 if re.fullmatch("[fv]?zs?u?", names[-1]) and len(names) > 3 else 1
+    try:
+        check_last_number([word for row in rows for word in row[-width:]], "", forces=names[-3:] == ["fx", "fy", "fz"])
+    except ValueError:
+        return True
+    return False
 
 
 def _order(columns: dict[str, tuple[str, ...]]) -> np.ndarray:
@@ -116,14 +136,17 @@ def _dumped_frame(
         lines = (" ".join([*row, "H\n"]) for row in zip(*kept.values(), strict=True))
         geometry = f"{text.partition('ITEM: ATOMS')[0]}ITEM: ATOMS {' '.join(kept)} element\n{''.join(lines)}"
         atoms = read_lammps_dump_text(io.StringIO(geometry))
-        types = columns.get("type") or columns.get("element") or columns["mass"]
-        found: dict[str, str | None] = {}
-        if "element" in columns:
-            found = dict(zip(types, columns["element"], strict=True))
+        types = next((columns[name] for name in ("type", "typelabel", "element", "mass") if name in columns), None)
+        if types is None:
+            raise InputError(f"{origin}: no column tells its elements. Dump the column element, type or mass too.")
+        names = dict(zip(types, columns.get("element", ()), strict=False))
+        masses = dict(zip(types, map(parse_float, columns.get("mass", ())), strict=False))
         # Without 'dump_modify element', LAMMPS calls every atom C.
-        if set(found.values()) <= {"C"} and ("mass" in columns or len(found) != 1):
-            masses = dict(zip(types, columns.get("mass", ()), strict=False))
-            found = {kind: _symbol_of_mass(parse_float(mass)) for kind, mass in masses.items()}
+        if set(names.values()) <= {"C"} and (masses or len(names) != 1 or "typelabel" in columns):
+            names = dict(zip(types, columns.get("typelabel", types), strict=True))
+        found = {kind: _symbol_of_label(names[kind], masses.get(kind)) for kind in set(types)}
+        named = named_types(options, 1, origin)
+        found |= {kind: named[name] for kind, name in names.items() if name in named and not name.isdecimal()}
         order = _order(columns)
     numbers = _numbers([types[index] for index in order], found, options, origin, reading)
     periodic = re.search(r"BOX BOUNDS.* ([pfsm]{2}) ([pfsm]{2}) ([pfsm]{2})", text)
@@ -181,13 +204,17 @@ def _units(stated: str, options: ReadOptions, path: Path, reading: Reading) -> t
 def _numbers(
     types: list[str], found: dict[str, str | None], options: ReadOptions, place: str, reading: Reading
 ) -> np.ndarray:
-    """The option has the last word; else what the file says of each type."""
-    if options.elements and all(kind.isdecimal() for kind in types):
-        numbers = numbers_of_types(types, options, 1, place)
-        if all(found.get(kind) in (None, chemical_symbols[n]) for kind, n in zip(types, numbers, strict=True)):
-            return numbers
-        reading.notice("lammps_elements", f"{place}: --elements was followed, but the file suggests other elements.")
-        return numbers
+    """What the option names, or else the file. A plain list that contradicts the file is probably in another order."""
+    given = named_types(options, 1, place)
+    if all(kind.isdecimal() for kind in types) and any(map(str.isdecimal, given)):
+        wrong = [kind for kind, symbol in sorted(found.items()) if symbol and given.get(kind, symbol) != symbol]
+        if wrong and "=" not in (options.elements or ""):
+            by_type = ",".join(f"{kind}={symbol}" for kind, symbol in given.items())
+            raise InputError(
+                f"{place}: by its mass or name, atom type {wrong[0]} is {found[wrong[0]]}, but --elements makes it "
+                f"{given[wrong[0]]}. Correct the list, or insist with --elements {by_type}."
+            )
+        return numbers_of_types(types, options, 1, place)
     numbers = numbers_of_types((found.get(kind) or kind for kind in types), options, 1, place)
     named = {kind: symbol for kind, symbol in sorted(found.items()) if symbol and symbol != kind}
     if named:
@@ -202,15 +229,23 @@ def _section(text: str, name: str) -> list[list[str]]:
 
 
 def _symbol_of_type(kind: str, masses: list[list[str]], labels: dict[str, str]) -> str | None:
-    """From its line under Masses. A comment names the element of an isotope too, such as deuterium."""
+    """From its label and its line under Masses, whose comment may name the element too."""
     for first, mass, *comment in masses:
         if first in (kind, labels.get(kind)):
-            by_mass = _symbol_of_mass(parse_float(mass))
-            if len(comment) == 2 and comment[1] in chemical_symbols[1:]:
-                usual = atomic_masses[atomic_number(comment[1])]
-                return comment[1] if abs(parse_float(mass) - usual) < max(2.1, 0.03 * usual) else by_mass
-            return by_mass
-    return None
+            return _symbol_of_label(
+                labels.get(kind) or "".join(comment[1:] if len(comment) == 2 else []), parse_float(mass)
+            )
+    return _symbol_of_label(labels.get(kind, ""), None)
+
+
+def _symbol_of_label(label: str, mass: float | None) -> str | None:
+    """A mass that is another element's overrules the label, unless it may be an isotope's, such as deuterium's."""
+    symbol = symbol_in(label)
+    if mass is None:
+        return symbol if symbol and label.startswith(symbol) else None
+    if symbol and abs(mass - (usual := atomic_masses[atomic_number(symbol)])) < max(2.1, 0.03 * usual):
+        return symbol
+    return _symbol_of_mass(mass) or (label if label == symbol else None)
 
 
 def _symbol_of_mass(mass: float) -> str | None:
@@ -225,6 +260,8 @@ def _through_ase(place: object) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
+    except InputError:
+        raise
     except Exception as error:  # ASE's readers fail in every way, assertions included.
         detail = str(error)[:200] or type(error).__name__
         raise InputError(

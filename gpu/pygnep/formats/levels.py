@@ -5,7 +5,7 @@ several outputs share then leaves out what is off. A key that ends in an element
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ase.data import chemical_symbols
@@ -21,14 +21,17 @@ VDW_PARAMETER = "vdw_parameter_"
 
 # Levels that were stored before these were told apart lack them, whether they were on or off.
 _REFINEMENTS = ("method", "spin", "hubbard", "exact_exchange", "vdw", "xc")
+SURROUNDINGS = ("charge", "field", "solvent")
+"""The keys for what acts on the atoms besides each other. A neutral cell that is left alone has none of them."""
 
 
 def is_refinement(key: str) -> bool:
-    return key.startswith(_REFINEMENTS)
+    return key.startswith(_REFINEMENTS) or key in SURROUNDINGS
 
 
 def without_refinements(level: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in level.items() if not is_refinement(key)}
+    """The surroundings stay: a level that did not record them is taken to have none."""
+    return {key: value for key, value in level.items() if not key.startswith(_REFINEMENTS)}
 
 
 def without_defaults(level: Level) -> Level:
@@ -61,6 +64,24 @@ def hubbard_keys(treatments: Iterable[tuple[str, str]]) -> Level:
     for symbol, treatment in treatments:
         by_element.setdefault(symbol, set()).add(treatment)
     return {f"hubbard_{symbol}": " or ".join(sorted(found)) for symbol, found in by_element.items()}
+
+
+def net_charge(electrons: float, valences: Sequence[float] = (), counts: Sequence[int] = ()) -> str | float:
+    """In elementary charges. A valence such as 0.33, of hydrogen that caps a surface, is printed rounded."""
+    pairs = list(zip(valences, counts, strict=True))
+    charge = sum(valence * count for valence, count in pairs) - electrons
+    rounding = sum(0.005 * count for valence, count in pairs if valence % 0.25)
+    return round(charge, 3) if abs(charge) > 5e-4 + rounding else OFF
+
+
+def applied_field(components: Iterable[float], description: str) -> str:
+    """``description`` gives the unit, and the direction if there is only one component."""
+    values = [value + 0.0 for value in components]
+    return f"{' '.join(f'{value:.4g}' for value in values)} {description}".strip() if any(values) else OFF
+
+
+def any_of(*effects: str) -> str:
+    return ", ".join(effect for effect in effects if effect != OFF) or OFF
 
 
 def moment_info(total: float | None, absolute: float | None) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The ``.cfg`` files of MLIP, the program for moment tensor potentials. They are in eV and angstrom."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,9 +94,7 @@ def _frame(block: list[str], origin: str, options: ReadOptions, reading: Reading
             f"{origin}: '{unread.pop()}' was not read, since programs disagree on its sign. If it is the virial in eV, "
             "positive under compression, rename it PlusStress.",
         )
-    if "mtp" in features.get("EFS_by", "").lower():
-        reading.notice("cfg_model", f"{origin}: its labels are those of a potential (EFS_by), not of a DFT code.")
-    return Frame(
+    frame = Frame(
         numbers_of_types(columns["type"], options, 0, origin),
         positions,
         cell,
@@ -106,6 +105,14 @@ def _frame(block: list[str], origin: str, options: ReadOptions, reading: Reading
         info=features,
         origin=origin,
     )
+    if "mtp" not in features.get("EFS_by", "").lower():
+        return frame
+    reading.notice(
+        "cfg_model",
+        f"{origin}: its labels are a potential's, not reference labels, and were not read. To train on them all the "
+        "same, remove the lines 'Feature EFS_by'.",
+    )
+    return replace(frame, energy=None, forces=None, virial=None, origin=f"{origin}, whose model labels are not read")
 
 
 def _virial(words: list[str], origin: str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """GPUMD's ``nep.txt``: nep3, nep4 and nep5 are read, and nep4, which every program reads, is written."""
 
-import logging
 import math
 import re
 from collections.abc import Callable, Collection
@@ -178,8 +177,8 @@ class _Lines:
             raise self.error(
                 f"the header calls for {count} numbers, but {len(numbers)} follow. Copy the whole nep.txt again."
             )
-        if self._open_end and (doubt := check_last_number(self._open_end, f"{self.source}, line {self._number}")):
-            logging.getLogger("pygnep").warning(doubt)
+        if self._open_end:
+            check_last_number(self._open_end, f"{self.source}, line {self._number}")
         return np.array(numbers)
 
     def _finite(self, word: str, convert: Callable[[str], Any]) -> Any:

@@ -54,7 +54,8 @@ def read_source(path: str | Path, options: ReadOptions | None = None) -> Reading
     if found is None:
         raise InputError(
             f"{path}: the format is not recognised. Give a folder of DFT runs or of DeePMD data, or a file of one of "
-            f"these formats: {', '.join(each.name for each in FORMATS)}."
+            f"these formats: {', '.join(each.name for each in FORMATS)}. 'ase convert' turns many others into "
+            "extended XYZ."
         )
     reading = found.read(path, options)
     if UNREADABLE in head:

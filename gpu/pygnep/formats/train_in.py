@@ -43,8 +43,6 @@ def read_train_in(path: Path, options: ReadOptions) -> Reading:
         else:
             if lines.next_filled():
                 raise InputError(f"{path}, line {lines.number}: more follows its {count} frames. Correct the count.")
-    if lines.doubt:
-        reading.notice("last_number", lines.doubt)
     return reading.note_unchecked(path)
 
 
@@ -78,7 +76,7 @@ def _frame(lines: Lines, count: int, has_virial: bool, weight: float, place: str
     text = " ".join(word for atom in atoms for word in atom[1:])
     values = numbers_of("the atoms' lines", text, (6 * count,), origin).reshape(count, 6)
     if lines.open_end:
-        lines.doubt = check_last_number([word for atom in atoms for word in atom[4:]], origin, forces=True)
+        check_last_number([word for atom in atoms for word in atom[4:]], origin, forces=True)
     numbers = numbers_of_types((atom[0] for atom in atoms), options, 0, f"{origin}, in GPUMD's old format")
     virial = labels[1:][SIX_COMPONENTS["vasp"]].reshape(3, 3) if has_virial else None
     return Frame(

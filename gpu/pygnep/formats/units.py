@@ -30,6 +30,8 @@ _PRESSURES = {
     "bar": GPA / 1e4,
     "atm": GPA * 1.01325e-4,
 }
+LAMMPS_UNITS = {"metal": ("eV", "A", "bar"), "real": ("kcal/mol", "A", "atm"), "electron": ("Hartree", "bohr", "Pa")}
+"""Of energy, length and pressure."""
 _POWER_OF_LENGTH = {"forces": 1, "stress": 3}
 _SYSTEMS = {"metal|ase": ("eV", "A"), "real": ("kcal/mol", "A"), "au|atomic|atomicunits?": ("Ha", "bohr")}
 _QUANTITIES = {

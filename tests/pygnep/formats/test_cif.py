@@ -75,15 +75,23 @@ def test_the_number_does_not_override_the_setting(read):
     assert [0.62, 0.29, 0.83] in frame.to_atoms().get_scaled_positions().round(6).tolist()
 
 
-def test_an_origin_that_nothing_settles_gets_a_notice(read):
-    assert "could be Fd-3m:2" in read(cif("F d -3 m", ["Si Si 0 0 0 1"])).remarks()[0]
+@pytest.mark.parametrize("place", ["0 0 0", ".125 .125 .125"])
+def test_an_origin_that_would_squeeze_the_atoms_is_not_taken(read, place):
+    reading = read(cif("F d -3 m", [f"Si Si {place} 1"], (5.43, 5.43, 5.43, 90, 90, 90)))
+    assert (len(reading.frames[0]), reading.remarks()) == (8, [])
+
+
+def test_an_origin_that_nothing_settles_is_refused(read):
+    sites, cell = ["Si Si 0 0 0 1"], (9, 9, 9, 90, 90, 90)
+    assert "could be Fd-3m:1 or Fd-3m:2" in refusal(read, cif("F d -3 m", sites, cell))
+    assert [len(read(cif(f"Fd-3m:{origin}", sites, cell)).frames[0]) for origin in (1, 2)] == [8, 16]
 
 
 @pytest.mark.parametrize(
     ("site", "symbol"),
     [
         *(("X1 Fe2.5+", "Fe"), ("X1 O-2", "O"), ("X1 FE", "Fe"), ("D1 D1+", "H"), ("X1 Si0+", "Si")),
-        *(("Wat1 ?", "O"), ("SiT1 ?", "Si"), ("C1A ?", "C"), ("ZN1 ?", "Zn")),
+        *(("Oh1 ?", "O"), ("SiT1 ?", "Si"), ("C1A ?", "C"), ("ZN1 ?", "Zn")),
     ],
 )
 def test_spellings_of_a_site(read, site, symbol):
@@ -114,13 +122,74 @@ def test_disorder_in_any_spelling(read, sites, extra):
     ],
 )
 def test_what_the_file_states_is_checked(read, extra, problem):
-    assert problem in read(cif("P 21/c", GENERAL, MONOCLINIC, extra)).remarks()[0]
+    assert problem in refusal(read, cif("P 21/c", GENERAL, MONOCLINIC, extra))
     assert problem in refusal(read, cif("P 1 21/n 1", GENERAL, MONOCLINIC, extra))
 
 
-def test_missing_hydrogen_and_a_wrong_z_get_a_notice(read):
-    assert "formula is Cl H Na" in read(cif("Fm-3m", extra="_chemical_formula_sum 'Cl H Na'")).remarks()[0]
-    assert "Z = 2" in read(cif("Fm-3m", extra="_chemical_formula_sum NaCl\n_cell_formula_units_Z 2")).remarks()[0]
+BRUCITE = ["Mg1 Mg 0 0 0 1", "O1 O 0.3333 0.6667 0.22 1", "H1 H 0.3333 0.6667 0.42 1"]
+
+
+def brucite(extra, sites=BRUCITE):
+    return cif("P -3 m 1", sites, (3.15, 3.15, 4.77, 90, 90, 120), extra)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        *(f"_chemical_formula_sum '{formula}'" for formula in ("H2 Mg O2", "Mg (O H)2", "Mg(OD)2", "H2 MG O2")),
+        "_chemical_formula_sum 'H4 Mg2 O4'",
+        "_chemical_formula_sum 'H0.4 Mg0.2 O0.4'",
+        "_chemical_formula_sum 'H2 Mg O2'\n_cell_formula_units_Z 1",
+        "_chemical_formula_moiety 'Mg 2+, 2(H O -)'",
+        "_chemical_formula_structural 'Mg (O H)2'",
+    ],
+)
+def test_a_crystal_needs_the_hydrogen_that_it_states(read, extra):
+    reading = read(brucite(extra))
+    assert (sorted(reading.frames[0].symbols), reading.remarks()) == (["H", "H", "Mg", "O", "O"], [])
+    assert "lacks hydrogen" in refusal(read, brucite(extra, BRUCITE[:2]))
+
+
+def test_other_signs_of_missing_hydrogen(read):
+    for label in ("Wat1", "OW", "O-H1", "OH2"):
+        assert "water or hydroxide" in refusal(read, brucite("", [BRUCITE[0], BRUCITE[1].replace("O1", label)]))
+    text = brucite("", [f"{BRUCITE[0]} 0", f"{BRUCITE[1]} 1"])
+    text = edited("_occupancy\n", "_occupancy\n_atom_site_attached_hydrogens\n", text=text)
+    assert "O1 has 1 attached" in refusal(read, text)
+    assert len(read(edited("1 1\n", "1 0\n", text=text.replace("0.22 1", "0.221 1"))).frames[0]) == 3
+    assert "lacks hydrogen" in refusal(read, brucite("_chemical_formula_sum 'H3 Mg O2'"))
+    assert "its formula is Mg O2" in refusal(read, brucite("_chemical_formula_sum 'Mg O2'"))
+
+
+def test_z_shows_a_lost_space_group(read):
+    stated = "_chemical_formula_sum 'Cl Na'\n_cell_formula_units_Z 4"
+    assert "2 atoms, but its formula and Z = 4 give 8" in refusal(read, cif("P 1", extra=stated))
+    wrong = stated.replace("Z 4", "Z 2")
+    assert "Z = 2" in refusal(read, cif("Fm-3m", extra=wrong))
+    assert len(read(cif("Fm-3m", extra=f"{wrong}\n_exptl_crystal_density_diffrn 2.21")).frames[0]) == 8
+
+
+@pytest.mark.parametrize("formula", ["Cu0.75 Au0.25", "Cu0.8 Au0.2", "CU3 AU", "Auricupride", "Cu~3~Au", "?"])
+def test_a_formula_that_is_rounded_or_not_understood_refuses_nothing(read, formula):
+    sites = ["Au1 Au 0 0 0 1", "Cu1 Cu 0 .5 .5 1"]
+    assert len(read(cif("Pm-3m", sites, extra=f"_chemical_formula_sum '{formula}'")).frames[0]) == 4
+
+
+def test_multiplicities_may_be_the_order_of_the_site_symmetry(read):
+    def with_counts(count):
+        text = cif("Fm-3m", [f"{site} {count}" for site in SALT])
+        return edited("_occupancy\n", "_occupancy\n_atom_site_symmetry_multiplicity\n", text=text)
+
+    assert [len(read(with_counts(count)).frames[0]) for count in (4, 48)] == [8, 8]
+    assert "gives 4 atoms, but states 8" in refusal(read, with_counts(8))
+
+
+def test_a_block_of_placeholders_spares_the_others(read):
+    empty = cif("?", ["? ? ? ? ? ?"], "??????")
+    reading = read(empty + cif("Fm-3m") + cif("P 1", [". . . . . ."]))
+    assert (list(map(len, reading.frames)), reading.remarks()) == ([8], [])
+    assert "have no coordinates" in read(cif("P 1", ["Na1 Na ? ? ? 1"]) + cif("Fm-3m")).remarks()[0]
+    assert "lists no atomic positions" in refusal(read, empty)
 
 
 def test_several_blocks(read):

@@ -13,7 +13,9 @@ from click.testing import CliRunner
 from pygnep.cli import main
 from tests.conftest import SHARED_DATA
 
-CASES = sorted(path.parent.name for path in SHARED_DATA.glob("field-cases/*/expected.json"))
+CASES = sorted(
+    path.parent.relative_to(SHARED_DATA).as_posix() for path in SHARED_DATA.glob("field-cases*/*/expected.json")
+)
 VALUES = {"frames", "atoms", "symbols", "energy", "first_force", "first_position", "cell"}
 
 
@@ -43,12 +45,12 @@ def assert_values(images, expected):
 
 
 def test_no_case_is_missing(shared_data):
-    assert len(CASES) >= 34
+    assert len(CASES) >= 34 + 17
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_field_case(shared_data, tmp_path, monkeypatch, case):
-    folder = shutil.copytree(shared_data / "field-cases" / case, tmp_path / case, copy_function=shutil.copyfile)
+    folder = shutil.copytree(shared_data / case, tmp_path / case, copy_function=shutil.copyfile)
     folder.chmod(0o755)
     expected, out = json.loads((folder / "expected.json").read_text()), tmp_path / "out.xyz"
     assert expected.keys() <= VALUES | {"command", "says", "may_refuse"}

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from pygnep.formats.extxyz.files import format_extxyz, parse_extxyz
 from pygnep.formats.readers import read_source
@@ -104,3 +105,32 @@ def test_a_label_that_an_option_names_has_the_unit_of_its_own_key(tmp_path):
     (frame,) = read_source(tmp_path / "a.xyz", ReadOptions(energy_key="pbe", forces_key="pbe_f")).frames
     assert (frame.energy, frame.forces[0, 0]) == pytest.approx((-12.5 * units.Ha, 0.5 * units.Ha / units.Bohr))
     assert frame.info == {}
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "a.traj", "a.db", "a.json"])
+def test_the_free_energy_is_the_label(tmp_path, name):
+    images = [bulk("Cu", cubic=True) for _ in range(9)]
+    for index, atoms in enumerate(images):
+        atoms.calc = SinglePointCalculator(atoms, energy=-index, free_energy=-index - 0.25, forces=np.zeros((4, 3)))
+    ase.io.write(tmp_path / name, images)
+    reading = read_source(tmp_path / name)
+    assert ([frame.energy for frame in reading.frames], reading.remarks()) == ([-i - 0.25 for i in range(9)], [])
+    assert read_source(tmp_path / name, ReadOptions(energy_key="energy")).frames[8].energy == -8
+
+
+def test_a_free_energy_of_another_calculation_is_refused():
+    assert parse_extxyz(edited("energy=", "REF_free_energy=-12.6 REF_energy=") * 9, "a")[8].energy == -12.6
+    for keys in ("free_energy={} REF_energy=", "free_energy={} energy="):
+        same, other = (edited("energy=", keys.format(free)) for free in (-12.5, -12.6 if "REF" in keys else -30))
+        assert "frame 9 (line 41): " in refusal(parse_extxyz, same * 8 + other, "a")
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "a.traj"])
+def test_the_force_on_a_lone_atom_is_zero(tmp_path, name):
+    images = [*(bulk("Cu") for _ in range(9)), bulk("Cu", cubic=True)]
+    for atoms in images:
+        atoms.calc = SinglePointCalculator(atoms, energy=-1.0)
+    ase.io.write(tmp_path / name, [*images, bulk("Cu")])
+    *lone, crystal, unlabelled = read_source(tmp_path / name).frames
+    assert [frame.forces.tolist() for frame in lone] == [[[0, 0, 0]]] * 9
+    assert crystal.forces is unlabelled.forces is None

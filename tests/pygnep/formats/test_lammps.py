@@ -6,7 +6,7 @@ from ase.build import bulk
 
 from pygnep.formats.readers import read_source
 from pygnep.formats.reading import ReadOptions
-from tests.pygnep.formats.samples import edited, refusal
+from tests.pygnep.formats.samples import assert_same_frames, edited, refusal
 
 DUMP = """ITEM: UNITS
 real
@@ -93,3 +93,68 @@ def test_real_files(shared_data):
     shifted = read_source(folder / "shift_origin.dump", options).frames[1]
     assert (shifted.positions[1].tolist(), shifted.forces[0, 0]) == ([4, 2.5, 1.5], -1.04083e-17)
     assert "--elements" in refusal(read_source, folder / "conf.waterion.lmp")
+
+
+DATA = """LAMMPS data file via write_data, units = metal
+
+2 atoms
+2 atom types
+1 bonds
+1 bond types
+
+0 4 xlo xhi
+0 5 ylo yhi
+0 6 zlo zhi
+
+Atom Type Labels
+
+1 OW
+2 Ho
+
+Bond Type Labels
+
+1 OW-Ho
+
+Masses
+
+OW 15.999
+Ho 1.008
+
+Atoms # full
+
+2 1 Ho 0.4 1.5 1 1
+1 1 OW -0.4 0.5 1 1
+
+Bonds
+
+1 OW-Ho 1 2
+"""
+
+
+def test_a_data_file_with_type_labels(read):
+    (frame,) = read(DATA).frames
+    assert (frame.symbols, frame.positions[:, 0].tolist()) == (["O", "H"], [0.5, 1.5])
+    bare = edited("Masses\n\nOW 15.999\nHo 1.008\n", "", "Ho", "H1", text=DATA)
+    assert "--elements" in refusal(read, bare)
+    assert read(bare, elements="OW=O").frames[0].symbols == read(bare, elements="O,H").frames[0].symbols == ["O", "H"]
+
+
+@pytest.mark.parametrize("column", ["typelabel", "type"])
+def test_a_dump_with_type_labels(read, column):
+    text = edited("id type mass", f"id {column} q", "2 2 15", "2 O_w 15", "1 1 28", "1 Si 28", text=DUMP)
+    assert read(text).frames[0].symbols == ["Si", "O"]
+    assert "--elements OW=O" in refusal(read, text.replace("O_w", "OW"))
+    assert read(text.replace("O_w", "OW"), elements="OW=O").frames[0].symbols == ["Si", "O"]
+
+
+def test_a_dump_without_types_says_what_to_add(read):
+    assert "Dump the column element" in refusal(read, edited("type mass", "mol q", text=DUMP))
+
+
+def test_a_list_of_elements_in_another_order_is_refused(read):
+    assert "insist with --elements 1=O,2=Si" in refusal(lambda: read(DUMP, elements="O,Si"))
+    assert read(DUMP, elements="1=O,2=Si").frames[0].symbols == ["O", "Si"]
+
+
+def test_a_dump_needs_no_last_line_end(read):
+    assert_same_frames(read(DUMP.rstrip()).frames, read(DUMP).frames)

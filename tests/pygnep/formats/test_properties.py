@@ -105,10 +105,15 @@ def test_frames_come_back_whatever_the_spacing(saved, write, written, random):
 
 
 @each_format
-@pytest.mark.parametrize("form", [repr, "{:.8f}".format, "{:.6e}".format], ids=["shortest", "fixed", "exponent"])
+@pytest.mark.parametrize(
+    ("form", "unseen"),
+    [(repr, 1e-10), ("{:.8f}".format, 1e-7), ("{:.6e}".format, 0)],
+    ids=["shortest", "fixed", "exponent"],
+)
 @seeded(3)
 @given(some_frames, st.randoms(use_true_random=True))
-def test_a_cut_never_gives_other_numbers(saved, write, form, written, random):
+def test_a_cut_never_gives_other_numbers(saved, write, form, unseen, written, random):
+    """``unseen`` is the worth of last digits that a whole file could lack too, as zeros that were not written."""
     text = write(written, form)
     whole = read_frames(saved(text))
     for end in [*random.sample(range(len(text)), 25), *range(len(text) - 25, len(text))]:
@@ -116,16 +121,16 @@ def test_a_cut_never_gives_other_numbers(saved, write, form, written, random):
             reading = read_source(saved(text[:end]))
         except InputError:
             continue
-        assert_same_frames(reading.frames, whole[: len(reading.frames)], tolerance=0)
+        assert_same_frames(reading.frames, whole[: len(reading.frames)], tolerance=unseen)
         if len(reading.frames) < len(whole) and not reading.rejected:
             # A file cut between two frames is a whole file, unless its format has a count of frames.
             assert text[:end].strip() == write(written[: len(reading.frames)], form).strip()
 
 
-def test_a_typed_file_needs_no_last_line_end_but_gets_a_notice(saved):
+def test_a_typed_file_needs_no_last_line_end(saved):
     reading = read_source(saved(CLEAN.rstrip()))
     assert_same_frames(reading.frames, parse_extxyz(CLEAN, "clean"))
-    assert "-0.0015, is whole" in reading.remarks()[0]
+    assert reading.remarks() == []
     for end in range(2, 7):
         with pytest.raises(InputError, match="truncated within the number"):
             read_frames(saved(CLEAN[:-end]))

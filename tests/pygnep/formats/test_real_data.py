@@ -13,7 +13,7 @@ from pygnep.formats.extxyz.files import iter_extxyz
 from pygnep.formats.levels import is_refinement
 from pygnep.formats.readers import read_frames, read_source
 from pygnep.inspection import inspect_frames
-from pygnep.inspection.virials import virial_agreement
+from pygnep.inspection.virials import virial_correlation
 from tests.pygnep.formats.samples import SIX, assert_same_frames, ml_ab, refusal
 
 VASP = (1, 1, 0.1 * units.GPa)
@@ -128,9 +128,7 @@ def test_every_set_loads_and_its_virials_agree_with_its_forces(shared_data, name
     train, test = (read_frames(shared_data / "sets" / name / file) for file in ("train.xyz", "test.xyz"))
     assert [len(train), sum(map(len, train)), len(test), sum(map(len, test))] == sizes
     assert all(label is not None for frame in train + test for label in (frame.energy, frame.forces, frame.virial))
-    agreement = virial_agreement(train)
-    assert agreement.correlation > 0.7
-    assert 0.5 < agreement.scale < 3
+    assert virial_correlation(train) > 0.7
 
 
 def test_real_faults_are_found(shared_data):

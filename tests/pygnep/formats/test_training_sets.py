@@ -128,3 +128,24 @@ def test_deepmd_folders_that_cannot_be_trusted(tmp_path, system, monkeypatch):
     assert "Python objects" in refusal(read_source, tmp_path)
     monkeypatch.setitem(sys.modules, "dpdata", None)
     assert "aiida-gnep[dpdata]" in refusal(read_source, tmp_path)
+
+
+def test_the_labels_of_a_potential_in_a_cfg_are_not_read(read):
+    reading = read(edited("VASP", "MultiMTP", text=CFG))
+    assert reading.frames[0].energy is reading.frames[0].forces is None
+    assert "EFS_by" in reading.remarks()[0]
+
+
+def test_deepmd_kinds_and_a_cut_raw_file(tmp_path):
+    files = {"type": "0 2 1", "box": "4 0 0 0 4 0 0 0 4", "coord": " ".join(f"{x / 3:.18e}" for x in range(9))}
+    for name, text in files.items():
+        (tmp_path / f"{name}.raw").write_text(text)
+
+    def symbols(names, elements=None):
+        (tmp_path / "type_map.raw").write_text(names.replace(" ", "\n"))
+        return read_frames(tmp_path, ReadOptions(elements=elements))[0].symbols
+
+    assert symbols("Fe1 O Fe_down") == symbols("A B C", "Fe,O,Fe") == symbols("A O B", "A=Fe,B=Fe") == ["Fe", "Fe", "O"]
+    assert "atom type A, OW is" in refusal(symbols, "A OW Fe")
+    (tmp_path / "coord.raw").write_text(files["coord"][:-4])
+    assert "truncated within the number" in refusal(symbols, "Fe O Fe")

@@ -130,9 +130,11 @@ def test_a_damaged_step_is_left_out_alone(read, write, old, new, cause):
     assert cause in str(reading.rejected[0])
 
 
-def test_forces_that_contradict_the_drift_get_a_notice(read):
+def test_forces_that_contradict_the_drift_are_left_out(read):
     assert not read(outcar(STEPS)).remarks()
-    assert "total drift" in read(edited("-0.500000", " 0.500000", text=outcar(STEPS))).remarks()[0]
+    reading = read(outcar(STEPS).replace("-0.500000", " 0.500000", 1))
+    assert_same_frames(reading.frames, STEPS[1:], tolerance=1e-5)
+    assert "total drift" in reading.remarks()[0]
 
 
 def test_nul_bytes_in_text_do_no_harm(read):
@@ -379,7 +381,38 @@ def test_the_outcar_stands_in_for_a_vasprun_with_one_damaged_number(tmp_path):
     assert "OUTCAR was read instead" in reading.remarks()[0]
 
 
-def test_forces_that_differ_between_the_two_files_get_a_notice(tmp_path):
+def test_forces_that_differ_between_the_two_files_are_left_out(tmp_path):
     (tmp_path / "OUTCAR").write_text(outcar(STEPS))
     (tmp_path / "vasprun.xml").write_text(vasprun([*STEPS[:2], replace(STEPS[2], forces=STEPS[2].forces / 2)]))
-    assert "but other forces" in read_source(tmp_path).remarks()[0]
+    reading = read_source(tmp_path)
+    assert_same_frames(reading.frames, STEPS[:2], tolerance=1e-5)
+    assert "but other forces" in reading.remarks()[0]
+
+
+def with_tags(write, **tags):
+    """Of two Si and one O, whose potentials hold 14 electrons."""
+    if write is outcar:
+        return outcar(STEPS, settings="".join(f" {k} = {v}\n" for k, v in {"ZVAL": "4.00 6.00", **tags}.items()))
+    text = vasprun(STEPS, settings="".join(f'<i name="{tag}">{value}</i>' for tag, value in tags.items()))
+    return edited("<c>1</c><c>PAW_PBE Si", "<c>4</c><c>PAW_PBE Si", "<c>1</c><c>PAW", "<c>6</c><c>PAW", text=text)
+
+
+@pytest.mark.parametrize("write", [outcar, vasprun])
+@pytest.mark.parametrize(
+    ("tags", "expected"),
+    [
+        ({"NELECT": 14.0, "EFIELD": 0.0, "IDIPOL": 3}, {}),
+        ({"NELECT": 15.0}, {"charge": -1}),
+        ({"NELECT": 13.9}, {"charge": 0.1}),
+        ({"EFIELD": 0.2, "IDIPOL": 3}, {"field": "0.2 V/A along axis 3"}),
+        ({"EFIELD_PEAD": "0 0 0.01"}, {"field": "0 0 0.01 V/A"}),
+        ({"EFIELD_PEAD": "0.01 0.01 0.01", "LCALCEPS": "T"}, {}),
+        ({"LSOL": "T"}, {"solvent": "yes"}),
+    ],
+)
+def test_charge_field_and_solvent_are_part_of_the_level(read, write, tags, expected):
+    assert read(with_tags(write, **tags)).level_of_theory() == read(write(STEPS)).level_of_theory() | expected
+
+
+def test_rounded_valences_are_no_charge(read):
+    assert "charge" not in read(with_tags(outcar, ZVAL="0.33 6.00", NELECT=6.6666)).level_of_theory()

@@ -152,6 +152,7 @@ def test_an_xdatcar_is_whole_under_any_name(tmp_path, name):
     assert_same_frames(read_source(tmp_path / name).frames, MOVING, tolerance=1e-6)
 
 
-def test_joined_poscars_get_a_notice(tmp_path):
-    (tmp_path / "POSCAR").write_text(xdatcar(MOVING, variable_cell=True, separator="Direct"))
-    assert "more structures follow" in read_source(tmp_path / "POSCAR").remarks()[0]
+@pytest.mark.parametrize("between", ["", "\n" + " 0.0 0.0 0.0\n" * 3])
+def test_joined_poscars_give_a_frame_each(tmp_path, between):
+    (tmp_path / "POSCAR").write_text("".join(xdatcar([frame], separator="Direct") + between for frame in MOVING))
+    assert_same_frames(read_source(tmp_path / "POSCAR").frames, MOVING, tolerance=1e-6)

@@ -20,6 +20,7 @@ _MIXTURE = re.compile(r"^[\d.]+ *[A-Z]|[A-Za-z]\d*\.\d|[A-Za-z][\d+-]*\s*[+,/]\s
 _SHARE = r"(?:\d*\.\d++|\d++)"
 _SHARES_FIRST = re.compile(rf"(?:{_SHARE} *+[A-Z][a-z]?+ *+[+,]? *+)+")
 _SHARES_LAST = re.compile(rf"(?:[A-Z][a-z]?+ *+{_SHARE} *+[+,]? *+)+")
+_COORDINATE = re.compile("_atom_site_(fract|cartn)_[xyz]")
 LEAST_FULL_OCCUPANCY = 0.99
 MOST_OCCUPANCY = 1.02
 """Rounded shares add up to a little more than 1."""
@@ -58,14 +59,14 @@ class Block:
 
     def formula(self) -> dict[str, float]:
         """Of one formula unit; empty if it is not stated or not understood."""
-        text = self.text("_chemical_formula_sum")
-        parts = re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", text)
-        if re.search(r"[^A-Za-z\d.\s]", text) or not all(symbol in _ELEMENT_OF for symbol, _ in parts):
-            return {}
-        formula: dict[str, float] = defaultdict(float)
-        for symbol, count in parts:
-            formula[_ELEMENT_OF[symbol]] += float(count or 1)
-        return {symbol: count for symbol, count in formula.items() if count}
+        return {symbol: count for symbol, (count, _) in parse_formula(self.text("_chemical_formula_sum")).items()}
+
+    def unknown_positions(self) -> bool:
+        """Whether its coordinates are all placeholders."""
+        texts = {text for tag, column in self.tags.items() if _COORDINATE.fullmatch(tag) for text in column}
+        return texts <= {"?", "."} and (
+            "." not in texts or not self.column("_atom_site_label", "_atom_site_type_symbol")
+        )
 
     def disorder(self, problem: str, orderable: bool = True) -> InputError:
         """``orderable`` says that the file gives each element's share of the site."""
@@ -78,6 +79,29 @@ class Block:
         return InputError(
             f"{self.origin}: a site is partly occupied ({problem}), so the structure is disordered. {cure}"
         )
+
+
+def parse_formula(text: str) -> dict[str, tuple[float, float]]:
+    """Each element's count, and how far rounding may have moved it. Empty if the text is not understood."""
+    # Old files write symbols in capitals, each as a word of its own. Without spaces, CO could be two things.
+    spelt = re.sub(r"\b[A-Z]{2}(?![A-Za-z])", lambda m: m[0].title() if m[0].title() in _ELEMENT_OF else m[0], text)
+    if text.isupper() and spelt != text:
+        text = spelt if " " in text.strip() else ""
+    if not re.fullmatch(rf"(?:\s|[(\[]|(?:[A-Z][a-z]?+|[)\]]){_SHARE}?+)++", text):
+        return {}
+    groups: list[dict[str, np.ndarray]] = [defaultdict(lambda: np.zeros(2))]
+    for token, digits in re.findall(rf"([(\[]|[)\]]|[A-Z][a-z]?)({_SHARE})?", text):
+        count, rounding = float(digits or 1), 0.5 * 10.0 ** -len(digits.partition(".")[2]) if "." in digits else 0
+        if token in "([":
+            groups.append(defaultdict(lambda: np.zeros(2)))
+        elif token in ")]" and groups[1:]:
+            for symbol, (inner, error) in groups.pop().items():
+                groups[-1][symbol] += count * inner, count * error + rounding * inner
+        elif token in _ELEMENT_OF:
+            groups[-1][_ELEMENT_OF[token]] += count, rounding
+        else:
+            return {}
+    return {} if groups[1:] else {symbol: (float(n), float(error)) for symbol, (n, error) in groups[0].items() if n}
 
 
 def measured(text: str) -> float:
@@ -187,7 +211,7 @@ def _occupancy(text: str) -> float | None:
 
 def _element(name: str, block: Block, is_symbol: bool) -> str:
     letters = "".join(re.findall("[A-Za-z]+", name)[:1])
-    if letters.lower() in ("wat", "ow", "oh"):
+    if letters.lower() in ("wat", "ow", "oh") or (is_symbol and name == "H2O"):
         return "O"
     if is_symbol and re.match(r"[A-Z]{2}\d*$", name) and letters.capitalize() in chemical_symbols[100:]:
         raise InputError(f"{block.origin}: the site {quoted(name)} is a group of atoms. Give each atom its own site.")

@@ -1,4 +1,4 @@
-"""Structures from a CIF, checked against the formula, multiplicities and volume that it states."""
+"""Structures from a CIF, which must agree with what it states of them."""
 
 import io
 import re
@@ -8,20 +8,32 @@ from pathlib import Path
 
 import numpy as np
 from ase.cell import Cell
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
+from vesin import NeighborList
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
+from pygnep.formats.cif.agreement import (
+    formula_problem,
+    has_fractional_formula,
+    has_stated_size,
+    hydrogen_problem,
+    require_agreement,
+    size_problem,
+)
 from pygnep.formats.cif.block import MOST_OCCUPANCY, Block, Site, parsed_blocks, sites_of
-from pygnep.formats.cif.ordering import SAME_ATOM, Average, amounts_in, ordered_cells
-from pygnep.formats.cif.symmetry import Operations, listed_operations, named_operations
+from pygnep.formats.cif.ordering import SAME_ATOM, Average, ordered_cells
+from pygnep.formats.cif.symmetry import LISTED, Operations, listed_operations, named_operations
 from pygnep.formats.moments import starting_moments
-from pygnep.formats.reading import Reading, ReadOptions
+from pygnep.formats.reading import Reading, ReadOptions, UnusableError
 from pygnep.formats.text import read_text
 from pygnep.frames import Frame
 
 _SPLIT_SITE = 0.5
 """In angstrom. Two places that are closer cannot both have an atom."""
+_NEAR = 4.0
+_BONDED, _SQUEEZED = 1.05, 0.88
+"""Of the sum of two covalent radii, and of the closest contact in the roomiest setting."""
 _CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
 
 
@@ -31,8 +43,12 @@ def read_cif(path: Path, options: ReadOptions | None = None) -> Reading:
     head, *blocks = re.split(r"^[ \t]*(?=data_)", text, flags=re.MULTILINE | re.IGNORECASE)
     for part in blocks or [f"data_\n{head}"]:
         if re.search(r"_atom_site[_.](fract|cartn)_x", part, re.IGNORECASE):
-            origin = f"{path}, frame {len(reading.frames) + 1}"
-            reading.frames += map(check_frame, _read_block(part.rstrip() + "\n", origin, options, reading))
+            origin, whole = f"{path}, frame {len(reading.frames) + 1}", part.rstrip() + "\n"
+            block = next(parsed_blocks(whole, origin), None)
+            if not (block and block.unknown_positions()):
+                reading.frames += map(check_frame, _read_block(whole, origin, options, reading))
+            elif block.column("_atom_site_label", "_atom_site_type_symbol"):
+                reading.rejected.append(UnusableError(f"{path}, {part.split()[0]}: its atoms have no coordinates."))
     if not reading.frames:
         raise InputError(f"{path}: this CIF lists no atomic positions. Download the entry with its coordinates.")
     return reading
@@ -75,7 +91,9 @@ def _structure(block: Block, from_ase: Frame | None, reading: Reading) -> Frame:
             )
         numbers = np.array([atomic_numbers[site.symbol] for site in sites])
         molecule = np.array([site.fractions for site in sites])
-        return Frame(numbers, molecule, np.zeros((3, 3)), np.zeros(3, bool), origin=block.origin)
+        frame = Frame(numbers, molecule, np.zeros((3, 3)), np.zeros(3, bool), origin=block.origin)
+        require_agreement(block, frame, formula_problem(block, frame))
+        return frame
     if None in parameters:
         raise ValueError(f"_cell_{_CELL_TAGS[parameters.index(None)]} is missing or no number.")
     try:
@@ -89,23 +107,17 @@ def _structure(block: Block, from_ase: Frame | None, reading: Reading) -> Frame:
 
     if any(site.occupancy < 1 for site in sites):
         from_ase = None  # It keeps the main element of each site.
-    frame, problem = _best_setting(block, sites, cell, from_ase, reading)
+    frame, problem = _best_setting(block, sites, cell, from_ase)
     moments = None if frame.moments is None else starting_moments([("magmoms", frame.moments)], block.origin, reading)
     order = _order_in(frame, from_ase)
-    stated = block.number("_cell_volume")
-    if stated and abs(stated / frame.volume - 1) > 0.01:
-        problem = f"its cell has a volume of {frame.volume:.5g} A^3, but it states {stated:g}"
-    if problem and order is None:
-        raise InputError(f"{block.origin}: {problem}. Check its cell, sites and space group.")
-    if problem := problem or _lesser_problem(block, frame):
-        reading.notice(f"cif_{len(reading.frames)}", f"{block.origin}: {problem}. Check the structure before using it.")
+    require_agreement(block, frame, problem)
     if from_ase and order is not None:
         return replace(from_ase, moments=None if moments is None else moments[order])
     return replace(frame, moments=moments)
 
 
 def _best_setting(
-    block: Block, sites: list[Site], cell: np.ndarray, from_ase: Frame | None, reading: Reading
+    block: Block, sites: list[Site], cell: np.ndarray, from_ase: Frame | None
 ) -> tuple[Frame, str | None]:
     """The structure that agrees best with what the file states, and what still disagrees."""
     listed = listed_operations(block)
@@ -123,19 +135,58 @@ def _best_setting(
 
     def rank(candidate: tuple[Frame, str | None]) -> tuple[bool, bool, bool]:
         frame, problem = candidate
-        return "overlap" in (problem or ""), bool(problem), bool(_lesser_problem(block, frame))
+        return (
+            "overlap" in (problem or ""),
+            bool(problem),
+            bool(hydrogen_problem(block, frame) or size_problem(block, frame)),
+        )
 
     best = [candidate for candidate in candidates if rank(candidate) == min(map(rank, candidates))]
+    best = _with_room_for_atoms(best)
     frame, problem = next((each for each in best if _order_in(each[0], from_ase) is not None), best[0])
-    if problem and ("overlap" in problem or (_has_fractional_formula(block) and not isinstance(frame, Average))):
+    if problem and ("overlap" in problem or (has_fractional_formula(block) and not isinstance(frame, Average))):
         raise block.disorder(problem, orderable=False)
-    if others := [other.info["setting"] for other, _ in best if _order_in(other, frame) is None]:
-        reading.notice(
-            f"cif_setting_{len(reading.frames)}",
-            f"{block.origin}: its symmetry was read as {frame.info['setting']}, but could be {', '.join(others[:3])}. "
-            "Check the structure, or list all operations in _space_group_symop_operation_xyz.",
-        )
+    if not problem:
+        _require_one_setting(block, frame, [other for other, _ in best], [other for other, _ in candidates])
     return replace(frame, info={}), problem
+
+
+def _require_one_setting(block: Block, frame: Frame, fitting: list[Frame], tried: list[Frame]) -> None:
+    """A symbol or number means the standard axes, unless those do not fit. There is no standard origin."""
+    name = frame.info["setting"]
+    standard = next((each for each in tried if each.info["setting"] != LISTED), None)
+    for other in fitting:
+        rival = other.info["setting"]
+        is_open = rival.partition(":")[0] == name.partition(":")[0] or standard not in fitting
+        if LISTED not in (name, rival) and is_open and _differ(frame, other):
+            raise InputError(
+                f"{block.origin}: its space group could be {name} or {rival}, which give different structures. "
+                "Write the right one as its symbol, or list the operations in _space_group_symop_operation_xyz."
+            )
+
+
+def _contacts(frame: Frame) -> np.ndarray:
+    """The distances between near atoms over the sums of their covalent radii, in order."""
+    search = NeighborList(cutoff=_NEAR, full_list=False)
+    first, second, distances = search.compute(frame.positions, frame.cell, True, "ijd")
+    radii = covalent_radii[frame.numbers]
+    return np.sort((distances / (radii[first] + radii[second]))[distances > SAME_ATOM])
+
+
+def _with_room_for_atoms(candidates: list[tuple[Frame, str | None]]) -> list[tuple[Frame, str | None]]:
+    """Without the settings that squeeze atoms together where another does not."""
+    if len(candidates) == 1:
+        return candidates
+    closest = [_contacts(frame).min(initial=_BONDED) for frame, _ in candidates]
+    return [each for each, ratio in zip(candidates, closest, strict=True) if ratio >= _SQUEEZED * max(closest)]
+
+
+def _differ(one: Frame, other: Frame) -> bool:
+    """By more than a shift or a turn."""
+    if one is other or len(one) != len(other):
+        return one is not other
+    contacts, others = _contacts(one), _contacts(other)
+    return contacts.shape != others.shape or not np.allclose(contacts, others, atol=1e-3)
 
 
 def _is_part_of(few: Operations, many: Operations) -> bool:
@@ -158,6 +209,7 @@ def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Ope
     turns = operations.rotations * (operations.time_signs * np.linalg.det(operations.rotations))[:, None, None]
     symbols: list[str] = []
     fractions, moments, shares, problem = np.empty((0, 3)), [], np.empty(0), None
+    miscount = None
     for site in sites:
         before = len(symbols)
         images = (operations.rotations @ site.fractions + operations.shifts) % 1
@@ -177,43 +229,26 @@ def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Ope
             fractions, shares = np.vstack([fractions, image]), np.append(shares, site.occupancy)
             symbols.append(site.symbol)
             moments.append(moment)
-        # Programs that write every atom with a multiplicity of 1 mean nothing by it.
-        if not problem and site.multiplicity not in (None, 1, len(symbols) - before) and len(symbols) > before:
-            problem = f"the site {site.label} gives {len(symbols) - before} atoms, but states {site.multiplicity}"
+        if not _fits_multiplicity(site, len(symbols) - before, operations, cell):
+            miscount = f"the site {site.label} gives {len(symbols) - before} atoms, but states {site.multiplicity}"
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     frame = Frame(numbers, fractions @ cell, cell, np.ones(3, bool), origin=block.origin)
     if any(site.occupancy < 1 for site in sites):
         frame = Average(**vars(frame), occupancies=shares)
     frame = replace(frame, info={"setting": operations.name}, moments=np.array(moments) if stated else None)
-    return frame, problem or _formula_problem(block, frame, with_hydrogen=False)
+    return frame, problem or formula_problem(block, frame) or (None if has_stated_size(block, frame) else miscount)
 
 
-def _formula_problem(block: Block, frame: Frame, with_hydrogen: bool) -> str | None:
-    """Compares proportions. X-ray structures often lack their hydrogen, which is a lesser problem."""
-    formula, counts = block.formula(), amounts_in(frame)
-    symbols = sorted({*formula, *counts} - (set() if with_hydrogen else {"H"}))
-    stated, found = (np.array([amounts.get(symbol, 0) for symbol in symbols]) for amounts in (formula, counts))
-    # Occupancies and the formula are rounded apart, which a dopant's share shows most.
-    slack = 0.005 * stated.sum() * found.sum() * isinstance(frame, Average)
-    if not stated.any() or np.allclose(stated * found.sum(), found * stated.sum(), rtol=0.01, atol=slack + 1e-8):
-        return None
-    made = " ".join(f"{symbol}{count:.5g}" for symbol, count in sorted(counts.items()))
-    return f"its sites give {made}, but its formula is {block.text('_chemical_formula_sum')}"
-
-
-def _has_fractional_formula(block: Block) -> bool:
-    return any(count % 1 for symbol, count in block.formula().items() if symbol != "H")
-
-
-def _lesser_problem(block: Block, frame: Frame) -> str | None:
-    if problem := _formula_problem(block, frame, with_hydrogen=True):
-        return problem
-    units, size = block.number("_cell_formula_units_z"), sum(block.formula().values())
-    # pymatgen writes the whole cell's formula, whatever Z is.
-    atoms = sum(amounts_in(frame).values())
-    if units and size and abs(size - atoms) > 1e-6 and abs(units * size / atoms - 1) > 0.01:
-        return f"its sites give {atoms:.5g} atoms, but its formula and Z = {units:g} give {units * size:g}"
-    return None
+def _fits_multiplicity(site: Site, atoms: int, operations: Operations, cell: np.ndarray) -> bool:
+    # Some programs write 1 for every site, SHELX the order of its symmetry, and others count on hexagonal axes.
+    is_rhombohedral = np.ptp(np.linalg.norm(cell, axis=1)) < 1e-3 and abs(cell[0] @ cell[1]) > 1e-3
+    return not atoms or site.multiplicity in (
+        None,
+        1,
+        atoms,
+        len(operations.shifts) / atoms,
+        3 * atoms if is_rhombohedral else 1,
+    )
 
 
 def _order_in(frame: Frame, other: Frame | None) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from pygnep.errors import InputError
 from pygnep.formats.cif.block import Block, measured
 from pygnep.formats.text import quoted
 
+LISTED = "the listed operations"
 _TERM = r"([+-]?)(\d*\.?\d+(?:/\d+)?)?\*?([xyz])?"
 _MONOCLINIC = range(3, 16)
 _FIRST_CUBIC = 195
@@ -44,15 +45,14 @@ def _parse(name: str, texts: Sequence[str]) -> Operations:
 
 
 def listed_operations(block: Block) -> Operations | None:
-    name = "the listed operations"
     if magnetic := block.column("_space_group_symop_magn_operation_xyz", "_space_group_symop_magn_xyz"):
-        first = _parse(name, magnetic)
-        second = _parse(name, block.column("_space_group_symop_magn_centering_xyz") or ["x,y,z"])
+        first = _parse(LISTED, magnetic)
+        second = _parse(LISTED, block.column("_space_group_symop_magn_centering_xyz") or ["x,y,z"])
         rotations = (second.rotations[:, None] @ first.rotations).reshape(-1, 3, 3)
         shifts = (first.shifts @ second.rotations.transpose(0, 2, 1) + second.shifts[:, None]).reshape(-1, 3)
-        return Operations(name, rotations, shifts, np.outer(second.time_signs, first.time_signs).ravel())
+        return Operations(LISTED, rotations, shifts, np.outer(second.time_signs, first.time_signs).ravel())
     if texts := block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"):
-        return _parse(name, texts)
+        return _parse(LISTED, texts)
     if any("ssg" in tag for tag in block.tags):
         raise InputError(f"{block.origin}: the structure is modulated. Give a commensurate supercell.")
     return None

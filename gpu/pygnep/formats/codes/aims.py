@@ -4,15 +4,16 @@ import re
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from pygnep.formats.codes.run import NUMBER, VECTOR, Geometry, Output, elements, last, rows, sections, table, vectors
-from pygnep.formats.levels import OFF
+from pygnep.formats.levels import OFF, any_of, applied_field, net_charge
 from pygnep.formats.reading import Level, Reading
 from pygnep.formats.text import parse_float
 
 AIMS_START = r"^ *Invoking FHI-aims|^ *\| Number of spin channels +:"
 _SCF_START = "Begin self-consistency loop"
-_OWN_STRUCTURE = "Atomic structure.* used in the preceding time step"
+_OWN_STRUCTURE = "[Aa]tomic structure.* used in the preceding time step"
 _STRESS = r"Analytical stress tensor - Symmetrized|Numerical stress tensor"
 
 
@@ -58,7 +59,10 @@ def _add_step(
         count = len(geometry.numbers) if geometry else 1
         forces = table(results, r"Total atomic forces.*\[eV/Ang\]:", r" *\| *\d+ +", count)
         if stress is None:
-            stress = table(results, _STRESS, r" *\| +[xyz] +", 3)
+            # Older versions print it within the last iteration, before they announce convergence.
+            since = text.partition("Self-consistency cycle converged")[0].rpartition("Begin self-consistency iter")[2]
+            tables = (table(part, _STRESS, r" *\| +[xyz] +", 3) for part in (results, since))
+            stress = next((found for found in tables if found is not None), None)
         # The stress is in eV/A^3 and positive under tension.
         output.add(geometry, parse_float(energy[1]), forces, None if stress is None else -stress, constrained)
 
@@ -67,7 +71,20 @@ def _first_structure(header: str) -> Geometry:
     count = int(last(r"\| Number of atoms\s*:\s*(\d+)", header))
     atoms = rows(header, r"\| Atomic structure:", rf" *\| *\d+: Species +(\S+) +{VECTOR}", count) or []
     cell = table(header, r"\| Unit cell:", r" *\| *", 3)
-    return Geometry(elements([atom[0] for atom in atoms]), vectors(atoms), np.zeros((3, 3)) if cell is None else cell)
+    nuclei = _nuclei(header)
+    numbers = elements([nuclei.get(atom[0], atom[0]) for atom in atoms])
+    return Geometry(numbers, vectors(atoms), np.zeros((3, 3)) if cell is None else cell)
+
+
+def _nuclei(header: str) -> dict[str, str]:
+    """The element of each species, whose name may be anything."""
+    _, *parts = re.split(r"^ *(?:species|Reading configuration options for species) +(\S+)", header, flags=re.MULTILINE)
+    found = {}
+    for name, block in zip(parts[::2], parts[1::2], strict=True):
+        charge = re.search(r"^[ |]*(?:nucleus|Found nuclear charge *:) +(\d+)\.?0*(?:\s|#)", block, re.MULTILINE)
+        if charge and 0 < int(charge[1]) < len(chemical_symbols):
+            found[name] = chemical_symbols[int(charge[1])]
+    return found
 
 
 def _later_structure(text: str, heading: str, before: Geometry) -> Geometry | None:
@@ -82,7 +99,13 @@ def _later_structure(text: str, heading: str, before: Geometry) -> Geometry | No
 
 def _level(header: str) -> Level:
     from_libxc = " ".join(re.findall(r"selected libxc functional (\S+)", header))
+    charge = last(rf"^ *(?:Charged system requested: Charge =|charge) +({NUMBER})", header, "0")
+    field = re.findall(rf"^ *homogeneous_field +{VECTOR}", header, re.MULTILINE)
+    embedded = re.search(rf"^ *multipole +{VECTOR}", header, re.MULTILINE)
     level: Level = {
+        "charge": net_charge(-parse_float(charge)),
+        "field": any_of(applied_field(vectors(field).ravel(), "V/A"), "of multipoles" if embedded else OFF),
+        "solvent": last(r"^ *solvent +(\w+)", header, OFF).lower(),
         "functional": from_libxc or last(r"^ *XC: (?:Using|Running) (.*?)\.?$", header),
         "spin": "collinear" if last(r"Number of spin channels\s*:\s*(\d)", header) == "2" else OFF,
         "relativity": last(r"Scalar relativistic treatment of kinetic energy: (.*?)\.?$", header, OFF),

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from pygnep.formats.codes.run import NUMBER, VECTOR, Geometry, Output, elements, last, rows, sections, table, vectors
-from pygnep.formats.levels import OFF
+from pygnep.formats.levels import OFF, applied_field, net_charge
 from pygnep.formats.reading import Level, Reading
 from pygnep.formats.text import parse_float
 from pygnep.formats.units import known_size
 
 CASTEP_START = r"^ *\|.*(?:Welcome to|Materials Studio).*CASTEP"
 _SCF_END = re.compile(r"^ *(?:Final|Current total) energy\b.*=", re.MULTILINE)
+_FIELD = re.compile(rf"External (?:electric field|E-?field)([^\d\n]*?)\s+(?:-{{5,}}\s+)?{VECTOR}", re.IGNORECASE)
 _UNCONVERGED = re.compile(r"not reached the ground ?state|minimi[sz]ation did not converge|Current total energy", re.I)
 
 
@@ -41,6 +42,8 @@ def read_castep(path: Path) -> Reading:
                     pairs = re.findall(r"^ *(\S+) +(\S+) *$", files[1], re.MULTILINE)
                     output.level |= {f"potential_{label}": name for label, name in pairs}
                     output.level["hubbard"] = "yes" if "Hubbard U" in text else OFF
+            if field := _FIELD.search(text):
+                output.level["field"] = applied_field(map(parse_float, field.groups()[1:]), field[1].strip(" :()"))
             geometry = None
             if cell is not None and numbers is not None and fractions is not None:
                 geometry = Geometry(numbers, fractions @ cell, cell)
@@ -106,6 +109,8 @@ def _pressure(text: str) -> np.ndarray | None:
 
 def _level(header: str) -> Level:
     level: Level = {
+        "charge": net_charge(-parse_float(last(rf"net charge of system\s*:\s*({NUMBER})", header, "0"))),
+        "field": OFF,
         "functional": last(r"using functional\s*:(.*)", header),
         "cutoff": last(r"plane wave basis set cut-off\s*:(.*)", header) or last(r"basis set accuracy\s*:(.*)", header),
         "vdw": last(r"SEDC with\s*:(.*)", header, OFF),

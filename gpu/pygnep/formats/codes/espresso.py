@@ -5,18 +5,22 @@ steps that did not converge.
 """
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
-from pygnep.formats.codes.run import NUMBER, Geometry, Output, last, sections, table
-from pygnep.formats.levels import OFF, hubbard_keys
+from pygnep.formats.atom_types import symbol_in
+from pygnep.formats.codes.run import NUMBER, Geometry, Output, elements, last, sections, table
+from pygnep.formats.levels import OFF, any_of, applied_field, hubbard_keys, net_charge
 from pygnep.formats.reading import BOHR, HARTREE, Level, Reading
 from pygnep.formats.text import leading_letters, parse_float
 
 ESPRESSO_START = r"^ *Program PWSCF\b"
 _RYDBERG = HARTREE / 2
 _SUMMARY = "bravais-lattice index"
+_SITE = r"^ *\d+ +(\S+) +(?=tau\()"
 _DISPERSIONS = {
     "D3": "DFT-D3",
     "XDM": r"\bXDM\b",
@@ -43,11 +47,14 @@ def read_espresso(path: Path) -> Reading:
                 output.start_run({})
             elif lines and _SUMMARY in lines[0]:
                 geometry = numbers = None
-                start = espresso.parse_pwo_start(lines)
-                numbers, cell, alat = start["atoms"].numbers, start["cell"], start["alat"]
+                species, labels = _species(text), re.findall(_SITE, text, re.MULTILINE)
+                start = espresso.parse_pwo_start(re.sub(_SITE, " 1 H ", text, flags=re.MULTILINE).splitlines(True))
+                labels = labels[: len(start["atoms"])]
+                symbols = {label: _element(label, species) for label in (*labels, *species)}
+                numbers, cell, alat = elements([symbols[label] for label in labels]), start["cell"], start["alat"]
                 geometry = Geometry(numbers, start["atoms"].positions, cell)
                 # The last step of a vc-relax has a summary of its own, which says less.
-                output.add_to_level(_level(banner + text))
+                output.add_to_level(_level(banner + text, symbols) | {"charge": _charge(text, species, labels)})
                 stated = re.search(rf"^ *(?:scf )?convergence threshold\s*=\s*({NUMBER})", text, re.MULTILINE)
                 threshold = parse_float(stated[1]) if stated else np.inf
             elif numbers is not None and text.startswith("CELL_PARAMETERS"):
@@ -57,6 +64,8 @@ def read_espresso(path: Path) -> Reading:
                 geometry = None
                 card = espresso.get_atomic_positions(lines[: len(numbers) + 1], len(numbers), cell, alat)
                 geometry = Geometry(numbers, np.reshape([atom[1] for atom in card], (len(numbers), 3)), cell)
+            if output.level.get("field", OFF) == OFF:
+                output.level["field"] = _field(text)
             if has_scf:
                 _add_step(output, text, geometry, threshold)
         if "JOB DONE" in text:
@@ -87,7 +96,45 @@ def _add_step(output: Output, text: str, geometry: Geometry | None, threshold: f
         )
 
 
-def _level(header: str) -> Level:
+def _species(summary: str) -> dict[str, tuple[float, str]]:
+    """For each label, its valence and the element that its pseudopotential names."""
+    block = re.search(r"atomic species +valence +mass +pseudopotential\n((?:.*\S.*\n)+)", summary)
+    found = re.findall(rf"^ *(\S+) +({NUMBER}) +\S+ +([A-Za-z]*) *\(", block[1] if block else "", re.MULTILINE)
+    return {label: (parse_float(valence), element) for label, valence, element in found}
+
+
+def _element(label: str, species: dict[str, tuple[float, str]]) -> str:
+    """A label may be anything. Old pseudopotentials name no element, or give 'ca' for carbon."""
+    from ase.io.espresso import label_to_symbol
+
+    element = species.get(label, (0, ""))[1]
+    if element.capitalize() in chemical_symbols[1:] and (element[0].isupper() or not symbol_in(label)):
+        return element.capitalize()
+    return str(label_to_symbol(label))
+
+
+def _charge(summary: str, species: dict[str, tuple[float, str]], labels: list[str]) -> str | float:
+    electrons, counts = last(rf"number of electrons\s*=\s*({NUMBER})", summary), Counter(labels)
+    if not electrons or not counts.keys() <= species.keys():
+        return OFF
+    return net_charge(parse_float(electrons), [species[label][0] for label in counts], list(counts.values()))
+
+
+def _field(text: str) -> str:
+    """A dipole correction is a sawtooth potential too, but has no amplitude."""
+    fields = []
+    if berry := re.search(r"Using Berry phase electric field\n((?:.*\S.*\n){1,4})", text):
+        direction = last(r"Direction *: *(\d)", berry[1])
+        strengths = re.findall(r"(?:Intensity.*:|^) *(-?\d*\.\d+)$", berry[1], re.MULTILINE)
+        fields.append(
+            applied_field(map(parse_float, strengths), "Ry a.u." + (direction and f" along axis {direction}"))
+        )
+    for pattern, unit in ((r"E field amplitude.*:", "Ha a.u., sawtooth"), (r"^ *field strength.*=", "Ry a.u., ESM")):
+        fields.append(applied_field([parse_float(last(rf"{pattern} *({NUMBER})", text, "0"))], unit))
+    return any_of(*fields, "of a gate" if "Adding charged plate" in text else OFF)
+
+
+def _level(header: str, symbols: dict[str, str]) -> Level:
     header = header.split("Self-consistent Calculation")[0]
     # The name has several spellings. Its indices are the same in all, but newer versions add zeros.
     name, indices = re.findall(r"Exchange-correlation\s*=\s*([^(\n]*)\s*(?:\(([\d\s]*)\))?", header)[-1]
@@ -106,9 +153,16 @@ def _level(header: str) -> Level:
         else OFF,
         "spin": "noncollinear" if "Noncollinear" in header else "collinear" if "Starting magnetic" in header else OFF,
         "spin_orbit": "yes" if "with spin-orbit" in header else OFF,
+        "solvent": "yes" if re.search("Environ Module|3D-RISM", header) else OFF,
     }
-    treatments = [(leading_letters(label), f"U = {parse_float(u):.2f} eV") for label, u in hubbard]
+    treatments = [
+        (symbols.get(label.partition("-")[0], leading_letters(label)), f"U = {parse_float(u):.2f} eV")
+        for label, u in hubbard
+    ]
     treatments = [treatment for treatment in treatments if treatment[1] != "U = 0.00 eV"]
-    for label, file in re.findall(r"PseudoPot\. # *\d+ for +(\w+) +read from file:?\s*(\S+)", header):
-        level |= {f"potential_{label}": Path(file).name, f"hubbard_{label}": OFF}
+    files: dict[str, set[str]] = {}
+    for element, file in re.findall(r"PseudoPot\. # *\d+ for +(\w+) +read from file:?\s*(\S+)", header):
+        files.setdefault(element, set()).add(Path(file).name)
+    for element, names in files.items():
+        level |= {f"potential_{element}": " or ".join(sorted(names)), f"hubbard_{element}": OFF}
     return level | hubbard_keys(treatments)

@@ -1,7 +1,7 @@
 """What the readers of DFT outputs share: an output in sections, its tables, and the steps that are kept."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -12,6 +12,7 @@ import numpy as np
 from pygnep.errors import InputError
 from pygnep.formats.checks import has_zeroed_forces
 from pygnep.formats.extxyz.atoms import atomic_number
+from pygnep.formats.last_number import whole_lines
 from pygnep.formats.reading import TRUNCATED, Level, Reading, UnconvergedError, UnusableError
 from pygnep.formats.text import leading_letters, open_text, parse_float, quoted, without_invisibles
 from pygnep.frames import Frame
@@ -21,18 +22,16 @@ VECTOR = rf"({NUMBER})[ \t]+({NUMBER})[ \t]+({NUMBER})(?![\d.])"
 _MOST_HEADING_LINES = 12
 
 
-def sections(path: Path, start: str) -> Iterator[str]:
-    """The text, cut before each line in which ``start`` is found. A last line that is not whole is dropped."""
+def sections(path: Path, start: str, whole: Callable[[Iterable[str]], Iterable[str]] = whole_lines) -> Iterator[str]:
+    """The text, cut before each line in which ``start`` is found. ``whole`` decides on a last line without an end."""
     pattern = re.compile(start)
     lines: list[str] = []
     with open_text(path) as stream:
-        for line in map(without_invisibles, stream):
-            if not line.endswith("\n"):
-                break
+        for line in whole(map(without_invisibles, stream)):
             if lines and pattern.search(line):
                 yield "".join(lines)
                 lines = []
-            lines.append(line.rstrip() + "\n")
+            lines.append(line.rstrip() + "\n" if line[-1:].isspace() else line)
     yield "".join(lines)
 
 

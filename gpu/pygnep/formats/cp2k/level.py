@@ -6,7 +6,7 @@ from ase.data import chemical_symbols
 
 from pygnep.formats.cp2k.input import Section, element_of
 from pygnep.formats.cp2k.units import unit_size
-from pygnep.formats.levels import DFT, OFF, TIGHT_BINDING, Level, hubbard_keys
+from pygnep.formats.levels import DFT, OFF, TIGHT_BINDING, Level, any_of, applied_field, hubbard_keys, net_charge
 from pygnep.formats.text import parse_float
 
 _DFT_METHODS = ("GPW", "GAPW", "GAPW_XC", "LRIGPW", "RIGPW")
@@ -19,7 +19,7 @@ def input_level(root: Section) -> Level:
     level: Level = {"engine": "cp2k"}
     if not dft:
         return level
-    level |= _method(dft) | _exchange_and_correlation(dft.section("XC"))
+    level |= _method(dft) | _exchange_and_correlation(dft.section("XC")) | _surroundings(root.section("FORCE_EVAL"))
     if included := dft.text("@XCTYPE") or dft.section("XC").text("@XCTYPE"):
         level["xc"] = included.upper()
     level["spin"] = "collinear" if any(map(dft.is_on, _SPIN_KEYWORDS)) else OFF
@@ -46,6 +46,30 @@ def _method(dft: Section) -> Level:
         "method": DFT if name in _DFT_METHODS else TIGHT_BINDING if name in ("XTB", "DFTB") else "semi-empirical",
         "method_variant": OFF if full_name == "GPW" else full_name,
     }
+
+
+def _surroundings(force_eval: Section) -> Level:
+    dft = force_eval.section("DFT")
+    fields = [_field(part) for part in dft.children if part.name in ("EFIELD", "PERIODIC_EFIELD")]
+    fields += [
+        f"external potential {part.text('FUNCTION').upper()} {part.text('VALUES')}".strip()
+        for part in (*dft.children, *force_eval.children)
+        if part.name == "EXTERNAL_POTENTIAL"
+    ]
+    solvents = [part.name for part in dft.children if part.name in ("SCCS", "SCRF") and not part.is_off]
+    return {
+        "charge": net_charge(-parse_float(dft.text("CHARGE") or "0")),
+        "field": any_of(*fields),
+        "solvent": any_of(*solvents),
+    }
+
+
+def _field(section: Section) -> str:
+    direction = " ".join(f"{parse_float(word):g}" for word in section.words("POLARISATION") or ["0", "0", "1"])
+    if section.is_on("DISPLACEMENT_FIELD") or section.words("INTENSITY_LIST") or section.words("INTENSITIES_FILE_NAME"):
+        return f"{section.name} {section.text('INTENSITY')} along {direction}"
+    strength = (section.words("INTENSITY") or section.words("AMPLITUDE") or ["0"])[-1]
+    return applied_field([parse_float(strength)], f"in {section.name} along {direction}")
 
 
 def _exchange_and_correlation(xc: Section) -> Level:

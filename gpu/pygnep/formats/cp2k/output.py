@@ -1,4 +1,4 @@
-"""CP2K's main output, in the layouts of 2023 and 2025: each force evaluation, and whether it can be trusted."""
+"""CP2K's main output, from version 7 on: each force evaluation, and whether it can be trusted."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -11,10 +11,12 @@ import numpy as np
 from pygnep.formats.cp2k.tables import FORCES_HEADING, STRESS_HEADING, read_forces, read_pressure
 from pygnep.formats.cp2k.units import heading_unit, unit_size
 from pygnep.formats.extxyz.atoms import atomic_number
-from pygnep.formats.levels import DFT, OFF, TIGHT_BINDING, Level, moment_info
-from pygnep.formats.reading import HARTREE, UnconvergedError, UnusableError
+from pygnep.formats.last_number import whole_lines
+from pygnep.formats.levels import DFT, OFF, TIGHT_BINDING, Level, moment_info, net_charge
+from pygnep.formats.reading import BOHR, HARTREE, UnconvergedError, UnusableError
 from pygnep.formats.text import parse_float, quoted
 
+BIASED = "a restraint or metadynamics adds its bias to the energy and forces. Label the structures without it."
 _ELECTRONIC_METHODS = ("QS", "SIRIUS")
 # The terms of the energy show the method even where the output names none.
 _METHOD_OF_TERM = {
@@ -29,8 +31,12 @@ _LINES = re.compile(
         (?P<start>.*PROGRAM\ STARTED\ AT)
       | (?P<end>.*PROGRAM\ ENDED\ AT)
       | (?P<abort>\*\ \[ABORT\])
-      | (?P<setting>CP2K\|\ Input\ file\ name|GLOBAL\|\ Project\ name|GLOBAL\|\ Run\ type|MD_PAR\|\ Ensemble\ type)
-      | (?P<file_name>MD_PAR\|\ (?:Coordinates|Cell)\ +\d+\ +\S)
+      | (?P<setting>CP2K\|\ Input\ file\ name|GLOBAL\|\ Project\ name|GLOBAL\|\ Run\ type
+          |MD(?:_PAR)?\|\ Ensemble\ [tT]ype)
+      | (?P<charge>DFT\|\ Charge\ +-?\d)
+      | (?P<grid_charge>Total\ charge\ density\ on\ r-space\ grids:\ +-?\d)
+      | (?P<bias>RESTRAINT\|\ Active\ restraint|METADYN\|\ Meta\ Dynamics\ Protocol)
+      | (?P<file_name>MD(?:_PAR)?\|\ (?:Coordinates|Cell)\ +\d+\ +\S)
       | (?P<cell>CELL\|\ Vector\ a\ \[)
       | (?P<periodicity>CELL\|\ Periodicity)
       | (?P<coordinates>MODULE\ QUICKSTEP:\s+ATOMIC\ COORDINATES\ IN)
@@ -45,9 +51,9 @@ _LINES = re.compile(
       | (?P<energy>ENERGY\|\ Total\ FORCE_EVAL)
       | (?P<forces>{FORCES_HEADING})
       | (?P<stress>{STRESS_HEADING})
-      | (?P<md_step>MD\|\ Step\ number)
-      | (?P<md_energy>MD(?:_INI)?\|\ Potential\ energy\ \[hartree)
-      | (?P<md_lengths>MD(?:_INI)?\|\ Cell\ lengths\ \[ang)
+      | (?P<md_step>MD\|\ Step\ number|STEP\ NUMBER\ +=)
+      | (?P<md_energy>MD(?:_INI)?\|\ Potential\ energy\ \[hartree|(?:INITIAL\ )?POTENTIAL\ ENERGY\[hartree)
+      | (?P<md_lengths>MD(?:_INI)?\|\ Cell\ lengths\ \[ang|(?:INITIAL\ )?CELL\ LNTHS\[bohr)
     )""",
     re.VERBOSE,
 )
@@ -133,6 +139,9 @@ class Cp2kRun:
     """Where dynamics says that it writes its 'Coordinates' and 'Cell'."""
     level: Level = field(default_factory=dict)
     """As far as the output shows it. Of +U, 'hubbard' says only whether there is any."""
+    charge: str | float | None = None
+    biased: bool = False
+    """Whether a restraint or metadynamics adds to its energies and forces."""
 
 
 def periodicity(word: str) -> np.ndarray:
@@ -141,7 +150,7 @@ def periodicity(word: str) -> np.ndarray:
 
 
 def parse_output(lines: Iterable[str], source: str) -> list[Cp2kRun]:
-    """``lines`` keep their line ends. A last line without one was cut short, and is ignored."""
+    """``lines`` keep their line ends."""
     return _Parser(lines, source).parse()
 
 
@@ -153,9 +162,9 @@ class _Parser:
         self._start("")
 
     def _counted(self, lines: Iterable[str]) -> Iterator[str]:
-        for line in lines:
+        for line in whole_lines(lines):
             self.number += 1
-            if line.endswith("\n") and not line.isspace():
+            if not line.isspace():
                 yield line
 
     def parse(self) -> list[Cp2kRun]:
@@ -196,6 +205,18 @@ class _Parser:
         names = {"Input": "input_name", "Project": "project", "Run": "run_type", "Ensemble": "ensemble"}
         name = names[line.split()[1]]
         setattr(self.run, name, line.strip().split(None, 4 if name == "input_name" else 3)[-1])
+
+    def _charge(self, line: str) -> None:
+        self.run.charge = net_charge(-parse_float(line.split()[-1]))
+
+    def _grid_charge(self, line: str) -> None:
+        """At a low print level only this shows the charge, and only if the grid is fine enough."""
+        charge = parse_float(line.split()[-1])
+        if self.run.charge is None and abs(charge - round(charge)) < 0.02:
+            self.run.charge = net_charge(-float(round(charge)))
+
+    def _bias(self, line: str) -> None:
+        self.run.biased = True
 
     def _file_name(self, line: str) -> None:
         self.run.file_names[line.split()[1]] = line.split()[-1]
@@ -266,6 +287,8 @@ class _Parser:
             )
         elif scf.state == "unconverged":
             problem = UnconvergedError(f"{origin}: the SCF did not converge. Raise MAX_SCF or use gentler mixing.")
+        elif self.run.biased:
+            problem = UnusableError(f"{origin}: {BIASED}")
         elif method not in _ELECTRONIC_METHODS:
             problem = UnusableError(f"{origin}: the energy comes from {quoted(method)}, not from DFT alone.")
         unit = heading_unit(line.partition(")")[2].replace("(a.u.)", "[a.u.]"), "energy")
@@ -291,13 +314,19 @@ class _Parser:
 
     def _md_energy(self, line: str) -> None:
         """Ties a summary of dynamics to its evaluation, since either may be printed only now and then."""
-        energy = parse_float(line.partition("]")[2].split()[0]) * HARTREE
+        energy = parse_float(line.partition("]")[2].lstrip(" =").split()[0]) * HARTREE
         same = (e for e in self.run.evaluations[-1:] if abs(e.energy - energy) <= 1e-11 * abs(energy))
         self.summarised = next(same, None)
 
     def _md_lengths(self, line: str) -> None:
         if self.summarised:
-            self.summarised.lengths = np.array([parse_float(word) for word in line.split()[-3:]])
+            unit = BOHR if "[bohr" in line else 1
+            lengths = self.summarised.lengths = unit * np.array([parse_float(word) for word in line.split()[-3:]])
+            # Version 7 prints a cell's lengths with three decimals only.
+            if (cell := self.summarised.geometry.cell) is not None and unit == BOHR:
+                rounded = np.linalg.norm(cell, axis=1)
+                if np.abs(rounded - lengths).max() < 6e-4:
+                    self.summarised.geometry.cell = cell * (lengths / rounded)[:, None]
 
 
 def _refined_cell(vectors: np.ndarray, lengths: np.ndarray, angles: list[float]) -> np.ndarray:

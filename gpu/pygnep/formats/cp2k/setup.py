@@ -11,8 +11,9 @@ from ase.data import chemical_symbols
 from pygnep.formats.checks import has_zeroed_forces
 from pygnep.formats.cp2k.input import Section, input_geometry, read_input
 from pygnep.formats.cp2k.level import input_level
-from pygnep.formats.cp2k.output import Cp2kRun, Evaluation, Geometry
+from pygnep.formats.cp2k.output import BIASED, Cp2kRun, Evaluation, Geometry
 from pygnep.formats.cp2k.tables import FORCES_HEADING, STRESS_HEADING, read_forces, read_pressure
+from pygnep.formats.last_number import whole_lines
 from pygnep.formats.levels import DFT, OFF, Level, is_refinement
 from pygnep.formats.reading import Reading, UnusableError
 from pygnep.formats.text import existing, open_text
@@ -55,6 +56,8 @@ class Setup:
             if has_u == OFF or (has_u and not any(v != OFF for k, v in level.items() if k.startswith("hubbard"))):
                 treatment = OFF if has_u == OFF else "+U that only the run's input states"
                 shown |= {f"hubbard_{chemical_symbols[number]}": treatment for number in np.unique(numbers)}
+            if run.charge is not None:
+                level["charge"] = run.charge
             level |= {key: value for key, value in shown.items() if value != OFF or key not in level or key == "spin"}
         return level
 
@@ -76,14 +79,17 @@ class Setup:
         constraints = self.root.section("MOTION", "CONSTRAINT")
         if any(kind.is_on("GHOST") for kind in self.root.section("FORCE_EVAL", "SUBSYS").children):
             raise UnusableError(f"{origin}: the input has GHOST atoms, which are no atoms. Label it without them.")
+        restraints = [part.section("RESTRAINT") for part in constraints.children]
+        if any(part and not part.is_off for part in restraints) or self.root.section(
+            "MOTION", "FREE_ENERGY", "METADYN"
+        ):
+            raise UnusableError(f"{origin}: {BIASED}")
         if forces is None:
             reading.notice("cp2k_forces", f"{origin}: no forces were printed. Switch on FORCE_EVAL/PRINT/FORCES.")
         elif (not forces.all() and constraints.section("FIXED_ATOMS")) or (not self.root and has_zeroed_forces(forces)):
             raise UnusableError(
                 f"{origin}: CP2K has zeroed the forces on fixed atoms. Label it again without the constraint."
             )
-        elif constraints:
-            reading.notice("cp2k_constraint", f"{origin}: the run has constraints. A restraint would bias its labels.")
 
     def check_complete(self, evaluation: Evaluation, run: Cp2kRun) -> None:
         """A run that was killed may have printed a step's energy and not yet its stress."""
@@ -159,7 +165,7 @@ def named_file(key: Section, folder: Path, project: str, ending: str) -> Path:
 def _tables(path: Path, name: str) -> list:
     _, heading, read = _OWN_TABLES[name]
     with open_text(path) as stream:
-        lines = (line for line in stream if line.endswith("\n") and not line.isspace())
+        lines = (line for line in whole_lines(stream) if not line.isspace())
         try:
             return [read(line, lines) for line in lines if re.match(heading, line.lstrip())]
         except ValueError as error:

@@ -28,8 +28,6 @@ class Lines:
         self.returned: list[str] = []
         self.open_end = False
         """Whether the last line that was read ends the stream within a word."""
-        self.doubt: str | None = None
-        """A notice, once the stream has ended in a number that cannot be proved whole."""
 
     def take(self, count: int) -> list[str]:
         lines = [self.returned.pop() for _ in range(min(count, len(self.returned)))]
@@ -135,7 +133,7 @@ def _read_carefully(
             f"{count:,} atoms. Remove the last frame, or correct its number of atoms."
         )
     if line.endswith(rows[-1][-1]) and "#" not in line:
-        lines.doubt = _doubt_about_last_word(rows, columns, vectors, extras, f"{place} (line {lines.number})")
+        _check_last_word(rows, columns, vectors, extras, f"{place} (line {lines.number})")
     *arrays, rest = np.hsplit(np.array(values), 3 * np.arange(1, len(vectors) + 1))
     return np.array(numbers), [array.copy() for array in (*arrays, *rest.T)]
 
@@ -176,19 +174,18 @@ def _number_or_nan(word: str) -> float:
         return np.nan
 
 
-def _doubt_about_last_word(
+def _check_last_word(
     rows: list[list[str]], columns: Columns, vectors: tuple[int, ...], extras: tuple[int, ...], place: str
-) -> str | None:
+) -> None:
     """For a frame that ends the file without a line end."""
     last = columns.width - 1
+    *others, word = (row[-1] for row in rows)
     if last - 2 in vectors:
-        words = [word for row in rows for word in row[-3:]]
-        return check_last_number(words, place, forces=last - 2 != columns.positions)
-    if last in extras and all(np.isfinite(_number_or_nan(row[-1])) for row in rows):
-        return check_last_number([row[-1] for row in rows], place)
-    if last == columns.species and len(rows[-1][-1]) == 1:
+        check_last_number([word for row in rows for word in row[-3:]], place, forces=last - 2 != columns.positions)
+    elif last in extras and all(np.isfinite(_number_or_nan(row[-1])) for row in rows):
+        check_last_number([*others, word], place)
+    elif last == columns.species and word not in others and any(other.startswith(word) for other in others):
         raise CutNumberError(
-            f"{place}: the file may be truncated within the element {quoted(rows[-1][-1])}, which no line end follows. "
+            f"{place}: the file may be truncated within the element {quoted(word)}, which no line end follows. "
             "If it is whole, add the line end."
         )
-    return None

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -16,6 +17,7 @@ from pygnep.formats.code_pages import UNREADABLE, unreadable_notice
 from pygnep.formats.extxyz import header
 from pygnep.formats.extxyz.atoms import Lines, read_atoms
 from pygnep.formats.extxyz.batches import Lookahead, next_headers, read_batch
+from pygnep.formats.extxyz.dialects import from_lammps, is_from_lammps, with_stated_units
 from pygnep.formats.extxyz.layout import OWN_KEYS, Layout, Layouts, signature
 from pygnep.formats.labels import Entries, LabelFinder, is_label_key, outlives_reading
 from pygnep.formats.last_number import CutNumberError
@@ -124,7 +126,9 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder, layou
     line = _header_line(lines, origin)
     if UNREADABLE in line:
         finder.reading.notice("code_page", unreadable_notice(origin))
-    entries = header.split_header(line, origin)
+    entries, has_units = with_stated_units(header.split_header(line, origin), origin), True
+    if is_from_lammps([key for key, _ in entries]):
+        entries, has_units = from_lammps(entries, finder, origin)
     values = header.single_values(entries, origin)
     cell, pbc = header.cell_and_pbc(values, origin)
     kind = signature(entries)
@@ -133,8 +137,6 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder, layou
         layouts[kind] = layout
 
     numbers, arrays = read_atoms(lines, count, layout.columns, layout.vectors, place, layout.extras)
-    if lines.doubt:
-        finder.reading.notice("last_number", lines.doubt)
     positions, *forces = arrays[: len(layout.vectors)]
     moments = layout.moments(arrays[len(layout.vectors) :], origin, finder.reading)
 
@@ -142,6 +144,8 @@ def _read_frame(lines: Lines, count: int, place: str, finder: LabelFinder, layou
     info = {key: given[key] for key in layout.info}
     weight = finder.weight(values["weight"], origin) if "weight" in values else 1.0
     frame = Frame(numbers, positions, cell, pbc, weight=weight, info=info, origin=origin, moments=moments)
+    if not has_units:
+        return replace(frame, origin=f"{origin}, a dump of LAMMPS whose labels need --lammps-units")
     labels: Entries = [*entries, *zip(layout.forces.values(), forces, strict=True)]
     return finder.labelled(frame, labels + [(name, None) for name in layout.unread])
 

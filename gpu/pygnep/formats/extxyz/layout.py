@@ -7,6 +7,7 @@ import numpy as np
 
 from pygnep.errors import InputError
 from pygnep.formats.extxyz import header
+from pygnep.formats.extxyz.dialects import is_from_lammps
 from pygnep.formats.labels import LabelFinder
 from pygnep.formats.moments import is_moment_key, starting_moments
 from pygnep.formats.reading import Reading
@@ -49,6 +50,7 @@ class Layout:
         is_plain = (
             len(self.forces) < 2 and not columns.atomic_numbers and all(keys) and not header.may_be_misspelt(keys)
         )
+        is_plain = is_plain and not is_from_lammps(keys) and keys != ["comment"]
         self.plain_keys = finder.plain_keys(keys + self.unread) if keys and is_plain else None
         """None if such frames cannot be read in a batch."""
 

@@ -43,9 +43,7 @@ def read_vasp_folder(vaspruns: list[Path], outcars: list[Path]) -> Reading:
                 message = f"{other.path} starts like {best.path.name} but has other energies, and was not read."
                 reading.notice("vasp_disagreement", message)
             elif best.path in vaspruns and other.path in outcars:
-                if differ := not _forces_agree(best, other):
-                    message = f"{other.path} has the energies of {best.path.name} but other forces. Check them both."
-                    reading.notice("vasp_forces", message)
+                differ = _disown_other_forces(best, other)
                 if _complete_from(other, best) or differ:
                     reading.files.add(other.path)
         reading.extend(best.reading())
@@ -99,9 +97,16 @@ def _steps_agree(one: Run, other: Run) -> bool:
     return not any(abs((a.energy or 0) - (b.energy or 0)) > _SAME_ENERGY for a, b in _pairs(one, other))
 
 
-def _forces_agree(one: Run, other: Run) -> bool:
-    forces = [(a.forces, b.forces) for a, b in _pairs(one, other) if a.forces is not None and b.forces is not None]
-    return not any(a.shape != b.shape or (np.abs(a - b) > _SAME_FORCE).any() for a, b in forces)
+def _disown_other_forces(vasprun: Run, outcar: Run) -> bool:
+    """Marks the steps whose forces the two files disagree on, and says whether there are any."""
+    found = False
+    for step, told in _pairs(vasprun, outcar):
+        if step.forces is None or told.forces is None or told.damage:
+            continue
+        if step.forces.shape != told.forces.shape or (np.abs(step.forces - told.forces) > _SAME_FORCE).any():
+            step.doubt = f"{outcar.path.name} has the same energy but other forces. Name the file that you trust."
+            found = True
+    return found
 
 
 def _complete_from(outcar: Run, vasprun: Run) -> bool:
@@ -111,6 +116,8 @@ def _complete_from(outcar: Run, vasprun: Run) -> bool:
     added = bool(outcar.tags.number("IVDW") and missing)
     if added:
         vasprun.tags.update(missing)
+    if outcar.tags.is_on("LSOL") and "LSOL" not in vasprun.tags:
+        vasprun.tags["LSOL"], added = "T", True
     for told, step in _pairs(outcar, vasprun):
         # The XML counts the iterations of a linear response too.
         if told.scf_steps < step.scf_steps and step.scf_steps >= vasprun.tags.number("NELM", 60):

@@ -2,7 +2,7 @@
 
 import re
 
-from pygnep.formats.levels import DFT, OFF, VDW_PARAMETER, Level, hubbard_keys
+from pygnep.formats.levels import DFT, OFF, VDW_PARAMETER, Level, any_of, applied_field, hubbard_keys, net_charge
 from pygnep.formats.text import parse_float
 from pygnep.formats.vasp.numbers import split_columns
 
@@ -12,6 +12,7 @@ TAGS = (
     *("NELM", "ENCUT", "ICHARG", "ISIF", "PSTRESS", "VCA", "ISPIN", "LNONCOLLINEAR", "LSORBIT"),
     *("GGA", "METAGGA", "LHFCALC", "AEXX", "HFSCREEN", "IVDW", "LVDW", "LUSE_VDW", "ZAB_VDW"),
     *("LDAU", "LDAUTYPE", "LDAUL", "LDAUU", "LDAUJ", "ICORELEVEL", *_NONLOCAL_PARAMETERS, *_PAIR_PARAMETERS),
+    *("NELECT", "ZVAL", "EFIELD", "IDIPOL", "EFIELD_PEAD", "LCALCEPS", "LSOL"),
 )
 INCAR_TAGS = ("XC", "LIBXC1", "LIBXC2")
 """These count only where the user set them, since versions differ in what they print otherwise."""
@@ -83,6 +84,19 @@ def vasp_level(tags: Tags, potentials: list[str], symbols: list[str], shows_disp
     for symbol, title in zip(symbols, potentials, strict=False):
         level[f"potential_{symbol}"] = " ".join(title.split()[:3])
     return level | hubbard_keys(zip(symbols, _hubbard_treatments(tags, len(symbols)), strict=True))
+
+
+def surroundings(tags: Tags, counts: list[int]) -> Level:
+    electrons, valences = tags.numbers("NELECT"), tags.numbers("ZVAL")
+    is_stated = electrons and electrons[0] and len(valences) == len(counts)
+    sawtooth = applied_field(tags.numbers("EFIELD")[:1], f"V/A along axis {tags.word('IDIPOL', '?')}")
+    # LCALCEPS applies its fields only after the step, to find the response.
+    uniform = OFF if tags.is_on("LCALCEPS") else applied_field(tags.numbers("EFIELD_PEAD"), "V/A")
+    return {
+        "charge": net_charge(electrons[0], valences, counts) if is_stated else OFF,
+        "field": any_of(sawtooth, uniform),
+        "solvent": "yes" if tags.is_on("LSOL") else OFF,
+    }
 
 
 def _hubbard_treatments(tags: Tags, types: int) -> list[str]:

@@ -63,9 +63,10 @@ def _parts(lines: Iterable[str]) -> Iterator[_Blocks]:
 
 def _is_whole(last_line: str) -> bool:
     try:
-        return check_last_number(last_line.split(), "") is None
+        check_last_number(last_line.split(), "")
     except ValueError:
         return False
+    return True
 
 
 def _frame(blocks: _Blocks, origin: str) -> Frame:

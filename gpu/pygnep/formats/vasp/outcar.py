@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from pygnep.errors import InputError
+from pygnep.formats.last_number import whole_lines
+from pygnep.formats.levels import OFF
 from pygnep.formats.reading import SIX_COMPONENTS, TRUNCATED, Reading
 from pygnep.formats.text import open_text, quoted
+from pygnep.formats.vasp.level import surroundings
 from pygnep.formats.vasp.numbers import number, row, split_columns
 from pygnep.formats.vasp.outcar_header import Header
 from pygnep.formats.vasp.run import FORCE_FIELD_SKIPPED, KBAR, Run, Step, unreadable
@@ -64,15 +67,14 @@ class _Parser:
         self._begin_run()
 
     def _whole_lines(self, stream: Iterable[str]) -> Iterator[str]:
-        for line in stream:
-            if line.endswith("\n"):
-                if "\0" in line:
-                    if _HOLE in line and not self._complete():
-                        self.step.damage = "a part of the file was overwritten with NUL bytes"
-                    # Next to a number a NUL may stand for a digit or a sign, so there it stays and is refused.
-                    line = re.sub(r"(?<![\d.\0-])\0+(?![\d.\0])", " ", line.strip("\0\n")) + "\n"
-                if not line.isspace():
-                    yield line
+        for line in whole_lines(stream):
+            if "\0" in line:
+                if _HOLE in line and not self._complete():
+                    self.step.damage = "a part of the file was overwritten with NUL bytes"
+                # Next to a number a NUL may stand for a digit or a sign, so there it stays and is refused.
+                line = re.sub(r"(?<![\d.\0-])\0+(?![\d.\0])", " ", line.strip("\0\n")) + "\n"
+            if not line.isspace():
+                yield line
 
     def _next(self) -> str:
         """Empty at the end of the file."""
@@ -271,12 +273,9 @@ class _Parser:
             return
         # VASP takes the drift out of the forces, unless a field acts on the cell.
         net, drift = forces.sum(axis=0), np.array(row(" ".join(split_columns(line.partition(":")[2])[:3]), 3))
-        if min(np.abs(net).max(), np.abs(net - drift).max()) > 0.01 + 1e-5 * len(forces):
-            self.run.notices.setdefault(
-                "vasp_drift",
-                f"{self.run.source}, ionic step {len(self.run.steps) + 1}: the forces add up neither to zero nor to "
-                "the stated total drift. Unless an outer force acts, the file was damaged.",
-            )
+        has_field = surroundings(self.run.tags, self.run.counts)["field"] != OFF
+        if not has_field and min(np.abs(net).max(), np.abs(net - drift).max()) > 0.01 + 1e-5 * len(forces):
+            raise ValueError("its forces add up neither to zero nor to the stated total drift")
 
     def _take_cell(self) -> None:
         step, is_new, self.cell_is_new = self.step, self.cell_is_new, False

@@ -18,12 +18,15 @@ class Header:
         self.run = run
         self.ions: int | None = None
         self.spilling = False
+        self.valences: list[str] = []
 
     def take(self, line: str) -> None:
         """Raises ValueError with a part of a message."""
         run = self.run
         if line.lstrip().startswith("POTCAR:"):
             run.potentials.append(line.partition(":")[2].strip())
+        elif match := re.search(r"ZVAL\s*=\s*(\S+)\s+mass and valenz", line):
+            self.valences.append(match[1])
         elif "ions per type" in line:
             run.counts += self._counts(line.partition("=")[2].rstrip())
         elif "Dimension of arrays" in line:
@@ -44,6 +47,9 @@ class Header:
         for tag, value in ((tag.upper(), value.strip()) for tag, value in _TAG.findall(line)):
             if tag not in INCAR_TAGS or not self.run.potentials:
                 tags.state(tag, value)
+        # The summary of the valences may wrap, and has fewer digits than each potential's own line.
+        if self.valences and len(self.valences) == len(self.run.counts):
+            tags["ZVAL"] = " ".join(self.valences)
         if "+U is selected" in line:
             tags["LDAU"] = "T"
 

@@ -13,7 +13,7 @@ from pygnep.formats.extxyz.atoms import atomic_number
 from pygnep.formats.levels import moment_info
 from pygnep.formats.reading import PRESSURE_UNITS, TRUNCATED, Reading, UnconvergedError, UnusableError
 from pygnep.formats.text import leading_letters
-from pygnep.formats.vasp.level import Tags, vasp_level
+from pygnep.formats.vasp.level import Tags, surroundings, vasp_level
 from pygnep.frames import Frame
 
 KBAR = PRESSURE_UNITS["kbar"]
@@ -29,6 +29,8 @@ class Step:
     unconverged: bool = False
     damage: str = ""
     """Why its numbers could not be read, or contradict each other."""
+    doubt: str = ""
+    """How another file of the run contradicts it."""
     cell: np.ndarray | None = None
     positions: np.ndarray | None = None
     forces: np.ndarray | None = None
@@ -71,7 +73,8 @@ class Run:
                 except UnusableError as error:
                     reading.rejected.append(error)
             if reading.frames:
-                reading.levels[self.source] = vasp_level(self.tags, self.potentials, symbols, self.shows_dispersion)
+                level = vasp_level(self.tags, self.potentials, symbols, self.shows_dispersion)
+                reading.levels[self.source] = level | surroundings(self.tags, self.counts)
         except (ValueError, IndexError) as error:
             raise unreadable(self.source, error) from None
         if self.broken or not self.steps:
@@ -83,6 +86,8 @@ class Run:
         limit = self.tags.number("NELM", 60)
         if step.damage:
             reason = f"it is damaged: {step.damage.rstrip('.')}. Use an unedited copy, or run it again."
+        elif step.doubt:
+            reason = step.doubt
         elif step.scf_steps == 0:
             reason = "it has no SCF, as a step of a machine-learned force field or of a response run has none."
         elif step.interrupted:

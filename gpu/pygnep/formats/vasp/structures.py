@@ -60,21 +60,26 @@ class _Header:
 
 
 def read_poscar(path: Path) -> Reading:
+    """Files that were joined give a frame each."""
     reading = Reading(files={path}, levels={str(path): {}})
     with _opened(path, "POSCAR") as lines:
-        header = _header(lines)
-        mode = lines.take()
-        if mode.lstrip()[:1] in ("s", "S"):
-            mode = lines.take()
-        reading.frames.append(_frame(lines, header, mode, f"{path}, frame 1"))
-        if lines.peek(1) and [lines.peek(6).split(), lines.peek(5).split()] == [
-            list(map(str, header.counts)),
-            header.symbols,
-        ]:
-            reading.notice(
-                "poscar_joined", f"{path}: more structures follow, and were not read. Give each its own file."
-            )
+        while not reading.frames or _has_header_ahead(lines):
+            header, mode = _header(lines), lines.take()
+            if mode.lstrip()[:1] in ("s", "S"):
+                mode = lines.take()
+            reading.frames.append(_frame(lines, header, mode, f"{path}, frame {len(reading.frames) + 1}"))
     return reading
+
+
+def _has_header_ahead(lines: _Lines) -> bool:
+    """Of a POSCAR that was joined to this one. Velocities, which may lie between the two, are passed over."""
+    while lines.peek(6):
+        sizes = [len(_leading_numbers(lines.peek(index))) for index in range(1, 5)]
+        counts = _leading_numbers(lines.peek(5)) or _leading_numbers(lines.peek(6))
+        if sizes == [1, 3, 3, 3] and "".join(counts).isdigit():
+            return True
+        lines.take()
+    return False
 
 
 def read_xdatcar(path: Path) -> Reading:

@@ -109,6 +109,7 @@ class _Parser:
         rows = element.findall("array[@name='atomtypes']/set/rc")
         self.run.counts = [int(row[0].text or "") for row in rows]
         self.run.potentials = [(row[-1].text or "").strip() or (row[1].text or "") for row in rows]
+        self.run.tags["ZVAL"] = " ".join((row[-2].text or "").strip() for row in rows)
         stated = element.findtext("atoms")
         if stated and int(stated) != sum(self.run.counts):
             raise ValueError(f"the atoms of each type add up to {sum(self.run.counts)}, not {int(stated)}")

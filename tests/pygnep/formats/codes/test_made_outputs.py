@@ -126,3 +126,89 @@ def test_spaces_at_line_ends_change_nothing(read, write):
     reading = read(text.replace("\n", " \n"))
     assert_same_frames(reading.frames, FRAMES[:1], tolerance=1e-6)
     assert reading.level_of_theory() == read(text).level_of_theory()
+
+
+SPECIES = (
+    "     number of electrons = {}\n     atomic species valence mass pseudopotential\n  {} 11.00 63.5 Cu( 1.00)\n\n"
+)
+BERRY = " Using Berry phase electric field\n In a.u.(Ry)  cartesian system of reference\n 0.000\n 0.000\n {}\n"
+VALENCE = " valence electrons = 11\n number of atom for this type = 4\n electron number of element Cu = 11\n"
+
+
+@pytest.mark.parametrize(
+    ("write", "before", "setting", "off", "on", "key", "value"),
+    [
+        (outputs.espresso, "     site n.", SPECIES.format("{}", "Cu"), "44.00", "45.00", "charge", -1),
+        (outputs.espresso, "     site n.", BERRY, "0.000", "0.004", "field", "0 0 0.004 Ry a.u."),
+        (outputs.espresso, "!    total", " E field amplitude [Ha a.u.]: {}\n", 0, 2, "field", "2 Ha a.u., sawtooth"),
+        (outputs.aims, "  XC:", " Charged system requested: Charge = {}.\n", "0.0", "0.1E+01", "charge", 1),
+        (outputs.aims, "  XC:", " homogeneous_field 0 0 {}\n", 0, 0.1, "field", "0 0 0.1 V/A"),
+        (outputs.castep, " SEDC", " net charge of system : {}\n", "0.000", "-2.000", "charge", -2),
+        (outputs.castep, "Final energy", " External electric field (eV/A/e)\n 0 0 {}\n", 0, 1, "field", "0 0 1 eV/A/e"),
+        (outputs.abacus, "K-POINTS", VALENCE + " nelec_delta:  = {}\n", 0, 1, "charge", -1),
+        (outputs.abacus, "K-POINTS", " Amplitute of Efield (Hartree) = {}\n", 0, 0.01, "field", "0.01 Ha a.u."),
+    ],
+)
+def test_charge_and_field_are_part_of_the_level(read, write, before, setting, off, on, key, value):
+    text = write(FRAMES[:1])
+    plain, other = (edited(before, setting.format(each) + before, text=text) for each in (off, on))
+    assert read(text + plain).level_of_theory() == read(text).level_of_theory()
+    assert read(other).level_of_theory() == read(text).level_of_theory() | {key: value}
+    assert f"({key}: none and" in refusal(read(text + other).level_of_theory)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ("nelec 44\nefield_flag 0\nefield_amp 0.1", {}),
+        ("nelec 42", {"charge": 2}),
+        ("nelec 0\nnelec_delta 0.5", {"charge": -0.5}),
+        ("efield_flag 1\nefield_amp 0.1", {"field": "0.1 Ha a.u."}),
+    ],
+)
+def test_abacus_has_its_charge_and_field_in_its_settings(read, tmp_path, settings, expected):
+    (tmp_path / "INPUT").write_text(settings)
+    level = read(edited("K-POINTS", VALENCE + "K-POINTS", text=outputs.abacus(FRAMES[:1]))).level_of_theory()
+    assert {key: level[key] for key in ("charge", "field") if key in level} == expected
+
+
+@pytest.mark.parametrize(
+    ("write", "label", "old", "new"),
+    [
+        (outputs.espresso, "Co", "     site n.", SPECIES.format(44, "Co") + "     site n."),
+        (outputs.espresso, "A", "     site n.", SPECIES.format(44, "A") + "     site n."),
+        (outputs.aims, "Co", "  XC:", "  species Co\n    nucleus 29\n  XC:"),
+        (outputs.abacus, "Cux", "soft.upf", "Cu_ONCV.upf"),
+    ],
+)
+def test_the_potential_or_nucleus_decides_the_element(read, write, label, old, new):
+    text = edited(old, new, text=write(FRAMES).replace("Cu", label))
+    assert_same_frames(read(text).frames, FRAMES, tolerance=1e-6)
+
+
+def test_so_it_does_in_an_input_of_espresso(tmp_path):
+    cards = "ATOMIC_SPECIES\nOs 15.999 O.pbe.upf\nMg 24.3 pseudo.upf\nCELL_PARAMETERS angstrom\n4 0 0\n0 4 0\n0 0 4\n"
+    cards += "ATOMIC_POSITIONS angstrom\nOs 0 0 0\nMg 2 0 0\n"
+    (tmp_path / "a.pwi").write_text(f"&system\nibrav=0, nat=2, ntyp=2\n/\n{cards}")
+    assert read_source(tmp_path / "a.pwi").frames[0].symbols == ["O", "Mg"]
+
+
+def test_older_aims_prints_the_stress_before_it_announces_convergence(read):
+    converged = "  Self-consistency cycle converged.\n"
+    text = edited(converged, "", "  | Total energy unc", converged + "  | Total energy unc", text=outputs.aims(FRAMES))
+    assert_same_frames(read(text).frames, FRAMES, tolerance=1e-6)
+
+
+def test_the_last_step_of_aims_dynamics_has_another_heading(read):
+    first, update, rest = outputs.aims(FRAMES[:2]).partition("  Updated atomic structure:")
+    structure, _, step = rest.partition("-" * 60 + "\n")
+    final = f"  Final atomic structure (and velocities) as used in the preceding time step:{structure}{'-' * 60}\n"
+    assert update
+    assert_same_frames(read(first + step + final).frames, FRAMES[:2], tolerance=1e-6)
+
+
+@each_code
+def test_an_output_needs_no_last_line_end(read, write):
+    reading = read(write(FRAMES).rstrip())
+    assert_same_frames(reading.frames, FRAMES, tolerance=1e-6)
+    assert reading.remarks() == []
