@@ -50,6 +50,17 @@ def label_with(calculator, atoms):
     )
 
 
+def displaced_frames(count, seed, lattices=(3.59,), moved=2, width=0.02, repeat=2):
+    """Phonon data: supercells of copper with a few atoms off their sites, labelled with ASE's EMT."""
+    rng, frames = np.random.default_rng(seed), []
+    for lattice in np.resize(lattices, count):
+        atoms = bulk("Cu", a=lattice, cubic=True) * repeat
+        atoms.positions[rng.choice(len(atoms), moved, replace=False)] += rng.normal(0, width, (moved, 3))
+        atoms.wrap()
+        frames.append(label_with(EMT(), atoms))
+    return frames
+
+
 def emt_frames(count, seed, elements=("Cu", "Au"), repeat=(2, 1, 1), rattle=0.25):
     """Strained and rattled fcc alloys of random composition, labelled with ASE's EMT."""
     rng = np.random.default_rng(seed)
@@ -64,3 +75,29 @@ def emt_frames(count, seed, elements=("Cu", "Au"), repeat=(2, 1, 1), rattle=0.25
         if (atoms.get_all_distances(mic=True) + 9 * np.eye(len(atoms))).min() > 1.7:
             frames.append(label_with(EMT(), atoms))
     return frames
+
+
+FRAGILE_CALCULATOR = """
+import faulthandler, os, sys
+from pathlib import Path
+from ase.calculators.emt import EMT
+
+HERE = Path(__file__).parent
+
+class Fragile(EMT):
+    def __init__(self, model):
+        super().__init__()
+        self.scale = float(Path(model).read_text())
+
+    def calculate(self, atoms, *arguments):
+        if len(atoms) == 3:
+            faulthandler.disable()
+            exec(os.environ.get("DEATH", ""))
+        super().calculate(atoms, *arguments)
+        offset = float((HERE / "offset.txt").read_text()) + float(os.environ.get("SHIFT", 0))
+        self.results = {name: self.scale * value for name, value in self.results.items()}
+        self.results["energy"] = self.results["free_energy"] = self.results["energy"] + offset
+        with open(HERE / "ledger", "a") as ledger:
+            print(atoms.positions.sum(), file=ledger)
+"""
+"""The source of EMT times one file plus another. It runs $DEATH for three atoms, and notes each frame in a ledger."""

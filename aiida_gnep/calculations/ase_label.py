@@ -1,6 +1,8 @@
 """A batch of structures labelled by an ASE calculator, through ``pygnep label``."""
 
 import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -12,16 +14,23 @@ from aiida_gnep.calculations.placement import as_given
 from aiida_gnep.calculations.ports import problem_of, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.data.reuse import frame_key, keys_of, sources_of
 from pygnep.formats.extxyz.files import format_extxyz
+from pygnep.frames import Frame
+from pygnep.simulation.batch import Label, format_journal, journal_of, with_labels
 from pygnep.simulation.labelling import CALCULATOR_NAME, Dynamics, validated
 
 OUTPUT_FILE = "labelled.xyz"
+JOURNAL_FILE = journal_of(Path(OUTPUT_FILE)).name
+TEACHER = "nep"
+"""The name of the calculator when a potential takes its place."""
+_EARLIER_FILE = "earlier.xyz"
 
 
 def ase_level(
     calculator: str, parameters: dict[str, Any], potential: PotentialData | None, spin: bool = False
 ) -> dict[str, Any]:
-    source = {"calculator": "nep", "potential": potential.content_hash} if potential else {"calculator": calculator}
+    source = {"calculator": TEACHER, "potential": potential.content_hash} if potential else {"calculator": calculator}
     return {"format_version": 1, "engine": "ase", **source, "parameters": parameters} | ({"spin": True} if spin else {})
 
 
@@ -44,10 +53,22 @@ class AseLabelCalculation(PygnepCalculation):
         spec.input("parameters", valid_type=orm.Dict, required=False, help="The calculator's keyword arguments.")
         spec.input("potential", valid_type=PotentialData, required=False, help="A teacher, in place of `calculator`.")
         spec.input("md", valid_type=orm.Dict, required=False, validator=_validate_md, help="NVT settings.")
+        spec.input_namespace(
+            "earlier",
+            valid_type=DatasetData,
+            dynamic=True,
+            required=False,
+            help="Datasets of such jobs. Their labels are taken over if the calculator is still the same.",
+        )
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.ase"
 
         spec.output("dataset", valid_type=DatasetData, help="The labelled frames, or the trajectory.")
         spec.output("summary", valid_type=orm.Dict, help="The frames that `failed`, and the job's `environment`.")
+
+    def __init__(self, inputs: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
+        """With a teacher, the default of ``calculator`` would put a method on record that was never used."""
+        named = {"calculator": orm.Str(TEACHER)} if (inputs or {}).get("potential") is not None else {}
+        super().__init__({**named, **(inputs or {})}, *args, **kwargs)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         frames = [as_given(frame, frame.moments).placed for frame in self.inputs.structures.get_frames()]
@@ -63,12 +84,25 @@ class AseLabelCalculation(PygnepCalculation):
         if "md" in self.inputs:
             files["md.json"] = json.dumps(self.inputs.md.get_dict())
             arguments += ["--md", "md.json"]
+        if earlier := self._earlier_labels(frames):
+            files[_EARLIER_FILE] = format_journal(earlier)
+            arguments += ["--earlier", _EARLIER_FILE]
         for name, text in files.items():
             with folder.open(name, "w") as handle:
                 handle.write(text)
 
-        calc_info = self.make_calc_info(arguments, temporary=[OUTPUT_FILE])
-        calc_info.provenance_exclude_list = ["structures.xyz"]
+        calc_info = self.make_calc_info(arguments, temporary=[OUTPUT_FILE, JOURNAL_FILE])
+        calc_info.provenance_exclude_list = [name for name in files if name.endswith(".xyz")]
         if "potential" in self.inputs:
             calc_info.local_copy_list = [(self.inputs.potential.uuid, calculator, calculator)]
         return calc_info
+
+    def _earlier_labels(self, frames: Sequence[Frame]) -> list[Label]:
+        wanted = {frame_key(frame, moments=frame.moments): frame for frame in frames}
+        return [
+            (with_labels(wanted[key], labelled), sources)
+            for dataset in sorted(self.inputs.get("earlier", {}).values(), key=lambda node: node.pk)
+            if (sources := sources_of(dataset))
+            for key, labelled in zip(keys_of(dataset), dataset.get_frames(), strict=True)
+            if key in wanted
+        ]

@@ -3,6 +3,9 @@
 Each job's dataset carries two more attributes: ``label_level``, a digest of its level of theory, and ``label_keys``, a
 digest of each frame's geometry, k-mesh and starting moments. They are on data, not on processes, so a label counts
 from the moment that it is stored, whatever becomes of its work chain, and it still counts after an archive import.
+
+The labels of an ASE calculator also have ``label_sources``, the digests of the files that it depends on. Only a job can
+compare those, so such labels are offered to the job, and ``label_reused`` has the keys of those that it took over.
 """
 
 import hashlib
@@ -15,6 +18,7 @@ from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
 from pygnep.frames import Frame
+from pygnep.simulation.sources import Sources, changed_files
 
 _RESOLUTION = 1e-6
 _VERSION = b"1"
@@ -56,3 +60,23 @@ def find_labels(keys: Collection[str], level: dict[str, Any]) -> dict[str, int]:
     query = orm.QueryBuilder().append(DatasetData, filters=filters, project=["id", "attributes.label_keys"])
     wanted = set(keys)
     return {key: pk for pk, held in sorted(query.all()) for key in held if key in wanted}
+
+
+def note_sources(dataset: DatasetData, sources: Sources, reused: Sequence[str]) -> None:
+    dataset.base.attributes.set_many({"label_sources": sorted(sources.items()), "label_reused": list(reused)})
+
+
+def sources_of(dataset: DatasetData) -> Sources:
+    return dict(dataset.base.attributes.get("label_sources", ()))
+
+
+def reused_keys(dataset: DatasetData) -> list[str]:
+    return dataset.base.attributes.get("label_reused", [])
+
+
+def made_with_other_files(dataset: DatasetData) -> list[tuple[DatasetData, str]]:
+    """The datasets at its level for which a file of the calculator had other content, each with that file."""
+    filters = {"attributes.label_level": dataset.base.attributes.get("label_level")}
+    query = orm.QueryBuilder().append(DatasetData, filters=filters, project=["*", "attributes.label_sources"])
+    found = [(other, changed_files(sources_of(dataset), dict(sources or ()))) for other, sources in query.all()]
+    return [(other, files[0]) for other, files in found if files]

@@ -6,13 +6,15 @@ from typing import Any
 from aiida import orm
 from aiida.engine import Process
 
-from aiida_gnep.calculations.ase_label import AseLabelCalculation, ase_level
+from aiida_gnep.calculations.ase_label import TEACHER, AseLabelCalculation, ase_level
 from aiida_gnep.calculations.placement import Placement, as_given
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.engine import Engine, Mesh
 from aiida_gnep.labelling.settings import AseSettings
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
+
+_WITHOUT_FILES = ("emt", "lj", "morse")
 
 
 class AseEngine(Engine):
@@ -21,6 +23,10 @@ class AseEngine(Engine):
     @property
     def batch_size(self) -> int:  # type: ignore[override]
         return self.settings.batch_size
+
+    @property
+    def level_says_all(self) -> bool:  # type: ignore[override]
+        return self.potential is not None or self.settings.calculator in _WITHOUT_FILES
 
     @property
     def level(self) -> dict[str, Any]:
@@ -36,6 +42,8 @@ class AseEngine(Engine):
         known: Collection[str]
         if self.potential is not None:
             name, known = "The teacher potential", self.potential.elements
+        elif self.settings.calculator == TEACHER:
+            raise InputError(f"The calculator '{TEACHER}' needs a teacher. Give the path of its nep.txt instead.")
         elif self.settings.calculator == "emt":
             name, known = "EMT", emt.parameters
         else:
@@ -55,7 +63,7 @@ class AseEngine(Engine):
         return {
             "code": code,
             "structures": structure,
-            "calculator": orm.Str(self.settings.calculator),
+            "calculator": orm.Str(self.settings.calculator if self.potential is None else TEACHER),
             "parameters": orm.Dict(self.settings.parameters),
             "device": orm.Str(self.settings.device),
             "metadata": {"options": options},

@@ -5,16 +5,24 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.calculations.ase_label import TEACHER
+from aiida_gnep.data.reuse import canonical
+from aiida_gnep.labelling.cp2k_elements import needs_gapw
+from aiida_gnep.labelling.cp2k_functionals import pseudopotential_for
 from aiida_gnep.labelling.engine import DftEngine, get_engine
 from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma
+from aiida_gnep.labelling.merge import Level
 from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.labelling.settings import AseSettings, Cp2kSettings, Settings, VaspSettings, is_on, parse_settings
-from aiida_gnep.labelling.spin import MAGNETIC_ELEMENTS, has_moments
+from aiida_gnep.labelling.spin import has_moments
+from aiida_gnep.labelling.vasp_potentials import chosen_potentials
 from aiida_gnep.labelling.vasp_tags import is_polarised
 from pygnep.errors import InputError
 from pygnep.frames import Frame, elements_of
 
-AUTOMATIC = ("spin", "gamma_above")
+AUTOMATIC = ("spin", "gamma_above", "method", "pseudopotential", "lanthanides")
+# The user has named a method, or asks for something whose stress CP2K does not give with GAPW.
+_NOT_WITH_GAPW = ("QS/METHOD", "XC/HF", "XC/WF_CORRELATION", "XC/VDW_POTENTIAL/NON_LOCAL")
 _UKS = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED")
 
 
@@ -22,21 +30,61 @@ def is_decided(settings: Mapping[str, Any] | orm.Dict) -> bool:
     return all(settings.get(name) != "auto" for name in AUTOMATIC)
 
 
-def decide(settings: Mapping[str, Any], frames: Sequence[Frame], known: Sequence[Frame] = ()) -> dict[str, Any]:
-    """The settings without ``auto``. ``frames`` are to be labelled, and ``known`` ones already have their labels."""
+def decide(
+    settings: Mapping[str, Any], frames: Sequence[Frame], known: Sequence[Frame] = (), levels: Sequence[Level] = ()
+) -> dict[str, Any]:
+    """The settings without ``auto``.
+
+    ``frames`` are to be labelled, and ``known`` ones already have their labels. ``levels`` are the levels of theory of
+    labels that the new ones will join. If what the user left unset can be chosen to give one of them, it is.
+    """
     parsed, decided = parse_settings(settings), dict(settings)
+    if isinstance(parsed, VaspSettings) and parsed.lanthanides == "auto":
+        mapping = parsed.potential_mapping | chosen_potentials(parsed, [*frames, *known])
+        decided |= {"potential_mapping": mapping, "lanthanides": "as mapped"}
     if parsed.spin == "auto":
-        decided["spin"], decided["spin_reason"] = _spin(parsed, [*frames, *known])
+        decided["spin"], decided["spin_reason"] = _spin(parse_settings(decided), [*frames, *known])
+        if parsed.engine != "ase" and decided["spin"] is False and raw_spin(parsed) is None:
+            decided["spin_in_molecules"] = True
     elif parsed.spin is not None and raw_spin(parsed) == (not parsed.spin):
         raise InputError(
             f"Labelling settings: spin is {str(parsed.spin).lower()}, but {_raw_name(parsed)} says the opposite. "
             "Remove one of the two."
         )
-    if isinstance(parsed, Cp2kSettings) and parsed.gamma_above == "auto":
-        placements = placements_of(get_engine({**decided, "spin": None}), frames)
-        metal = any(is_metal_at_gamma(each.placed, parsed.kpoints_spacing, GAMMA_ABOVE) for each in placements)
+    if isinstance(parsed, Cp2kSettings):
+        decided |= _for_cp2k(parsed, frames, known)
+    for level in levels:
+        if level and level.get("engine") == parsed.engine and (unset := _unset_values(settings, level)):
+            kept = decided | unset | {"refine": []}
+            if canonical(get_engine(kept).level) == canonical(level):
+                return kept
+    return decided
+
+
+def _for_cp2k(settings: Cp2kSettings, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
+    decided: dict[str, Any] = {"pseudopotential": pseudopotential_for(settings)}
+    if settings.method == "auto":
+        is_free = not any(settings.raw(path) for path in _NOT_WITH_GAPW)
+        decided["method"] = "gapw" if is_free and needs_gapw(elements_of([*frames, *known])) else "gpw"
+    if settings.gamma_above == "auto":
+        placements = placements_of(get_engine({**settings.model_dump(), "spin": None}), frames)
+        metal = any(is_metal_at_gamma(each.placed, settings.kpoints_spacing, GAMMA_ABOVE) for each in placements)
         decided["gamma_above"] = None if metal else GAMMA_ABOVE
     return decided
+
+
+def _unset_values(settings: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
+    """What a level of theory has for the settings that are automatic or left to refine, apart from spin."""
+    stated = {"method": "gpw", "kpoints_even": False, **level}
+    names = {*settings.get("refine", ()), *(name for name in AUTOMATIC if settings.get(name) == "auto")} - {"spin"}
+    if "kpoints_spacing" in names:
+        names.add("kpoints_even")
+    values = {name: stated[name] for name in names if name in stated and name in settings}
+    if "encut" in names and "encut" in level.get("incar", {}):
+        values["incar"] = settings["incar"] | {"encut": level["incar"]["encut"]}
+    if "lanthanides" in names and "potential_mapping" in level:
+        values["potential_mapping"] = level["potential_mapping"] | settings["potential_mapping"]
+    return values
 
 
 def decided_node(settings: orm.Dict, frames: Sequence[Frame]) -> orm.Dict:
@@ -51,7 +99,7 @@ def check_structures(settings: Mapping[str, Any], frames: Sequence[Frame]) -> No
 
 
 def _spin(settings: Settings, frames: Sequence[Frame]) -> tuple[bool | None, str]:
-    if isinstance(settings, AseSettings) and settings.calculator == "emt":
+    if isinstance(settings, AseSettings) and settings.calculator in ("emt", TEACHER):
         return False, "the calculator has no spin"
     incar = settings.incar if isinstance(settings, VaspSettings) else {}
     if is_polarised(incar) and not isinstance(incar.get("magmom", {}), dict):
@@ -64,7 +112,7 @@ def _spin(settings: Settings, frames: Sequence[Frame]) -> tuple[bool | None, str
         return True, f"{given.origin.split(', frame')[0] or 'a structure'} gives magnetic moments"
     if isinstance(settings, AseSettings):
         return False, "no structure gives magnetic moments"
-    if magnetic := [name for name in elements_of(frames) if name in MAGNETIC_ELEMENTS]:
+    if magnetic := get_engine(settings.model_dump()).magnetic_elements(frames):
         return True, f"{', '.join(magnetic)} can be magnetic"
     return False, "no element is usually magnetic, and no structure gives magnetic moments"
 

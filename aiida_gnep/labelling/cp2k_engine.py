@@ -10,6 +10,7 @@ from aiida.plugins import CalculationFactory
 
 from aiida_gnep.calculations.placement import Placement, for_dft
 from aiida_gnep.labelling import cp2k_data, cp2k_functionals, cp2k_spin
+from aiida_gnep.labelling.cp2k_elements import potential_file
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
 from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
 from aiida_gnep.labelling.settings import Cp2kSettings, is_on
@@ -24,8 +25,12 @@ _SAFER_MIXING = (
     {"METHOD": "BROYDEN_MIXING", "ALPHA": 0.15, "BETA": 1.5, "NBUFFER": 12},
     {"METHOD": "PULAY_MIXING", "ALPHA": 0.05, "BETA": 1.5, "NBUFFER": 16},
 )
+# Unless the densities inside the atoms are mixed too, GAPW takes two to three times as many steps.
+_GAPW_MIXING = {"GMIX_P": True}
 _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SCF": None, "SCF_GUESS": None}}}}
 """The raw parameters that do not change a converged result."""
+_CUTOFFS = ("cutoff", "rel_cutoff")
+_FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
 _USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
 
@@ -35,8 +40,27 @@ class Cp2kEngine(DftEngine):
 
     @property
     def level(self) -> dict[str, Any]:
-        level = self.settings.level("max_scf", "md", "version")
-        return {**level, "gamma_above": self.gamma_above, "parameters": _without(self.settings.parameters, _ROUTE)}
+        """GAPW and even meshes are named only where they are used."""
+        settings = self.settings
+        unused = {"method": settings.method != "gapw", "kpoints_even": not settings.kpoints_even}
+        level = settings.level("max_scf", "md", "version", *(name for name in unused if unused[name]))
+        return {**level, "gamma_above": self.gamma_above, "parameters": _without(settings.parameters, _ROUTE)}
+
+    @property
+    def cutoffs(self) -> dict[str, float]:
+        """A cutoff in the raw input wins. One that is no plain number is left out."""
+        values = {name: self.settings.raw(f"MGRID/{name.upper()}") or getattr(self.settings, name) for name in _CUTOFFS}
+        try:
+            return {name: float(value) for name, value in values.items()}
+        except ValueError:
+            return {}
+
+    def finer_grid(self, every: bool) -> dict[str, Any]:
+        finer = {name: _FINER * value for name, value in self.cutoffs.items() if every or name in self.settings.refine}
+        if "rel_cutoff" in finer:
+            finer["rel_cutoff"] = max(self.cutoffs["rel_cutoff"], min(finer["rel_cutoff"], _AMPLE_REL_CUTOFF))
+        raw = {name.upper(): value for name, value in finer.items() if self.settings.raw(f"MGRID/{name.upper()}")}
+        return {**finer, "parameters": {"FORCE_EVAL": {"DFT": {"MGRID": raw}}}} if raw else finer
 
     @property
     def gamma_above(self) -> float | None:
@@ -48,9 +72,11 @@ class Cp2kEngine(DftEngine):
 
     def check(self, elements: Sequence[str]) -> None:
         cp2k_functionals.check_functional(self.settings)
+        cp2k_functionals.pseudopotential_for(self.settings)
 
     def check_code(self, code: orm.AbstractCode, elements: Sequence[str]) -> None:
-        cp2k_data.check_data(self.settings, code, elements)
+        chosen = {"pseudopotential": cp2k_functionals.pseudopotential_for(self.settings)}
+        cp2k_data.check_data(self.settings.model_copy(update=chosen), code, elements)
 
     def check_structures(self, placements: Sequence[Placement]) -> None:
         settings = self.settings
@@ -86,9 +112,12 @@ class Cp2kEngine(DftEngine):
         return for_dft(frame, triangular=True, moments=self.moments(frame))
 
     def mesh(self, placed: Frame) -> Mesh:
-        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above)
+        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above, self.settings.kpoints_even)
 
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
+        if folder := cp2k_data.data_folder(code):
+            # A CP2K that was moved after it was built, as conda's is, does not find its own data.
+            options = merge({"environment_variables": {"CP2K_DATA_DIR": str(folder)}}, options)
         inputs = {
             "code": code,
             "structure": structure,
@@ -106,7 +135,8 @@ class Cp2kEngine(DftEngine):
         scf["MAX_SCF"] = 2 * int(scf["MAX_SCF"])
         if "OT" in scf:
             return f"up to {scf['MAX_SCF']} steps"
-        mixing = scf["MIXING"] = dict(_SAFER_MIXING[stage - 1])
+        kept = {name: value for name, value in scf.get("MIXING", {}).items() if name in _GAPW_MIXING}
+        mixing = scf["MIXING"] = _SAFER_MIXING[stage - 1] | kept
         return f"{mixing['METHOD']} with ALPHA {mixing['ALPHA']} and up to {scf['MAX_SCF']} steps"
 
     def verify(self, job: orm.ProcessNode) -> None:
@@ -133,17 +163,17 @@ class Cp2kEngine(DftEngine):
             "PRINT": {"RESTART": {"_": "OFF"}},
         }
         kinds = [
-            {"_": kind.name, "BASIS_SET": settings.basis, "POTENTIAL": settings.pseudopotential}
+            {"_": kind.name, "BASIS_SET": settings.basis, "POTENTIAL": settings.kind(kind.symbol, "POTENTIAL")}
             | settings.kinds.get(kind.symbol, {})
             for kind in structure.kinds
         ]
-        force_eval = {
+        force_eval: dict[str, Any] = {
             "METHOD": "Quickstep",
             "STRESS_TENSOR": "ANALYTICAL",
             "PRINT": {"FORCES": _ON, "STRESS_TENSOR": _ON},
             "DFT": {
                 "BASIS_SET_FILE_NAME": cp2k_data.basis_files(frame.symbols),
-                "POTENTIAL_FILE_NAME": cp2k_data.POTENTIAL_FILE,
+                "POTENTIAL_FILE_NAME": potential_file(settings.pseudopotential),
                 "MGRID": {"CUTOFF": settings.cutoff, "REL_CUTOFF": settings.rel_cutoff, "NGRIDS": 5},
                 "QS": {"EPS_DEFAULT": settings.eps_default},
                 "SCF": scf,
@@ -152,6 +182,8 @@ class Cp2kEngine(DftEngine):
             # The printed geometry is what the labels are checked against.
             "SUBSYS": {"KIND": kinds, "PRINT": {"ATOMIC_COORDINATES": _ON, "CELL": _ON}},
         }
+        if settings.method == "gapw":
+            force_eval = merge(force_eval, {"DFT": {"QS": {"METHOD": "GAPW"}, "SCF": {"MIXING": _GAPW_MIXING}}})
         if frame.moments is not None:
             cp2k_spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
         defaults = {"GLOBAL": {"RUN_TYPE": "ENERGY_FORCE", "PRINT_LEVEL": "LOW"}, "FORCE_EVAL": force_eval}
@@ -160,6 +192,7 @@ class Cp2kEngine(DftEngine):
 
 def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
     """Turns the inputs of a single point into those of an NVT run that stops cleanly before its wall time."""
+    dynamics = dynamics.for_structure(Frame.from_atoms(inputs["structure"].get_ase()))
     each = {"EACH": {"MD": dynamics.interval}}
     changes: dict[str, Any] = {
         "GLOBAL": {"RUN_TYPE": "MD", "SEED": dynamics.seed},

@@ -13,16 +13,17 @@ import numpy as np
 from aiida import orm
 from aiida.engine import CalcJob, Process, calcfunction
 
+from aiida_gnep.calculations.ase_label import TEACHER
 from aiida_gnep.calculations.once import run_once
 from aiida_gnep.calculations.options import require_plain_words
-from aiida_gnep.calculations.placement import Placement, in_order_of
+from aiida_gnep.calculations.placement import Placement, for_dft, in_order_of
 from aiida_gnep.calculations.resources import for_ranks
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.dft_nodes import frames_from_calculation
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import reusable_dataset
 from aiida_gnep.labelling.settings import parse_settings, resolve_settings
-from aiida_gnep.labelling.spin import open_shell_notices, starting_moments
+from aiida_gnep.labelling.spin import magnetic_elements, open_shell_notices, open_shells, starting_moments
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError, LabelError, suggestion
 from pygnep.formats.reading import UnconvergedError
@@ -43,6 +44,8 @@ class Engine(ABC):
     """Turns structures into a job, and a finished job into labels."""
 
     batch_size = 1
+    level_says_all = True
+    """If not, the labels also depend on files, and only a job can tell whether earlier ones still hold."""
 
     def __init__(self, settings: Any, potential: PotentialData | None) -> None:
         self.settings = settings
@@ -77,6 +80,10 @@ class Engine(ABC):
     def element_moments(self) -> Mapping[str, float]:
         """The starting moments that the settings give."""
         return self.settings.moments
+
+    def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
+        """The elements of these structures that call for spin, whether or not a file gives them moments."""
+        return []
 
     def moments(self, frame: Frame) -> np.ndarray | None:
         """What the calculation starts from; None without spin."""
@@ -124,8 +131,27 @@ class DftEngine(Engine):
         """Atoms of one element with different tags are different kinds."""
         return np.zeros(len(placed), dtype=int)
 
+    def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
+        return magnetic_elements(frames)
+
+    def moments(self, frame: Frame) -> np.ndarray | None:
+        if self.settings.spin_in_molecules and open_shells(for_dft(frame, triangular=False).placed):
+            return starting_moments(frame, self.element_moments)
+        return super().moments(frame)
+
     def notices(self, placed: Sequence[Frame]) -> list[str]:
-        return [] if self.settings.spin is True else open_shell_notices(placed)
+        if self.settings.spin is True or self.settings.spin_in_molecules:
+            return []
+        return open_shell_notices(placed, self.magnetic_elements(placed))
+
+    @abstractmethod
+    def finer_grid(self, every: bool) -> dict[str, Any]:
+        """The changes to the settings that give a finer cutoff: to ``every`` cutoff, or to those left to refine."""
+
+    @property
+    @abstractmethod
+    def cutoffs(self) -> dict[str, float]:
+        """The value of each cutoff by its setting's name, the main one first."""
 
     def calculation(self, job: orm.ProcessNode) -> orm.CalcJobNode:
         assert isinstance(job, orm.CalcJobNode)
@@ -235,6 +261,8 @@ def engine_inputs(
     potential: PotentialData | None,
 ) -> dict[str, Any]:
     """The inputs that LabelWorkChain and ReferenceMdWorkChain share."""
+    if engine == "ase" and potential is not None:
+        overrides = {**(overrides or {}), "calculator": TEACHER}
     inputs = {
         "code": code,
         "settings": orm.Dict(resolve_settings(engine, protocol, overrides).model_dump()),

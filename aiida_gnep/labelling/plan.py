@@ -11,17 +11,23 @@ from aiida.engine import calcfunction
 from aiida_gnep.calculations.placement import Placement, as_given
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.data.reuse import frame_key, keys_of
+from aiida_gnep.data.reuse import frame_key, keys_of, reused_keys
 from aiida_gnep.labelling.engine import Engine, Mesh, get_engine
 from aiida_gnep.labelling.kpoints import dispersing_axes
-from aiida_gnep.labelling.spin import flag_unusual_states, unusual_state_notices
 from pygnep.errors import InputError, LabelError
 from pygnep.formats.checks import check_frame
 from pygnep.frames import Frame
+from pygnep.inspection.magnetism import unusual_states
 from pygnep.structures.cells import MESH_GROUP
 
 NOT_TRIED = "not tried, since too many others had failed"
-_MAX_FORCE_NOISE = 0.02
+_OTHER_STATE = (
+    "it ended in another magnetic state than similar structures, and a potential cannot tell two states of one "
+    "geometry apart. Give starting moments nearer to the state that you want"
+)
+_MAX_FORCE_NOISE = 0.025
+_NOISE_BY_CHANCE = 2
+"""Three components of one frame's net force come to this many times their true RMS once in a hundred frames."""
 
 
 @dataclass(frozen=True)
@@ -90,18 +96,19 @@ def collect_labels(
     engine, frames = get_engine(settings.get_dict(), potential), structures.get_frames()
     tasks, reasons = plan_tasks(engine, frames, common_mesh.value)
     results = _results_by_key(sources)
-    labelled, computed = [], set()
+    by_index = {}
     for index, task in tasks.items():
         try:
             if task.key not in results:
                 raise LabelError(failures.get(task.key, NOT_TRIED))
-            result, is_new = results[task.key]
-            labelled.append(task.placement.restore(result))
+            by_index[index] = task.placement.restore(results[task.key][0])
         except LabelError as error:
             reasons[index] = str(error)
-        else:
-            computed |= {task.key} if is_new else set()
-    labelled = flag_unusual_states(labelled)
+    indices = list(by_index)
+    reasons |= {indices[place]: _OTHER_STATE for place in unusual_states(list(by_index.values()))}
+    kept = [index for index in indices if index not in reasons]
+    labelled = [by_index[index] for index in kept]
+    computed = {tasks[index].key for index in kept if results[tasks[index].key][1]}
     foreseen = engine.notices([task.placement.placed for task in tasks.values()])
     summary: dict[str, Any] = {
         "format_version": 1,
@@ -110,7 +117,7 @@ def collect_labels(
         "computed": len(computed),
         "reused": len(labelled) - len(computed),
         "failed": [{"index": index, "reason": reason} for index, reason in sorted(reasons.items())],
-        "notices": [*foreseen, *net_force_notices(labelled), *unusual_state_notices(labelled)],
+        "notices": [*foreseen, *net_force_notices(labelled)],
     }
     outputs: dict[str, orm.Data] = {"summary": orm.Dict(summary)}
     if labelled:
@@ -120,10 +127,9 @@ def collect_labels(
 
 def net_force_notices(frames: Sequence[Frame]) -> list[str]:
     """Forces add up to zero. With independent errors, N of them add up to the root of N times the error."""
-    errors = [
-        np.linalg.norm(frame.forces.sum(axis=0)) / len(frame) ** 0.5 for frame in frames if frame.forces is not None
-    ]
-    noisy = sum(error > _MAX_FORCE_NOISE for error in errors)
+    net = [(frame.forces.sum(axis=0), len(frame)) for frame in frames if frame.forces is not None]
+    errors = [np.sqrt(np.mean(force**2) / atoms) for force, atoms in net]
+    noisy = sum(error > _NOISE_BY_CHANCE * _MAX_FORCE_NOISE for error in errors)
     if not noisy:
         return []
     return [
@@ -136,5 +142,5 @@ def _results_by_key(sources: Mapping[str, DatasetData]) -> dict[str, tuple[Frame
     results: dict[str, tuple[Frame, bool]] = {}
     for name in sorted(sources):
         for key, frame in zip(keys_of(sources[name]), sources[name].get_frames(), strict=True):
-            results.setdefault(key, (frame, name.startswith("job_")))
+            results.setdefault(key, (frame, name.startswith("job_") and key not in reused_keys(sources[name])))
     return results

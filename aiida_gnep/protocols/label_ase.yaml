@@ -6,7 +6,7 @@ defaults:
   device: auto
   spin: auto
   moments: {}
-  md: {steps: 6000, equilibration: 1500, interval: 10, timestep: 2.0, thermostat_time: 100.0}
+  md: {steps: 6000, equilibration: 1500, interval: 10, timestep: null, max_timestep: 2.0, thermostat_time: 100.0}
 
 protocols:
   fast:
@@ -16,4 +16,4 @@ protocols:
     description: 12 ps of reference dynamics.
   paper:
     description: 20 ps of reference dynamics at the paper's time step.
-    md: {steps: 20000, equilibration: 5000, timestep: 1.0}
+    md: {steps: 20000, equilibration: 5000, max_timestep: 1.0}

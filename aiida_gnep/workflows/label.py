@@ -6,6 +6,7 @@ from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
+from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.calculations.ports import builder_with, value_input
 from aiida_gnep.data.dataset import DatasetData
@@ -35,6 +36,18 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if "max_failed_fraction" in inputs and not 0 <= inputs["max_failed_fraction"].value <= 1:
         return "max_failed_fraction must be from 0 to 1."
     return None
+
+
+def settled(settings: orm.Dict, test: orm.ProcessNode) -> orm.Dict:
+    """The settings to label with after a test of precision. Raises InputError if it found them beyond refinement.
+
+    A test that could not be run proves nothing against them, so they stay as they are.
+    """
+    if "settings" in test.outputs:
+        return test.outputs.settings
+    if test.exit_status == test.process_class.exit_codes.ERROR_NOT_CONVERGED.status:
+        raise InputError(failure_reason(test))
+    return orm.Dict(settings.get_dict() | {"refine": []})
 
 
 class LabelWorkChain(ResumableWorkChain):
@@ -72,6 +85,7 @@ class LabelWorkChain(ResumableWorkChain):
             "ERROR_TOO_MANY_FAILURES",
             message="{failed} of {total} structures got no label. The first, number {number}: {reason}",
         )
+        spec.exit_code(402, "ERROR_NOT_CONVERGED", message="{message}")
 
     @classmethod
     def get_builder_from_protocol(
@@ -91,21 +105,33 @@ class LabelWorkChain(ResumableWorkChain):
         return builder_with(cls, inputs, structures=structures)
 
     def plan(self) -> None:
+        self.ctx.settings = decided_node(self.inputs.settings, self.inputs.structures.get_frames())
+        if not self.ctx.settings.get("refine"):
+            self._plan_jobs()
+            return
+        inputs = {**self._engine_inputs, "max_concurrent": self.inputs.max_concurrent, "reuse": self.inputs.reuse}
+        inputs |= {"structures": {"given": self.inputs.structures}, "metadata": {"call_link_label": "precision"}}
+        # By its entry point, since the test labels its own cells with this WorkChain.
+        test: Any = WorkflowFactory("gnep.label.precision")
+        self.to_context(test=self.submit(test, inputs))
+
+    def _plan_jobs(self) -> None:
         frames = self.inputs.structures.get_frames()
-        self.ctx.settings = decided_node(self.inputs.settings, frames)
         engine = engine_of(self._engine_inputs)
         tasks, refused = plan_tasks(engine, frames, self.inputs.common_mesh.value)
         self.ctx.notices = engine.notices([task.placement.placed for task in tasks.values()])
         for notice in self.ctx.notices:
             self.report(notice)
         copies = Counter(task.key for task in tasks.values())
-        found = find_labels(copies, engine.level) if self.inputs.reuse else {}
+        found = find_labels(copies, engine.level) if self.inputs.reuse and engine.level_says_all else {}
         wanted = sorted({task.key: index for index, task in reversed(tasks.items()) if task.key not in found}.values())
         batches = [wanted[start : start + engine.batch_size] for start in range(0, len(wanted), engine.batch_size)]
         self.report(f"{len(wanted)} of {self.inputs.structures.num_frames} structures need a calculation")
 
         # The context is saved at every step, so what is long and never changes is kept in a node.
         jobs = [{"keys": [tasks[index].key for index in batch], "mesh": tasks[batch[0]].mesh} for batch in batches]
+        if self.inputs.reuse and not engine.level_says_all:
+            jobs = [{**job, "offer_earlier": True} for job in jobs]
         repeated = {key: count for key, count in copies.items() if count > 1}
         self.ctx.plan = orm.Dict({"jobs": jobs, "copies": repeated, "reused": sorted(set(found.values()))})
         if batches:
@@ -119,10 +145,16 @@ class LabelWorkChain(ResumableWorkChain):
         self.ctx.num_failed = len(refused)
 
     def has_work(self) -> bool:
-        return bool(self.ctx.running) or self._may_launch()
+        return "test" in self.ctx or bool(self.ctx.running) or self._may_launch()
 
-    def launch_jobs(self) -> None:
+    def launch_jobs(self) -> ExitCode | None:
         """Fill the free places, then wait for the oldest job only, so that the next can take its place."""
+        if (test := self.ctx.pop("test", None)) is not None:
+            try:
+                self.ctx.settings = settled(self.ctx.settings, test)
+            except InputError as error:
+                return self.exit_codes.ERROR_NOT_CONVERGED.format(message=error)
+            self._plan_jobs()
         while self._may_launch() and len(self.ctx.running) < self.inputs.max_concurrent.value:
             label = f"job_{self.ctx.launched}"
             job = orm.Dict(self.ctx.plan["jobs"][self.ctx.launched])
@@ -130,7 +162,9 @@ class LabelWorkChain(ResumableWorkChain):
             inputs = {"structure": structure, "job": job, "metadata": {"call_link_label": label}}
             self.ctx.running.append(self.submit(LabelBaseWorkChain, **self._engine_inputs, **inputs))
             self.ctx.launched += 1
-        self.to_context(awaited=self.ctx.running[0])
+        if self.ctx.running:
+            self.to_context(awaited=self.ctx.running[0])
+        return None
 
     def inspect_jobs(self) -> None:
         for node in [node for node in self.ctx.running if node.is_terminated]:

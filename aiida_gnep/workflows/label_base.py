@@ -8,6 +8,7 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandler
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.data.reuse import find_labels, made_with_other_files
 from aiida_gnep.labelling.engine import Engine, engine_of, options_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from pygnep.errors import LabelError
@@ -103,6 +104,44 @@ class LabelBaseWorkChain(EngineRestartWorkChain):
         super().setup()
         inputs = self.inputs
         self.ctx.inputs = self.engine.job_inputs(inputs.code, inputs.structure, inputs.job["mesh"], options_of(inputs))
+        if inputs.job.get("offer_earlier"):
+            found = set(find_labels(inputs.job["keys"], self.engine.level).values())
+            self.ctx.inputs["earlier"] = {f"dataset_{pk}": orm.load_node(pk) for pk in found}
+
+    @process_handler(priority=200)
+    def refuse_changed_calculator(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
+        """Labels from before and after a change of the model would be trained on as one level of theory."""
+        if self.engine.level_says_all or "dataset" not in node.outputs:
+            return None
+        root = _root_of(self.node)
+        if "allow_mixed_levels" in root.inputs and root.inputs.allow_mixed_levels.value:
+            return None
+        conflicts = made_with_other_files(node.outputs.dataset)
+        carried = root.inputs.previous.train_set.get_frames() if conflicts and "previous" in root.inputs else []
+        in_use = {frame.info.get("calculation") for frame in carried}
+        for other, file in conflicts:
+            if (job := other.creator) and (job.uuid in in_use or _root_of(job).pk == root.pk):
+                reason = (
+                    f"{file} has changed since job {job.pk} labelled other structures with it. Restore the file, "
+                    "start a new campaign or, if you know that the labels agree, set allow_mixed_levels."
+                )
+                return self.give_up(self.exit_codes.ERROR_JOB_FAILED, reason)
+        return None
+
+    @process_handler(priority=100)
+    def go_on_from_finished_labels(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
+        """A batch that was cut short is continued for as long as that adds labels, and then taken as it is."""
+        if node.is_finished_ok or not self.ctx.get("labelled", "dataset" in node.outputs):
+            return None
+        if "dataset" not in node.outputs:
+            self.ctx.is_finished = True
+        else:
+            before, self.ctx.labelled = self.ctx.get("labelled"), node
+            self.ctx.inputs["earlier"] = {"finished": node.outputs.dataset}
+            count = node.outputs.dataset.num_frames
+            self.ctx.is_finished = not self._may_retry() or bool(before and count <= before.outputs.dataset.num_frames)
+            self.report(f"the job was cut short after {count} labels, which are kept")
+        return ProcessHandlerReport(True)
 
     @process_handler()
     def retry_untrusted_labels(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
@@ -116,4 +155,9 @@ class LabelBaseWorkChain(EngineRestartWorkChain):
         return None
 
     def get_outputs(self, node: orm.ProcessNode) -> Mapping[str, orm.Node]:
+        node = node if node.is_finished_ok else self.ctx.get("labelled", node)
         return self.engine.outputs(node, self.inputs.structure, self.inputs.job["keys"][0])
+
+
+def _root_of(node: orm.ProcessNode) -> orm.ProcessNode:
+    return node if node.caller is None else _root_of(node.caller)

@@ -1,5 +1,6 @@
 """Reference dynamics, for the radial distribution function that a potential is compared with."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,20 +14,25 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.automatic import check_structures, decided_node
 from aiida_gnep.labelling.cp2k_engine import as_dynamics
-from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, get_engine, options_of
+from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, frame_of, get_engine, options_of
 from aiida_gnep.labelling.references import NO_VASP_DYNAMICS, Structure, md_inputs, single_frame
 from aiida_gnep.workflows.label_base import EngineRestartWorkChain, was_interrupted
-from pygnep.errors import InputError
+from pygnep.errors import DivergedError, InputError
 from pygnep.frames import elements_of
-from pygnep.simulation.labelling import Dynamics, trajectory_frame, validated
+from pygnep.simulation.labelling import Dynamics, require_apart, require_cool, trajectory_frame, validated
 
 _MAX_UNCONVERGED_SHARE = 0.01
 _RESTART_FILE = "aiida-1.restart"
+_TEMPERATURE = re.compile(r"^ MD\| Step number +(\d+)\n(?: MD\|.*\n)*? MD\| Temperature \[K\] +(\S+) ", re.MULTILINE)
 
 
 def _dynamics(inputs: Mapping[str, Any]) -> Dynamics:
     values = {**inputs["settings"]["md"], "temperature": inputs["temperature"].value, "seed": inputs["seed"].value}
     return validated(Dynamics, values, "Reference dynamics")
+
+
+def _steps_taken(inputs: Mapping[str, Any]) -> Dynamics:
+    return _dynamics(inputs).for_structure(single_frame(inputs["structure"]))
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -68,7 +74,8 @@ def join_trajectory(
             moved = start.positions + placement.restore_vectors(positions - placement.placed.positions)
             frame = trajectory_frame(start, moved, step, dynamics)
             frames[step] = replace(frame, info={**frame.info, "calculation": segment.creator.uuid})
-    return DatasetData.from_frames([frames[step] for step in dynamics.kept_steps if step in frames], engine.level)
+    kept = [frames[step] for step in dynamics.for_structure(start).kept_steps if step in frames]
+    return DatasetData.from_frames(kept, engine.level)
 
 
 class ReferenceMdWorkChain(EngineRestartWorkChain):
@@ -115,6 +122,23 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         self.ctx.segments = {}
         self.ctx.step = 0
 
+    @process_handler(priority=250)
+    def refuse_blown_up_run(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """CP2K carries on after an explosion. The ASE engine makes the same tests as it runs."""
+        if not self._uses_cp2k:
+            return None
+        dynamics, start = _dynamics(self.inputs), frame_of(node.inputs.structure)
+        try:
+            for step, kelvin in _TEMPERATURE.findall(_retrieved_text(node, "aiida.out")):
+                require_cool(math.inf if "*" in kelvin else float(kelvin), int(step), dynamics)
+            if "output_trajectory" in node.outputs:
+                path = node.outputs.output_trajectory
+                rows = zip(path.get_stepids().tolist(), path.get_positions(), strict=True)
+                require_apart(start, [trajectory_frame(start, positions, step, dynamics) for step, positions in rows])
+        except DivergedError as error:
+            return self.give_up(self.exit_codes.ERROR_JOB_FAILED, f"{error} See calculation {node.pk}.")
+        return None
+
     @process_handler(priority=300)
     def repeat_unconverged_run(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
         """Older CP2K carries on after an unconverged SCF. A few such steps are noise; more are another liquid."""
@@ -125,6 +149,8 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         codes = node.process_class.exit_codes
         if node.exit_status == codes.ERROR_SCF_NOT_CONVERGED.status:
             # Newer CP2K stops at the first one, so the steps before it are good.
+            if refusal := self.refuse_blown_up_run(node):
+                return refusal
             self._continue_from(node)
             return self.retry_with_safer_scf("CP2K stopped at an SCF that did not converge")
         # The wall time cuts the last SCF short.
@@ -144,7 +170,7 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         if not (node.is_finished_ok or out_of_time or was_interrupted(node)):
             return self.give_up(self.exit_codes.ERROR_JOB_FAILED, f"{node.exit_message} See calculation {node.pk}.")
         progressed = self._continue_from(node)
-        if self.ctx.step >= _dynamics(self.inputs).kept_steps[-1]:
+        if self.ctx.step >= _steps_taken(self.inputs).kept_steps[-1]:
             self.ctx.is_finished = True
         elif progressed:
             self.report(f"continuing from step {self.ctx.step}")
@@ -176,7 +202,7 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         self.ctx.inputs["parent_calc_folder"] = node.outputs.remote_folder
         parameters = self.ctx.inputs["parameters"]
         parameters["EXT_RESTART"] = {"RESTART_FILE_NAME": f"./parent_calc/{_RESTART_FILE}"}
-        parameters["MOTION"]["MD"]["STEPS"] = _dynamics(self.inputs).steps - self.ctx.step
+        parameters["MOTION"]["MD"]["STEPS"] = _steps_taken(self.inputs).steps - self.ctx.step
         return True
 
 

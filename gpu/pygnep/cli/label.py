@@ -5,18 +5,20 @@ from __future__ import annotations
 import json
 import math
 import time
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from pygnep.errors import InputError, OutOfTimeError
+from pygnep.errors import InputError, LabelError
 from pygnep.formats.text import read_text
 
 if TYPE_CHECKING:
-    from ase.calculators.calculator import BaseCalculator
-
     from pygnep.frames import Frame
+    from pygnep.simulation.batch import Batch
+    from pygnep.simulation.labelling import Dynamics
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -30,6 +32,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("--keep-going", is_flag=True, help="Leave out the frames that fail, instead of stopping.")
 @click.option("--max-seconds", type=click.FloatRange(min=0), help="Start no frame or MD step after this time.")
 @click.option("--result", type=_FILE, help="Also write the outcome as JSON, on failure too.")
+@click.option("--earlier", type=_FILE, hidden=True, help="A journal to take labels from, in place of its own.")
 def command(
     frames: Path,
     output: Path,
@@ -39,12 +42,18 @@ def command(
     keep_going: bool,
     max_seconds: float | None,
     result: Path | None,
+    earlier: Path | None,
 ) -> None:
-    """Label FRAMES with energies, forces and virials from an ASE calculator."""
+    """Label FRAMES with energies, forces and virials from an ASE calculator.
+
+    Until the output is written, finished labels are kept beside it, and the same command goes on from them.
+    """
     from pygnep.formats.extxyz.files import write_extxyz
     from pygnep.formats.readers import read_frames
+    from pygnep.simulation.batch import Batch, journal_of, read_journal
     from pygnep.simulation.folder import reporting
-    from pygnep.simulation.labelling import Dynamics, environment_of, load_calculator, run_dynamics, validated
+    from pygnep.simulation.labelling import Dynamics, validated
+    from pygnep.simulation.sources import checked_again
 
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     failed: list[dict[str, Any]] = []
@@ -52,41 +61,56 @@ def command(
         outcome["failed"] = failed
         if not output.parent.is_dir():
             raise InputError(f"{output}: its folder does not exist. Create it first.")
-        structures = read_frames(frames)
-        loaded = load_calculator(calculator, _read_mapping(parameters) if parameters else {})
+        structures, arguments = read_frames(frames), _read_mapping(parameters) if parameters else {}
         if md is None:
-            done = _label_all(structures, loaded, deadline, failed if keep_going else None)
+            batch = Batch(structures, calculator, arguments, journal_of(output), deadline)
+            with closing(batch.label(read_journal(earlier or batch.journal))) as failures:
+                _follow(batch, failures, failed if keep_going else None)
+            done = [batch.done[index] for index in sorted(batch.done)]
+            write_extxyz(output, done)
+            outcome |= {"environment": batch.environment, "reused": batch.reused}
+            outcome["sources"] = checked_again(batch.sources)
+            batch.journal.unlink()
         elif len(structures) == 1:
-            done = run_dynamics(structures[0], loaded, validated(Dynamics, _read_mapping(md), str(md)), deadline)
+            dynamics = validated(Dynamics, _read_mapping(md), str(md))
+            done, outcome["environment"] = _trajectory(structures[0], calculator, arguments, dynamics, deadline)
+            write_extxyz(output, done)
         else:
             raise InputError(f"{frames} holds {len(structures)} frames, and dynamics starts from one. Keep only that.")
-        write_extxyz(output, done)
-        outcome["environment"] = environment_of(loaded)
     click.echo(f"Wrote {len(done)} frames to {output}" + (f"; left out {len(failed)}." if failed else "."))
 
 
-def _label_all(
-    frames: list[Frame], calculator: BaseCalculator, deadline: float, failed: list[dict[str, Any]] | None
-) -> list[Frame]:
+def _follow(batch: Batch, failures: Iterator[int], failed: list[dict[str, Any]] | None) -> None:
     """Failures are appended to ``failed``; without that list the first one is raised."""
-    from pygnep.errors import LabelError
-    from pygnep.simulation.labelling import label_frame
-
-    done, problems = [], []
-    for index, frame in enumerate(frames):
-        try:
-            if time.monotonic() > deadline:
-                raise OutOfTimeError("the time limit came first")
-            done.append(label_frame(frame, calculator))
-        except (LabelError, OutOfTimeError) as error:
-            problems.append(type(error)(f"{frame.origin}: {error}"))
-            if failed is None:
-                raise type(error)(f"{problems[0]}. --keep-going leaves such frames out.") from None
-            failed.append({"index": index, "reason": str(error)})
-            click.echo(f"Left out {problems[-1]}", err=True)
-    if not done:
+    problems = []
+    for index in failures:
+        error = batch.failed[index]
+        problems.append(type(error)(f"{batch.frames[index].origin}: {error}"))
+        if failed is None:
+            kept = f" The {len(batch.done)} finished labels are in {batch.journal}, and are not computed again."
+            raise type(error)(f"{problems[0]}. --keep-going leaves such frames out.{kept if batch.done else ''}")
+        failed.append({"index": index, "reason": str(error)})
+        click.echo(f"Left out {problems[-1]}", err=True)
+    if not batch.done:
         raise type(problems[0])(f"No frame was labelled. {problems[0]}")
-    return done
+
+
+def _trajectory(
+    start: Frame, name: str, parameters: dict[str, Any], dynamics: Dynamics, deadline: float
+) -> tuple[list[Frame], dict[str, Any]]:
+    """With the calculator's environment."""
+    from pygnep.simulation.isolation import CrashError, in_own_process
+    from pygnep.simulation.labelling import environment_of, load_calculator, run_dynamics
+
+    def work() -> Iterator[tuple[list[Frame], dict[str, Any]]]:
+        calculator = load_calculator(name, parameters)
+        yield run_dynamics(start, calculator, dynamics, deadline), environment_of(calculator)
+
+    try:
+        (outcome,) = in_own_process(work)
+    except CrashError as crash:
+        raise LabelError(f"The calculator '{name}' {crash} in the dynamics.") from None
+    return outcome
 
 
 def _read_mapping(path: Path) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 from ase.data import atomic_masses
@@ -13,6 +13,7 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 
 _RESTART_STEPS = 1000
+COLLAPSE_FRACTION = 0.5
 KEEP_NO_FRAMES = 1e9
 """A deviation threshold that nothing reaches."""
 
@@ -24,6 +25,7 @@ class Stage(Settings):
     steps: int = Field(default=1000, ge=1)
     """For a relaxation, the most it may take."""
     time_step: float = Field(default=1.0, gt=0)
+    """Unless it is set, ``Job.for_structures`` shortens it for hydrogen and helium."""
     temperature: float | None = Field(default=None, gt=0)
     """The thermostat's target. In a run's first dynamics, also that of the initial velocities."""
     final_temperature: float | None = Field(default=None, gt=0)
@@ -154,7 +156,7 @@ class Job(Settings):
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)
     d3: Dispersion | None = None
-    collapse_fraction: float = Field(default=0.5, ge=0, lt=1)
+    collapse_fraction: float = Field(default=COLLAPSE_FRACTION, ge=0, lt=1)
     """Atoms have collapsed when they are closer than this fraction of the sum of their covalent radii."""
 
     @model_validator(mode="after")
@@ -163,10 +165,25 @@ class Job(Settings):
             raise ValueError("two runs have the same name")
         return self
 
+    def for_structures(self, structures: Sequence[Frame]) -> Self:
+        """With a time step that suits its atoms in each stage that was given none."""
+
+        def suited(stage: Stage, frame: Frame) -> Stage:
+            if "time_step" in stage.model_fields_set:
+                return stage
+            return stage.model_copy(update={"time_step": min(stage.time_step, default_time_step(frame))})
+
+        runs = [
+            run.model_copy(update={"stages": tuple(suited(stage, structures[run.structure]) for stage in run.stages)})
+            for run in self.runs
+        ]
+        return self.model_copy(update={"runs": tuple(runs)})
+
     def as_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
 
 
 def default_time_step(frame: Frame) -> float:
+    """In fs, for the potential's dynamics and the reference's alike."""
     lightest = atomic_masses[frame.numbers].min()
     return 0.5 if lightest < 5 else 1.0 if lightest < 20 else 2.0

@@ -10,16 +10,18 @@ from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from pygnep.errors import DivergedError, GnepError, InputError, LabelError, OutOfTimeError, suggestion
+from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
+from pygnep.simulation.job import COLLAPSE_FRACTION, default_time_step
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
 
     from ase.calculators.calculator import BaseCalculator
 
@@ -29,15 +31,17 @@ CALCULATOR_NAME = re.compile(r"\w+|[\w.]+:\w+", re.ASCII)
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
-class Schedule(BaseModel):
-    """The course of an NVT run with the CSVR thermostat, in femtoseconds. ``steps`` includes ``equilibration``."""
+class Schedule(Settings):
+    """The course of an NVT run with the CSVR thermostat, in femtoseconds. ``steps`` includes ``equilibration``.
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    Without a ``timestep``, the counts are in steps of ``max_timestep``, which light atoms take in several parts.
+    """
 
     steps: int = Field(4000, ge=1, le=10**8)
     equilibration: int = Field(1000, ge=0)
     interval: int = Field(10, ge=1)
-    timestep: float = Field(2.0, gt=0, le=20)
+    timestep: float | None = Field(None, gt=0, le=20)
+    max_timestep: float = Field(2.0, gt=0, le=20)
     thermostat_time: float = Field(100.0, gt=0)
 
     @model_validator(mode="after")
@@ -52,6 +56,14 @@ class Schedule(BaseModel):
     @property
     def kept_steps(self) -> range:
         return range((self.equilibration // self.interval + 1) * self.interval, self.steps + 1, self.interval)
+
+    def for_structure(self, start: Frame) -> Self:
+        """In the steps that are really taken. The run lasts as long, and has its frames at the same times."""
+        if self.timestep:
+            return self
+        parts = math.ceil(self.max_timestep / default_time_step(start))
+        counts = {name: parts * getattr(self, name) for name in ("steps", "equilibration", "interval")}
+        return self.model_copy(update={**counts, "timestep": self.max_timestep / parts})
 
 
 class Dynamics(Schedule):
@@ -173,6 +185,8 @@ def run_dynamics(
     if len(start) < 2:
         raise InputError(f"{start.origin or 'The structure'} has one atom. Dynamics needs a supercell.")
     label_frame(start, calculator)
+    taken = dynamics.for_structure(start)
+    assert taken.timestep is not None
     rng = np.random.default_rng(dynamics.seed)
     atoms = start.to_atoms()
     atoms.calc = calculator
@@ -180,20 +194,51 @@ def run_dynamics(
     momenta = rng.normal(size=(len(atoms), 3)) * np.sqrt(masses * units.kB * dynamics.temperature)
     atoms.set_momenta(momenta - masses * momenta.sum(axis=0) / masses.sum())
     integrator = Bussi(
-        atoms, dynamics.timestep * units.fs, dynamics.temperature, dynamics.thermostat_time * units.fs, rng=rng
+        atoms, taken.timestep * units.fs, dynamics.temperature, dynamics.thermostat_time * units.fs, rng=rng
     )
     frames = []
-    for step in range(1, dynamics.steps + 1):
+    for step in range(1, taken.steps + 1):
         if time.monotonic() > deadline:
-            raise OutOfTimeError(f"The time limit came at step {step} of {dynamics.steps}. Allow more time.")
-        integrator.step()
+            raise OutOfTimeError(f"The time limit came at step {step} of {taken.steps}. Allow more time.")
+        try:
+            integrator.step()
+        except (MemoryError, GnepError):
+            raise
+        except Exception as error:
+            raise LabelError(f"The calculator failed in step {step}. {type(error).__name__}: {error}") from None
         if not np.abs(atoms.get_velocities()).max() * integrator.dt < 1.0:
-            raise DivergedError(f"An atom moved over 1 A in step {step}. Shorten the timestep or relax the structure.")
-        if step in dynamics.kept_steps:
+            raise _blown_up("an atom moved over 1 A", step)
+        require_cool(atoms.get_temperature(), step, dynamics)
+        if step in taken.kept_steps:
             frames.append(trajectory_frame(start, atoms.get_positions(), step, dynamics))
+    require_apart(start, frames)
     return frames
 
 
+def require_cool(temperature: float, step: int, dynamics: Dynamics) -> None:
+    """Raises DivergedError where the potential's own dynamics would count as unstable too."""
+    from pygnep.simulation import health
+
+    if problem := health.overheating(temperature, health.limit_above(dynamics.temperature)):
+        raise _blown_up(problem[1], step)
+
+
+def require_apart(start: Frame, frames: Sequence[Frame]) -> None:
+    """Raises DivergedError if atoms that were apart at the start have collapsed."""
+    from pygnep.simulation.health import collapse
+
+    if start.volume and not collapse(start, COLLAPSE_FRACTION):
+        for frame in frames:
+            if problem := collapse(frame, COLLAPSE_FRACTION):
+                raise _blown_up(problem[1], int(frame.info["step"]))
+
+
+def _blown_up(what: str, step: int) -> DivergedError:
+    return DivergedError(f"The dynamics blew up: {what} in step {step}. Shorten the timestep or relax the structure.")
+
+
 def trajectory_frame(start: Frame, positions: np.ndarray, step: int, dynamics: Dynamics) -> Frame:
-    info = {"step": str(step), "temperature": f"{dynamics.temperature:g}"}
+    """``step`` counts the steps that were really taken, and the frame's ``step`` those of the settings."""
+    parts = dynamics.for_structure(start).steps // dynamics.steps
+    info = {"step": str(step // parts), "temperature": f"{dynamics.temperature:g}"}
     return Frame(start.numbers, positions, start.cell, start.pbc, info=info, moments=start.moments)

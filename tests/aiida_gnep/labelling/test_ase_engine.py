@@ -20,6 +20,7 @@ from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import format_extxyz
 from tests.aiida_gnep.labelling.support import alloy, jobs_of, label
+from tests.builders import FRAGILE_CALCULATOR
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +90,9 @@ def test_a_teacher_labels_as_calorine_does(pygnep_code, emt_potential, run):
     from calorine.calculators import CPUNEP
 
     teacher = PotentialData.from_file(emt_potential)
-    dataset = label(pygnep_code, [alloy(102)], potential=teacher).outputs.dataset
+    node = label(pygnep_code, [alloy(102)], potential=teacher)
+    assert node.inputs.settings["calculator"] == jobs_of(node)[0].inputs.calculator.value == "nep"
+    dataset = node.outputs.dataset
     (frame,) = dataset.get_frames()
     atoms = frame.to_atoms()
     atoms.calc = CPUNEP(str(emt_potential))
@@ -135,6 +138,53 @@ def test_a_killed_job_runs_again_and_one_bad_frame_spares_its_batch(pygnep_code,
     assert [job.is_finished_ok for job in jobs_of(node)] == [False, True]
     assert node.outputs.summary["failed"] == [{"index": 1, "reason": "AssertionError: too few atoms"}]
     np.testing.assert_array_equal(node.outputs.dataset.get_frames()[1].positions, alloy(121).positions)
+
+
+@pytest.fixture
+def fragile(pygnep_code, script_code, tmp_path):
+    """Labels with a calculator of its own files, which runs ``death`` on three atoms."""
+    (tmp_path / "fragile.py").write_text(FRAGILE_CALCULATOR)
+    for name in ("scale.txt", "offset.txt"):
+        (tmp_path / name).write_text("1")
+    overrides = {"calculator": "fragile:Fragile", "parameters": {"model": str(tmp_path / "scale.txt")}}
+
+    def run(frames, death="", **more):
+        code = script_code(f'DEATH="{death}" PYTHONPATH={tmp_path} {pygnep_code.filepath_executable} "$@"')
+        return label(code, frames, overrides=overrides | more, max_failed_fraction=0.4)
+
+    return run
+
+
+THREE_ATOMS = replace(alloy(1), numbers=alloy(1).numbers[:3], positions=alloy(1).positions[:3])
+
+
+def test_a_job_that_is_killed_keeps_its_labels_and_the_next_goes_on(fragile, tmp_path):
+    """The first time, the calculator takes its whole job with it. After that it only aborts."""
+    kill = "os.system('sleep 0.3; kill -9 %d' % os.getppid())"
+    once = f"os.path.exists('{tmp_path}/x') or (os.mkdir('{tmp_path}/x'), {kill})"
+    node = fragile([alloy(140), alloy(141), alloy(142), THREE_ATOMS, alloy(143)], f"{once}; os.abort()")
+    assert node.is_finished_ok
+    assert [job.outputs.dataset.num_frames for job in jobs_of(node)] == [3, 4]
+    assert node.outputs.summary["failed"] == [{"index": 3, "reason": "the calculator crashed (Aborted, signal 6)"}]
+    assert len((tmp_path / "ledger").read_text().split()) == 5, "one label is repeated as a test"
+
+
+def test_labels_are_reused_until_the_model_file_changes(fragile, tmp_path):
+    frames = [alloy(150), alloy(151)]
+    first = fragile(frames).outputs.dataset.get_frames()
+    assert fragile(frames).outputs.summary["reused"] == 2
+    (tmp_path / "scale.txt").write_text("2")
+    node = fragile(frames)
+    assert node.outputs.summary["computed"] == 2
+    np.testing.assert_allclose([f.forces for f in node.outputs.dataset.get_frames()], [2 * f.forces for f in first])
+
+
+def test_labels_from_before_and_after_a_change_of_the_model_are_not_joined(pygnep_code, script_code, fragile, tmp_path):
+    model = tmp_path / "scale.txt"
+    code = script_code(f'PYTHONPATH={tmp_path} {pygnep_code.filepath_executable} "$@"; echo 2 > {model}')
+    overrides = {"calculator": "fragile:Fragile", "parameters": {"model": str(model)}, "batch_size": 1}
+    node = label(code, [alloy(160), alloy(161)], overrides=overrides, max_concurrent=1)
+    assert f"number 2: {model} has changed since job" in node.exit_message
 
 
 def test_labels_for_another_geometry_are_refused(parse_job):

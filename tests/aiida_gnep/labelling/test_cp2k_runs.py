@@ -10,15 +10,16 @@ from aiida import orm
 from aiida.engine import run_get_node
 from aiida.plugins import CalculationFactory
 
-from aiida_gnep.calculations.placement import MAGNETIC_RESULTS
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from pygnep.frames import Frame
+from pygnep.inspection.magnetism import MAGNETIC_RESULTS
 from tests.aiida_gnep.labelling.support import cp2k_inputs, jobs_of, label, molecule, strained
 
 TINY = {
     "basis": "SZV-GTH",
     "cutoff": 60,
     "rel_cutoff": 20,
+    "refine": [],
     "parameters": {"force_eval": {"dft": {"basis_set_file_name": "GTH_BASIS_SETS"}}},
 }
 ROUGH = {**TINY, "kpoints_spacing": None, "dispersion": "none", "eps_default": 1e-7}
@@ -119,9 +120,26 @@ def test_dynamics_on_unconverged_forces_is_not_accepted(cp2k_code):
     assert "trajectory" not in node.outputs
 
 
+@pytest.mark.parametrize("timestep", [None, 10])
+def test_hydrogen_takes_short_steps_and_a_run_that_blows_up_is_no_reference(cp2k_code, timestep):
+    md = {"steps": 1, "equilibration": 0, "interval": 1, "timestep": timestep}
+    overrides = {"cutoff": 150, "dispersion": "none", "kpoints_spacing": None, "md": md}
+    structure = orm.StructureData(ase=molecule("H2", 0.8, box=4).to_atoms())
+    builder = ReferenceMdWorkChain.get_builder_from_protocol(cp2k_code, structure, 300, "cp2k", "fast", overrides)
+    node = run_get_node(builder).node
+    if timestep:
+        assert "blew up: the temperature ran away" in node.exit_message
+        assert "trajectory" not in node.outputs
+    else:
+        assert node.is_finished_ok, node.exit_message
+        taken = jobs_of(node)[0].inputs.parameters["MOTION"]["MD"]
+        assert (taken["TIMESTEP"], taken["STEPS"], node.outputs.trajectory.num_frames) == (0.5, 4, 1)
+
+
 def test_oxygen_is_a_triplet_and_stretched_hydrogen_an_antiferromagnet(cp2k_code):
     frames = [molecule("O2", 1.23, box=5), molecule("H2", 2.8, box=5.6, moments=[1, -1])]
     overrides = {"cutoff": 100, "dispersion": "none", "eps_default": 1e-7, "eps_scf": 1e-3, "kpoints_spacing": None}
+    overrides |= {"method": "gpw", "refine": []}
     dataset = label(cp2k_code, frames, "cp2k", overrides=overrides).outputs.dataset
     assert dataset.level_of_theory["spin"] is True
     moments = [[float(each.info[key]) for key in MAGNETIC_RESULTS] for each in dataset.get_frames()]
@@ -131,6 +149,7 @@ def test_oxygen_is_a_triplet_and_stretched_hydrogen_an_antiferromagnet(cp2k_code
 @pytest.mark.parametrize(("functional", "printed"), [("scan", "SCAN"), ("PBEsol", "PBEsol")])
 def test_functionals_without_a_shortcut_run(cp2k_code, write_job, functional, printed):
     overrides = {**TINY, "kpoints_spacing": None, "eps_default": 1e-7, "max_scf": 1, "functional": functional}
+    overrides |= {"pseudopotential": "GTH-PBE"} if functional == "PBEsol" else {}
     folder, _ = write_job(CalculationFactory("cp2k"), **cp2k_inputs(cp2k_code, molecule("Si2", 2.3, 5), **overrides))
     (folder / "aiida.inp").write_text((folder / "aiida.inp").read_text().replace("LEVEL LOW", "LEVEL MEDIUM"))
     command = [cp2k_code.filepath_executable, "-i", "aiida.inp"]
@@ -147,6 +166,7 @@ def test_functionals_without_a_shortcut_run(cp2k_code, write_job, functional, pr
     ],
 )
 def test_a_job_that_never_starts_is_retried_and_one_out_of_time_is_not(script_code, prepend_text, attempts, reason):
-    node = label(script_code("exit 1"), [SKEWED], "cp2k", reuse=False, options={"prepend_text": prepend_text})
+    options = {"prepend_text": prepend_text}
+    node = label(script_code("exit 1"), [SKEWED], "cp2k", overrides={"refine": []}, reuse=False, options=options)
     assert [job.is_failed for job in jobs_of(node)] == [True] * attempts
     assert reason in node.exit_message

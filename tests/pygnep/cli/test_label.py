@@ -1,6 +1,7 @@
 """``pygnep label`` and the functions behind it."""
 
 import json
+import sys
 from dataclasses import replace
 
 import ase.io
@@ -15,7 +16,9 @@ from click.testing import CliRunner
 from pygnep.cli import main
 from pygnep.errors import DivergedError, LabelError
 from pygnep.frames import Frame
+from pygnep.simulation.job import default_time_step
 from pygnep.simulation.labelling import Dynamics, label_frame, run_dynamics
+from tests.builders import FRAGILE_CALCULATOR
 
 
 class Springs(Calculator):
@@ -125,3 +128,99 @@ def test_dynamics_follows_its_seed():
 def test_runaway_dynamics_is_an_error():
     with pytest.raises(DivergedError, match="Shorten the timestep"):
         run_dynamics(Frame.from_atoms(Atoms("H2", [(0, 0, 0), (90, 0, 0)])), Springs(), Dynamics(temperature=1))
+
+
+@pytest.mark.parametrize(("symbols", "timestep"), [("CH", 0.5), ("CO", 1.0), ("SbTe", 2.0)])
+def test_light_atoms_get_shorter_steps_for_the_same_time(symbols, timestep):
+    start = Frame.from_atoms(Atoms(symbols, [(0, 0, 0), (1.5, 0, 0)]))
+    taken = Dynamics(temperature=300).for_structure(start)
+    assert taken.timestep == timestep == default_time_step(start)
+    assert [step * timestep for step in taken.kept_steps] == list(range(2020, 8001, 20))
+    assert Dynamics(temperature=300, timestep=3).for_structure(start) == Dynamics(temperature=300, timestep=3)
+
+
+def test_a_stiff_bond_of_hydrogen_has_its_thermal_width():
+    """At the stiffness of O-H, Verlet's steps of 2 fs would make the variance 1.9 times as large."""
+
+    class Stiff(Springs):
+        def calculate(self, *arguments):
+            super().calculate(*arguments)
+            self.results = {name: 48 * value for name, value in self.results.items()}
+
+    start = Frame.from_atoms(Atoms("H300", np.random.default_rng(0).normal(0, 0.03, (300, 3))))
+    frames = run_dynamics(start, Stiff(), Dynamics(temperature=500, steps=300, equilibration=100, thermostat_time=20))
+    assert np.mean([frame.positions**2 for frame in frames]) == pytest.approx(units.kB * 500 / 48, rel=0.1)
+
+
+def test_dynamics_in_which_atoms_collapse_gives_no_trajectory():
+    start = Frame.from_atoms(Atoms("Au2", [(-1, 0, 0), (1, 0, 0)], cell=[9, 9, 9], pbc=True))
+    with pytest.raises(DivergedError, match="blew up: atoms Au 1 and Au 2 are only"):
+        run_dynamics(start, Springs(), Dynamics(temperature=1000, steps=100, equilibration=0))
+
+
+@pytest.fixture
+def fragile(label, tmp_path, monkeypatch):
+    """Labels five frames with a calculator of its own files. Returns the result and the volumes that it computed."""
+    (tmp_path / "fragile.py").write_text(FRAGILE_CALCULATOR)
+    for name in ("scale.txt", "offset.txt"):
+        (tmp_path / name).write_text("1")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def run(death, *arguments):
+        (tmp_path / "ledger").write_text("")
+        monkeypatch.setenv("DEATH", death)
+        images = [bulk("Cu", a=3.5 + index / 10).repeat((1, 1, 3 if index == 3 else 2)) for index in range(5)]
+        options = ["--calculator", "fragile:Fragile", "--parameters", "p.json", *arguments]
+        return label(images, *options, p='{"model": "scale.txt"}'), (tmp_path / "ledger").read_text().split()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("death", "reason"),
+    [
+        ("os.abort()", "Aborted"),
+        ("os.kill(os.getpid(), 11)", "Segmentation fault"),
+        ("os.kill(os.getpid(), 9)", "SIGKILL"),
+        ("sys.exit(0)", "exit status 0"),
+        ("bytes(2**60)", "out of memory"),
+    ],
+)
+def test_a_crash_costs_only_its_frame(fragile, tmp_path, death, reason):
+    result, computed = fragile(death, "--keep-going")
+    assert result.exit_code == 0
+    assert len(computed) == len(set(computed)) == 4
+    (failure,) = json.loads((tmp_path / "result.json").read_text())["failed"]
+    assert failure["index"] == 3
+    assert reason in failure["reason"]
+    for atoms in ase.io.read("out.xyz", ":"):
+        assert atoms.get_potential_energy() == pytest.approx(EMT().get_potential_energy(atoms.copy()) + 1)
+    assert not list(tmp_path.glob("*unfinished*"))
+
+
+def test_a_command_that_stopped_goes_on_from_its_finished_labels(fragile, tmp_path):
+    stopped, _ = fragile("os.abort()")
+    assert "frame 4" in stopped.output
+    assert "3 finished labels are in out.xyz.unfinished.xyz" in stopped.output
+    assert len(ase.io.read("out.xyz.unfinished.xyz", ":")) == 3
+    with (tmp_path / "out.xyz.unfinished.xyz").open("a") as journal:
+        journal.write('2\nLattice="1.5 0')
+
+    result, computed = fragile("")
+    assert result.exit_code == 0
+    assert len(computed) == 3, "two new frames, and one to see that the calculator is the same"
+    assert len(ase.io.read("out.xyz", ":")) == 5
+
+
+@pytest.mark.parametrize("changed", ["scale.txt", "offset.txt", "fragile.py", "SHIFT"])
+def test_finished_labels_are_not_taken_over_by_another_calculator(fragile, tmp_path, monkeypatch, changed):
+    """A parameter names the first file, and the calculator opens the second itself. Its environment is not watched."""
+    fragile("os.abort()")
+    if changed == "SHIFT":
+        monkeypatch.setenv("SHIFT", "0.01")
+    else:
+        with (tmp_path / changed).open("a") as file:
+            file.write("\n")
+    assert len(set(fragile("")[1])) == 5
+    assert json.loads((tmp_path / "result.json").read_text())["reused"] == []

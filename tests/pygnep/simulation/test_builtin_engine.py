@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from click.testing import CliRunner
@@ -15,6 +15,7 @@ from pygnep.cli import main
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import format_nep
+from pygnep.frames import Frame
 from pygnep.simulation import builtin
 from pygnep.simulation.health import check_job
 from pygnep.simulation.job import Job, Run, Stage
@@ -219,3 +220,9 @@ def test_the_command_stops_resumes_and_reports_bad_input(tmp_path):
     status, report = command("--max-seconds", "0")
     assert (status, report["status"]) == (6, "walltime")
     assert command("--resume")[0] == 0 and read_results(tmp_path / "results.npz")["a"].done == (0, 3)
+
+
+def test_a_stage_without_a_time_step_gets_a_shorter_one_for_hydrogen():
+    job = one_run(Stage(kind="nve", temperature=300), Stage(kind="nve", time_step=1))
+    for frame, expected in ((Frame.from_atoms(Atoms("CH")), [0.5, 1]), (alloy(), [1, 1])):
+        assert [stage.time_step for stage in job.for_structures([frame]).runs[0].stages] == expected
