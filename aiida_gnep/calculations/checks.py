@@ -14,7 +14,7 @@ from aiida_gnep.calculations.ports import value_input
 from aiida_gnep.calculations.simulate import SimulateCalculation, potentials_of
 from aiida_gnep.data.dataset import DatasetData
 from pygnep.simulation.folder import RESULTS_FILE, potential_file
-from pygnep.validation.folder import CHECKS_FILE, PREPARED_FOLDER, case_folder
+from pygnep.validation.folder import CHECKS_FILE, PREPARED_FOLDER, RUNNING_FILE, case_folder
 from pygnep.validation.table import CASE_CHECKS
 
 
@@ -35,6 +35,7 @@ class ChecksCalculation(PygnepCalculation):
             help="By kind and name: a `structure`, a `reference` and `settings`.",
         )
         spec.input("settings", valid_type=orm.Dict, required=False, help="With them, stability and dimers are run too.")
+        spec.input("not_run", valid_type=orm.List, required=False, help="Cases to leave out, as in the `summary`.")
         value_input(spec, "prepare", False, "Give the `structures` to label for each reference, and no reports.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.checks"
         spec.output_namespace("reports", dynamic=True, required=False, valid_type=orm.Dict, help="By kind and name.")
@@ -48,11 +49,12 @@ class ChecksCalculation(PygnepCalculation):
         cases = [[kind, name] for kind in CASE_CHECKS for name in sorted(given.get(kind, {}))]
         settings = inputs.settings.get_dict() if "settings" in inputs else None
         request = {"format_version": 1, "cases": cases, "settings": settings, "prepare": inputs.prepare.value}
-        (top / CHECKS_FILE).write_text(json.dumps(request))
+        not_run = inputs.not_run.get_list() if "not_run" in inputs else []
+        (top / CHECKS_FILE).write_text(json.dumps(request | {"not_run": not_run}))
 
         previous = inputs.get("previous")
         arguments = ["check", ".", *self.device_arguments(), *self.walltime_arguments()]
-        temporary = [RESULTS_FILE, *[PREPARED_FOLDER] * inputs.prepare.value]
+        temporary = [RESULTS_FILE, RUNNING_FILE, *([PREPARED_FOLDER] if inputs.prepare.value else [])]
         calc_info = self.make_calc_info([*arguments, *(["--resume"] if previous else [])], temporary=temporary)
         calc_info.provenance_exclude_list = [
             copy

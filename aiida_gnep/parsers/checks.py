@@ -6,9 +6,10 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.parsers.base import PygnepParser
+from aiida_gnep.parsers.base import PygnepParser, parse_json
 from pygnep.formats.packed import read_packed
 from pygnep.simulation.folder import RESULTS_FILE
+from pygnep.validation.folder import RUNNING_FILE
 
 
 class ChecksParser(PygnepParser):
@@ -24,9 +25,13 @@ class ChecksParser(PygnepParser):
     def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
         if result and result["status"] == "walltime":
             self._attach_runs(result, temporary)
+        elif result is None and (temporary / RUNNING_FILE).exists():
+            running = parse_json((temporary / RUNNING_FILE).read_text(encoding="utf-8"))
+            told = {"status": "killed", "runs": running.pop("runs"), "not_run": [], "environment": {}}
+            self._attach_runs(told, temporary, killed_in=running)
 
-    def _attach_runs(self, result: dict[str, Any], temporary: Path) -> None:
+    def _attach_runs(self, result: dict[str, Any], temporary: Path, **more: Any) -> None:
         with (temporary / RESULTS_FILE).open("rb") as file:
             self.out("results", orm.SinglefileData(file, filename=RESULTS_FILE))
         told = {key: result[key] for key in ("status", "runs", "not_run", "environment")}
-        self.out("summary", orm.Dict({"format_version": 1, "engine": "built-in", **told}))
+        self.out("summary", orm.Dict({"format_version": 1, "engine": "built-in", **told, **more}))

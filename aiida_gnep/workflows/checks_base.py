@@ -3,6 +3,7 @@
 from typing import Any
 
 from aiida import orm
+from aiida.engine import ProcessHandlerReport, process_handler
 
 from aiida_gnep.calculations.checks import ChecksCalculation
 from aiida_gnep.workflows.simulate_base import ContinuedWorkChain
@@ -21,6 +22,19 @@ class ChecksBaseWorkChain(ContinuedWorkChain):
         spec.inputs.validator = None
         spec.outline(cls.setup, cls.attempts(), cls.results)
         spec.expose_outputs(ChecksCalculation, include=("reports", "structures", "results", "summary"))
+
+    @process_handler(priority=300)
+    def go_on_after_kill(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """The finished runs are kept, and a case in which the job is killed twice is left out of the next."""
+        if "summary" not in node.outputs or not (case := node.outputs.summary.get("killed_in")):
+            return None
+        self.ctx.inputs["previous"] = node.outputs.results
+        if case == self.ctx.get("killed_in"):
+            earlier = self.ctx.inputs["not_run"].get_list() if "not_run" in self.ctx.inputs else []
+            self.ctx.inputs["not_run"] = orm.List([*earlier, case | {"reason": node.exit_message}])
+        self.ctx.killed_in = case
+        self.report(f"the job was killed in the check {case['kind']} {case['name']}: going on from the finished runs")
+        return ProcessHandlerReport(True)
 
 
 def outcome_of(node: orm.ProcessNode, port: str, kind: str, name: str = "") -> orm.Data | str:

@@ -11,6 +11,7 @@ from pygnep.frames import Frame
 from pygnep.model import Architecture
 from pygnep.simulation.job import Job
 from pygnep.validation import stability
+from pygnep.validation.accuracy import AccuracyTolerances
 from pygnep.validation.check import CaseCheck, Check, Sample
 from pygnep.validation.elastic import ELASTIC
 from pygnep.validation.eos import EOS
@@ -32,7 +33,9 @@ CHECKS: dict[str, Check] = {
 
 CASE_CHECKS = {kind: check for kind, check in CHECKS.items() if isinstance(check, CaseCheck)}
 # Pydantic takes the fields of the last base first.
-Tolerances: Any = create_model("Tolerances", __base__=tuple(check.tolerances for check in reversed(CHECKS.values())))
+Tolerances: Any = create_model(
+    "Tolerances", __base__=(AccuracyTolerances, *(check.tolerances for check in reversed(CHECKS.values())))
+)
 
 
 class ValidationSettings(Settings):

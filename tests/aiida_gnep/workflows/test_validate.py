@@ -159,6 +159,29 @@ def test_the_checks_go_on_after_the_wall_time_and_one_that_cannot_run_stops_no_o
     )
 
 
+@pytest.mark.parametrize(
+    ("death", "reason", "jobs"),
+    [
+        ("bytes(2**60)", "ran out of memory", 1),
+        ("os.kill(os.getpid(), 9)", "was killed", 1),
+        ("time.sleep(0.3), os.kill(os.getppid(), 9), os.abort()", "wrote no result.json", 3),
+    ],
+)
+def test_a_crash_in_the_stability_run_loses_no_other_check(
+    script_code, pygnep_code, potential, folder, death, reason, jobs
+):
+    program = (
+        "import os, time; from pygnep.cli import main; from pygnep.validation import stability; "
+        f"stability.supercell = lambda *_: ({death}); main()"
+    )
+    code = script_code(f"exec {pygnep_code.filepath_executable.parent}/python -c '{program}' \"$@\"")
+    builder = ValidateWorkChain.get_builder_from_protocol(code, potential, (), "fast", {"eos": ["cuau.xyz"]}, folder)
+    node = run_get_node(builder).node
+    assert node.exit_status == 401 and "Stability" in node.exit_message and reason in node.exit_message
+    assert len(node.outputs.eos.cuau["model"]["energies"]) == 11
+    assert sum(isinstance(each, orm.CalcJobNode) for each in node.called_descendants) == jobs
+
+
 def test_a_run_is_continued_after_the_wall_time(hurried_code, potential):
     job = one_run(Stage(kind="nvt", steps=20, temperature=500, dump_every=2))
     structures = DatasetData.from_frames([alloy()])
