@@ -12,6 +12,8 @@ from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.workflows.check import job_nodes, parse_case
 from pygnep.validation.check import Reference
+from pygnep.validation.liquid.judgement import NEVER_MELTED
+from pygnep.validation.liquid.motion import has_melted
 from pygnep.validation.table import CASE_CHECKS
 
 
@@ -64,5 +66,7 @@ def last_frame(results: orm.SinglefileData, start: DatasetData | None = None) ->
     (run,) = load_results(results).values()
     if run.status != "finished":
         return ExitCode(400, f"The potential could not melt the cell: {run.message}")
+    if start and not has_melted(start.get_frames()[0], run.structures()[-1]):
+        return ExitCode(401, f"No reference was computed, since {NEVER_MELTED}.")
     moments = start.get_frames()[0].moments if start else None
     return DatasetData.from_frames([replace(run.structures()[-1], moments=moments)])

@@ -55,10 +55,16 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
         yield from (f"  {'at Γ' * (not n):<4}{row(gamma[n : n + 9], '7.2f')}" for n in range(0, len(gamma), 9))
         yield f"  in the whole zone: {row([phonons['lowest']], '.2f')} to {phonons['highest']:.2f}"
     if vacancies := found.get("vacancies"):
-        yield f"\nVacancies in eV, in {vacancies['atoms']} atoms, against the crystal's energy per atom"
-        yield from ("  {name:<6}{wyckoff:<6}{energy:8.3f}".format(**site) for site in vacancies["sites"])
+        yield f"\nVacancies in eV, in {vacancies['atoms']} atoms"
+        for site in vacancies["sites"]:
+            if site["energy"] is not None:
+                yield "  {name:<6}{wyckoff:<6}{energy:8.3f}".format(**site)
+            elif site["above_cheapest"] is not None:
+                yield "  {name:<6}{wyckoff:<6}{above_cheapest:8.3f} above the element's cheapest site".format(**site)
         if vacancies["schottky_energy"] is not None:
             yield f"  Schottky defect, for each vacancy: {vacancies['schottky_energy']:.3f}"
+        if vacancies["is_compound"]:
+            yield "  A single vacancy has no energy of its own until its atom is given a chemical potential."
     if surfaces := found.get("surfaces"):
         yield "\nSurfaces in J/m²"
         for slab in surfaces["slabs"]:

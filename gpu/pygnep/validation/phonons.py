@@ -1,6 +1,7 @@
 """Harmonic phonons by finite displacements. Frequencies are in THz, and imaginary ones are negative."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import Finding, Given, Judge
+from pygnep.validation.check import FAILED, NOT_JUDGED, Finding, Given, Judge
 from pygnep.validation.crystal import bands
+from pygnep.validation.crystal.polar import has_lo_to_splitting
 from pygnep.validation.crystal.property import Figures, Property, stability_finding
 from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
 from pygnep.validation.crystal.symmetry import conventional_matrix, supercell_matrix
@@ -20,6 +22,11 @@ from pygnep.validation.crystal.symmetry import conventional_matrix, supercell_ma
 _OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
 _SHARE_OF_HIGHEST = 0.025
 _MOST_ATOMS = 20_000
+_HIGHEST_FREQUENCY = 140.0
+"""In THz. Nothing vibrates faster than H2, at 132."""
+_WITHOUT_SPLITTING = (
+    "phonopy_params.yaml, or phonopy_disp.yaml and FORCE_SETS, from which the Born charges are left out"
+)
 _DISPLACEMENT = "displacement"
 """In a probe's ``info``: the atom, its move, and how many such probes there are."""
 _Repeats = Annotated[int, Field(ge=1, le=50)]
@@ -114,7 +121,19 @@ class _Phonons(Property):
                 f"The reference has {min(wrong)} frequencies at a point, but the primitive cell has {len(crystal)} "
                 f"atoms. Give all {3 * len(crystal)} in THz, with the acoustic and degenerate ones."
             )
-        return {"lowest": float(np.min(figures["bands"])), "highest": float(np.max(figures["bands"]))} | figures
+        if (highest := float(np.max(figures["bands"]))) > _HIGHEST_FREQUENCY:
+            raise InputError(
+                f"The reference has a frequency of {highest:g}, but the unit is THz. Divide 1/cm by 33.356."
+            )
+        is_split = "supercell" not in values and has_lo_to_splitting(crystal, figures["path"], figures["bands"])
+        if is_split:
+            raise InputError(
+                "The reference has LO-TO splitting: at Γ, its frequencies depend on the direction, or modes differ "
+                "that symmetry makes equal. A NEP has no such long-range term. Write the bands again with "
+                f"`phonopy --nonac`, or give {_WITHOUT_SPLITTING}."
+            )
+        doubt = {"may_be_split": True} if is_split is None and "spectrum" in values else {}
+        return {"lowest": float(np.min(figures["bands"])), "highest": highest} | figures | doubt
 
     def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:
         report["cell"] = crystal.cell.tolist()
@@ -132,7 +151,11 @@ class _Phonons(Property):
         if expected:
             what = f"the bands differ by up to {report['errors']['largest']:.2f} THz, with an RMS of"
             default = max(round(_SHARE_OF_HIGHEST * expected["highest"], 2), 0.01)
-            yield judge.measure("bands", what, report["errors"]["rms"], "THz", default_tolerance=default)
+            found = judge.measure("bands", what, report["errors"]["rms"], "THz", default_tolerance=default)
+            if found.status == FAILED and expected.get("may_be_split"):
+                doubt = f"the reference may have LO-TO splitting, which its path cannot show. Give {_WITHOUT_SPLITTING}"
+                found = replace(found, status=NOT_JUDGED, text=f"{found.text}, but {doubt}")
+            yield found
 
     def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
         return [Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))]

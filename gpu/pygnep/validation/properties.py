@@ -46,4 +46,4 @@ def crystal_properties(
         notices += report["notices"]
     if not found:
         raise InputError(notices[0])
-    return {"format_version": 1, **found, **figures, "warnings": warnings, "notices": list(dict.fromkeys(notices))}
+    return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": list(dict.fromkeys(notices))}

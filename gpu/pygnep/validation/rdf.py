@@ -5,20 +5,22 @@ from typing import Any
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.simulation.job import KEEP_NO_FRAMES, Job, Run, Stage, default_time_step
+from pygnep.simulation.health import collapse
+from pygnep.simulation.job import COLLAPSE_FRACTION, KEEP_NO_FRAMES, Job, Run, Stage, default_time_step
 from pygnep.simulation.pair_distribution import pair_names
 from pygnep.simulation.results import RunResult, deviation_summary
 from pygnep.structures.cells import check_periodic, density, formula, geometry, scaled, supercell
 from pygnep.validation.check import CaseCheck, Reference, Sample
 from pygnep.validation.liquid.figures import ATOM_FRAMES, compare_trajectories
 from pygnep.validation.liquid.judgement import judge_rdf
-from pygnep.validation.liquid.motion import has_flowed, pieces_of
+from pygnep.validation.liquid.motion import has_flowed, has_melted, pieces_of
 from pygnep.validation.liquid.settings import RdfSettings, RdfTolerances
 
 RUN_NAME = "rdf"
 
 _FEWEST_FRAMES = 20
 _DEVIATION_CHECKS = 20
+_SCREENED_FRAMES = 20
 _DENSITY_TOLERANCE = 0.01
 _COOLING_PS = 2.0
 
@@ -34,6 +36,7 @@ def rdf_start(structure: Frame | None, reference: Sequence[Frame], settings: Rdf
         )
     check_periodic([structure, *reference] if structure else reference)
     reference = _in_equilibrium(reference, settings.reference_skip)
+    _refuse_collapsed(reference)
     start = geometry(structure or reference[-1])
     settings.required_curves(pair_names(start.numbers))
     target = density(reference) if reference else settings.density or density([start])
@@ -43,6 +46,18 @@ def rdf_start(structure: Frame | None, reference: Sequence[Frame], settings: Rdf
             "Curves at different densities cannot be compared: remove `density`."
         )
     return scaled(start, density([start]) / target)
+
+
+def _refuse_collapsed(reference: Sequence[Frame]) -> None:
+    """Dynamics that has blown up does not recover, so a few frames up to the last are enough."""
+    if not reference or collapse(reference[0], COLLAPSE_FRACTION):
+        return
+    for frame in reference[:: -max(1, len(reference) // _SCREENED_FRAMES)][::-1]:
+        if problem := collapse(frame, COLLAPSE_FRACTION):
+            raise InputError(
+                f"{frame.origin or 'The reference'}: {problem[1]}, so this dynamics blew up. "
+                "Run it again with a shorter time step, or remove the frames from where it went wrong."
+            )
 
 
 def _in_equilibrium(reference: Sequence[Frame], skip: int) -> Sequence[Frame]:
@@ -86,7 +101,7 @@ def analyse_rdf(
     run = results[RUN_NAME]
     start = rdf_start(structure, reference, settings)
     report: dict[str, Any] = {
-        "format_version": 2,
+        "format_version": 3,
         "formula": formula(start),
         "temperature": settings.temperature,
         "density": density([start]),
@@ -103,11 +118,9 @@ def analyse_rdf(
     report |= compare_trajectories(frames, _in_equilibrium(reference, settings.reference_skip), settings)
     sampling = run.thermo["stage"] == run.frames["stage"][0]
     report["mean_temperature"] = float(run.thermo["temperature"][sampling].mean())
-    if settings.melt_time and not has_flowed(frames):
-        report["notices"].append(
-            "The atoms hardly moved while they were sampled, so this is not a liquid, or the run is very short. "
-            "If a liquid was meant, raise melt_temperature or melt_time."
-        )
+    report["melted"] = has_melted(supercell(start, settings.atoms), frames[0]) if settings.melt_time else None
+    if report["melted"] and not has_flowed(frames):
+        report["notices"].append("The atoms hardly moved while they were sampled: the melt froze, or the run is short.")
     return report
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from string import digits
 from typing import Annotated, Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class VacancySettings(DefectSettings):
     sites: Annotated[tuple[str, ...], OneOrMore] = ()
     """Names of sites or elements. By default all."""
     chemical_potentials: dict[str, float] = Field(default_factory=dict)
-    """In eV, from the zero of the training data's energies. By default the crystal's energy per atom."""
+    """In eV, from the zero of the training data's energies. An element's own crystal needs none."""
 
     @field_validator("chemical_potentials")
     @classmethod
@@ -147,7 +148,11 @@ class _Vacancies(Property):
             "schottky_energy": None if None in schottky else float(np.std(schottky)),
         }
 
+    def final(self, report: dict[str, Any]) -> dict[str, Any]:
+        return free_of_zeros(report)
+
     def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
+        report = free_of_zeros(report)
         model, expected = report["model"], report["reference"] or {}
         if (lowest := model["lowest_energy"]) is not None:
             text = f"the crystal is stable against vacancies, which cost at least {lowest:.2f} eV each"
@@ -156,20 +161,54 @@ class _Vacancies(Property):
             shared = (expected.get("lowest_energy") or 1) <= 0
             yield stability_finding(judge, "formation", report, text, lowest <= 0, shared)
         theirs = {site["name"]: site["energy"] for site in expected.get("sites", ())}
-        pairs = [(f"a vacancy on {site['name']}", site["energy"], theirs.get(site["name"])) for site in model["sites"]]
-        pairs = [pair for pair in pairs if pair[2] is not None or "atoms" in expected]
-        if expected.get("schottky_energy") is not None:
-            pairs.append(("each vacancy of a Schottky defect", model["schottky_energy"], expected["schottky_energy"]))
-        for name, ours, other in pairs:
-            if ours is None or other is None:
-                yield judge.state("vacancy_energy", NOT_JUDGED, f"{name} was not computed on both sides")
-            else:
-                what = f"{name} costs {ours:.3f} against {other:.3f} eV, off by"
-                yield judge.measure("vacancy_energy", what, ours - other, "eV")
+        for site in model["sites"]:
+            if site["name"] in theirs or "atoms" in expected:
+                name = f"a vacancy on {site['name']}"
+                yield _compared(judge, name, site["error"], site["energy"], theirs.get(site["name"]))
+        if (other := expected.get("schottky_energy")) is not None:
+            ours = model["schottky_energy"]
+            error = None if ours is None else ours - other
+            yield _compared(judge, "each vacancy of a Schottky defect", error, ours, other)
 
     def explored(self, crystal: Frame, settings: VacancySettings, atoms: int) -> list[Frame]:
         cell = Frame.from_atoms(repeated(crystal.to_atoms(), max(atoms, 2 * len(crystal), 16)))
         return [_without(cell, site.index) for site in named_sites(crystal, settings).values()][:_EXPLORED_SITES]
+
+
+def free_of_zeros(report: Mapping[str, Any]) -> dict[str, Any]:
+    """The report in version 2, which has no figure that depends on the zeros of energy.
+
+    In version 1, a compound without chemical potentials values every atom at the crystal's energy per atom. Of those
+    energies only differences mean anything: a site's ``error``, and how far it is ``above_cheapest`` of its element.
+    """
+    if report["format_version"] > 1:
+        return dict(report)
+    sides = {side: report[side] for side in ("model", "reference") if report[side]}
+    theirs = {site["name"]: site["energy"] for site in sides.get("reference", {}).get("sites", ())}
+    is_arbitrary = any(each.get("is_compound") and not each["chemical_potentials"] for each in sides.values())
+    changed: dict[str, Any] = {"format_version": 2}
+    for side, figures in sides.items():
+        sites = []
+        for site in figures["sites"]:
+            element = site["name"].rstrip(digits)
+            alike = [each["energy"] for each in figures["sites"] if each["name"].rstrip(digits) == element]
+            more = {"above_cheapest": site["energy"] - min(alike) if len(alike) > 1 else None}
+            if side == "model":
+                more["error"] = site["energy"] - theirs[site["name"]] if site["name"] in theirs else None
+            sites.append(site | more | ({"energy": None} if is_arbitrary else {}))
+        changed[side] = {**figures, "sites": sites}
+    if is_arbitrary and report["spread"]:
+        changed["spread"] = {**report["spread"], "sites": [None] * len(report["spread"]["sites"])}
+    return {**report, **changed}
+
+
+def _compared(judge: Judge, name: str, error: float | None, ours: float | None, theirs: float | None) -> Finding:
+    if error is None:
+        return judge.state("vacancy_energy", NOT_JUDGED, f"{name} was not computed on both sides")
+    what = (
+        f"the cost of {name} is off by" if ours is None else f"{name} costs {ours:.3f} against {theirs:.3f} eV, off by"
+    )
+    return judge.measure("vacancy_energy", what, error, "eV")
 
 
 def _without(frame: Frame, index: int) -> Frame:

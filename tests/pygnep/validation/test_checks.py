@@ -16,6 +16,7 @@ from pygnep.simulation.builtin import run_job
 from pygnep.structures.cells import density, scaled, supercell
 from pygnep.validation import eos, stability
 from pygnep.validation import rdf as liquid
+from pygnep.validation.liquid.motion import has_melted
 from pygnep.validation.table import Tolerances
 from pygnep.validation.verdict import verdict_on
 from tests.builders import random_frame
@@ -172,13 +173,42 @@ def test_the_model_runs_at_the_density_of_the_reference():
         liquid.plan_rdf(None, reference, liquid.RdfSettings(temperature=1500, density=5), 1)
 
 
-def test_a_sample_that_did_not_melt_is_pointed_out(emt_potential):
-    times = {"melt_time": 0.1, "time": 0.4, "frames": 20}
-    settings = liquid.RdfSettings(temperature=300, melt_temperature=400, atoms=32, **times)
+@pytest.mark.parametrize(("melt_temperature", "melted"), [(400, False), (5000, True)])
+def test_a_sample_that_did_not_melt_cannot_pass_even_against_itself(emt_potential, melt_temperature, melted):
+    times = {"melt_time": 1, "time": 0.4, "frames": 20}
+    settings = liquid.RdfSettings(temperature=300, melt_temperature=melt_temperature, atoms=32, **times)
     job, frames = liquid.plan_rdf(alloy(), [], settings, 1)
-    report = liquid.analyse_rdf(alloy(), [], settings, dict(run_job(job, frames, [NEPCalculator(emt_potential)])))
-    assert "not a liquid" in report["notices"][0]
-    assert report["pairs"][0]["model"]["coordination"]["value"] == pytest.approx(12, abs=0.2)
+    results = dict(run_job(job, frames, [NEPCalculator(emt_potential)]))
+    report = liquid.analyse_rdf(alloy(), results["rdf"].structures(), settings, results)
+    verdict = verdict_on({"rdf": {"x": report}}, Tolerances(), {})
+    assert report["melted"] is melted
+    assert any("never melted" in reason for reason in verdict["reasons"]) is not melted
+    if not melted:
+        assert verdict["verdict"] == "incomplete"
+        assert report["pairs"][0]["model"]["coordination"]["value"] == pytest.approx(12, abs=0.2)
+
+
+def test_sliding_layers_and_one_flowing_element_are_no_melt():
+    rng = np.random.default_rng(0)
+    graphite = Frame.from_atoms(
+        Atoms("C2", [(0, 0, 0), (1.42, 0, 0)], cell=[2.46, 2.46, 3.35, 90, 90, 60], pbc=True) * 4
+    )
+    slid = graphite.positions + rng.normal(0, 3, (4, 3))[np.rint(graphite.positions[:, 2] / 3.35).astype(int)] * [
+        1,
+        1,
+        0,
+    ]
+    assert not has_melted(graphite, replace(graphite, positions=slid))
+    oxide = Frame.from_atoms(bulk("OLi2", "fluorite", a=4.6) * 3)
+    moves = rng.normal(0, 2, (len(oxide), 3))
+    assert not has_melted(oxide, replace(oxide, positions=oxide.positions + moves * (oxide.numbers == 3)[:, None]))
+    assert has_melted(oxide, replace(oxide, positions=oxide.positions + moves))
+
+
+def test_a_reference_that_blew_up_is_refused():
+    crashed = replace(alloy(), positions=np.vstack([alloy().positions[:-1], [0.3, 0, 0]]), origin="md.xyz, frame 50")
+    with pytest.raises(InputError, match=r"md\.xyz, frame 50: atoms Cu 1 and Cu 32 are only 0\.30 Å apart"):
+        liquid.RDF.require(None, [*[alloy()] * 49, crashed], liquid.RdfSettings(temperature=900))
 
 
 def dimer_report(path):

@@ -178,7 +178,7 @@ def test_a_bad_case_is_refused_with_its_cure(kind, structure, values, settings, 
         ("- 170", "no values"),
         ("c11: 170,5", "c11"),
         ("a: &a [1, 1]\nb: [*a, *a]", "aliases"),
-        ("unit_cell: !!python/object/apply:builtins.dict []", "neither JSON nor YAML"),
+        ("unit_cell: !!python/object/apply:builtins.dict []", "not as phonopy writes it"),
     ],
 )
 def test_a_bad_file_of_values_is_named(tmp_path, text, message):

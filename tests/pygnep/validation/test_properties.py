@@ -14,6 +14,7 @@ from calorine.calculators import CPUNEP
 from calorine.tools import get_elastic_stiffness_tensor, get_force_constants, relax_structure
 from click.testing import CliRunner
 
+from aiida_gnep.report.page import section
 from pygnep import NEPCalculator
 from pygnep.cli import main
 from pygnep.formats.extxyz.files import write_extxyz
@@ -145,9 +146,13 @@ def test_in_a_compound_only_the_schottky_energy_is_free_of_the_zeros_of_energy()
         [("Au", "1a"), ("Cu", "3c")],
         [("Au", "1b"), ("Cu", "3d")],
     )
-    gold, metal = (site["energy"] for site in plain["sites"])
-    assert shifted["sites"][0]["energy"] == pytest.approx(gold + 5 * 3 / 4)
-    assert shifted["schottky_energy"] == pytest.approx((gold + 3 * metal) / 4)
+    assert [site["energy"] for site in shifted["sites"]] == [None, None]
+    assert shifted["schottky_energy"] == pytest.approx(plain["schottky_energy"])
+    relaxed = report_of("vacancies", cubic(), ON_EMT, size=7, chemical_potentials={"Au": 0, "Cu": 0})
+    perfect = cubic().to_atoms()
+    perfect.set_cell(relaxed["relaxed"]["cell"], scale_atoms=True)
+    gold, metal = (site["energy"] for site in relaxed["model"]["sites"])
+    assert plain["schottky_energy"] == pytest.approx((gold + 3 * metal + EMT().get_potential_energy(perfect)) / 4)
     given = {"size": 7, "sites": "au", "chemical_potentials": {"au": -5, "cu": 0}}
     first = report_of("vacancies", cubic(), on_builtin(Shifted()), **given)["model"]
     second = report_of("vacancies", cubic(), ON_EMT, **given | {"chemical_potentials": {"Au": 0, "Cu": 0}})["model"]
@@ -269,3 +274,26 @@ def test_the_command_gives_the_figures_of_the_checks(emt_potential, on_nep, tmp_
     assert f"{found['elastic']['tensor'][0][0]:.1f}" in text and "(111)" in text and "Vacancies" in text
     refused = run("silver.xyz")
     assert refused.exit_code == 2 and "has Ag, but the potential is for Cu, Au" in refused.output
+
+
+def test_a_compound_shows_and_stores_only_differences_of_its_vacancies():
+    """D0_22 has two sites of copper."""
+    atoms = cubic().to_atoms().repeat((1, 1, 2))
+    atoms.symbols = "AuCu6Au"
+    crystal, engine = Frame.from_atoms(atoms), on_builtin(Shifted(), Shifted())
+    reference = [
+        replace(frame, energy=frame.energy - 5 * frame.symbols.count("Au") + 0.3 * (frame.info.get("site") == "Au"))
+        for frame in emt_reference("vacancies", crystal, engine, size=4)
+    ]
+    report = report_of("vacancies", crystal, engine, reference, potentials=2, size=4)
+    assert {site["energy"] for side in ("model", "reference") for site in report[side]["sites"]} == {None}
+    gold, *metal = report["model"]["sites"]
+    assert [site["error"] for site in (gold, *metal)] == pytest.approx([-0.3, 0, 0], abs=1e-3)
+    known = report_of("vacancies", crystal, ON_EMT, size=4, chemical_potentials={"Au": 0, "Cu": 0})["model"]["sites"]
+    energies = np.array([site["energy"] for site in known[1:]])
+    assert [site["above_cheapest"] for site in metal] == pytest.approx(energies - energies.min(), abs=1e-3)
+    assert verdict_of("vacancies", report)["reasons"] == [
+        "Vacancies x: the cost of a vacancy on Au is off by 0.30 eV (tolerance 0.15 eV)."
+    ]
+    page = section("vacancies", result={"vacancies": {"x": report}})
+    assert "Au -0.300" in page and "Δ Cu2" in page and "<td>Au" not in page

@@ -85,6 +85,10 @@ class Property(ABC):
     def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:  # noqa: B027
         """Adds to a report that has the potential's figures."""
 
+    def final(self, report: dict[str, Any]) -> dict[str, Any]:
+        """The report as it is stored, with or without the potential's figures."""
+        return report
+
     def reference_settings(self, settings: Any) -> Any:
         return settings
 
@@ -149,7 +153,7 @@ class Property(ABC):
             self._add_own_figures(report, start, reference, settings, results)
         except DivergedError as error:
             report["problem"] = str(error)
-        return report
+        return self.final(report)
 
     def _expected(self, structure: Frame | None, reference: Given, start: Frame, settings: Any) -> Figures | None:
         if not has_single_points(reference):

@@ -90,6 +90,8 @@ def read_values(paths: Sequence[Path]) -> dict[str, Any] | None:
 def _mapping_in(path: Path) -> dict[str, Any]:
     import yaml
 
+    from pygnep.formats.plain_yaml import load_yaml
+
     text = read_text(path)
     try:
         content = json.loads(text)
@@ -101,7 +103,7 @@ def _mapping_in(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: aliases and deep nesting are not read. Write the values out.") from None
         try:
             # phonopy's own loader would run code that the file names.
-            content = yaml.load(text.expandtabs(4), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+            content = load_yaml(text.expandtabs(4))
         except yaml.YAMLError as error:
             mark = getattr(error, "problem_mark", None)
             raise InputError(

@@ -8,6 +8,10 @@ import numpy as np
 
 from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, Finding, Judge
 
+NEVER_MELTED = (
+    "the structure never melted, so its curve is not that of a liquid. "
+    "Raise melt_temperature or melt_time, or set melt_time: 0 if a solid is meant"
+)
 _FALSE_ALARM = 0.05
 _LABELS = {
     "peak_position": "the first peak is at",
@@ -36,6 +40,8 @@ class _Figure:
 def judge_rdf(judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
     if report["problem"]:
         yield judge.state("dynamics", FAILED, report["problem"])
+    elif report.get("melted") is False:
+        yield judge.state("melting", NOT_JUDGED, NEVER_MELTED)
     elif not report["has_reference"]:
         yield judge.state("curve", NOT_JUDGED, "there is no reference")
     elif report["reference_frames"] < 2:

@@ -10,11 +10,15 @@ from itertools import pairwise
 import numpy as np
 
 from pygnep.frames import Frame
+from pygnep.inspection.geometry import pairs_within
 
 # A jump takes the atoms this many spacings, and this many times as far as the steps around it.
 _JUMP_SPACINGS, _JUMP_RATIO = 0.5, 2.0
 _NEARBY_STEPS = 3
 _FLOWED = 1 / 3
+_FEWEST_ATOMS, _MAIN_SHARE = 8, 0.1
+_NEIGHBOURS = 1.5
+"""In spacings, which takes in about 14 atoms."""
 _ORIGINS = 100
 _LAGS = 24
 # Where the displacement levels off, as in a solid, the last of its rise is lost in the noise.
@@ -41,6 +45,26 @@ def _rms(moves: np.ndarray) -> np.ndarray:
 def has_flowed(frames: Sequence[Frame]) -> bool:
     """Whether the typical atom went further than it can in a solid: a third of the spacing between atoms."""
     return bool(np.median(np.linalg.norm(_hops(frames).sum(axis=0), axis=1)) > _FLOWED * spacing(frames[0]))
+
+
+def has_melted(start: Frame, later: Frame) -> bool:
+    """Whether the atoms of each main element have moved against their like neighbours further than in any solid.
+
+    So neither layers that slide nor one ion that flows through a lattice of the others count as a melt.
+    """
+    moves = _hops([start, later])[0] @ np.linalg.inv(later.cell)
+    groups = [start.numbers == number for number in np.unique(start.numbers)]
+    main = [group for group in groups if group.sum() >= max(_FEWEST_ATOMS, _MAIN_SHARE * len(start))]
+    for group in main or [np.ones(len(start), bool)]:
+        part = Frame(start.numbers[group], start.positions[group], start.cell, start.pbc)
+        first, second, _ = pairs_within(part, _NEIGHBOURS * spacing(part))
+        parted = (moves[group][first] - moves[group][second])[first != second]
+        if (
+            len(parted)
+            and np.median(np.linalg.norm((parted - parted.round()) @ later.cell, axis=1)) < spacing(start) / 2
+        ):
+            return False
+    return True
 
 
 def pieces_of(frames: Sequence[Frame]) -> list[Sequence[Frame]]:
