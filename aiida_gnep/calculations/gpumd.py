@@ -39,9 +39,14 @@ def version_of(code: orm.AbstractCode) -> Version:
     return Version.parse(code.base.extras.get(VERSION_EXTRA, _DEFAULT_VERSION))
 
 
+def relaxes_crystals(code: orm.AbstractCode, settings: Any) -> bool:
+    """Before 5.0 GPUMD moves the box without its atoms, so our engine steps in, unless GPUMD's own D3 is needed."""
+    return version_of(code).at_least(5) or settings.d3 is not None
+
+
 def gpumd_job(inputs: Any, version: Version) -> GpumdJob:
     return GpumdJob(
-        Job.parse(inputs["job"].get_dict(), "job"),
+        Job.parse(inputs["job"].get_dict(), "job").for_structures(inputs["structures"].get_frames()),
         inputs["structures"].get_frames(),
         [potential.get_model() for potential in potentials_of(inputs)],
         version,

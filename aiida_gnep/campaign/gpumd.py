@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from aiida_gnep.calculations.gpumd import check_one_gpu, is_gpumd, version_of
+from aiida_gnep.calculations.gpumd import check_one_gpu, is_gpumd, relaxes_crystals, version_of
 from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.workflows.check import parse_cases
@@ -65,7 +65,8 @@ def _validation(validation: Mapping[str, Any], architecture: Architecture) -> _P
         for name, (structure, reference, own) in named.items():
             check, purpose = CASE_CHECKS[kind], f"the check {kind} of '{name}'"
             if check.relaxation:
-                yield purpose, *check.relaxation.plan(structure, reference, own, 1)
+                if relaxes_crystals(validation["code"], own):
+                    yield purpose, *check.relaxation.plan(structure, reference, own, 1)
                 structure = check.relaxation.start(structure, reference)
             yield purpose, *check.plan(structure, reference, own, 1)
     if settings.stability:

@@ -8,7 +8,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 
 from aiida_gnep.calculations.analyse import AnalyseCalculation
 from aiida_gnep.calculations.codes import local_code
-from aiida_gnep.calculations.gpumd import is_gpumd
+from aiida_gnep.calculations.gpumd import is_gpumd, relaxes_crystals
 from aiida_gnep.calculations.ports import builder_with, problem_of, value_input
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
@@ -123,8 +123,13 @@ class CheckWorkChain(ResumableWorkChain):
 
     def relax(self) -> None:
         """GPUMD needs a job for the relaxation, since what it runs next depends on the outcome."""
-        if is_gpumd(self.inputs.code):
-            self._start(SimulateBaseWorkChain, "relaxation", plan_relaxation(**self._potentials(), **self._case()))
+        if not is_gpumd(self.inputs.code):
+            return
+        inputs: dict[str, Any] = dict(plan_relaxation(**self._potentials(), **self._case()))
+        if not relaxes_crystals(self.inputs.code, parse_case(self.kind, self.inputs)[2]):
+            # One primitive cell takes seconds on this machine.
+            inputs |= {"code": local_code(), "device": orm.Str("cpu"), "options": orm.Dict()}
+        self._start(SimulateBaseWorkChain, "relaxation", inputs)
 
     def simulate(self) -> ExitCode | None:
         if not is_gpumd(self.inputs.code):
@@ -163,8 +168,8 @@ class CheckWorkChain(ResumableWorkChain):
         return None
 
     def _start(self, work_chain: Any, label: str, inputs: Any) -> None:
-        engine = self.exposed_inputs(SimulateBaseWorkChain)
-        self.to_context(**{label: self.submit(work_chain, **engine, **inputs, metadata={"call_link_label": label})})
+        inputs = {**self.exposed_inputs(SimulateBaseWorkChain), **inputs}
+        self.to_context(**{label: self.submit(work_chain, **inputs, metadata={"call_link_label": label})})
 
     def _potentials(self) -> dict[str, Any]:
         return {"potentials": orm.Int(len(potentials_of(self.inputs)))}

@@ -74,15 +74,26 @@ def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, 
     assert f"Engine: GPUMD {version}" in section("validation", result=validation_summary(node))
 
 
-def test_a_crystal_is_relaxed_by_gpumd_before_its_check(gpumd_code, potential, emt_potential):
+@pytest.mark.parametrize(("version", "relaxation"), [("5.0", "GpumdCalculation"), ("4.8", "SimulateCalculation")])
+def test_a_crystal_is_relaxed_by_gpumd_unless_its_minimiser_is_faulty(
+    gpumd_code, potential, emt_potential, version, relaxation
+):
     crystal, values = DatasetData.from_frames([copper()]), orm.Dict({"c11": 172})
-    builder = WorkflowFactory("gnep.elastic").get_builder_from_protocol(gpumd_code("5.0"), potential, crystal, values)
+    builder = WorkflowFactory("gnep.elastic").get_builder_from_protocol(gpumd_code(version), potential, crystal, values)
     node = run_get_node(builder).node
     jobs = sorted((job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)), key=lambda job: job.pk)
-    assert [job.process_label for job in jobs] == ["GpumdCalculation", "GpumdCalculation", "AnalyseCalculation"]
+    assert [job.process_label for job in jobs] == [relaxation, "GpumdCalculation", "AnalyseCalculation"]
     expected = report_of("elastic", copper(), on_builtin(NEPCalculator(emt_potential, precision="float64")))
     np.testing.assert_allclose(node.outputs.result["model"]["tensor"], expected["model"]["tensor"], atol=0.2)
     assert node.outputs.result["reference"]["constants"] == {"c11": 172}
+
+
+@pytest.mark.parametrize(("setting", "jobs"), [("4.4", 0), ("5", 1)])
+def test_gpumd_is_named_as_the_cause_where_it_cannot_relax_a_cell(gpumd_code, potential, setting, jobs):
+    inputs = job_inputs(potential, Stage(kind="relax", cell="full", steps=2))
+    node = run_get_node(SimulateBaseWorkChain, code=gpumd_code(setting, "4.9", real=False), **inputs).node
+    assert "cannot relax a cell" in node.exit_message and "Use GPUMD 5.0" in node.exit_message
+    assert len(node.called) == jobs and "results" not in node.outputs
 
 
 def test_a_long_run_goes_on_from_restart_xyz(gpumd_code, potential):

@@ -68,6 +68,8 @@ def _problems(run: Run, frame: Frame, loaded: Sequence[Architecture], version: V
         )
     if run.uses("rdf") and len(set(frame.symbols)) > _OLD_RDF_ELEMENTS and not version.at_least(4, 9):
         yield f"GPUMD {version.name} gives at most six partial RDFs. Use dump_every, or version 4.9 or later."
+    if problem := minimiser_problem(run, version):
+        yield problem
     for index, stage in enumerate(run.stages):
         if stage.kind == "npt" and stage.cell == "volume" and not is_diagonal_in(run, index, frame):
             yield (
@@ -80,6 +82,15 @@ def _problems(run: Run, frame: Frame, loaded: Sequence[Architecture], version: V
                 yield f"extra line {line!r}: give one command a line, of at most {_MOST_WORDS} words."
             if set(words[:1]) & _RESERVED or {DUMP_FILE, CHECK_FILE} & set(words):
                 yield f"extra line {line!r} would clash with what is written for the stage. Use the stage's settings."
+
+
+def minimiser_problem(run: Run, version: Version) -> str | None:
+    if version.at_least(4, 4) and not version.at_least(5) and any(s.kind == "relax" and s.cell for s in run.stages):
+        return (
+            f"GPUMD {version.name} cannot relax a cell: from 4.4 to 4.9.1, its `minimize fire` climbs away from the "
+            "minimum when the box may change. Use GPUMD 5.0 or later, or the built-in engine."
+        )
+    return None
 
 
 def _dispersion_problems(job: Job, run: Run, frame: Frame) -> Iterator[str]:

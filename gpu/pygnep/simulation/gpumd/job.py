@@ -11,6 +11,7 @@ from pygnep.simulation import health
 from pygnep.simulation.folder import potential_file
 from pygnep.simulation.gpumd import watchdog
 from pygnep.simulation.gpumd.audit import JOB_BUDGET, Audit
+from pygnep.simulation.gpumd.checks import minimiser_problem
 from pygnep.simulation.gpumd.comparison import Kernels
 from pygnep.simulation.gpumd.dispersion import dispersion_of
 from pygnep.simulation.gpumd.inputs import Version, committee_order, format_model, format_run
@@ -143,6 +144,9 @@ class GpumdJob:
             stated = plan["max_neighbors"]
         architecture = self.models[run.potential].architecture
         reader = Reader(job, run, frame, architecture, self.version, folder, done, has_evaluations=is_planned)
+        if problem := minimiser_problem(run, reader.version):
+            cure = f"If the code's extra `gpumd_version` is '{reader.version.name}', the checks of crystals avoid it."
+            return RunResult(frame.numbers, frame.pbc, status="version", message=f"{problem} {cure}")
         written_for = self.version if is_planned else None
         for index in loaded:
             for problem in model_problems(self.models[index].architecture, reader.version, written_for):
