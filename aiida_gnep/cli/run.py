@@ -7,7 +7,7 @@ import click
 
 from aiida_gnep.cli.options import INTERRUPTED, hide_engine_log, open_profile, profile_option
 from aiida_gnep.cli.wording import print_history, print_outcome, say
-from pygnep.errors import GnepError
+from pygnep.errors import FullDiskError, GnepError
 
 if TYPE_CHECKING:
     from aiida import orm
@@ -51,7 +51,7 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
     if submit:
         _submit(builder, out or Path("results"))
     elif out is not None:
-        _run(builder, out)
+        _run(builder, out, ["run", campaign_file, "--out", out], earlier_id)
 
 
 def _ended_campaign(identifier: str) -> "orm.ProcessNode":
@@ -86,7 +86,8 @@ def _submit(builder: "ProcessBuilder", out: Path) -> None:
     say(f"To cancel it: {command_line('aiida-gnep', 'cancel', node.pk)}")
 
 
-def _run(builder: "ProcessBuilder", out: Path) -> None:
+def _run(builder: "ProcessBuilder", out: Path, words: list[object], earlier_id: str | None) -> None:
+    """``words`` are those of the command, without --continue."""
     from aiida_gnep.cli.progress import CampaignProgress
     from aiida_gnep.operations.running import run_locally
     from aiida_gnep.profile import command_line
@@ -94,13 +95,24 @@ def _run(builder: "ProcessBuilder", out: Path) -> None:
     from aiida_gnep.workflows.tree import failure_reason, history_of
 
     progress = CampaignProgress()
+    # The number is noted early, since a node cannot be read once the database has failed.
+    started: list[int | None] = []
+
+    def watch(node: "orm.ProcessNode") -> None:
+        started[:] = [node.pk]
+        progress.watch(node)
+
     try:
         with progress:
-            node = run_locally(builder, progress.watch)
+            node = run_locally(builder, watch)
     except KeyboardInterrupt as interruption:
         if progress.campaign is not None:
             say(f"To go on from here, run the same command with --continue {progress.campaign.pk}", err=True)
         raise _interrupted(interruption) from None
+    except FullDiskError as error:
+        latest = started[0] if started else earlier_id
+        again = command_line("aiida-gnep", *words, *(() if latest is None else ("--continue", latest)))
+        raise FullDiskError(f"{error} Free some space, and go on with: {again}") from None
     click.echo()
     print_history(history_of(node))
     if "potential" in node.outputs:

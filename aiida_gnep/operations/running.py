@@ -11,6 +11,7 @@ from aiida.manage import get_manager
 
 from aiida_gnep.operations.ending import wind_up
 from aiida_gnep.operations.foreground import StopSignals, attending
+from aiida_gnep.operations.full_disk import DiskWatch
 from aiida_gnep.profile import use_local_runner
 
 # AiiDA's queries make so many objects that, at Python's 700, collecting them takes a ninth of its time.
@@ -32,14 +33,15 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
 
     Ctrl-C cancels every job at its scheduler, stores the labels that were ready, marks the processes as killed and
     raises KeyboardInterrupt. AiiDA's own ``run`` reaches the children of a WorkChain only through a broker.
+    A full disk stops the run in the same way, with a GnepError.
     """
     use_local_runner()
-    with StopSignals() as signals, rare_collections():
+    with DiskWatch() as disk, StopSignals() as signals, rare_collections():
         node = get_manager().get_runner().schedule(builder)
 
         def is_done() -> bool:
             # Looked up first, so that `watch` always sees the end.
-            done = node.is_terminated or signals.count > 0
+            done = node.is_terminated or signals.count > 0 or disk.cause is not None
             if watch is not None:
                 watch(node)
             return done
@@ -51,6 +53,8 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
                 failures = wind_up(node, signals)
                 for failure in failures:
                     AIIDA_LOGGER.error(failure)
+        if not node.is_finished_ok:
+            disk.look()
     if signals.count and not node.is_finished_ok:
         raise KeyboardInterrupt(*failures)
     return node

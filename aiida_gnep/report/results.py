@@ -9,10 +9,12 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.profile import command_line
 from aiida_gnep.report.page import render
 from aiida_gnep.report.summary import summarize
 from pygnep.errors import GnepError, InputError
 from pygnep.formats.text import write_text
+from pygnep.formats.together import replacing_together
 
 SUMMARY_FILE = "summary.json"
 REPORT_FILE = "report.html"
@@ -35,13 +37,25 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, Any]:
-    """Write the potential, summary and report of a finished campaign, and return the summary."""
+    """Write the potential, summary and report of a finished campaign, all or none, and return the summary."""
     if "potential" not in campaign.outputs:
         raise GnepError(f"Campaign {campaign.pk} has no potential. See `verdi process report {campaign.pk}`.")
     folder = Path(folder)
     check_folder(folder)
     summary = summarize(campaign)
-    write_text(folder / PotentialData.FILENAME, campaign.outputs.potential.get_text())
-    write_text(folder / SUMMARY_FILE, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
-    write_text(folder / REPORT_FILE, render(campaign, summary))
+    texts = {
+        PotentialData.FILENAME: campaign.outputs.potential.get_text(),
+        SUMMARY_FILE: json.dumps(summary, indent=2, ensure_ascii=False) + "\n",
+        REPORT_FILE: render(campaign, summary),
+    }
+    try:
+        with replacing_together(folder) as scratch:
+            for name, text in texts.items():
+                write_text(scratch / name, text)
+    except OSError as error:
+        again = command_line("aiida-gnep", "status", campaign.pk, "--out", folder)
+        raise InputError(
+            f"{folder}: the results could not be written ({error.strerror}), and the folder is as it was. "
+            f"They are safe in the profile. Once there is room, or for another folder, run: {again}"
+        ) from None
     return summary

@@ -1,12 +1,13 @@
 """Failures that the command lines report in one message, each with its own exit status."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    pass
-
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+# As the system words it, and as SQLite does. The last is what SQLite makes of a quota.
+_FULL_DISK = re.compile(
+    "No space left on device|Disk quota exceeded|File too large|database or disk is full|disk I/O error"
+)
 
 
 class GnepError(Exception):
@@ -49,6 +50,16 @@ class OutOfTimeError(GnepError):
 
     cause = "walltime"
     exit_status = 6
+
+
+class FullDiskError(GnepError):
+    """Something could not be written for lack of space."""
+
+
+def full_disk_cause(error: str) -> str | None:
+    """The words in the text of an error which say that there was no space, if it has any."""
+    found = _FULL_DISK.search(error)
+    return found[0] if found else None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

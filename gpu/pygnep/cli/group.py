@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from pygnep.errors import GnepError, InputError, OutOfMemoryError
+from pygnep.errors import FullDiskError, GnepError, InputError, OutOfMemoryError, full_disk_cause
 
 
 class LazyGroup(click.Group):
@@ -34,5 +34,10 @@ class LazyGroup(click.Group):
             raise
         except OSError as error:
             failure = InputError(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        except Exception as error:
+            # A database reports it with an error of its own.
+            if not (cause := full_disk_cause(str(error))):
+                raise
+            failure = FullDiskError(f"The disk is full ({cause}). Free some space, and run the command again.")
         click.echo(f"Error: {failure}", err=True)
         raise click.exceptions.Exit(failure.exit_status)

@@ -1,0 +1,64 @@
+"""A disk that fills up during a campaign, or as its results are written."""
+
+import errno
+import os
+import shlex
+from pathlib import Path
+
+import pytest
+from aiida.storage.sqlite_dos.backend import SqliteDosStorage
+
+from aiida_gnep.report import results
+from pygnep.formats.together import replacing_together
+from tests.aiida_gnep.operations.support import cli, write_campaign
+
+
+def no_space(*_, **__):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def test_one_message_says_how_to_go_on_and_the_results_change_as_a_whole(pygnep_code, tmp_path, monkeypatch, capfd):
+    campaign, out = write_campaign(tmp_path, pygnep_code.uuid, seed=61, batches=3), tmp_path / "my results"
+    repository = SqliteDosStorage.get_repository
+
+    def fills_up(storage):
+        """From the first job on, no file can be stored."""
+        found = repository(storage)
+        if jobs() > before:
+            found._put_object_from_filelike = no_space
+        return found
+
+    def jobs():
+        return len(list(Path(pygnep_code.computer.get_workdir()).glob("*/*/*")))
+
+    before = jobs()
+    with monkeypatch.context() as patch:
+        patch.setattr(SqliteDosStorage, "get_repository", fills_up)
+        status, _, said = cli("run", campaign, "--out", out)
+    assert status == 1 and "Traceback" not in said + capfd.readouterr().err
+    assert said.count("The disk is full (No space left on device)") == 1
+    program, *again = shlex.split(said.partition("go on with: ")[2])
+    assert (program, again[:5]) == ("aiida-gnep", ["run", str(campaign), "--out", str(out), "--continue"])
+
+    out.joinpath("report.html").write_text("the old report")
+    write_text = results.write_text
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            results, "write_text", lambda path, text: (no_space if "<html" in text else write_text)(path, text)
+        )
+        status, _, said = cli(*again)
+    assert status == 2 and [path.name for path in out.iterdir()] == ["report.html"]
+    assert cli(*shlex.split(said.partition("run: ")[2])[1:])[0] == 0
+    assert sorted(path.name for path in out.iterdir()) == ["nep.txt", "report.html", "summary.json"]
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_files_are_put_back_if_one_cannot_take_its_place(tmp_path, monkeypatch, failing):
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    moves, move = iter(range(4)), Path.replace
+    monkeypatch.setattr(Path, "replace", lambda *paths: (no_space if next(moves) == failing else move)(*paths))
+    with pytest.raises(OSError, match="No space"), replacing_together(tmp_path) as scratch:
+        for name in "ab":
+            (scratch / name).write_text("new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
