@@ -18,7 +18,7 @@ from aiida_gnep.cli.wording import say
 @click.option(
     "--verdict",
     type=click.Choice(["passed", "failed", "incomplete", "none"], case_sensitive=False),
-    help="By the latest validation.",
+    help="With this verdict.",
 )
 @click.option("--max-energy-rmse", type=float, metavar="X", help="In eV/atom.")
 @click.option("--max-force-rmse", type=float, metavar="X", help="In eV/A.")
@@ -107,7 +107,8 @@ def diff(first: str, second: str, as_json: bool, profile: str | None) -> None:
 def export(identifier: str, out: Path | None, as_json: bool, profile: str | None) -> None:
     """Write a potential with its model card and an AiiDA archive.
 
-    ID is a potential or a campaign, by PK, UUID or name, or the path of a nep.txt.
+    ID is a potential or a campaign, by PK, UUID or name, or the path of a nep.txt. Environment variables, job scripts
+    and other people's potentials are left out.
     """
     open_existing_profile(profile)
 

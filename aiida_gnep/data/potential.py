@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from aiida import orm
 
 from aiida_gnep.data.versions import check_format_version
+from pygnep.errors import InputError
 from pygnep.formats.text import read_text
 
 if TYPE_CHECKING:
@@ -57,6 +58,11 @@ class PotentialData(orm.Data):
 
     def get_text(self) -> str:
         check_format_version(self, _FORMAT_VERSION)
+        if self.FILENAME not in self.base.repository.list_object_names():
+            raise InputError(
+                f"Potential {self.uuid} came from an export, which left its file out because someone else made it. "
+                f"Get that nep.txt from its source: its SHA-256 is {self.content_hash}."
+            )
         return self.base.repository.get_object_content(self.FILENAME, "rb").decode()
 
     def get_model(self) -> Model:

@@ -8,6 +8,7 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from aiida_gnep.calculations.base import RESULT_FILE, STDOUT_FILE
+from aiida_gnep.calculations.private import redacted, secrets_in
 
 _FORMAT_VERSION = 1
 EXIT_CODES = {
@@ -77,7 +78,11 @@ class PygnepParser(Parser):
             for name in (self.node.get_option("scheduler_stderr"), STDOUT_FILE)
             if name in present
         ]
-        last_lines = [log.strip().splitlines()[-1][:300] for log in logs if log.strip()]
+        # The message goes into reports, and a shell may have echoed its settings.
+        code, computer = self.node.inputs.code if "code" in self.node.inputs else None, self.node.computer
+        settings = [self.node.base.attributes.all, code.base.attributes.all if code else {}]
+        secrets = {each for part in (*settings, computer.metadata if computer else {}) for each in secrets_in(part)}
+        last_lines = [redacted(log.strip().splitlines()[-1], secrets)[:300] for log in logs if log.strip()]
         clue = f" Last output: {' | '.join(last_lines)}" if last_lines else ""
         return codes.ERROR_OUTPUT_MISSING.format(
             message=f"The job wrote no {RESULT_FILE}: it was killed, or pygnep did not start.{clue}"

@@ -6,21 +6,21 @@ from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.answers import answer, describe_potential
+from aiida_gnep.queries.archive import write_archive
 from aiida_gnep.queries.campaigns import describe_campaign
-from aiida_gnep.queries.catalogue import verdicts_of
 from aiida_gnep.queries.graph import Answer, nodes_by
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.labels import readings_of
 from aiida_gnep.queries.model_card import ARCHIVE_FILE, CARD_FILE, model_card
 from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
+from aiida_gnep.workflows.verdicts import verdict_nodes
 from pygnep.errors import InputError
-from pygnep.formats.text import atomic_path, write_text
+from pygnep.formats.text import write_text
+from pygnep.formats.together import replacing_together
 
 
 def export_potential(identifier: Identifier, folder: str | Path | None = None) -> Answer:
     """Write ``nep.txt``, ``model_card.md`` and ``provenance.aiida``, by default to a folder like ``Sb-Te-8a0f51e4``."""
-    from aiida.tools.archive import create_archive
-
     potential = find_potential(identifier)
     facts = describe_potential(potential)
     folder = Path(f"{facts['chemical_system']}-{potential.uuid[:8]}" if folder is None else folder)
@@ -35,12 +35,13 @@ def export_potential(identifier: Identifier, folder: str | Path | None = None) -
     campaigns = _campaigns_reached(roots)
 
     folder.mkdir(parents=True, exist_ok=True)
-    with atomic_path(folder / ARCHIVE_FILE) as scratch:
-        create_archive(roots, scratch, overwrite=True)
+    with replacing_together(folder) as scratch:
+        left_out = write_archive(roots, potential, scratch / ARCHIVE_FILE)
         for name, text in texts.items():
-            write_text(folder / name, text)
+            write_text(scratch / name, text)
     files = [str(folder / name) for name in (*texts, ARCHIVE_FILE)]
-    return answer("export", {"potential": potential.uuid, "files": files, "campaigns": campaigns})
+    withheld = {"environment_variables": sorted(left_out.variables), "potentials": left_out.potentials}
+    return answer("export", {"potential": potential.uuid, "files": files, "campaigns": campaigns, "left_out": withheld})
 
 
 def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:
@@ -59,7 +60,7 @@ def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:
 def _roots(facts: Answer, campaign: orm.ProcessNode | None) -> list[orm.Node]:
     """With what the queries reach by a hash, by a frame's header or forwards, and AiiDA's traversal would miss."""
     potentials = [record["pk"] for record in (facts, *facts["warm_start"])]
-    verdicts = [link.pk for link in verdicts_of(potentials).values()]
+    verdicts = verdict_nodes(potentials)
     calculations = [entry["pk"] for entry in facts["calculations"]]
     pks = [*potentials, *verdicts, *calculations]
     pks += [earlier.pk for earlier in campaign_chain(campaign)[0]] if campaign else []
