@@ -11,36 +11,44 @@ from pygnep.cli.read_options import read_options
 
 
 @click.command("inspect")
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option(
     "--test",
     type=click.Path(path_type=Path),
-    help="Look for frames shared with this file. For a train.xyz, the default is the test.xyz beside it.",
+    help="Compare with this test set. For a train.xyz, the default is the test.xyz beside it.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @read_options
-def command(file: Path, test: Path | None, as_json: bool, **options: Any) -> None:
-    """Show what a data file holds, and what in it looks wrong."""
+def command(files: tuple[Path, ...], test: Path | None, as_json: bool, **options: Any) -> None:
+    """Show what data files hold, and what in them looks wrong."""
     from pygnep.errors import InputError
-    from pygnep.formats.readers import read_source
+    from pygnep.formats.readers import read_source, read_sources
     from pygnep.formats.reading import ReadOptions
     from pygnep.formats.text import existing, plain_name
     from pygnep.inspection import inspect_frames
+    from pygnep.inspection.soundness import Source, sources_at
 
-    reading = read_source(file, ReadOptions(**options)).require_frames(file)
-    test_frames = read_source(test, ReadOptions(**options)).require_frames(test).frames if test else None
-    if test is None and plain_name(file) == "train.xyz" and (beside := existing(file.with_name("test.xyz"))):
+    how, first = ReadOptions(**options), files[0]
+    reading, paths = read_sources(files, how)
+    sources = sources_at(paths, reading.require_frames(first).frames, how)
+    test_frames = read_source(test, how).require_frames(test).frames if test else None
+    if test is None and plain_name(first) == "train.xyz" and (beside := existing(first.with_name("test.xyz"))):
         try:
-            test_frames = read_source(beside, ReadOptions(**options)).frames
+            test, test_frames = beside, None if beside in files else read_source(beside, how).frames
         except InputError as error:
             reading.notice("test", f"the test set was not compared: {error}")
-    report: dict[str, Any] = inspect_frames(reading.frames, test_frames) | reading.remarks_as_json()
+    sources.append(Source(str(test), test_frames or [], test, how))
+    report: dict[str, Any] = inspect_frames(reading.frames, test_frames, by_name=len(files) > 1, sources=sources)
+    report |= reading.remarks_as_json()
     if as_json:
         click.echo(json.dumps(report, indent=2))
         return
     for name, value in _rows(report):
         click.echo(f"{name:<20}{value}")
-    remarks = reading.remarks() + [f"Warning: {warning['message']}" for warning in report["warnings"]]
+    warnings = (
+        f"Warning: {'training refuses ' if each.get('refused') else ''}{each['message']}" for each in report["warnings"]
+    )
+    remarks = [*reading.remarks(), *dict.fromkeys(warnings)]
     click.echo("\n" + ("\n".join(remarks) or "Nothing looks wrong."))
 
 

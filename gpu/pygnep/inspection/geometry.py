@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
-from vesin import NeighborList
 
 from pygnep.formats.checks import periodic_box
 from pygnep.frames import Frame
@@ -16,6 +14,8 @@ _COPY_CUTOFF = 8.0
 
 def pairs_within(frame: Frame, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair once: the two atoms, and the vector from the first to the second."""
+    from vesin import NeighborList
+
     first, second, vectors = NeighborList(cutoff=cutoff, full_list=False).compute(
         frame.positions, periodic_box(frame), frame.pbc, "ijD"
     )
@@ -36,6 +36,9 @@ def first_occurrences(frames: Sequence[Frame]) -> np.ndarray:
     That is the same cell and atoms, in any order and periodic image; or, turned or shifted, the same energy and
     distances.
     """
+    # Late, since a training run that has only a train.xyz does without SciPy.
+    from scipy.spatial import KDTree
+
     groups: dict[bytes, list[int]] = {}
     for index, frame in enumerate(frames):
         groups.setdefault(np.sort(frame.numbers).astype(np.uint8).tobytes() + frame.pbc.tobytes(), []).append(index)
@@ -100,6 +103,8 @@ def _fingerprint(frame: Frame) -> np.ndarray:
 
 
 def _same_atoms(first: Frame, second: Frame) -> bool:
+    from scipy.spatial import KDTree
+
     box = periodic_box(first)
     tree = KDTree(_on_circles(first, box))
     distances, nearest = tree.query(_on_circles(second, box), distance_upper_bound=2 * SAME_PLACE)

@@ -32,10 +32,13 @@ def kind_of(frame: Frame) -> str | None:
     return kind or (f"round {frame.info['round']}" if _is_explored(frame) else None)
 
 
+def is_from_a_file(frame: Frame) -> bool:
+    return bool(frame.origin) and not _MADE.match(frame.origin)
+
+
 def is_extreme_on_purpose(frame: Frame) -> bool:
     """Such frames teach a potential what to avoid. A frame from a user's file is never taken for one."""
-    is_ours = not frame.origin or bool(_MADE.match(frame.origin))
-    return is_ours and (_is_explored(frame) or frame.info.get("config_type") in _EXTREME_KINDS)
+    return not is_from_a_file(frame) and (_is_explored(frame) or frame.info.get("config_type") in _EXTREME_KINDS)
 
 
 def _is_explored(frame: Frame) -> bool:

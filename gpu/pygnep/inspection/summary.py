@@ -10,10 +10,11 @@ from ase.data import chemical_symbols, covalent_radii
 from pygnep.formats.checks import has_zeroed_forces
 from pygnep.formats.reading import GPA
 from pygnep.frames import Frame
-from pygnep.inspection.conventions import Finding, as_warning, open_crystals, stress_conventions
+from pygnep.inspection.conventions import Finding, as_warning, doubts
 from pygnep.inspection.geometry import first_occurrences, pairs_within
 from pygnep.inspection.names import is_extreme_on_purpose
-from pygnep.inspection.virials import virial_agreement
+from pygnep.inspection.soundness import Fault, Source, faults_in
+from pygnep.inspection.virials import virial_correlation
 
 FORMAT_VERSION = 1
 
@@ -28,17 +29,26 @@ _LEAST_STRESS_OUTLIER = 100 * GPA
 
 
 def inspect_frames(
-    frames: Sequence[Frame], test: Sequence[Frame] | None = None, *, by_name: bool = False
+    frames: Sequence[Frame],
+    test: Sequence[Frame] | None = None,
+    *,
+    by_name: bool = False,
+    sources: Sequence[Source] | None = None,
 ) -> dict[str, Any]:
     """Ready for JSON. Each warning has a ``kind``, a ``count`` of frames, their numbers from 1, and a ``message``.
 
     With ``by_name``, messages say where each frame came from, which suits frames that are not those of one file.
+    ``sources`` are searched for the faults that training refuses. By default they are the frames and the test set.
     """
+    if sources is None:
+        sources = [Source("the data", frames), Source("the test set", test or [])]
+    refusals = [warning for fault in faults_in(sources) for warning in _as_warnings(fault, frames)]
+    proven = {warning["kind"] for warning in refusals}
     leeway = np.where([is_extreme_on_purpose(frame) for frame in frames], _LEEWAY_ON_PURPOSE, 1)
     counts = Counter(np.concatenate([frame.numbers for frame in frames]).tolist())
     firsts = first_occurrences([*frames, *(test or [])])
     shortest, close = _shortest_distances(frames)
-    agreement = virial_agreement(frames)
+    correlation = virial_correlation(frames)
     energies = {i: frame.energy / len(frame) for i, frame in enumerate(frames) if frame.energy is not None}
     forces = {i: np.linalg.norm(f.forces, axis=1).max() for i, f in enumerate(frames) if f.forces is not None}
     pressures = {i: f.virial / f.volume for i, f in enumerate(frames) if f.virial is not None and f.volume}
@@ -55,9 +65,9 @@ def inspect_frames(
         ),
         ("stress_outliers", _far_above(stresses, _LEAST_STRESS_OUTLIER, leeway), "the stress is far above the usual."),
         *_unphysical_labels(frames),
-        *stress_conventions(frames, agreement),
-        *open_crystals(frames),
+        *doubts(frames),
     ]
+    warnings = [as_warning(frames, *each, by_name) for each in findings if len(each[1]) and each[0] not in proven]
     return {
         "format_version": FORMAT_VERSION,
         "frames": len(frames),
@@ -75,9 +85,17 @@ def inspect_frames(
         "shortest_distances": shortest,
         "duplicates": int((firsts[: len(frames)] != np.arange(len(frames))).sum()),
         "shared_with_test": None if test is None else int((firsts[len(frames) :] < len(frames)).sum()),
-        "virial_correlation": agreement and round(agreement.correlation, 3),
-        "warnings": [as_warning(frames, *finding, by_name) for finding in findings if len(finding[1])],
+        "virial_correlation": correlation and round(correlation, 3),
+        "warnings": [*warnings, *refusals],
     }
+
+
+def _as_warnings(fault: Fault, frames: Sequence[Frame]) -> list[dict[str, Any]]:
+    """One for each kind. The frames of a test set have no numbers among ``frames``."""
+    concerned = set(fault.frames)
+    numbers = [number for number, frame in enumerate(frames, 1) if frame in concerned]
+    shared = {"count": len(fault.frames), "frames": numbers, "message": str(fault), "refused": True}
+    return [{"kind": kind, **shared} for kind in fault.problems]
 
 
 def _span(values: list[float]) -> list[float] | None:
@@ -100,7 +118,7 @@ def _repeats(frames: Sequence[Frame], firsts: np.ndarray) -> Iterator[Finding]:
         "the energy is over 5 meV/atom from that of the same structure earlier. Were the DFT settings the same?",
     )
     shared = sorted({int(first) for first in firsts[len(frames) :] if first < len(frames)})
-    yield "shared_with_test", shared, "the structure is in the test set too, which flatters the test error."
+    yield "shared_with_test", shared, "the structure is in the test set too, so training leaves it out."
 
 
 def _shortest_distances(frames: Sequence[Frame]) -> tuple[dict[str, float], list[int]]:

@@ -12,11 +12,17 @@ from pygnep.formats.nep_txt import flexible_zbl, read_nep
 from pygnep.formats.reading import ReadOptions
 from pygnep.formats.text import existing, parse_float, read_text
 from pygnep.frames import Frame, elements_of
-from pygnep.inspection.conventions import training_warnings
+from pygnep.inspection.conventions import as_warning, doubts
+from pygnep.inspection.geometry import first_occurrences
+from pygnep.inspection.soundness import Source, require_sound
 from pygnep.model import MOST_FLEXIBLE_ZBL_ELEMENTS, Architecture, Model, cut_to_elements
 from pygnep.training.defaults import architecture_of, for_model
 from pygnep.training.gnep_in import open_end_notice, read_gnep_in, read_nep_in
 from pygnep.training.settings import TrainSettings
+from pygnep.training.splitting import choose_held_out, kept_apart
+
+CHECKED_FILE = "labels.checked"
+"""A workflow puts it beside labels of one known level of theory, whose units and zero of energy are beyond doubt."""
 
 _FIELDS_OF_KEYWORD = {
     "cutoff": ("cutoff_radial", "cutoff_angular"),
@@ -113,9 +119,13 @@ def read_inputs(directory: Path) -> Inputs:
         if settings.prior:
             check_agreement(settings, others[settings.prior].architecture, source)
         _check_frames(frames, architecture, source, trained_before=model is not None)
+        virials = settings.lambda_v > 0
+        if not (directory / CHECKED_FILE).exists():
+            require_sound([Source(str(path), frames[name], path) for name, path in paths.items()], virials=virials)
         for name, part in frames.items():
-            warnings = training_warnings(part, virials=name == "train" and settings.lambda_v > 0)
-            notices += [f"{paths[name].name}: {warning}" for warning in warnings]
+            for doubt in doubts(part, virials=virials):
+                notices.append(f"{paths[name].name}: {as_warning(part, *doubt)['message']}")
+        frames = _without_copies(frames, notices)
         _hold_out(frames, settings, notices)
         if settings.patience and "validation" not in frames:
             raise InputError(
@@ -221,11 +231,20 @@ def _check_frames(
         )
 
 
+def _without_copies(frames: dict[str, list[Frame]], notices: list[str]) -> dict[str, list[Frame]]:
+    train, test = frames["train"], frames.get("test", [])
+    # Early versions of GPUMD demand a test.xyz, for which people copy their train.xyz.
+    if len(test) >= len(train) and (first_occurrences([*test, *train]) < len(test)).all():
+        notices.append("test.xyz holds every frame of train.xyz, so it is no test, and is not used.")
+        frames = {name: part for name, part in frames.items() if name != "test"}
+    frames, copies = kept_apart(frames)
+    notices += copies
+    return frames
+
+
 def _hold_out(frames: dict[str, list[Frame]], settings: TrainSettings, notices: list[str]) -> None:
     if not settings.validation_fraction:
         return
-    from pygnep.training.splitting import choose_held_out
-
     if "validation" in frames:
         notices.append("validation_fraction is not used, since there is a validation.xyz.")
     # The split does not follow the seed, so that runs with different seeds can be compared on it.

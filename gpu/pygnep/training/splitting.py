@@ -1,17 +1,21 @@
 """Holding frames out of training, without letting copies of them, or their neighbours in a trajectory, stay in."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pygnep.frames import Frame
+from pygnep.errors import InputError
+from pygnep.frames import Frame, elements_of
 from pygnep.inspection.geometry import first_occurrences, is_condensed
 
 _ALIKE = 0.7
 """The correlation of two frames' forces, above which one tells much of the other."""
 _COMPARED_AT_A_TIME = 2000
 _FEWEST_STRETCHES = 20
+
+Need = tuple[int, bool]
+"""An atomic number that training must see, and whether in condensed matter."""
 
 
 def even_sample(frames: Sequence[Frame], atoms: int) -> Sequence[Frame]:
@@ -44,7 +48,7 @@ def _stretches(frames: Sequence[Frame]) -> np.ndarray:
     for index, frame in enumerate(frames):
         if frame.forces is not None and frame.forces.any():
             same_atoms.setdefault(frame.numbers.tobytes(), []).append(index)
-    firsts, longest = np.arange(len(frames)), max(1, len(frames) // _FEWEST_STRETCHES)
+    firsts, longest = np.arange(len(frames)), max(1, int(is_condensed(frames).sum()) // _FEWEST_STRETCHES)
     for members in same_atoms.values():
         for part in np.array_split(members, -(-len(members) // _COMPARED_AT_A_TIME)):
             forces = np.array([np.ravel(frames[index].forces) for index in part])  # type: ignore[arg-type]
@@ -69,39 +73,86 @@ def make_folds(frames: Sequence[Frame], count: int, seed: int) -> list[list[int]
 
 
 def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, trajectories: bool = False) -> list[int]:
-    """Sorted indices of about ``fraction`` of the frames, and of one at least unless ``fraction`` is zero.
+    """Sorted indices of about ``fraction`` of the frames that can be held out, and of one at least unless that is zero.
 
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
     dissociation limit. A small set may therefore have nothing to spare. With ``trajectories``, which is the split of
     ``architecture auto``, dimers stay too: the error of one would outweigh all the other frames.
     """
-    groups = groups_of(frames, trajectories)
-    wanted = max(1, round(fraction * len(frames))) if fraction else 0
+    if not (fraction and frames):
+        return []
+    groups, condensed = groups_of(frames, trajectories), is_condensed(frames)
     order = np.random.default_rng(seed).permutation(len(groups)).tolist()
-    if trajectories and frames:
-        condensed = is_condensed(frames)
-        order = [index for index in order if condensed[groups[index][0]]]
-    taken = _take(frames, groups, order, wanted)
+    needs, left = _needs(frames, groups)
+    order = [
+        index
+        for index in order
+        if not _is_lone_atom(frames[groups[index][0]])
+        and (condensed[groups[index][0]] or not trajectories)
+        and all(left[need] > 1 for need in needs[index])
+    ]
+    # A group that is too large to be taken must not raise the share of the others.
+    sizes = sorted(len(groups[index]) for index in order)
+    while sizes and sizes[-1] > max(2 * round(fraction * sum(sizes)), 2):
+        sizes.pop()
+    taken = _take(frames, groups, order, max(1, round(fraction * sum(sizes))))
     return sorted(frame for index in taken for frame in groups[index])
+
+
+def _is_lone_atom(frame: Frame) -> bool:
+    return len(frame) == 1 and not frame.pbc.any()
+
+
+def _needs(frames: Sequence[Frame], groups: list[list[int]]) -> tuple[list[set[Need]], Counter[Need]]:
+    """What each group gives to training, and how many groups give each. Dimers cannot stand in for the bulk."""
+    condensed, needs = is_condensed(frames), []
+    for first, *_ in groups:
+        numbers = set(frames[first].numbers.tolist())
+        needs.append({(number, in_bulk) for number in numbers for in_bulk in (False, bool(condensed[first]))})
+    return needs, Counter(need for each in needs for need in each)
 
 
 def _take(frames: Sequence[Frame], groups: list[list[int]], order: list[int], wanted: int) -> set[int]:
     """The first groups in ``order`` that can be spared, until they have ``wanted`` frames."""
-    elements = [set(frames[group[0]].numbers.tolist()) for group in groups]
-    groups_left = Counter(number for numbers in elements for number in numbers)
+    needs, left = _needs(frames, groups)
     taken, count = set(), 0
     for choice in order:
         if count >= wanted:
             break
         group = groups[choice]
-        lone_atom = len(frames[group[0]]) == 1 and not frames[group[0]].pbc.any()
         too_many = count + len(group) > max(2 * wanted, 2)
-        if lone_atom or too_many or any(groups_left[number] == 1 for number in elements[choice]):
+        if _is_lone_atom(frames[group[0]]) or too_many or any(left[need] == 1 for need in needs[choice]):
             continue
-        groups_left.subtract(elements[choice])
+        left.subtract(needs[choice])
         taken.add(choice)
         count += len(group)
     return taken
+
+
+def kept_apart(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
+    """The sets, by split, without copies of the frames that another set holds out, and a notice for each that lost any.
+
+    Raises InputError if that would leave a set empty, or training without an element.
+    """
+    kept, notices = {split: list(frames) for split, frames in sets.items()}, []
+    order = [split for split in ("test", "validation", "train") if sets.get(split)]
+    if len(order) < 2:
+        return kept, notices
+    firsts, start = first_occurrences([frame for split in order for frame in sets[split]]), 0
+    for place, split in enumerate(order):
+        frames, others = sets[split], " or ".join(order[:place])
+        kept[split] = [frame for frame, first in zip(frames, firsts[start:], strict=False) if first >= start]
+        start += len(frames)
+        lost = sorted(set(elements_of(frames)) - set(elements_of(kept[split])))
+        if not kept[split] or (lost and split == "train"):
+            which = f"with {lost[0]} " if kept[split] else ""
+            raise InputError(
+                f"Every frame {which}of the {split} set is also in the {others} set, which must not be fitted. "
+                f"Give separate frames, or no {others} set."
+            )
+        if count := len(frames) - len(kept[split]):
+            notices.append(f"Copies of {others} frames were kept out of the {split} set: {count}.")
+    return kept, notices
 
 
 def grown_split(

@@ -74,9 +74,9 @@ def test_one_spoilt_frame_is_named(frames, kind, spoil):
 @pytest.mark.parametrize(
     ("factor", "kinds", "words"),
     [
-        (-1, {"stress_sign"}, "sign looks wrong"),
-        (160.2, {"stress_unit"}, "may be in GPa,"),
-        (-1602, {"stress_sign", "stress_unit"}, "may be in kbar,"),
+        (-1, {"stress_sign"}, "the wrong sign"),
+        (160.2, {"stress_unit"}, "a stress in GPa,"),
+        (-1602, {"stress_sign", "stress_unit"}, "a stress in kbar,"),
         (1 / 110, {"stress_unit"}, "for the whole cell"),
     ],
 )

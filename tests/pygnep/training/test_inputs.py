@@ -10,7 +10,6 @@ from pygnep import train
 from pygnep.backends.predict import predict
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import format_nep, read_nep
-from pygnep.inspection import inspect_frames
 from pygnep.training.inputs import read_inputs
 from tests.builders import emt_frames, random_model
 from tests.pygnep.formats.samples import refusal
@@ -30,20 +29,22 @@ def prepared(folder, frames, keywords=SMALL):
     return folder
 
 
-@pytest.mark.parametrize(
-    ("change", "kind"),
-    [
-        (lambda frame: replace(frame, virial=-frame.virial), "stress_sign"),
-        (lambda frame: replace(frame, virial=160 * frame.virial), "stress_unit"),
-        (lambda frame: replace(frame, pbc=OPEN), "open_crystal"),
-        (lambda frame: replace(frame, pbc=np.array([True, True, False]), virial=None), "open_crystal"),
-    ],
-)
-def test_the_result_has_the_warnings_of_inspect(tmp_path, frames, change, kind):
-    frames = list(map(change, frames))
+def test_copies_of_held_out_frames_are_not_fitted_and_the_result_says_so(tmp_path, frames):
+    write_extxyz(tmp_path / "validation.xyz", frames[2:7])
+    write_extxyz(tmp_path / "test.xyz", [replace(f, positions=f.positions + f.cell[0]) for f in frames[:3]])
     train(prepared(tmp_path, frames), device="cpu", threads=1)
-    (message,) = (warning["message"] for warning in inspect_frames(frames)["warnings"] if warning["kind"] == kind)
-    assert f"train.xyz: {message}" in json.loads((tmp_path / "result.json").read_text())["notices"]
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert result["frames"] == {"train": 13, "validation": 4, "test": 3}
+    assert "Copies of test or validation frames were kept out of the train set: 7." in result["notices"]
+    fitted = np.loadtxt(tmp_path / "energy_train.out")[:, 1]
+    assert fitted == pytest.approx([frame.energy / 4 for frame in frames[7:]], abs=1e-5)
+
+
+def test_a_copy_of_the_training_file_is_no_test_and_no_validation(tmp_path, frames):
+    write_extxyz(tmp_path / "test.xyz", frames)
+    assert {name: len(part) for name, part in read_inputs(prepared(tmp_path, frames)).frames.items()} == {"train": 20}
+    (tmp_path / "test.xyz").rename(tmp_path / "validation.xyz")
+    assert "also in the validation set" in refusal(read_inputs, tmp_path)
 
 
 def test_sound_crystals_and_a_cluster_in_a_box_get_none(tmp_path, frames):

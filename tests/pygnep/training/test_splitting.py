@@ -39,7 +39,7 @@ def test_rare_elements_and_lone_atoms_stay_in_training(seed):
     lone = Frame(np.array([29]), np.zeros((1, 3)), np.zeros((3, 3)), np.zeros(3, bool))
     frames = [lone, *frames_of(1, 79, seed=1), *frames_of(2, 47, seed=2), *frames_of(6)]
     held_out = set(choose_held_out(frames, 0.5, seed))
-    assert len(held_out) == 5
+    assert len(held_out) == 4
     assert not held_out & {0, 1}
     assert not held_out >= {2, 3}
 
@@ -50,8 +50,24 @@ def test_the_automatic_split_holds_out_dimers_only_if_there_is_nothing_else():
     assert min(choose_held_out(frames, 0.3, 1)) < 10
     for seed in range(5):
         held_out = choose_held_out(frames, 0.3, seed, trajectories=True)
-        assert len(held_out) == 6 and min(held_out) >= 10
+        assert len(held_out) == 3 and min(held_out) >= 10
     assert len(choose_held_out(dimers, 0.3, 1, trajectories=True)) == 3
+
+
+@pytest.mark.parametrize("elements", [6, 14])
+def test_frames_that_cannot_be_held_out_do_not_raise_the_share_of_the_rest(elements):
+    bulk = frames_of(44)
+    dimers = [replace(frame, cell=20 * np.eye(3)) for frame in frames_of(4 * elements * (elements + 1) // 2, atoms=2)]
+    lone = [replace(frames_of(1, number, atoms=1)[0], pbc=np.zeros(3, bool)) for number in range(1, 60)]
+    for others in (dimers, lone, frames_of(1, seed=9) * 300):
+        held_out = choose_held_out([*bulk, *others], 0.1, 1, trajectories=True)
+        assert len(held_out) == 4 and max(held_out) < 44
+
+
+def test_dimers_do_not_stand_in_for_the_only_bulk_cell_of_an_element():
+    dimers = [replace(frame, cell=20 * np.eye(3)) for frame in frames_of(4, 79, atoms=2)]
+    frames = [*frames_of(1, 79), *dimers, *frames_of(3)]
+    assert not any(0 in choose_held_out(frames, 0.5, seed, trajectories=True) for seed in range(10))
 
 
 def test_small_sets_spare_one_frame_if_they_can():
