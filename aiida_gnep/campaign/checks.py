@@ -19,16 +19,20 @@ from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.workflows.campaign_labels import explored_cells
 from aiida_gnep.workflows.campaign_references import can_compute
+from aiida_gnep.workflows.given_data import sources_of
 from aiida_gnep.workflows.validate_inputs import Case, check_validation
 from pygnep.active.exploration import starting_cells
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.readers import read_frames, read_sources
-from pygnep.formats.reading import ReadOptions
+from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.frames import Frame, elements_of
+from pygnep.inspection.soundness import Source as LabelSource
+from pygnep.inspection.soundness import require_sound, sources_at
 from pygnep.structures.starting import Recipe, variations
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
+from pygnep.training.splitting import kept_apart
 from pygnep.validation.table import CASE_CHECKS
 
 _BESIDE_A_PRIOR = {"strained": 4, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
@@ -46,6 +50,8 @@ class CheckedSet:
     nodes: list[DatasetData] = field(default_factory=list)
     levels: list[dict[str, Any] | None] = field(default_factory=list)
     options: ReadOptions | None = None
+    reading: Reading | None = None
+    sources: list[LabelSource] = field(default_factory=list)
 
     @property
     def unlabelled(self) -> list[Frame]:
@@ -53,13 +59,17 @@ class CheckedSet:
 
     def add_node(self, node: DatasetData) -> None:
         self.nodes.append(node)
-        self.frames += node.get_frames()
+        self.frames = [*self.frames, *node.get_frames()]
+        self.sources += sources_of(node, f"dataset {node.label or node.uuid}")
         self.levels.append(node.level_of_theory)
 
     def store(self, allow_mixed_levels: bool) -> DatasetData:
         parts = list(self.nodes)
         if self.paths:
-            parts.insert(0, dataset_from_files(self.paths, options=self.options, allow_mixed_levels=allow_mixed_levels))
+            read = dataset_from_files(
+                self.paths, options=self.options, allow_mixed_levels=allow_mixed_levels, reading=self.reading
+            )
+            parts.insert(0, read)
         return parts[0] if len(parts) == 1 else merge_datasets(parts, allow_mixed_levels)
 
 
@@ -90,7 +100,8 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
             if checked.frames:
                 _check_labels(checked, can_label=settings.reference is not None)
                 sets[split] = checked
-    elements = elements_of(sets["train"].frames) if "train" in sets else []
+    training = sets["train"].frames if "train" in sets else []
+    elements = elements_of(training)
     reference, loop = settings.reference, settings.active_learning
     with campaign.at("active_learning", "structures"):
         cells = _loop_cells(loop, campaign.folder, settings.read_options) if loop else []
@@ -105,7 +116,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
         with campaign.at("reference"):
             made = _starting_frames(reference, campaign.folder, settings.protocol, settings.read_options)
         elements += [element for element in elements_of(made) if element not in elements]
-        to_label += made
+        to_label, training = [*to_label, *made], [*training, *made]
     if not elements:
         raise InputError(
             f"{campaign.place(('data',))}: there is nothing to train on. Give data: {{train: FILE}}, "
@@ -119,6 +130,11 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
             elements_of(cells), elements, "The training data", " Add it under reference: {crystals: ...}."
         )
     _check_training(campaign, elements, "validation" in sets)
+    with campaign.at("data"):
+        virials = settings_from_mapping(settings.training.keywords, "training").lambda_v > 0
+        labelled = (checked for checked in sets.values() if not checked.unlabelled)
+        require_sound([source for checked in labelled for source in checked.sources], virials=virials)
+        kept_apart({split: checked.frames for split, checked in sets.items()} | {"train": training})
     with campaign.at("validation"):
         cases = check_validation(
             settings.validation, campaign.folder, settings.protocol, elements, settings.read_options
@@ -141,6 +157,7 @@ def _read_set(campaign: Campaign, sources: list[Source]) -> CheckedSet:
     if paths := [existing_file(campaign.folder, source.file) for source in sources if source.file is not None]:
         reading, checked.paths = read_sources(paths, checked.options)
         checked.frames = reading.require_frames(paths[0]).frames
+        checked.reading, checked.sources = reading, sources_at(checked.paths, checked.frames, checked.options)
         try:
             checked.levels = [imported_level(reading, campaign.settings.allows_mixed_levels)]
         except InputError as error:

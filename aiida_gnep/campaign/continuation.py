@@ -1,6 +1,7 @@
 """What a campaign takes over from an earlier one that ended or was interrupted.
 
-Single labels need no carrying, since labelling finds them in the profile.
+Single labels need no carrying, since labelling finds them in the profile. Finished committees and
+simulations are found as the campaign reaches them, by ``workflows/takeover.py``.
 """
 
 import logging
@@ -144,6 +145,8 @@ def _can_warm_start(members: Mapping[str, PotentialData], inputs: Mapping[str, A
 def _with_reference_dynamics(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dict[str, Any]:
     """A case takes over the trajectory that was computed for the same cell, conditions and method."""
     validation = dict(inputs["validation"])
+    if not engine_of(inputs["reference"]).level_says_all:
+        return validation  # Its model may have changed, which only a job could tell.
     for kind, name in missing_references(validation, inputs["reference"]["settings"]["engine"]):
         case = validation[kind][name]
         for identity, trajectory in _reference_dynamics(earlier, kind):
@@ -172,4 +175,5 @@ def _identity(kind: str, case: Any, labelling: Any) -> Any:
         how.seed,
         how.preparation is None,
     ]
-    return canonical([*run, engine.level, method["settings"]["md"]])
+    dynamics = engine.settings.md.for_structure(start).model_dump(exclude={"max_timestep"})
+    return canonical([*run, engine.level, dynamics])

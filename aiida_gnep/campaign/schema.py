@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
-from pygnep.formats.settings import OneOrMore, Word
+from pygnep.formats.settings import OneOrMore, Settings, Word
 from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
 
@@ -18,8 +18,8 @@ _Protocol = Literal["fast", "balanced", "paper"]
 _Seed = Annotated[int, Field(ge=0, lt=2**31)]
 
 
-class _Block(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+class _Block(Settings):
+    model_config = ConfigDict(frozen=False)
 
 
 class Source(_Block):
@@ -40,9 +40,9 @@ _Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
 
 
 class DataBlock(_Block):
-    train: _Sources = []
-    validation: _Sources = []
-    test: _Sources = []
+    train: _Sources = Field(default_factory=list)
+    validation: _Sources = Field(default_factory=list)
+    test: _Sources = Field(default_factory=list)
     allow_mixed_levels: bool = False
 
 
@@ -94,7 +94,7 @@ class ComputeBlock(_Block):
     threads: int | None = Field(default=None, ge=1, le=1024)
     max_concurrent: int | None = Field(default=None, ge=1)
     one_job: bool | None = None
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default_factory=dict)
     clean_workdir: bool = False
     """For every job of the campaign, on any computer."""
 
@@ -119,15 +119,15 @@ class ReferenceBlock(_Block):
     calculator: str | None = None
     code: str | None = None
     protocol: Annotated[_Protocol | None, Word] = None
-    overrides: dict[str, Any] = {}
-    options: dict[str, Any] = {}
+    overrides: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, Any] = Field(default_factory=dict)
     max_concurrent: int | None = Field(None, ge=1)
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
     reuse: bool = True
     check_precision: bool = True
     allow_mixed_levels: bool = False
-    structures: Annotated[list[str], OneOrMore] = []
-    crystals: Annotated[list[Crystal], OneOrMore] = []
+    structures: Annotated[list[str], OneOrMore] = Field(default_factory=list)
+    crystals: Annotated[list[Crystal], OneOrMore] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _fits_the_engine(self) -> "ReferenceBlock":

@@ -71,7 +71,11 @@ def command(
     if level is None and any(reading.levels.values()):
         reading.notice("level", "the sources do not all state one level of theory, so the dataset records none.")
     dataset = dataset_from_files(
-        paths, calculations=calculations, options=ReadOptions(**options), allow_mixed_levels=allow_mixed_levels
+        paths,
+        calculations=calculations,
+        options=ReadOptions(**options),
+        allow_mixed_levels=allow_mixed_levels,
+        reading=reading,
     )
     dataset.label = label
 

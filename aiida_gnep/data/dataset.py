@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import repeat
 from typing import Any
 
@@ -16,6 +16,7 @@ from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.versions import check_format_version
 from pygnep.formats.packed import ARRAYS_FILE, TEXT_FILE, load_arrays, pack_frames, unpack_frames
 from pygnep.frames import Frame, elements_of
+from pygnep.training.splitting import kept_apart
 
 _FORMAT_VERSION = 2
 """Version 2 adds starting moments. A dataset without any is stored as version 1, which every release reads."""
@@ -25,7 +26,8 @@ class DatasetData(orm.Data):
     """Frames, labelled or not, stored without rounding.
 
     The attributes hold what people query: ``elements``, ``chemical_system``, ``frames``, ``atoms``, the number of
-    frames with ``energies``, ``forces`` and ``virials``, ``level_of_theory`` and ``content_hash``.
+    frames with ``energies``, ``forces`` and ``virials``, ``level_of_theory`` and ``content_hash``. One that was read
+    from files has the reader's ``remarks``, if it made any.
     """
 
     @classmethod
@@ -90,6 +92,17 @@ class DatasetData(orm.Data):
 
     def get_description(self) -> str:
         return f"{self.num_frames} frames of {'-'.join(self.elements)}"
+
+
+def has_one_known_level(datasets: Iterable[DatasetData]) -> bool:
+    first, *others = (dataset.level_of_theory for dataset in datasets)
+    return first is not None and first.get("engine") != "mixed" and all(level == first for level in others)
+
+
+def fitted_frames(job: orm.ProcessNode, counts: Mapping[str, int]) -> dict[str, list[Frame]]:
+    """By split, the frames that a training job used, which leaves out copies. ``counts`` are from its result."""
+    sets = {split: job.inputs[f"{split}_set"].get_frames() for split in counts if f"{split}_set" in job.inputs}
+    return sets if all(len(sets[split]) == counts[split] for split in sets) else kept_apart(sets)[0]
 
 
 def notes_of_each(datasets: Collection[DatasetData]) -> Iterator[tuple[int, list[dict[str, Any]]]]:

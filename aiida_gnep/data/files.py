@@ -14,6 +14,9 @@ from aiida_gnep.data.dft_nodes import imported_level, read_calculation
 from pygnep.formats.readers import files_behind, read_source
 from pygnep.formats.reading import Reading, ReadOptions
 
+REMARKS = "remarks"
+"""The attribute of a dataset that says what its reader ``left_out``, and its ``notes`` on the rest."""
+
 _SETTINGS_VERSION = 1
 
 
@@ -24,15 +27,18 @@ def dataset_from_files(
     calculations: Iterable[orm.CalcJobNode] = (),
     options: ReadOptions | None = None,
     allow_mixed_levels: bool = False,
+    reading: Reading | None = None,
 ) -> DatasetData:
     """Store the files, and the dataset of all their frames with the link between them.
 
     Check the files with ``read_frames`` first: its messages name the user's path, and it leaves no failed node behind.
-    Without ``level_of_theory``, the dataset has the one that its DFT outputs state.
+    Without ``level_of_theory``, the dataset has the one that its DFT outputs state. ``reading`` is that check's,
+    and knows of the runs that gave no frame, which are not among ``paths``.
     """
     inputs: dict[str, Any] = {}
     entries = {}
-    for index, path in enumerate(map(Path, [paths] if isinstance(paths, str | Path) else paths)):
+    given = list(map(Path, [paths] if isinstance(paths, str | Path) else paths))
+    for index, path in enumerate(given):
         label = f"file_{index:04d}"
         inputs[label], entries[label] = _stored_copy(path, options)
     for index, calculation in enumerate(calculations):
@@ -45,7 +51,15 @@ def dataset_from_files(
         "options": asdict(options or ReadOptions()),
         "allow_mixed_levels": allow_mixed_levels,
     }
+    if reading is not None:
+        settings[REMARKS] = _portable(reading, given).remarks_as_json()
     return read_dataset(settings=orm.Dict(settings), **inputs)
+
+
+def _portable(reading: Reading, paths: list[Path]) -> Reading:
+    """Without the folders above the files, which mean nothing to whoever gets the dataset."""
+    top = os.path.commonpath([path.absolute().parent for path in paths]) if paths else os.sep
+    return reading if top == os.sep else reading.renamed(f"{top}{os.sep}", "")
 
 
 def _stored_copy(path: Path, options: ReadOptions | None) -> tuple[orm.Data, str]:
@@ -78,6 +92,12 @@ def read_dataset(settings: orm.Dict, level_of_theory: orm.Dict | None = None, **
         part.levels = {f"{source} ({label})": level for source, level in part.levels.items()}
         reading.extend(part)
     frames = reading.require_frames("the input").frames
-    if level_of_theory is not None:
-        return DatasetData.from_frames(frames, level_of_theory.get_dict())
-    return DatasetData.from_frames(frames, imported_level(reading, settings["allow_mixed_levels"]))
+    level = (
+        imported_level(reading, settings["allow_mixed_levels"])
+        if level_of_theory is None
+        else level_of_theory.get_dict()
+    )
+    dataset = DatasetData.from_frames(frames, level)
+    if any((remarks := settings.get(REMARKS) or reading.remarks_as_json()).values()):
+        dataset.base.attributes.set(REMARKS, remarks)
+    return dataset

@@ -7,16 +7,19 @@ from aiida import orm
 from aiida.common import LinkType
 
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.labelling.spin import unusual_states, usual_moment
+from aiida_gnep.queries import wording
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.queries.graph import UNITS
 from aiida_gnep.queries.labels import sources_of
-from aiida_gnep.queries.lineage import result_of
-from aiida_gnep.report.advice import is_emt, next_step
-from aiida_gnep.report.errors import describe_errors, predicted_sets
+from aiida_gnep.report.advice import next_step
+from aiida_gnep.report.errors import describe_errors
+from aiida_gnep.report.reading import reading_remarks
+from aiida_gnep.workflows.fits import predicted_sets, result_of
 from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
+from aiida_gnep.workflows.verdicts import verdict_of
 from pygnep.frames import Frame
 from pygnep.inspection import inspect_frames
+from pygnep.inspection.magnetism import unusual_states, usual_moment
 from pygnep.inspection.names import names_of
 from pygnep.validation.table import CASE_CHECKS
 
@@ -42,11 +45,11 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     labelling = describe_labelling(campaign)
     fitted = [frame for split in ("train", "validation") if split in datasets for frame in datasets[split].get_frames()]
     history = history_of(campaign)
-    validation = last_step(campaign, "validation")
+    validation, validated = last_step(campaign, "validation"), verdict_of(potential)
+    assert validated is not None
     if validation is not None and "verdict" in validation.outputs:
-        validated = {"uuid": validation.uuid, **validation_summary(validation)}
-    else:
-        validated = {"verdict": "incomplete", "reasons": [campaign.exit_message or "Validation was not run."]}
+        validated = {"uuid": validation.uuid, **validation_summary(validation), **validated}
+    reading = reading_remarks(campaign)
     data_notices = _data_notices(fitted, datasets)
     labels = sources_of([dataset.pk for dataset in datasets.values()])
     calculations = {uuid for sources in labels.values() for uuid in sources.calculations}
@@ -60,7 +63,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "verdict": validated["verdict"],
         "units": dict(UNITS),
         "errors": potential.errors,
-        "accuracy": describe_errors(predicted_sets(campaign), calculations),
+        "accuracy": describe_errors(predicted_sets(potential), calculations),
         "potential": {
             "uuid": potential.uuid,
             "calculation": potential.creator.uuid,
@@ -83,11 +86,13 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             "failed": ranking["failed"],
         },
         "datasets": {split: _describe(dataset) for split, dataset in datasets.items()},
+        "reading": reading,
         "labelling": labelling and {**labelling, "moment": usual_moment(fitted)},
         "validation": validated,
         "active_learning": history,
         "notices": [
             *data_notices,
+            *_reading_notices(reading["left_out"]),
             *_labelling_notices(called),
             *_magnetic_notices(fitted),
             *_round_notices(history),
@@ -105,15 +110,20 @@ def _describe(dataset: DatasetData) -> dict[str, Any]:
 
 def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData]) -> list[str]:
     notices, test = [], datasets.get("test")
-    if is_emt(datasets["train"].level_of_theory):
-        notices.append(
-            "The labels come from ASE's EMT, an empirical model, and not from DFT. "
-            "This potential imitates EMT: it shows the workflow and is not meant for research."
-        )
+    if caveat := wording.not_dft(datasets["train"].level_of_theory):
+        notices.append(caveat)
     if test is None:
         notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
-    warnings = inspect_frames(fitted, test.get_frames() if test else None, by_name=True)["warnings"]
+    warnings = inspect_frames(fitted, test.get_frames() if test else None, by_name=True, sources=())["warnings"]
     return notices + [f"Training data. {warning['message']}" for warning in warnings]
+
+
+def _reading_notices(left_out: list[str]) -> list[str]:
+    return (
+        [f"Steps or frames of the files that were left out: {len(left_out)}. The first: {left_out[0]}"]
+        if left_out
+        else []
+    )
 
 
 def _repeats(notice: str, data_notices: list[str]) -> bool:
@@ -130,8 +140,6 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
         step = label.replace("_", " ")
         if not node.is_finished_ok:
             notices.append(f"The step '{step}' failed: {failure_reason(node)}")
-        elif "precision" in node.outputs:
-            notices += node.outputs.precision["warnings"]
         elif "summary" in node.outputs:
             summary = node.outputs.summary.get_dict()
             notices += summary.get("notices", [])
@@ -160,7 +168,8 @@ def _round_notices(history: dict[str, Any] | None) -> list[str]:
 
 
 def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> list[str]:
-    notices = [f"Seed {failure['seed']} failed: {failure['message']}" for failure in ranking["failed"]]
+    notices = list(ranking.get("notices", []))
+    notices += [f"Seed {failure['seed']} failed: {failure['message']}" for failure in ranking["failed"]]
     if ranking["chosen_on"] != "validation":
         notices.append("No frames were held out, so the member with the lowest training force error was chosen.")
     if (refit := called_by_label(committee).get("refit")) and not refit.is_finished_ok:
@@ -183,5 +192,8 @@ def validation_summary(node: orm.ProcessNode) -> dict[str, Any]:
         for kind in CASE_CHECKS
     }
     reports["stability"] = outputs["stability"].get_dict() if "stability" in outputs else None
-    engines = {child.outputs.summary["engine"] for child in node.called_descendants if "summary" in child.outputs}
+    # A job that was taken over from an earlier campaign is no descendant, but it made the reports.
+    makers = [each.creator for each in node.base.links.get_outgoing(orm.Dict, LinkType.RETURN).all_nodes()]
+    jobs = [*node.called_descendants, *makers]
+    engines = {job.outputs.summary["engine"] for job in jobs if "summary" in job.outputs}
     return {**outputs["verdict"].get_dict(), "engine": ", ".join(sorted(engines)), **reports}

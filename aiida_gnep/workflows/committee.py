@@ -10,21 +10,24 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 from aiida_gnep.calculations.committee import CommitteeCalculation
 from aiida_gnep.calculations.ports import builder_with, validate_cap, value_input
 from aiida_gnep.calculations.resources import for_all_at_once
-from aiida_gnep.calculations.train import check_parameters
-from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.calculations.train import SPLITS, check_parameters
+from aiida_gnep.data.dataset import DatasetData, has_one_known_level
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.protocols import load_protocol
+from aiida_gnep.workflows.given_data import require_sound_sets
 from aiida_gnep.workflows.restart import JOB_CODES
 from aiida_gnep.workflows.resumable import ResumableWorkChain
+from aiida_gnep.workflows.takeover import twin_committee
 from aiida_gnep.workflows.train_base import TrainBaseWorkChain
-from aiida_gnep.workflows.tree import failure_reason
+from aiida_gnep.workflows.tree import CAMPAIGNS, failure_reason
 from pygnep.active.rounds import best_first
+from pygnep.errors import InputError
 from pygnep.model import ELEMENTS
 from pygnep.training.committee import is_outgrown, seeds_from_prior
 from pygnep.training.defaults import for_model
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
-from pygnep.training.splitting import choose_held_out
+from pygnep.training.splitting import choose_held_out, kept_apart
 
 SETS = ("train_set", "validation_set", "test_set")
 _JOB_ATTEMPTS = 3
@@ -55,7 +58,16 @@ def split_dataset(
 
 
 @calcfunction
-def rank_members(failures: orm.List, **results: orm.Dict) -> orm.Dict:
+def keep_apart(**sets: DatasetData) -> dict[str, orm.Data]:
+    """The ``notices``, and each set that loses copies of held-out frames."""
+    kept, notices = kept_apart({name.removesuffix("_set"): node.get_frames() for name, node in sets.items()})
+    smaller = {f"{split}_set": part for split, part in kept.items() if len(part) < sets[f"{split}_set"].num_frames}
+    nodes = {name: DatasetData.from_frames(part, sets[name].level_of_theory) for name, part in smaller.items()}
+    return {**nodes, "notices": orm.List(notices)}
+
+
+@calcfunction
+def rank_members(failures: orm.List, notices: orm.List | None = None, **results: orm.Dict) -> orm.Dict:
     """Members from best to worst."""
     by_seed = {int(label.removeprefix("seed_")): result.get_dict() for label, result in results.items()}
     kept = ("validation_score", "errors", "epochs", "best_epoch", "seconds")
@@ -68,6 +80,7 @@ def rank_members(failures: orm.List, **results: orm.Dict) -> orm.Dict:
             "chosen_on": "validation" if validated else "train",
             "members": members,
             "failed": failures.get_list(),
+            "notices": notices.get_list() if notices else [],
         }
     )
 
@@ -109,6 +122,7 @@ class CommitteeWorkChain(ResumableWorkChain):
         spec.output("summary", valid_type=orm.Dict, help="The members from best to worst, and those that failed.")
         spec.output("train_set", valid_type=DatasetData, help="The frames that were fitted.")
         spec.output("validation_set", valid_type=DatasetData, required=False, help="The frames that were held out.")
+        spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
         spec.exit_code(400, "ERROR_ALL_MEMBERS_FAILED", message="No member of the committee finished. {message}")
 
     @classmethod
@@ -127,18 +141,26 @@ class CommitteeWorkChain(ResumableWorkChain):
     def settings(self) -> TrainSettings:
         return settings_from_mapping(self.inputs.parameters.get_dict(), "parameters")
 
-    def split(self) -> None:
-        inputs = self.inputs
-        if "validation_set" in inputs:
-            self.ctx.sets = {name: inputs[name] for name in ("train_set", "validation_set")}
-        else:
+    def split(self) -> ExitCode | None:
+        inputs, self.ctx.members = self.inputs, []
+        if twin := twin_committee(self.node):
+            self.report(f"committee {twin.pk} has the same data and settings: taking its members over")
+            self.ctx.twin, self.ctx.sets = twin, {name: twin.outputs[name] for name in SETS if name in twin.outputs}
+            self.out_many(self.ctx.sets)
+            return None
+        try:
+            sets = self._sets_to_fit()
+        except InputError as error:
+            return self.exit_codes.ERROR_BAD_INPUT.format(message=error)
+        if "validation_set" not in sets:
             grouping = {"trajectories": orm.Bool(True)} if self.settings.is_automatic else {}
-            self.ctx.sets = split_dataset(inputs.train_set, inputs.validation_fraction, inputs.split_seed, **grouping)
-        self.out_many(self.ctx.sets)
-        self.ctx.members = []
+            sets = split_dataset(sets["train_set"], inputs.validation_fraction, inputs.split_seed, **grouping)
+        self.ctx.sets = sets
+        self.out_many(sets)
+        return None
 
     def has_unfinished_members(self) -> bool:
-        return self._needs_job() or bool(self._waiting_seeds() or self._running())
+        return "twin" not in self.ctx and (self._needs_job() or bool(self._waiting_seeds() or self._running()))
 
     def launch_members(self) -> None:
         """Fill the free places, then wait for the oldest member only, so that the next can take its place."""
@@ -152,6 +174,9 @@ class CommitteeWorkChain(ResumableWorkChain):
             self.to_context(awaited=running[0])
 
     def choose_best(self) -> ExitCode | None:
+        if twin := self.ctx.get("twin"):
+            self._hand_over(twin.outputs.summary, dict(twin.outputs.members))
+            return None
         finished, failures = self._finished_together(), []
         for node in self.ctx.members:
             seed = node.inputs.seed.value
@@ -164,12 +189,9 @@ class CommitteeWorkChain(ResumableWorkChain):
             reason = failures[0]["message"] if failures else failure_reason(self._jobs[-1])
             return self.exit_codes.ERROR_ALL_MEMBERS_FAILED.format(message=reason)
 
-        summary = rank_members(orm.List(failures), **{label: result for label, (_, result) in finished.items()})
-        members = {label: potential for label, (potential, _) in finished.items()}
-        self.out_many({"summary": summary, "members": members, **({"search": self._search} if self._search else {})})
-        self.ctx.best = members[f"seed_{summary['best_seed']}"]
-        if self.inputs.get("refit") and "validation_set" in self.ctx.sets:
-            self._launch_refit(members)
+        results = {label: result for label, (_, result) in finished.items()}
+        summary = rank_members(orm.List(failures), self.ctx.get("notices"), **results)
+        self._hand_over(summary, {label: potential for label, (potential, _) in finished.items()})
         return None
 
     def inspect_refit(self) -> None:
@@ -179,13 +201,34 @@ class CommitteeWorkChain(ResumableWorkChain):
             self.report(f"the last fit failed, so the best member is the result: {failure_reason(refit)}")
         self.out("potential", refit.outputs.potential if refit and refit.is_finished_ok else self.ctx.best)
 
+    def _sets_to_fit(self) -> dict[str, Any]:
+        """Those that were given, less the copies of held-out frames. Raises InputError for labels that are wrong."""
+        given = {split: self.inputs[f"{split}_set"] for split in SPLITS if f"{split}_set" in self.inputs}
+        # A campaign has checked what it was given, and what it has labelled at the same level needs no check.
+        in_campaign = self.node.caller is not None and self.node.caller.process_type in CAMPAIGNS
+        if not (in_campaign and has_one_known_level(given.values())):
+            require_sound_sets(given, self.settings.lambda_v > 0)
+        sets: dict[str, Any] = {f"{split}_set": node for split, node in given.items()}
+        if len(given) > 1 and kept_apart({split: node.get_frames() for split, node in given.items()})[1]:
+            sets |= keep_apart(**sets)
+            self.ctx.notices = sets["notices"]
+            self.report(" ".join(self.ctx.notices))
+        return {name: sets[name] for name in ("train_set", "validation_set") if name in sets}
+
+    def _hand_over(self, summary: orm.Dict, members: dict[str, PotentialData]) -> None:
+        self.out_many({"summary": summary, "members": members, **({"search": self._search} if self._search else {})})
+        self.ctx.best = members[f"seed_{summary['best_seed']}"]
+        if self.inputs.get("refit") and "validation_set" in self.ctx.sets:
+            self._launch_refit(members)
+
     @property
     def _jobs(self) -> list[orm.CalcJobNode]:
         return self.ctx.get("jobs", [])
 
     @property
     def _search(self) -> orm.Dict | None:
-        found = (job.outputs.search for job in self._jobs if "search" in job.outputs)
+        steps = [self.ctx.twin] if "twin" in self.ctx else self._jobs
+        found = (step.outputs.search for step in steps if "search" in step.outputs)
         return self.inputs["search"] if "search" in self.inputs else next(found, None)
 
     def _lacks_search(self) -> bool:
@@ -211,7 +254,8 @@ class CommitteeWorkChain(ResumableWorkChain):
     def _launch_refit(self, members: Mapping[str, PotentialData]) -> None:
         best, search = self.ctx.best, self._search
         inputs = self._fit_inputs(best.seed, "refit") | {"initial_potential": best, "refit": orm.Bool(True)}
-        keywords = self.inputs.parameters.get_dict() | (search["keywords"] if search else {})
+        parameters = (self.ctx.get("twin") or self.node).inputs.parameters
+        keywords = parameters.get_dict() | (search["keywords"] if search else {})
         inputs["parameters"] = orm.Dict(
             {key: value for key, value in keywords.items() if key not in ARCHITECTURE_KEYWORDS}
         )

@@ -11,6 +11,7 @@ from aiida.common.log import LOG_LEVEL_REPORT
 from aiida.engine import Process, ProcessState, WorkChain
 
 from aiida_gnep.workflows.processes import Entry, children_of, close_process
+from aiida_gnep.workflows.takeover import finished_twin
 
 _LAST_CHILD = "gnep_last_child"
 # A worker with a free place takes a process up within seconds.
@@ -23,6 +24,7 @@ class ResumableWorkChain(WorkChain):
     """AiiDA saves a checkpoint only between steps, so a worker that dies in one leaves children that it never noted.
 
     The repeated step gets those back from ``submit``. They are told apart by their class and their call link label.
+    In a continued campaign, ``submit`` also gives back the finished steps of the earlier one that had the same inputs.
     """
 
     _last_child = 0
@@ -44,6 +46,9 @@ class ResumableWorkChain(WorkChain):
 
     def submit(self, process: type[Process], inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
         label = ((inputs or kwargs).get("metadata") or {}).get("call_link_label", "CALL")
+        if twin := finished_twin(self.node, process, {**(inputs or {}), **kwargs}):
+            self.report(f"{twin.process_label}<{twin.pk}> has done this step already: taking it over")
+            return twin
         node = self._claim(process, label) or super().submit(process, inputs, **kwargs)
         self._last_child = max(self._last_child, node.pk or 0)
         return node
