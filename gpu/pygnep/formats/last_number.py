@@ -12,7 +12,7 @@ _LAST_NUMBER = re.compile(r"(?:^|\s)[-+.\d][-+.\deEdD]*$")
 _FEWEST_FIXED_DECIMALS = 3
 # A writer that drops trailing zeros makes one number in ten a digit shorter.
 _MANY_NUMBERS = 40
-_UNLIKELY_FIXED_LOSS, _UNLIKELY_LOSS = 2, 4
+_UNLIKELY_FIXED_LOSS, _UNLIKELY_LOSS = 3, 4
 """In digits, where the other numbers have one length and where they vary."""
 _ROUND_TRIP_DECIMALS = 15
 _FEWEST_PROGRAM_DIGITS = 6
@@ -76,7 +76,7 @@ def _lacks_fixed_format(others: Sequence[str], last: str) -> bool:
 def _is_unlike(others: Sequence[str], last: str) -> bool:
     """For a writer that gives each number as many digits as it needs."""
     if _shape(last)[1]:
-        return parse_float(re.split("[eEdD]", last)[0]) == parse_float(last) and _shape(last)[1] < 4
+        return last.endswith(("-0", "+0"))  # Programs write an exponent with two digits or more.
     fewest, value = min(map(_digits, others)), abs(parse_float(last))
     lost_exponent = 1 <= value < 10 and all(0 < abs(parse_float(word)) < 1e-3 for word in others)
     one_length = len(set(map(_shape, others))) == 1 and _shape(others[0])[0] < _ROUND_TRIP_DECIMALS
@@ -91,8 +91,10 @@ def _net_force(words: Sequence[str]) -> tuple[bool, bool]:
     x, y, z = (math.fsum(values[axis::3]) for axis in range(3))
     decimals, exponent = _shape(words[-1])
     rounding = 10.0 ** -min(max(_shape(word)[0] for word in words), 12) * math.sqrt(len(words) / 3)
+    # With a fixed number of significant digits, a larger force has fewer decimals.
+    rounding += sum(10.0 ** -_shape(word)[0] for word in words[2:-1:3] if _digits(word) >= _FEWEST_PROGRAM_DIGITS - 1)
     drift = 10 * max(abs(x), abs(y)) + rounding
-    if abs(z) <= drift or exponent:
+    if abs(z) <= drift or drift > 0.05 or exponent:
         return abs(z) <= drift < 1e-3, False
     lost_decimals = 0 < -z * math.copysign(1, values[-1]) < 10.0**-decimals
     lost_exponent = decimals >= 4 and 1 <= abs(values[-1]) < 10 and abs(z - values[-1]) < drift + 1e-4

@@ -1,7 +1,7 @@
 """Every format of structures that is read: its name, how it is recognised, and its reader."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from pygnep.formats.codes.espresso import ESPRESSO_START, read_espresso
 from pygnep.formats.cp2k.folder import read_cp2k_output, read_cp2k_trajectory
 from pygnep.formats.cp2k.trajectory import is_cp2k_trajectory
 from pygnep.formats.extxyz.files import load_extxyz
+from pygnep.formats.foreign import FOREIGN_BINARY, FOREIGN_TEXT, refuse_foreign
 from pygnep.formats.mtp import CFG_START, read_cfg
 from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.text import open_bytes, open_text, plain_name, without_invisibles
@@ -25,35 +26,6 @@ from pygnep.formats.vasp.vasprun import read_vasprun
 
 _SNIFFED_CHARACTERS = 32_768
 _PICKLE_STARTS = (b"PickleTrajectory", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
-
-_WITH_ASE = "Turn it into extended XYZ, as a recent ASE does with 'ase convert -i {} FILE out.xyz'."
-# How each starts, its name, and the way to a format that is read.
-_FOREIGN_BINARY = (
-    (
-        r"\A\x89HDF",
-        "an HDF5 file, such as VASP's vaspout.h5",
-        "Give the run's vasprun.xml or OUTCAR. If it is DeePMD data, unpack it with "
-        "'dpdata FILE -i deepmd/hdf5 -o deepmd/npy -O out'.",
-    ),
-    (r"\ACDF[\x01\x02\x05]", "a NetCDF file", _WITH_ASE.format("netcdftrajectory")),
-    (r"\A(?s:.{4})CORD", "a DCD trajectory", "Have the run write XYZ, or use 'ase convert -i cp2k-dcd FILE out.xyz'."),
-    (r"\APK\x03\x04", "a ZIP archive, such as NumPy's .npz", "Unpack it, or save its structures as extended XYZ."),
-    (r"\A\x93NUMPY", "a NumPy array", "If it is DeePMD data, give the folder that holds type.raw."),
-)
-_FOREIGN_TEXT = (
-    (
-        r"\A(?:\s*#.*)*\s*begin\b.*\n(?:.*\n){0,8}[ \t]*(?:lattice|atom)[ \t]+[-+.\d]",
-        "the input.data of n2p2 or RuNNer",
-        _WITH_ASE.format("runnerdata") + " ASE takes its numbers to be in hartree and bohr.",
-    ),
-    (r"<(?:\w+:)?espresso\b", "the XML of Quantum ESPRESSO", "Give the text output of pw.x."),
-    (r"^ *BEGIN header\b", "a .md or .geom file of CASTEP", "Give the run's .castep file."),
-    (r"^ *Entering Gaussian System", "an output of Gaussian", _WITH_ASE.format("gaussian-out")),
-    (r"\* O   R   C   A \*", "an output of ORCA", _WITH_ASE.format("orca-output")),
-    (r"^\.Version \S+ of ABINIT", "an output of ABINIT", _WITH_ASE.format("abinit-out")),
-    (r"^ +\|__ \|  _\|___\|_____\|", "an output of GPAW", _WITH_ASE.format("gpaw-out")),
-    (r"\ALAMMPS \(", "a log of LAMMPS", "Give a dump or a data file of the run."),
-)
 
 Reader = Callable[[Path, ReadOptions], Reading]
 
@@ -163,7 +135,7 @@ def recognise(path: Path) -> tuple[Format | None, str]:
         start = stream.read(16)
     if binary := next((each for each in FORMATS if start.startswith(each.magic)), None):
         return binary, ""
-    _refuse_foreign(path, start.decode("latin-1"), _FOREIGN_BINARY)
+    refuse_foreign(path, start.decode("latin-1"), FOREIGN_BINARY)
     if start.startswith(_PICKLE_STARTS):
         raise InputError(
             f"{path}: this is a Python pickle, which could run code and is never opened. "
@@ -176,15 +148,9 @@ def recognise(path: Path) -> tuple[Format | None, str]:
     name = plain_name(path).lower()
     found = next((each for each in FORMATS if each.content and each.content(head)), None)
     if not found:
-        _refuse_foreign(path, head, _FOREIGN_TEXT)
+        refuse_foreign(path, head, FOREIGN_TEXT)
     found = found or next((each for each in FORMATS if each.file_name and re.search(each.file_name, name)), None)
     return found or (EXTXYZ if head.lstrip().partition("\n")[0].strip().isdigit() else None), head
-
-
-def _refuse_foreign(path: Path, head: str, formats: Sequence[tuple[str, str, str]]) -> None:
-    for pattern, name, cure in formats:
-        if re.search(pattern, head, re.MULTILINE):
-            raise InputError(f"{path}: this is {name}, which is not read. {cure}")
 
 
 def formats_in(folder: Path) -> dict[Format | None, list[Path]]:

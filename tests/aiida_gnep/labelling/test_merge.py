@@ -73,3 +73,20 @@ def test_imports_of_different_compositions_under_one_recipe_merge(tmp_path):
     for other, cause in ((level("Fe"), "hubbard_Fe"), (level("Ni", "   ISPIN  =      2"), "spin is")):
         with pytest.raises(InputError, match=cause):
             joined_level([level("Si"), with_u, other], False)
+
+
+def test_a_charged_import_joins_only_its_like(tmp_path):
+    def level(metal, electrons):
+        settings = f" ZVAL = 4.00 6.00\n NELECT = {electrons}"
+        (tmp_path / "OUTCAR").write_text(outcar(parse_extxyz(CLEAN.replace("Si", metal), "clean"), settings=settings))
+        return imported_level(read_source(tmp_path / "OUTCAR"))
+
+    first = {"engine": "vasp", "functional": "PE", "encut": 400, "ivdw": 0}
+    first |= {f"potential_{symbol}": f"PAW_PBE {symbol}_pv 01Jan2000" for symbol in ("Si", "O")}
+    second, charged = first | {"format_version": 2}, level("Si", 15)
+    assert level("Si", 14) == second
+    assert charged == first | {"format_version": 3, "charge": -1}
+    assert joined_level([charged, level("Ge", 15)], False) == charged | level("Ge", 15)
+    for other in (first, second, level("Si", 16)):
+        with pytest.raises(InputError, match="theory: charge is"):
+            joined_level([other, charged], False)

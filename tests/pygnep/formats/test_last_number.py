@@ -14,7 +14,7 @@ FORMS = {
     "shortest": repr,
     "rounded": lambda value: repr(round(value, 8)),
     "typed": lambda value: repr(round(value, 2)),
-    "general": "{:#g}".format,
+    "general": "{:g}".format,
     "fixed": "{:.8f}".format,
 }
 

@@ -107,7 +107,7 @@ def test_frames_come_back_whatever_the_spacing(saved, write, written, random):
 @each_format
 @pytest.mark.parametrize(
     ("form", "unseen"),
-    [(repr, 1e-10), ("{:.8f}".format, 1e-7), ("{:.6e}".format, 0)],
+    [(repr, 1e-10), ("{:.8f}".format, 1e-6), ("{:.6e}".format, 0)],
     ids=["shortest", "fixed", "exponent"],
 )
 @seeded(3)

@@ -58,8 +58,8 @@ def hydrogen_problem(block: Block, frame: Frame) -> str | None:
         if "H" in parse_formula(re.sub("[^A-Za-z]+", " ", block.text(name))):
             return f"it lacks hydrogen: no site has any, but its formula is {block.text(name)}"
     names = [*labels, *block.column("_atom_site_type_symbol")]
-    if name := next(filter(_WATER_OR_HYDROXIDE.match, names), None):
-        return f"it lacks hydrogen: no site has any, but {name} stands for water or hydroxide"
+    if site := next(filter(_WATER_OR_HYDROXIDE.match, names), None):
+        return f"it lacks hydrogen: no site has any, but {site} stands for water or hydroxide"
     return None
 
 

@@ -103,6 +103,7 @@ def _first_frame(evaluation: Evaluation, setup: Setup, reading: Reading) -> Fram
     cell, pbc = setup.starting_cell(printed, origin), setup.pbc(printed.pbc)
     if evaluation.lengths is not None and np.abs(np.linalg.norm(cell, axis=1) - evaluation.lengths).max() > 1e-4:
         raise UnusableError(f"{origin}: the output has another cell than the input beside it, which must be newer.")
-    setup.check_labels(evaluation.forces, origin, reading)
     labels = evaluation.energy, evaluation.forces, evaluation.virial(cell)
-    return Frame(numbers, positions, cell, pbc, *labels, info=evaluation.info, origin=origin)
+    frame = Frame(numbers, positions, cell, pbc, *labels, info=evaluation.info, origin=origin)
+    setup.check_labels(frame.forces, origin, reading)
+    return frame

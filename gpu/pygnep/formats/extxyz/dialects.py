@@ -53,8 +53,10 @@ def _from_ipi(form: str, cell: str, units: dict[str, str], origin: str) -> Entri
 
 def is_from_lammps(keys: list[str]) -> bool:
     """As ``dump extxyz`` writes it, or as ASE saves that again without having computed an energy of its own."""
-    relabelled = any(is_label_key(key) and key.lower().endswith("energy") for key in keys)
-    return keys[:3] in _LAMMPS_STARTS or ({"Timestep", "Potential_energy"} <= set(keys) and not relabelled)
+    energies = {key.lower() for key in keys if is_label_key(key) and key.lower().endswith("energy")}
+    if keys[:3] in _LAMMPS_STARTS:
+        return energies <= {"energy"}
+    return {"Timestep", "Potential_energy"} <= set(keys) and not energies
 
 
 def from_lammps(entries: Entries, finder: LabelFinder, origin: str) -> tuple[Entries, bool]:
