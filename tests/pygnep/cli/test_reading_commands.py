@@ -69,9 +69,9 @@ def test_a_failed_convert_loses_nothing(pygnep, tmp_path, arguments, cause):
 
 
 def test_inspect_as_json_and_as_text(pygnep):
-    files = {"train.xyz": CLEAN + "1\nenergy=-1\nH 0 0 0\n", "test.xyz": CLEAN}
+    files = {"train.xyz": CLEAN + "2\nenergy=-1\nH 0 0 0\nH 0 0 0.74\n", "test.xyz": CLEAN}
     report = json.loads(pygnep("inspect train.xyz --json", files).stdout)
-    expected = {"frames": 2, "atoms": 4, "elements": ["H", "O", "Si"], "energies": 2, "forces": 1, "virials": 1}
+    expected = {"frames": 2, "atoms": 5, "elements": ["H", "O", "Si"], "energies": 2, "forces": 1, "virials": 1}
     assert report.items() >= (expected | {"shared_with_test": 1, "format_version": 1}).items()
     text = pygnep("inspect train.xyz").stdout
     assert "in 1 of 2 frames, pressure 0.00 to 0.00 GPa" in text.replace("-0.00", "0.00")
