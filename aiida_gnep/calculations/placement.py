@@ -7,13 +7,11 @@ from ase.geometry import complete_cell
 
 from pygnep.errors import LabelError
 from pygnep.frames import Frame, formula_of
+from pygnep.inspection.magnetism import MAGNETIC_RESULTS
 from pygnep.structures.starting import VACUUM
 
 # CP2K prints the cell to three decimals.
 _TOLERANCE = 1e-3
-MAGNETIC_RESULTS = ("magnetization", "absolute_magnetization")
-"""Keys of a label's ``info``: the final moment of the whole cell, in Bohr magnetons."""
-MAGNETIC_FLAG = "magnetic_state"
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,7 @@ class Placement:
         virial = None
         if result.virial is not None and self.original.pbc.all():
             virial = self.rotation @ result.virial @ self.rotation.T
-        stale = (*MAGNETIC_RESULTS, MAGNETIC_FLAG)
-        info = {key: value for key, value in self.original.info.items() if key not in stale}
+        info = {key: value for key, value in self.original.info.items() if key not in MAGNETIC_RESULTS}
         info |= {key: result.info[key] for key in ("calculation", *MAGNETIC_RESULTS) if key in result.info}
         forces = self.restore_vectors(result.forces)
         return replace(self.original, energy=result.energy, forces=forces, virial=virial, info=info)

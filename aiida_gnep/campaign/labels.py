@@ -7,9 +7,8 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.campaign.checks import CheckedData
-from aiida_gnep.labelling.automatic import decide
-from aiida_gnep.labelling.engine import engine_of
-from aiida_gnep.labelling.kpoints import GAMMA_ABOVE
+from aiida_gnep.labelling.automatic import decide, is_decided
+from aiida_gnep.labelling.engine import engine_of, get_engine
 from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.workflows.campaign_labels import labelling_settings
 
@@ -19,9 +18,14 @@ logger = logging.getLogger(__name__)
 def decided_reference(inputs: Mapping[str, Any], data: CheckedData, earlier: orm.ProcessNode | None) -> dict[str, Any]:
     """The ``reference`` inputs. Raises InputError unless they suit every structure, and logs what may surprise."""
     asked, frames = inputs["settings"].get_dict(), data.to_label
-    settings = decide(asked, frames, [frame for checked in data.sets.values() for frame in checked.frames])
-    if earlier is not None:
-        settings |= _kept_from(earlier, asked, settings)
+    known = [frame for checked in data.sets.values() for frame in checked.frames]
+    levels = [level for checked in data.sets.values() for level in checked.levels]
+    before = (labelling_settings(earlier) if earlier is not None else None) or {}
+    if earlier is not None and before.get("engine") == asked["engine"] and is_decided(before):
+        asked |= _spin_kept_from(earlier, before, asked, decide(asked, frames, known))
+        # A campaign that ended in its test of precision has no labels whose level must be kept.
+        levels = levels if before.get("refine") else [get_engine(before).level, *levels]
+    settings = decide(asked, frames, known, levels)
     reference = {**inputs, "settings": orm.Dict(settings)}
     engine = engine_of(reference)
     placements = placements_of(engine, frames)
@@ -31,18 +35,17 @@ def decided_reference(inputs: Mapping[str, Any], data: CheckedData, earlier: orm
     return reference
 
 
-def _kept_from(earlier: orm.ProcessNode, asked: Mapping[str, Any], fresh: Mapping[str, Any]) -> dict[str, Any]:
+def _spin_kept_from(
+    earlier: orm.ProcessNode, before: Mapping[str, Any], asked: Mapping[str, Any], fresh: Mapping[str, Any]
+) -> dict[str, Any]:
     """Deciding anew could change the level of theory under the labels that are already paid for."""
-    before, kept = labelling_settings(earlier) or {}, {}
-    if before.get("engine") != asked["engine"]:
+    if asked["spin"] != "auto":
         return {}
-    spin = before.get("spin")
-    if asked["spin"] == "auto" and spin != "auto" and bool(spin) != bool(fresh["spin"]):
+    spin, kept = before.get("spin"), {"spin": fresh["spin"], "spin_reason": fresh["spin_reason"]}
+    if bool(spin) != bool(fresh["spin"]):
         kept = {"spin": spin, "spin_reason": "it keeps the level of theory of the campaign that it continues"}
         logger.warning(
             f"Campaign {earlier.pk} had the spin setting {'on' if spin else 'off'}, and so has this one, to keep one "
             f"level of theory. A new campaign would have it {'off' if spin else 'on'}, since {fresh['spin_reason']}."
         )
-    if asked.get("gamma_above") == "auto" and before["gamma_above"] in (GAMMA_ABOVE, None):
-        kept["gamma_above"] = before["gamma_above"]
-    return kept
+    return kept | {name: before.get(name, False) for name in ("spin_in_molecules",) if name in asked}

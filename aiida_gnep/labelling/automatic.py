@@ -55,7 +55,7 @@ def decide(
         decided |= _for_cp2k(parsed, frames, known)
     for level in levels:
         if level and level.get("engine") == parsed.engine and (unset := _unset_values(settings, level)):
-            kept = decided | unset | {"refine": []}
+            kept = {**decided, **unset, "refine": []}
             if canonical(get_engine(kept).level) == canonical(level):
                 return kept
     return decided

@@ -10,10 +10,10 @@ from typing import Any
 from aiida import orm
 from ase.data import atomic_numbers, chemical_symbols
 
+from aiida_gnep.labelling.cp2k_elements import POTENTIAL_FILE, potential_file
 from aiida_gnep.labelling.settings import Cp2kSettings
 from pygnep.errors import InputError
 
-POTENTIAL_FILE = "GTH_POTENTIALS"
 _BASIS_FILE, _LANTHANIDE_BASIS_FILE = "BASIS_MOLOPT", "BASIS_MOLOPT_UCL"
 _LANTHANIDES = frozenset(chemical_symbols[57:72])
 # In every CP2K, the files above have these two for each element up to Rn, and for no other.
@@ -31,7 +31,13 @@ def check_data(settings: Cp2kSettings, code: orm.AbstractCode, elements: Sequenc
     folder = data_folder(code)
     needs = (
         ("basis set", "BASIS_SET", "BASIS_SET_FILE_NAME", basis_files(elements), "*BASIS*"),
-        ("pseudopotential", "POTENTIAL", "POTENTIAL_FILE_NAME", POTENTIAL_FILE, "*POTENTIAL*"),
+        (
+            "pseudopotential",
+            "POTENTIAL",
+            "POTENTIAL_FILE_NAME",
+            potential_file(settings.pseudopotential),
+            "*POTENTIAL*",
+        ),
     )
     for noun, keyword, file_keyword, stock, pattern in needs:
         files = _listed(settings.raw(file_keyword) or stock)

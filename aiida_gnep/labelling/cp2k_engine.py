@@ -14,6 +14,7 @@ from aiida_gnep.labelling.cp2k_elements import potential_file
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
 from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
 from aiida_gnep.labelling.settings import Cp2kSettings, is_on
+from aiida_gnep.labelling.spin import open_shells
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame, elements_of
@@ -25,8 +26,6 @@ _SAFER_MIXING = (
     {"METHOD": "BROYDEN_MIXING", "ALPHA": 0.15, "BETA": 1.5, "NBUFFER": 12},
     {"METHOD": "PULAY_MIXING", "ALPHA": 0.05, "BETA": 1.5, "NBUFFER": 16},
 )
-# Unless the densities inside the atoms are mixed too, GAPW takes two to three times as many steps.
-_GAPW_MIXING = {"GMIX_P": True}
 _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SCF": None, "SCF_GUESS": None}}}}
 """The raw parameters that do not change a converged result."""
 _CUTOFFS = ("cutoff", "rel_cutoff")
@@ -135,8 +134,7 @@ class Cp2kEngine(DftEngine):
         scf["MAX_SCF"] = 2 * int(scf["MAX_SCF"])
         if "OT" in scf:
             return f"up to {scf['MAX_SCF']} steps"
-        kept = {name: value for name, value in scf.get("MIXING", {}).items() if name in _GAPW_MIXING}
-        mixing = scf["MIXING"] = _SAFER_MIXING[stage - 1] | kept
+        mixing = scf["MIXING"] = self._density_mixing(_SAFER_MIXING[stage - 1])
         return f"{mixing['METHOD']} with ALPHA {mixing['ALPHA']} and up to {scf['MAX_SCF']} steps"
 
     def verify(self, job: orm.ProcessNode) -> None:
@@ -151,6 +149,17 @@ class Cp2kEngine(DftEngine):
         sections = (self.settings.kinds.get(element, {}).get("DFT_PLUS_U") for element in set(frame.symbols))
         return any(isinstance(each, dict) and is_on(each.get("_", True)) for each in sections)
 
+    def _first_mixing(self, placed: Frame) -> dict[str, Any]:
+        """Broyden's method often stalls among a molecule's degenerate open shells, and DIIS takes no k-points."""
+        is_own = self.settings.raw("SCF/MIXING") is not None
+        if placed.moments is not None and not is_own and max(self.mesh(placed) or [1]) == 1 and open_shells(placed):
+            return {"METHOD": "DIRECT_P_MIXING", "ALPHA": 0.4}
+        return self._density_mixing({"METHOD": "BROYDEN_MIXING", "ALPHA": 0.4, "NBUFFER": 8})
+
+    def _density_mixing(self, mixing: Mapping[str, Any]) -> dict[str, Any]:
+        """Unless the densities inside the atoms are mixed too, GAPW takes two to three times as many steps."""
+        return {**mixing, "GMIX_P": True} if self.settings.method == "gapw" else dict(mixing)
+
     def _single_point(self, structure: orm.StructureData) -> dict[str, Any]:
         settings, frame = self.settings, frame_of(structure)
         scf = {
@@ -159,7 +168,7 @@ class Cp2kEngine(DftEngine):
             "ADDED_MOS": max(20, 2 * len(structure.sites)),
             "DIAGONALIZATION": {"ALGORITHM": "STANDARD"},
             "SMEAR": {"METHOD": "FERMI_DIRAC", "ELECTRONIC_TEMPERATURE": settings.electronic_temperature},
-            "MIXING": {"METHOD": "BROYDEN_MIXING", "ALPHA": 0.4, "NBUFFER": 8},
+            "MIXING": self._first_mixing(frame),
             "PRINT": {"RESTART": {"_": "OFF"}},
         }
         kinds = [
@@ -183,7 +192,7 @@ class Cp2kEngine(DftEngine):
             "SUBSYS": {"KIND": kinds, "PRINT": {"ATOMIC_COORDINATES": _ON, "CELL": _ON}},
         }
         if settings.method == "gapw":
-            force_eval = merge(force_eval, {"DFT": {"QS": {"METHOD": "GAPW"}, "SCF": {"MIXING": _GAPW_MIXING}}})
+            force_eval["DFT"]["QS"]["METHOD"] = "GAPW"
         if frame.moments is not None:
             cp2k_spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
         defaults = {"GLOBAL": {"RUN_TYPE": "ENERGY_FORCE", "PRINT_LEVEL": "LOW"}, "FORCE_EVAL": force_eval}

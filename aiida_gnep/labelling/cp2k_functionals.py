@@ -30,6 +30,13 @@ _WITHOUT_SHORTCUT: dict[str, dict[str, Any]] = {
 }
 _HYBRIDS = ("PBE0", "B3LYP")
 _SAME_FUNCTIONAL = {"LDA": "PADE", "GGA": "PBE", "MGGA": "SCAN", "HYB": "PBE0"}
+_PSEUDOPOTENTIALS = {
+    **{name: f"GTH-{name}" for name in ("PBE", "BLYP", "BP", "OLYP", "HCTH120", "PADE", "SCAN", "PBE0")},
+    "LDA": "GTH-PADE",
+    # CP2K's authors give one set for all meta-GGAs, and one for all hybrids.
+    "TPSS": "GTH-SCAN",
+    "B3LYP": "GTH-PBE0",
+}
 _RAW = "parameters: {force_eval: {dft: {xc: ...}}}"
 
 
@@ -67,12 +74,53 @@ def check_functional(settings: Cp2kSettings) -> None:
         raise InputError(
             f"Labelling settings: CP2K would run {name} without its exact exchange. Add the HF section under {_RAW}."
         )
+    replaces_pbe = name == "PBE" and "_" in raw and _raw_parts(settings) != ["PBE"]
+    if replaces_pbe and settings.dispersion != "none" and not settings.raw("XC/VDW_POTENTIAL"):
+        raise InputError(
+            "Labelling settings: your XC_FUNCTIONAL section would get PBE's parameters for D3. Set functional to the "
+            "name under which CP2K has them, or dispersion: none."
+        )
     if settings.dispersion != "none" and not _D3_NAMES.get(name, name) and not settings.raw("XC/VDW_POTENTIAL"):
         raise InputError(f"Labelling settings: CP2K has no D3 parameters for {name}. Set dispersion: none.")
 
 
+def pseudopotential_for(settings: Cp2kSettings) -> str:
+    """The user's own, or else the one that was made for the functional. Raises InputError if CP2K has none."""
+    if settings.pseudopotential != "auto":
+        return settings.pseudopotential
+    if found := _matching_pseudopotential(settings):
+        return found
+    name = "your XC_FUNCTIONAL" if _raw_parts(settings) else settings.functional
+    raise InputError(
+        f"Labelling settings: CP2K has no pseudopotentials that were made for {name}, and those of another functional "
+        "shift lattice constants and energies. Name the ones to use. The nearest for a GGA is pseudopotential: GTH-PBE."
+    )
+
+
+def _raw_parts(settings: Cp2kSettings) -> list[str]:
+    """The names in the user's own XC_FUNCTIONAL section."""
+    raw = settings.raw("XC/XC_FUNCTIONAL")
+    if not isinstance(raw, dict):
+        return []
+    return [str(value if key == "_" else key).upper() for key, value in raw.items() if value is not None]
+
+
+def _matching_pseudopotential(settings: Cp2kSettings) -> str | None:
+    parts = _raw_parts(settings)
+    if settings.raw("XC/HF"):
+        return _PSEUDOPOTENTIALS["PBE0"]
+    if any(part.startswith("MGGA_") for part in parts):
+        return _PSEUDOPOTENTIALS["SCAN"]
+    if parts and (settings.raw("XC/XC_FUNCTIONAL/_") is None or len(parts) > 1):
+        return None
+    return _PSEUDOPOTENTIALS.get(parts[0] if parts else settings.functional)
+
+
 def pseudopotential_notices(settings: Cp2kSettings, elements: Sequence[str]) -> list[str]:
-    wanted = _SAME_FUNCTIONAL.get(settings.functional, settings.functional)
+    """For a pseudopotential that the user or an earlier campaign chose, although CP2K has a matching one."""
+    if (matching := _matching_pseudopotential(settings)) is None:
+        return []
+    wanted = matching.removeprefix("GTH-")
     others = set()
     for element in elements:
         name = str(settings.kind(element, "POTENTIAL")).upper()
@@ -83,6 +131,5 @@ def pseudopotential_notices(settings: Cp2kSettings, elements: Sequence[str]) -> 
         return []
     return [
         f"The functional is {settings.functional}, but the pseudopotential {', '.join(sorted(others))} was made for "
-        "another one, which shifts lattice constants and energies. Set pseudopotential, or potential under kinds, if "
-        "CP2K has a matching one (see its files GTH_POTENTIALS and POTENTIAL_UZH)."
+        f"another one, which shifts lattice constants and energies. The matching one is {matching}."
     ]

@@ -14,13 +14,14 @@ GAMMA_ABOVE = 12.0
 _NONMETALS = [atomic_numbers[name] for name in Formula("HHeBCNOFNeSiPSClArGeAsSeBrKrSbTeIXeAtRn")]
 
 
-def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None) -> list[int]:
-    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone."""
+def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None, even: bool = False) -> list[int]:
+    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone. ``even`` rounds counts above 1 up to even."""
     if spacing is None:
         return [1, 1, 1]
     thickness = thicknesses(frame.cell)
     single = ~dispersing_axes(frame) | (thickness >= (gamma_above or np.inf) - 1e-6)
-    return np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int).tolist()
+    counts = np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int)
+    return np.where(even & (counts > 1), counts + counts % 2, counts).tolist()
 
 
 def dispersing_axes(frame: Frame) -> np.ndarray:
@@ -29,7 +30,11 @@ def dispersing_axes(frame: Frame) -> np.ndarray:
     return np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0) * thicknesses(frame.cell) < _EMPTY_GAP
 
 
+def is_metal(frame: Frame) -> bool:
+    """Whether over two thirds of the atoms are metals."""
+    return bool(3 * np.isin(frame.numbers, _NONMETALS).sum() < len(frame))
+
+
 def is_metal_at_gamma(frame: Frame, spacing: float | None, gamma_above: float | None) -> bool:
-    """Whether ``gamma_above`` takes k-points from a structure in which over two thirds of the atoms are metals."""
-    metallic = 3 * np.isin(frame.numbers, _NONMETALS).sum() < len(frame)
-    return bool(metallic) and kpoint_mesh(frame, spacing, gamma_above) != kpoint_mesh(frame, spacing)
+    """Whether ``gamma_above`` takes k-points from a metal."""
+    return is_metal(frame) and kpoint_mesh(frame, spacing, gamma_above) != kpoint_mesh(frame, spacing)

@@ -1,7 +1,7 @@
-"""How far labels are from converged: one small cell at the given settings, and at finer ones."""
+"""Makes the cutoff and the k-mesh finer until small test cells say that labels are converged."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -11,170 +11,243 @@ from pydantic import PositiveFloat
 
 from aiida_gnep.labelling.automatic import check_structures
 from aiida_gnep.labelling.engine import get_engine
-from aiida_gnep.labelling.kpoints import dispersing_axes
-from aiida_gnep.labelling.plan import placements_of
+from aiida_gnep.labelling.kpoints import is_metal
+from aiida_gnep.labelling.merge import flattened
+from aiida_gnep.labelling.probes import SMALL, sampled_lengths
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame, formula_of
-from pygnep.structures.cells import geometry, supercell, thicknesses
 
-BASE = "given"
-
-_SMALL = 16
-"""Atoms. A larger cell gets one finer mesh, not two."""
-_RATTLE = 0.05
 _FINEST_MESH, _FINEST_SPACING = 1.5, 0.002
-_FINER_CUTOFF = {"cp2k": 1.5, "vasp": 1.3}
+_SPACING_STEP, _EVEN_SPACING = 0.8, 1.1
+_MOST_STEPS = {"grid": 4, "mesh": 6}
+_GRID_MARGIN = 0.5
+"""The error of CP2K's grid depends on where the atoms sit, so one cell must stay well inside the limits."""
 _QUANTITIES = {"energy": ("meV/atom", 1000), "force": ("meV/A", 1000), "stress": ("GPa", 1)}
+
+Values = dict[str, Any]
+Differences = dict[str, dict[str, float]]
+"""By the setting that causes them, the differences in energy, force and stress."""
 
 
 class Limits(Settings):
-    """The differences above which the user is warned: eV/atom, RMS eV/A, and GPa in any component."""
+    """The largest differences that count as converged: eV/atom, RMS eV/A, and GPa in any component."""
 
     energy: PositiveFloat = 0.0025
     force: PositiveFloat = 0.025
     stress: PositiveFloat = 0.5
 
 
-def probe_cell(frames: Sequence[Frame], seed: int) -> Frame:
-    """Rattled, from a bulk cell that is small and, of those, has the most elements."""
+@dataclass(frozen=True)
+class Trial:
+    """One test cell, by its index, at one set of settings."""
 
-    def rank(frame: Frame) -> tuple[Any, ...]:
-        bulk = frame.pbc.all() and dispersing_axes(frame).all()
-        return not bulk, max(len(frame), _SMALL), -len(set(frame.symbols)), len(frame)
-
-    cell = min((_unrepeated(geometry(frame)) for frame in frames), key=rank)
-    # One atom has no force on it.
-    cell = supercell(cell, 2) if cell.pbc.all() else cell
-    shifts = np.random.default_rng(seed).normal(0, _RATTLE, (len(cell), 3))
-    return replace(cell, positions=cell.positions + shifts, info={"config_type": "precision"}, origin="")
+    cell: int
+    settings: Values
 
 
-def _unrepeated(frame: Frame) -> Frame:
-    """The cell of which this one is a plain repetition, magnetic order included."""
-    if not frame.pbc.all():
-        return frame
-    fractions = frame.positions @ np.linalg.inv(frame.cell)
-    kinds = np.column_stack([frame.numbers, np.zeros(len(frame)) if frame.moments is None else frame.moments])
+class MissingLabels(Exception):
+    """The test cannot go on before these ``trials``, which are by name, have been labelled."""
 
-    def images(atom: int, shift: np.ndarray) -> np.ndarray:
-        apart = fractions - fractions[atom] - shift
-        return (np.abs(apart - np.rint(apart)).max(axis=1) < 1e-5) & (kinds == kinds[atom]).all(axis=1)
-
-    for axis, step in enumerate(np.eye(3)):
-        for count in (count for count in range(len(frame), 1, -1) if len(frame) % count == 0):
-            if all(images(atom, step / count).any() for atom in range(len(frame))):
-                first = (fractions[:, axis] + 1e-4) % 1 < 1 / count
-                atoms = frame.to_atoms()[first]
-                atoms.cell[axis] /= count
-                return _unrepeated(Frame.from_atoms(atoms))
-    return frame
+    def __init__(self, trials: dict[str, Trial]) -> None:
+        self.trials = trials
 
 
-def variants(settings: Mapping[str, Any], cell: Frame, frames: Sequence[Frame]) -> dict[str, dict[str, Any]]:
-    """By name, the changes to the settings with which ``cell`` is labelled. It stands for ``frames``."""
-    found = _mesh_variants(settings, cell, frames)
-    try:
-        for changes in found.values():
-            check_structures(merge(settings, changes), [cell])
-    except InputError:
-        # CP2K's +U allows no mesh.
-        found = {BASE: {}}
-    if cutoff := _finer_cutoff(settings):
-        found["cutoff"] = found[BASE] | cutoff
-    return found
+@dataclass
+class PrecisionTest:
+    """Works out, from the labels so far, what is still to be labelled or else the outcome.
 
+    ``thicknesses`` are those of the structures that the ``cells`` stand for, along directions without vacuum.
+    ``labels`` are by the name of their trial, with None for one that failed.
+    """
 
-def _mesh_variants(settings: Mapping[str, Any], cell: Frame, frames: Sequence[Frame]) -> dict[str, dict[str, Any]]:
-    def sampled(changes: Mapping[str, Any]) -> list[float]:
-        return _sampled_lengths(merge(settings, changes), [cell])
+    given: Values
+    cells: Sequence[Frame]
+    thicknesses: Sequence[float]
+    limits: Limits
+    labels: Mapping[str, Frame | None]
+    _tried: dict[str, Values] = field(default_factory=dict)
+    _failed: list[str] = field(default_factory=list)
 
-    if not sampled({}):
-        return {BASE: {}}
-    spacing, thinnest = settings["kpoints_spacing"], min(_sampled_lengths(settings, frames), default=np.inf)
-    # Gamma alone was chosen for the campaign's cells, which may be larger than this, so it gets an equal mesh.
-    base = _mesh(settings, thinnest) if spacing is None and min(sampled({})) < thinnest < np.inf else {}
-    # Cells of other sizes round their meshes otherwise, and an even mesh may be shifted where an odd one is not.
-    found = {BASE: base, "next_mesh": _mesh(settings, 1.001 * max(sampled(base)))}
-    if len(cell) <= _SMALL:
-        length = max(_FINEST_MESH * max(sampled(base)), 1.001 * max(sampled(found["next_mesh"])))
-        found["finest_mesh"] = _mesh(settings, length)
-    # Only gamma_above can leave a direction with less than the spacing asks for.
-    if spacing and thinnest * spacing < 1 - 1e-5 and sampled(gamma := _mesh(settings, thinnest)) != sampled(base):
-        found["gamma"] = gamma
-    return found
+    def run(self) -> tuple[Values, Values]:
+        """The settled settings and the report. Raises MissingLabels, or InputError if no refinement converges."""
+        settings, grid = self._refine("grid", self.given, self._grid_differences, self._finer_grid)
+        settings, mesh = self._refine("mesh", settings, self._mesh_differences, self._finer_mesh)
+        differences = grid | mesh
+        warnings = [
+            f"The labels are not converged in {name}: a test cell changes by {in_words(large)}, where the tolerances "
+            f"allow {in_words({key: getattr(self.limits, key) for key in large})}. {_fix(name)}"
+            for name, found in differences.items()
+            if (large := self._excess(found))
+        ]
+        if self._failed:
+            failed = ", ".join(name.replace("_", " ") for name in dict.fromkeys(self._failed))
+            warnings.append(f"The precision of the labels is known only in part, since these tests failed: {failed}.")
+        report = {
+            "format_version": 1,
+            "cell": ", ".join(formula_of(cell.symbols) for cell in self.cells),
+            **{
+                name: max((found[name] for found in differences.values() if name in found), default=None)
+                for name in _QUANTITIES
+            },
+            "by_setting": differences,
+            "limits": self.limits.model_dump(),
+            "tried": self._tried,
+            "refined": _changes(self.given, settings),
+            "warnings": warnings,
+        }
+        return {**settings, "refine": []}, report
 
-
-def _sampled_lengths(settings: Mapping[str, Any], frames: Sequence[Frame]) -> list[float]:
-    """For each direction without vacuum, the thickness of the supercell that the k-mesh amounts to."""
-    engine, lengths = get_engine(settings), []
-    for placed in (placement.placed for placement in placements_of(engine, frames)):
-        mesh = np.array(engine.mesh(placed))
-        lengths += (mesh * thicknesses(placed.cell))[dispersing_axes(placed)].tolist()
-    return lengths
-
-
-def _mesh(settings: Mapping[str, Any], length: float) -> dict[str, Any]:
-    spacing = {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
-    return spacing | ({"gamma_above": None} if "gamma_above" in settings else {})
-
-
-def _finer_cutoff(settings: Mapping[str, Any]) -> dict[str, Any]:
-    parsed: Any = get_engine(settings).settings
-    factor = _FINER_CUTOFF[parsed.engine]
-    try:
-        if parsed.engine == "vasp":
-            return {"incar": {"encut": round(factor * float(parsed.incar["encut"]))}}
-        raw = {name: factor * float(each) for name in ("CUTOFF", "REL_CUTOFF") if (each := parsed.raw(f"MGRID/{name}"))}
-    except (KeyError, TypeError, ValueError):
-        return {}
-    finer = {"cutoff": factor * parsed.cutoff, "rel_cutoff": factor * parsed.rel_cutoff}
-    return {**finer, "parameters": {"FORCE_EVAL": {"DFT": {"MGRID": raw}}}} if raw else finer
-
-
-def compare(
-    labels: Mapping[str, Frame], changes: Mapping[str, Mapping[str, Any]], settings: Mapping[str, Any], limits: Limits
-) -> dict[str, Any]:
-    """The differences by setting, the largest of them as the precision, and a warning for each that is too large."""
-    meshes = [name for name in (BASE, "next_mesh", "finest_mesh") if name in labels]
-    pairs = {
-        "kpoints_spacing": list(combinations(meshes, 2)),
-        "gamma_above": [("gamma", name) for name in meshes if "gamma" in labels],
-        "cutoff" if settings["engine"] == "cp2k" else "encut": [(BASE, "cutoff")] if "cutoff" in labels else [],
-    }
-    differences, warnings = {}, []
-    for setting, compared in pairs.items():
-        if not compared:
-            continue
-        each = [_difference(labels[one], labels[other]) for one, other in compared]
-        found = differences[setting] = {name: max(values[name] for values in each) for name in each[0]}
-        if setting in ("cutoff", "encut"):
-            # A finer grid shifts each element's energy by a constant, which a potential absorbs.
-            del found["energy"]
-        if large := {name: value for name, value in found.items() if value > getattr(limits, name)}:
-            allowed = in_words({name: getattr(limits, name) for name in large})
-            warnings.append(
-                f"The labels are not converged in {setting}: a test cell changes by {in_words(large)}, where the "
-                f"tolerances allow {allowed}. {_cure(setting, [changes[name] for name in labels], settings)}"
-            )
-    if failed := [name.replace("_", " ") for name in changes if name not in labels]:
-        warnings.append(
-            f"The precision of the labels is known only in part, since these tests failed: {', '.join(failed)}."
+    def _refine(
+        self,
+        what: str,
+        settings: Values,
+        measure: Callable[[Values, int], Differences],
+        finer: Callable[[Values, Differences], Values],
+    ) -> tuple[Values, Differences]:
+        for _ in range(_MOST_STEPS[what] + 1):
+            differences = _largest([measure(settings, cell) for cell in range(len(self.cells))])
+            if not (changes := finer(settings, differences)):
+                return settings, differences
+            last, settings = settings, merge(settings, changes)
+        name = next(name for name, found in differences.items() if self._excess(found, _GRID_MARGIN))
+        raise InputError(
+            f"The labels do not converge in {name}: even with {refinements(_changes(self.given, last))}, a test cell "
+            f"changes by {in_words(differences[name])}. Set {name} yourself under reference: overrides."
         )
-    largest = {
-        name: max((found[name] for found in differences.values() if name in found), default=None)
-        for name in _QUANTITIES
-    }
-    return {
-        "format_version": 1,
-        "cell": formula_of(labels[BASE].symbols),
-        **largest,
-        "by_setting": differences,
-        "limits": limits.model_dump(),
-        "tried": {name: dict(changes[name]) for name in labels},
-        "warnings": warnings,
-    }
+
+    def _grid_differences(self, settings: Values, cell: int) -> Differences:
+        engine: Any = get_engine(settings)
+        if not engine.cutoffs:
+            return {}
+        name, base = next(iter(engine.cutoffs)), self._like_the_structures(settings, cell)
+        finer = merge(base, engine.finer_grid(every=name not in engine.settings.refine))
+        differences = self._compare(cell, {name: [(base, finer)]})
+        # A finer grid shifts each element's energy by a constant, which a potential absorbs.
+        return {name: {key: found[key] for key in found if key != "energy"} for name, found in differences.items()}
+
+    def _finer_grid(self, settings: Values, differences: Differences) -> Values:
+        margin = _GRID_MARGIN if "cutoff" in differences else 1
+        if not any(name in _free(settings) and self._excess(found, margin) for name, found in differences.items()):
+            return {}
+        engine: Any = get_engine(settings)
+        return engine.finer_grid(every=False)
+
+    def _mesh_differences(self, settings: Values, cell: int) -> Differences:
+        frame = self.cells[cell]
+        if not sampled_lengths(settings, frame):
+            return {}
+        base = self._like_the_structures(settings, cell)
+        # Cells of other sizes round their meshes otherwise, so the largest difference between any two counts.
+        length = max(sampled_lengths(base, frame))
+        meshes = [base, _with_mesh(settings, 1.001 * length)]
+        if len(frame) <= SMALL:
+            finest = max(_FINEST_MESH * length, 1.001 * max(sampled_lengths(meshes[1], frame)))
+            meshes.append(_with_mesh(settings, finest))
+        if not _allows(meshes[1], frame):
+            return {}
+        if settings["kpoints_spacing"] and sampled_lengths(base, frame) != sampled_lengths(_without_gamma(base), frame):
+            return self._compare(cell, {"gamma_above": list(combinations(meshes, 2))})
+        pairs = {"kpoints_spacing": list(combinations(meshes, 2))}
+        if thinnest := self._thinnest_at_gamma(settings):
+            gamma = _with_mesh(settings, thinnest, even=False)
+            pairs["gamma_above"] = [(gamma, mesh) for mesh in meshes]
+        return self._compare(cell, pairs)
+
+    def _finer_mesh(self, settings: Values, differences: Differences) -> Values:
+        free, large = _free(settings), {name for name, found in differences.items() if self._excess(found)}
+        # What needs a finer mesh in small cells cannot do with Gamma alone in large ones.
+        no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
+        if "kpoints_spacing" not in large or "kpoints_spacing" not in free:
+            return no_gamma if "gamma_above" in large else {}
+        spacing = settings["kpoints_spacing"]
+        if settings["engine"] == "cp2k" and not settings.get("kpoints_even") and not any(map(is_metal, self.cells)):
+            # Away from Gamma, an insulator converges on a coarser mesh, so this step costs nothing on average.
+            return {"kpoints_even": True, "kpoints_spacing": _rounded(_EVEN_SPACING * spacing)}
+        return {"kpoints_spacing": _rounded(_SPACING_STEP * spacing), **no_gamma}
+
+    def _like_the_structures(self, settings: Values, cell: int) -> Values:
+        """Gamma alone was chosen for the structures, which may be larger than the cell, so it gets an equal mesh."""
+        frame, thinnest = self.cells[cell], min(self.thicknesses, default=0)
+        if settings["kpoints_spacing"] is None and min(sampled_lengths(settings, frame), default=np.inf) < thinnest:
+            equal = _with_mesh(settings, thinnest, even=False)
+            return equal if _allows(equal, frame) else settings
+        return settings
+
+    def _thinnest_at_gamma(self, settings: Values) -> float | None:
+        """The least thickness from which ``gamma_above`` takes k-points."""
+        spacing, above = settings["kpoints_spacing"], settings.get("gamma_above")
+        if not (spacing and above):
+            return None
+        return min((each for each in self.thicknesses if above - 1e-6 <= each < (1 - 1e-5) / spacing), default=None)
+
+    def _compare(self, cell: int, pairs: Mapping[str, Sequence[tuple[Values, Values]]]) -> Differences:
+        """The largest difference among each setting's pairs of trials."""
+        trials: dict[str, Trial] = {}
+        for settings in (each for compared in pairs.values() for pair in compared for each in pair):
+            trials.setdefault(self._name(cell, settings), Trial(cell, {**settings, "refine": []}))
+        if missing := {name: trial for name, trial in trials.items() if name not in self.labels}:
+            raise MissingLabels(missing)
+        self._failed += [name for name in trials if self.labels[name] is None]
+        self._tried |= {name: _changes(self.given, trial.settings) for name, trial in trials.items()}
+        found = []
+        for setting, compared in pairs.items():
+            for one, other in ([self.labels[self._name(cell, each)] for each in pair] for pair in compared):
+                if one is not None and other is not None:
+                    found.append({setting: _difference(one, other)})
+        return _largest(found)
+
+    def _name(self, cell: int, settings: Values) -> str:
+        """Settings that come to the same mesh and cutoffs have the same name, and so share one label."""
+        engine: Any = get_engine(settings)
+        mesh = "x".join(map(str, engine.mesh(engine.place(self.cells[cell]).placed)))
+        cutoffs = (f"{name}_{value:.0f}" for name, value in engine.cutoffs.items())
+        return "_".join([f"cell_{cell + 1}_mesh_{mesh}", *cutoffs])
+
+    def _excess(self, found: Mapping[str, float], margin: float = 1) -> dict[str, float]:
+        return {name: value for name, value in found.items() if value > margin * getattr(self.limits, name)}
+
+
+def _free(settings: Values) -> list[str]:
+    return settings.get("refine", [])
+
+
+def _rounded(spacing: float) -> float:
+    return float(f"{spacing:.2g}")
+
+
+def _without_gamma(settings: Values) -> Values:
+    return settings | ({"gamma_above": None} if "gamma_above" in settings else {})
+
+
+def _with_mesh(settings: Values, length: float, even: bool = True) -> Values:
+    """The settings with the mesh that amounts to a supercell of this thickness. ``even`` False rounds no count."""
+    odd = {"kpoints_even": False} if settings.get("kpoints_even") and not even else {}
+    return _without_gamma(settings) | odd | {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
+
+
+def _allows(settings: Values, cell: Frame) -> bool:
+    """CP2K's +U allows no mesh."""
+    try:
+        check_structures(settings, [cell])
+    except InputError:
+        return False
+    return True
+
+
+def _changes(given: Values, settings: Values) -> Values:
+    """By the last word of each setting's path, since AiiDA stores no key with a dot."""
+    old, new = flattened(given), flattened(settings)
+    return {key.rpartition(".")[2]: value for key, value in new.items() if key != "refine" and value != old.get(key)}
+
+
+def _largest(each: Sequence[Differences]) -> Differences:
+    largest: Differences = {}
+    for setting, found in (item for differences in each for item in differences.items()):
+        known = largest.setdefault(setting, {})
+        known |= {name: max(value, known.get(name, 0)) for name, value in found.items()}
+    return largest
 
 
 def _difference(one: Frame, other: Frame) -> dict[str, float]:
@@ -188,17 +261,20 @@ def _difference(one: Frame, other: Frame) -> dict[str, float]:
     return found
 
 
-def _cure(setting: str, tried: Sequence[Mapping[str, Any]], settings: Mapping[str, Any]) -> str:
+def _fix(setting: str) -> str:
     if setting == "gamma_above":
         return "Large cells get one k-point: set gamma_above: null under reference: overrides."
-    if setting == "kpoints_spacing":
-        finest = min(changes[setting] for changes in tried if setting in changes)
-        return f"Set kpoints_spacing: {finest:.2g} or less under reference: overrides."
-    finer = _finer_cutoff(settings)
-    if setting == "encut":
-        return f"Set incar: {{encut: {finer['incar']['encut']}}} or more under reference: overrides."
     return (
-        f"Set cutoff: {finer['cutoff']:g} and rel_cutoff: {finer['rel_cutoff']:g} or more under reference: overrides."
+        f"Set a finer {setting} under reference: overrides, or leave it unset in a new campaign, which then finds one."
+    )
+
+
+def refinements(changes: Mapping[str, Any]) -> str:
+    """The settings that the test changed, as a campaign file would have them."""
+    words = {None: "null", True: "true"}
+    return ", ".join(
+        f"{name}: {words[value] if value is None or value is True else format(value, 'g')}"
+        for name, value in sorted(changes.items())
     )
 
 

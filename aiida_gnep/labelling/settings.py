@@ -15,6 +15,7 @@ from pydantic import (
     field_validator,
 )
 
+from aiida_gnep.labelling.cp2k_elements import potential_name
 from aiida_gnep.protocols import load_protocol
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.settings import Settings as BaseSettings
@@ -29,6 +30,8 @@ _RESERVED_CP2K = (
     "FORCE_EVAL/DFT/KPOINTS",
     *(f"FORCE_EVAL/SUBSYS/{section}" for section in ("CELL", "COORD", "KIND", "TOPOLOGY")),
 )
+_WITH_D3 = ("PE", "PS", "RP", "RE", "B3", "B5")
+"""The values of GGA for which VASP has the parameters of D3."""
 _RESERVED_INCAR = ("nsw", "ibrion", "isif", "kspacing", "kgamma", "icharg", "ml_lmlff")
 
 
@@ -87,12 +90,23 @@ class _Settings(BaseSettings):
     """None, as in settings stored without it, leaves spin to the code's raw input."""
     spin_reason: str = ""
     """Why ``auto`` came out as it did."""
-    moments: Annotated[dict[str, Annotated[float, Field(ge=-15, le=15)]], AfterValidator(_element_keys)] = {}
+    moments: Annotated[dict[str, Annotated[float, Field(ge=-15, le=15)]], AfterValidator(_element_keys)] = Field({})
 
     def level(self, *left_out: str) -> dict[str, Any]:
         """Spin is named only when it is on. Starting moments belong to a structure, and so to its key for reuse."""
         level = self.model_dump(exclude={"spin", "spin_reason", "moments", *left_out})
         return {**level, "spin": True} if self.spin is True else level
+
+
+class _DftSettings(_Settings):
+    spin_in_molecules: bool = False
+    """Whether lone atoms and molecules with open shells get spin although the solids need none."""
+    refine: list[Literal["cutoff", "rel_cutoff", "encut", "kpoints_spacing", "gamma_above"]] = Field([])
+    """The settings that the test of precision may make finer. It is empty once they are settled."""
+
+    def level(self, *left_out: str) -> dict[str, Any]:
+        # Where no atom has a moment, spin changes no energy, so molecules with spin are at the level of solids without.
+        return super().level("spin_in_molecules", "refine", *left_out)
 
 
 class AseSettings(_Settings):
@@ -111,12 +125,13 @@ class AseSettings(_Settings):
         return name if ":" in name else name.lower()
 
 
-class Cp2kSettings(_Settings):
+class Cp2kSettings(_DftSettings):
     engine: Literal["cp2k"]
     functional: _Name
     dispersion: Annotated[Literal["d3", "d3bj", "none"], BeforeValidator(lambda name: str(name).lower())]
     basis: _Name
-    pseudopotential: _Name
+    pseudopotential: Annotated[_Name, AfterValidator(lambda name: "auto" if name == "AUTO" else name)]
+    method: Annotated[Literal["auto", "gpw", "gapw"], BeforeValidator(lambda name: str(name).lower())] = "gpw"
     cutoff: PositiveFloat
     rel_cutoff: PositiveFloat
     eps_default: PositiveFloat
@@ -124,6 +139,8 @@ class Cp2kSettings(_Settings):
     max_scf: int = Field(ge=1)
     electronic_temperature: PositiveFloat
     kpoints_spacing: float | None = Field(ge=0.002)
+    kpoints_even: bool = False
+    """Whether meshes are rounded up to even counts, which CP2K shifts away from Gamma."""
     gamma_above: Annotated[Literal["auto"] | float | None, BeforeValidator(_auto_or_length)]
     version: Annotated[str, BeforeValidator(str), Field(pattern=r"^\d+(\.\d+)*$")] | None = None
     """Of the CP2K that runs, where an input depends on it."""
@@ -155,14 +172,16 @@ class Cp2kSettings(_Settings):
         return value
 
     def kind(self, element: str, keyword: str) -> Any:
-        defaults = {"BASIS_SET": self.basis, "POTENTIAL": self.pseudopotential}
+        defaults = {"BASIS_SET": self.basis, "POTENTIAL": potential_name(self.pseudopotential, element)}
         return (defaults | self.kinds.get(element, {})).get(keyword)
 
 
-class VaspSettings(_Settings):
+class VaspSettings(_DftSettings):
     engine: Literal["vasp"]
     potential_family: str
     potential_mapping: Annotated[dict[str, str], AfterValidator(_element_keys)]
+    lanthanides: Literal["auto", "as mapped"] = "as mapped"
+    """With ``auto``, the POTCARs that suit the lanthanides' valences are still to be added to the mapping."""
     kpoints_spacing: float | None = Field(ge=0.002)
     incar: dict[str, Any]
 
@@ -197,5 +216,36 @@ def parse_settings(values: Mapping[str, Any]) -> Settings:
 
 
 def resolve_settings(engine: str, protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+    """The protocol's settings with the overrides. What the overrides set is never refined or replaced."""
     _model_of(engine)
-    return parse_settings({"engine": engine, **load_protocol(f"label_{engine}", protocol, overrides, free=_FREE)})
+    values = {"engine": engine, **load_protocol(f"label_{engine}", protocol, overrides, free=_FREE)}
+    settings, own = parse_settings(values), dict(overrides or {})
+    if isinstance(settings, AseSettings):
+        return settings
+    changes: dict[str, Any] = {}
+    if isinstance(settings, VaspSettings):
+        tags = {tag.lower(): value for tag, value in own.get("incar", {}).items()}
+        changes["incar"] = _with_one_functional(settings.incar, tags)
+        if not isinstance(tags.get("ldauu") or {}, dict):
+            # VASP ignores a list of LDAUU without it.
+            changes["incar"].setdefault("ldau", True)
+        own |= tags
+    else:
+        own |= {name: True for name in ("cutoff", "rel_cutoff") if settings.raw(f"MGRID/{name.upper()}")}
+    if "refine" not in own:
+        changes["refine"] = [name for name in settings.refine if str(own.get(name, "auto")).lower() == "auto"]
+    return settings.model_copy(update=changes)
+
+
+def _with_one_functional(incar: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """The INCAR without the protocol's PBE and D3 where the user's ``own`` tags ask for something else."""
+    replaces_gga = "xc" in incar or str(incar.get("metagga", "none")).lower() != "none"
+    nonlocal_vdw = is_on(incar.get("luse_vdw", False))
+    if nonlocal_vdw and not replaces_gga and "gga" not in own:
+        raise InputError(
+            "Labelling settings: incar: luse_vdw needs the exchange functional that goes with it, such as gga: MK for "
+            "optB86b-vdW, with its other tags. Set gga or metagga."
+        )
+    has_d3 = not (replaces_gga or nonlocal_vdw) and str(incar.get("gga", "PE")).upper() in _WITH_D3
+    dropped = {"gga": replaces_gga, "ivdw": not has_d3}
+    return {tag: value for tag, value in incar.items() if tag in own or not dropped.get(tag)}

@@ -1,23 +1,21 @@
-"""Magnetism, whatever the code: whether it is needed, where it starts, and whether it ended as expected."""
+"""Magnetism, whatever the code: whether it is needed, and where it starts."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from ase.data import chemical_symbols, covalent_radii
+from ase.data import covalent_radii
 
-from aiida_gnep.calculations.placement import MAGNETIC_FLAG, MAGNETIC_RESULTS
+from aiida_gnep.labelling.oxidation import oxidation_states
 from pygnep.frames import Frame, elements_of, formula_of
 from pygnep.inspection.geometry import pairs_within
+from pygnep.inspection.magnetism import MAGNETIC_ELEMENTS
 
-# V to Ni, Ce to Yb, and U to Cf.
-MAGNETIC_ELEMENTS = frozenset(chemical_symbols[number] for number in (*range(23, 29), *range(58, 71), *range(92, 99)))
-UNUSUAL = "unusual"
+NOISE = 0.1
+"""Moments below this, which a spin-polarised run leaves on any atom, are none."""
 
-# These have a moment in some compounds, such as CuO and SrRuO3, and in many others none.
-_SOMETIMES_MAGNETIC = frozenset({"Ti", "Cu", "Mo", "Ru", "Rh", "Re", "Os", "Ir"})
+# These have a moment in some compounds, such as CuO and SrRuO3, but none in these oxidation states.
+_CLOSED_SHELL_IONS = {"Ti": {4}, "Cu": {1}, "Mo": {6}, "Ru": {8}, "Rh": {3}, "Re": {7}, "Os": {8}, "Ir": {3}}
 _OXIDISERS = frozenset({"O", "F", "Cl", "Br"})
 _CLOSED_SHELL_ATOMS = frozenset(
     {"He", "Ne", "Ar", "Kr", "Xe", "Rn", "Be", "Mg", "Ca", "Sr", "Ba", "Zn", "Cd", "Hg", "Pd"}
@@ -27,20 +25,17 @@ _TRIVALENT = frozenset({"N", "P", "As", "Sb", "Bi"})
 _BONDED = 1.5
 """Times the sum of two covalent radii."""
 _LARGEST_MOLECULE = 30
-_NOISE = 0.1
-"""Moments below this, which a spin-polarised run leaves on any atom, are none."""
-_OTHER_ELEMENTS = 0.6
-"""The Materials Project's starting moment for an element that it does not list."""
-_LEAST_DIFFERENCE, _SHARE_OF_MOMENT = 0.2, 0.3
-_FEWEST_TO_COMPARE = 3
+SMALL_MOMENT = 0.6
+"""The Materials Project's starting moment for an element that is rarely magnetic."""
+_HIGH_SPIN = 5.0
 
 
 def has_moments(frame: Frame) -> bool:
-    return frame.moments is not None and bool(np.abs(frame.moments).max(initial=0) >= _NOISE)
+    return frame.moments is not None and bool(np.abs(frame.moments).max(initial=0) >= NOISE)
 
 
 def starting_moments(frame: Frame, by_element: Mapping[str, float]) -> np.ndarray:
-    """The frame's own, or else those given by element, or else the Materials Project's."""
+    """The frame's own, or else those given by element, or else a high-spin start for magnetic elements."""
     if frame.moments is not None and has_moments(frame):
         return frame.moments
     return np.array(
@@ -54,21 +49,29 @@ def _default_moment(element: str) -> float:
 
     known = MPRelaxSet.CONFIG["INCAR"]["MAGMOM"]
     # Most lanthanides are listed only as ions.
-    return float(known.get(element, known.get(f"{element}3+", _OTHER_ELEMENTS)))
+    listed = float(known.get(element, known.get(f"{element}3+", SMALL_MOMENT)))
+    # A moment falls more readily than it rises, and the list starts cobalt and the actinides low.
+    return _HIGH_SPIN if element in MAGNETIC_ELEMENTS and listed == SMALL_MOMENT else listed
 
 
-def open_shell_notices(placed: Sequence[Frame]) -> list[str]:
-    """For structures that are to be labelled without spin."""
+def magnetic_elements(frames: Sequence[Frame]) -> list[str]:
+    """The elements that are usually magnetic, and those whose ions have an open d shell in these compounds."""
+    salts = [frame for frame in frames if _OXIDISERS.intersection(frame.symbols)]
+    return [
+        name
+        for name in elements_of(frames)
+        if name in MAGNETIC_ELEMENTS
+        or (name in _CLOSED_SHELL_IONS and oxidation_states(name, salts) - _CLOSED_SHELL_IONS[name])
+    ]
+
+
+def open_shell_notices(placed: Sequence[Frame], magnetic: Sequence[str]) -> list[str]:
+    """For structures that the settings deny their spin. ``magnetic`` are the elements that would have had it."""
     notices = []
-    elements = elements_of(placed)
-    cure = "Set spin: true, at about twice the cost"
-    if magnetic := [name for name in elements if name in MAGNETIC_ELEMENTS]:
-        notices.append(f"The spin setting is not on, although {', '.join(magnetic)} is usually magnetic. {cure}.")
-    elif _OXIDISERS.intersection(elements) and (some := [name for name in elements if name in _SOMETIMES_MAGNETIC]):
-        notices.append(
-            f"Spin is off, but some compounds of {', '.join(some)} are magnetic. If yours is: {cure.lower()}."
-        )
-    found = [names for frame in placed if (names := _open_shells(frame))]
+    cure = "Set spin: auto in a new campaign"
+    if magnetic:
+        notices.append(f"Spin is off, although {', '.join(magnetic)} can be magnetic here. {cure}.")
+    found = [names for frame in placed if (names := open_shells(frame))]
     if found:
         notices.append(
             f"Spin is off, but {len(found)} structures hold lone atoms or molecules that can have unpaired electrons "
@@ -99,7 +102,8 @@ def _fragments(frame: Frame) -> list[np.ndarray]:
     return [np.flatnonzero(components == label) for label, rank in dimensions.items() if rank == 0]
 
 
-def _open_shells(frame: Frame) -> set[str]:
+def open_shells(frame: Frame) -> set[str]:
+    """The formulas of the lone atoms and molecules that can have unpaired electrons, in a periodic frame."""
     fragments = _fragments(frame)
     # In a solid, such pieces are ions.
     if sum(map(len, fragments)) < len(frame):
@@ -114,54 +118,3 @@ def _open_shells(frame: Frame) -> set[str]:
         ):
             found.add(formula_of(piece.symbols))
     return found
-
-
-def final_moments(frame: Frame) -> tuple[float, float] | None:
-    """The net and the absolute moment for each magnetic atom. Where only one is known, it stands for both."""
-    try:
-        known = [abs(float(frame.info[key])) for key in MAGNETIC_RESULTS if key in frame.info]
-    except ValueError:
-        return None
-    carriers = sum(name in MAGNETIC_ELEMENTS for name in frame.symbols) or len(frame)
-    return (known[0] / carriers, known[-1] / carriers) if known else None
-
-
-def usual_moment(frames: Sequence[Frame]) -> float | None:
-    """The median absolute moment for each magnetic atom."""
-    known = [moments[1] for frame in frames if (moments := final_moments(frame))]
-    return float(np.median(known)) if known else None
-
-
-def unusual_states(frames: Sequence[Frame]) -> list[int]:
-    """The indices of labels whose moment is far from the median of those with the same elements."""
-    groups: dict[tuple[str, ...], dict[int, tuple[float, float]]] = defaultdict(dict)
-    for index, frame in enumerate(frames):
-        # A dimer's moment is rightly unlike a solid's.
-        if (moments := final_moments(frame)) and frame.info.get("config_type") != "dimer":
-            groups[tuple(elements_of([frame]))][index] = moments
-    unusual = []
-    for group in groups.values():
-        if len(group) >= _FEWEST_TO_COMPARE:
-            usual = np.median(list(group.values()), axis=0)
-            limit = max(_LEAST_DIFFERENCE, _SHARE_OF_MOMENT * usual.max())
-            unusual += [index for index, moments in group.items() if np.abs(moments - usual).max() > limit]
-    return sorted(unusual)
-
-
-def flag_unusual_states(frames: Sequence[Frame]) -> list[Frame]:
-    flagged = list(frames)
-    for index in unusual_states(frames):
-        flagged[index] = replace(frames[index], info={**frames[index].info, MAGNETIC_FLAG: UNUSUAL})
-    return flagged
-
-
-def unusual_state_notices(frames: Sequence[Frame]) -> list[str]:
-    numbers = [str(index + 1) for index, frame in enumerate(frames) if frame.info.get(MAGNETIC_FLAG) == UNUSUAL]
-    if not numbers:
-        return []
-    listed = ", ".join(numbers[:10]) + (", ..." if len(numbers) > 10 else "")
-    return [
-        f"{len(numbers)} of {len(frames)} labels ended in a magnetic state unlike the rest (number {listed}). They are "
-        f"kept, and marked {MAGNETIC_FLAG}={UNUSUAL}. A potential cannot tell two states of one geometry apart: if the "
-        "geometry does not explain the change, give other starting moments."
-    ]

@@ -1,7 +1,6 @@
 """VASP through aiida-vasp, whose work chain brings its own remedies for an unconverged SCF."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import Any
 
 from aiida import orm
@@ -13,15 +12,19 @@ from aiida_gnep.calculations.placement import Placement, for_dft
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
 from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.settings import VaspSettings
-from aiida_gnep.labelling.vasp_tags import check_elements, check_lists, is_polarised, tag_notices, tags_for
+from aiida_gnep.labelling.spin import SMALL_MOMENT
+from aiida_gnep.labelling.vasp_potentials import check_hubbard, has_frozen_4f, potential_of
+from aiida_gnep.labelling.vasp_tags import check_elements, check_lists, is_polarised, tags_for
 from pygnep.errors import InputError, LabelError
-from pygnep.frames import Frame
+from pygnep.frames import Frame, elements_of
+from pygnep.inspection.magnetism import MAGNETIC_ELEMENTS
 
 _SINGLE_POINT = {"nsw": 0, "ibrion": -1, "isif": 2}
 # These tags do not change a converged result.
 _SCF_ROUTE = ("algo", "ialgo", "nelm", "nelmin", "nelmdl", "amix", "bmix", "amin", "amix_mag", "bmix_mag", "maxmix")
 _ROUTE = (*_SCF_ROUTE, "ncore", "npar", "kpar", "nsim", "lplane", "lwave", "lcharg", "nwrite", "system")
 _MAX_ATTEMPTS = 3
+_FINER = 1.3
 
 
 class VaspEngine(DftEngine):
@@ -30,7 +33,17 @@ class VaspEngine(DftEngine):
     @property
     def level(self) -> dict[str, Any]:
         incar = {tag: value for tag, value in self.settings.incar.items() if tag not in _ROUTE}
-        return {**self.settings.level(), "incar": incar}
+        return {**self.settings.level("lanthanides"), "incar": incar}
+
+    @property
+    def cutoffs(self) -> dict[str, float]:
+        try:
+            return {"encut": float(self.settings.incar["encut"])}
+        except (KeyError, TypeError, ValueError):
+            return {}
+
+    def finer_grid(self, every: bool) -> dict[str, Any]:
+        return {"incar": {name: round(_FINER * value) for name, value in self.cutoffs.items()}}
 
     @property
     def process_class(self) -> type[Process]:
@@ -56,15 +69,19 @@ class VaspEngine(DftEngine):
 
     def check_structures(self, placements: Sequence[Placement]) -> None:
         check_lists(self.settings.incar, placements)
+        check_hubbard(self.settings, elements_of([placement.placed for placement in placements]))
+
+    def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
+        return [name for name in super().magnetic_elements(frames) if not has_frozen_4f(self.settings, name)]
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
-        incar = self.settings.incar
-        return tag_notices(incar) + ([] if is_polarised(incar) else super().notices(placed))
+        return [] if is_polarised(self.settings.incar) else super().notices(placed)
 
     @property
     def element_moments(self) -> Mapping[str, float]:
         magmom = self.settings.incar.get("magmom")
-        return (magmom if isinstance(magmom, dict) else {}) | self.settings.moments
+        without_4f = dict.fromkeys(self._frozen(sorted(MAGNETIC_ELEMENTS)), SMALL_MOMENT)
+        return without_4f | (magmom if isinstance(magmom, dict) else {}) | self.settings.moments
 
     def place(self, frame: Frame) -> Placement:
         return for_dft(frame, triangular=False, moments=self.moments(frame))
@@ -74,11 +91,12 @@ class VaspEngine(DftEngine):
 
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
         assert mesh is not None
+        tags = tags_for(self.settings.incar, frame_of(structure), self._frozen(structure.get_kind_names()))
         return {
             "code": code,
             "structure": structure,
             "kpoints": mesh_node(mesh),
-            "parameters": orm.Dict({"incar": tags_for(self.settings.incar, frame_of(structure)) | _SINGLE_POINT}),
+            "parameters": orm.Dict({"incar": tags | _SINGLE_POINT}),
             "potential_family": orm.Str(self.settings.potential_family),
             "potential_mapping": orm.Dict(self._mapping(structure.get_kind_names())),
             "max_iterations": orm.Int(_MAX_ATTEMPTS),
@@ -103,12 +121,7 @@ class VaspEngine(DftEngine):
             )
 
     def _mapping(self, elements: Sequence[str]) -> dict[str, str]:
-        known = {**_recommended_potentials(), **self.settings.potential_mapping}
-        return {element: known.get(element, element) for element in elements}
+        return {element: potential_of(self.settings, element) for element in elements}
 
-
-@cache
-def _recommended_potentials() -> dict[str, str]:
-    from aiida_vasp.workchains.v2.vasp import VaspWorkChain
-
-    return VaspWorkChain.get_protocol_inputs()["potential_mapping"]
+    def _frozen(self, elements: Sequence[str]) -> list[str]:
+        return [element for element in elements if has_frozen_4f(self.settings, element)]

@@ -17,8 +17,8 @@ _D_BLOCK = (*range(21, 31), *range(39, 49), *range(72, 81))
 _F_BLOCK = (*range(57, 72), *range(89, 104))
 
 
-def tags_for(incar: Mapping[str, Any], placed: Frame) -> dict[str, Any]:
-    """The INCAR of one structure, whose atoms are grouped by element."""
+def tags_for(incar: Mapping[str, Any], placed: Frame, frozen_4f: Sequence[str]) -> dict[str, Any]:
+    """The INCAR of one structure, whose atoms are grouped by element. ``frozen_4f`` have their f shell in the core."""
     species = _species(placed)
     tags = dict(incar)
     if isinstance(tags.get("ldauu"), dict):
@@ -39,7 +39,7 @@ def tags_for(incar: Mapping[str, Any], placed: Frame) -> dict[str, Any]:
             tags.setdefault("magmom", [component for moment in moments for component in (0, 0, moment)])
         else:
             tags = {"ispin": 2, "magmom": moments, **tags}
-    highest = max(map(_open_shell, species))
+    highest = max(2 if name in frozen_4f else _open_shell(name) for name in species)
     if highest > 1 and (placed.moments is not None or is_on(tags.get("ldau", False))):
         # Without their d or f part in the mixer, the occupancies converge slowly or to another state.
         tags.setdefault("lmaxmix", 2 * highest)
@@ -55,11 +55,6 @@ def check_elements(incar: Mapping[str, Any], elements: Sequence[str]) -> None:
 
 def is_polarised(incar: Mapping[str, Any]) -> bool:
     return str(incar.get("ispin")) == "2" or _is_noncollinear(incar)
-
-
-def tag_notices(incar: Mapping[str, Any]) -> list[str]:
-    ignored = "ldauu" in incar and not isinstance(incar["ldauu"], dict) and "ldau" not in incar
-    return ["VASP ignores LDAUU without LDAU. Add ldau: true to incar."] if ignored else []
 
 
 def check_lists(incar: Mapping[str, Any], placements: Sequence[Placement]) -> None:

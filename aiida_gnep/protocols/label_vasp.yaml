@@ -1,7 +1,9 @@
 defaults:
   potential_family: PBE.54
   potential_mapping: {}
+  lanthanides: auto
   kpoints_spacing: 0.03
+  refine: [encut, kpoints_spacing]
   spin: auto
   moments: {}
   incar:
@@ -28,5 +30,6 @@ protocols:
     description: A lower cutoff and a coarser k-mesh than paper.
   paper:
     description: PBE-D3, 600 eV, 1e-8 eV and a k-spacing of 2 pi x 0.02 /A, as in the GNEP paper.
+    refine: []
     kpoints_spacing: 0.02
     incar: {encut: 600, ediff: 1.0e-8}

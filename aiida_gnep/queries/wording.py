@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_gnep.labelling.precision import in_words
+from aiida_gnep.labelling.precision import in_words, refinements
 from aiida_gnep.queries.graph import Answer
 
 _ENGINES = {"cp2k": "CP2K", "vasp": "VASP", "ase": "ASE"}
@@ -89,7 +89,9 @@ def spin(state: Mapping[str, Any]) -> str:
 
 
 def precision(values: Mapping[str, Any]) -> str:
-    return in_words(values) or "not measured"
+    """The differences that a test of precision found, and the settings that it refined to get there."""
+    refined = f", with {refinements(values['refined'])}" if values.get("refined") else ""
+    return (in_words(values) or "not measured") + refined
 
 
 def keywords(settings: Mapping[str, Any]) -> list[str]:

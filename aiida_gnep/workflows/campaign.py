@@ -11,7 +11,6 @@ from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
 from aiida_gnep.calculations.ports import value_input
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.labelling.automatic import decide, is_decided
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
@@ -20,7 +19,8 @@ from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
 from aiida_gnep.workflows.evidence import campaign_findings
-from aiida_gnep.workflows.label import LabelWorkChain
+from aiida_gnep.workflows.given_data import problem_with_data
+from aiida_gnep.workflows.label import LabelWorkChain, settled
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from aiida_gnep.workflows.label_precision import PrecisionWorkChain
 from aiida_gnep.workflows.revival import revive_after_restart
@@ -40,7 +40,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
         return "give a `train_set`, or `structures` to label."
     if (names := labels.unlabelled_ports(inputs)) and not inputs.get("reference"):
         return f"`{names[0]}` has to be labelled, which needs the `reference` inputs."
-    return None
+    return problem_with_data(inputs)
 
 
 class CampaignWorkChain(CleaningWorkChain):
@@ -60,7 +60,7 @@ class CampaignWorkChain(CleaningWorkChain):
             False,
             "Join `train_set` and the labelled `structures` even if their levels of theory differ.",
         )
-        value_input(spec, "check_precision", True, "Test the mesh and cutoff of DFT on a small cell, before all else.")
+        value_input(spec, "check_precision", True, "Test the mesh and cutoff of DFT first, and refine the unset.")
         spec.input(
             "continues", valid_type=orm.Str, required=False, help="The UUID of the campaign that it goes on from."
         )
@@ -135,9 +135,7 @@ class CampaignWorkChain(CleaningWorkChain):
             engine = self.inputs.reference.settings["engine"]
             state.missing = references.missing_references(self.inputs.validation, engine)
         if reference := self.inputs.get("reference"):
-            if not is_decided(reference.settings):
-                frames = labels.frames_to_label(self.inputs), labels.labelled_frames(self.inputs)
-                state.labelling = orm.Dict(decide(reference.settings.get_dict(), *frames))
+            state.labelling = labels.decided_settings(self.inputs)
             uses_dft = reference.settings["engine"] != "ase" and (
                 state.unlabelled or state.missing or "active_learning" in self.inputs
             )
@@ -160,7 +158,10 @@ class CampaignWorkChain(CleaningWorkChain):
     def inspect_labels(self) -> ExitCode | None:
         state = self.progress
         if state.unlabelled[0] == labels.PRECISION:
-            # It only informs, so the campaign goes on whatever became of it.
+            try:
+                state.labelling = settled(self._labelling()["settings"], self.ctx.child)
+            except InputError as error:
+                return self.exit_codes.ERROR_LABELLING_FAILED.format(message=error)
             state.unlabelled.pop(0)
             return None
         if not self.ctx.child.is_finished_ok:

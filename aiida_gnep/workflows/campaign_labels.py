@@ -5,6 +5,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.labelling.automatic import decide, is_decided
 from aiida_gnep.labelling.precision import Limits
 from aiida_gnep.labelling.references import Structure
 from aiida_gnep.workflows.campaign_references import missing_references, reference_of
@@ -43,10 +44,18 @@ def frames_to_label(inputs: Mapping[str, Any]) -> list[Frame]:
     return frames
 
 
-def labelled_frames(inputs: Mapping[str, Any]) -> list[Frame]:
-    return [
-        frame for name in SETS if name in inputs and inputs[name].is_labelled for frame in inputs[name].get_frames()
-    ]
+def decided_settings(inputs: Mapping[str, Any]) -> orm.Dict:
+    """The settings of ``reference`` without ``auto``, and with nothing to refine unless precision is to be tested."""
+    node = inputs["reference"]["settings"]
+    settings = node.get_dict()
+    if not is_decided(settings) or settings.get("refine"):
+        given = [each[name] for each in (inputs, inputs.get("previous", {})) for name in SETS if name in each]
+        labelled = [dataset for dataset in given if dataset.is_labelled]
+        known = [frame for dataset in labelled for frame in dataset.get_frames()]
+        settings = decide(settings, frames_to_label(inputs), known, [each.level_of_theory for each in labelled])
+    if settings.get("refine") and not inputs.get("check_precision"):
+        settings["refine"] = []
+    return node if settings == node.get_dict() else orm.Dict(settings)
 
 
 def structures_to_probe(inputs: Mapping[str, Any]) -> dict[str, Structure]:

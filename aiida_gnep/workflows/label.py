@@ -129,7 +129,9 @@ class LabelWorkChain(ResumableWorkChain):
         self.report(f"{len(wanted)} of {self.inputs.structures.num_frames} structures need a calculation")
 
         # The context is saved at every step, so what is long and never changes is kept in a node.
-        jobs = [{"keys": [tasks[index].key for index in batch], "mesh": tasks[batch[0]].mesh} for batch in batches]
+        jobs: list[dict[str, Any]] = [
+            {"keys": [tasks[index].key for index in batch], "mesh": tasks[batch[0]].mesh} for batch in batches
+        ]
         if self.inputs.reuse and not engine.level_says_all:
             jobs = [{**job, "offer_earlier": True} for job in jobs]
         repeated = {key: count for key, count in copies.items() if count > 1}

@@ -1,4 +1,4 @@
-"""The test of a DFT code's settings that comes before their labels are paid for."""
+"""The test that settles a DFT code's cutoff and k-mesh before their labels are paid for."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +8,17 @@ from aiida.engine import ExitCode, calcfunction, while_
 
 from aiida_gnep.calculations.ports import settings_validator, value_input
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.labelling import precision
 from aiida_gnep.labelling.automatic import decided_node
+from aiida_gnep.labelling.precision import Limits, MissingLabels, PrecisionTest, Trial, refinements
+from aiida_gnep.labelling.probes import probe_cells, thicknesses_of
 from aiida_gnep.labelling.references import Structure, single_frame
-from aiida_gnep.protocols import merge
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
+from pygnep.errors import InputError
 from pygnep.frames import Frame
+
+_TRIAL = "cell_"
 
 
 def _frames_of(structures: Mapping[str, Structure]) -> list[Frame]:
@@ -36,21 +39,29 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
 @calcfunction
 def plan_precision(settings: orm.Dict, seed: orm.Int, **structures: Structure) -> dict[str, orm.Data]:
     frames = _frames_of(structures)
-    cell = precision.probe_cell(frames, seed.value)
-    changes = precision.variants(settings.get_dict(), cell, frames)
-    return {"cell": DatasetData.from_frames([cell]), "changes": orm.Dict(changes)}
+    cells = {f"probe_{n}": DatasetData.from_frames([cell]) for n, cell in enumerate(probe_cells(frames, seed.value))}
+    return {**cells, "thicknesses": orm.List(thicknesses_of(settings.get_dict(), frames))}
 
 
-@calcfunction
-def compare_precision(settings: orm.Dict, changes: orm.Dict, limits: orm.Dict, **labelled: DatasetData) -> orm.Dict:
-    labels = {name: single_frame(node) for name, node in labelled.items()}
-    return orm.Dict(
-        precision.compare(labels, changes.get_dict(), settings.get_dict(), precision.Limits(**limits.get_dict()))
+def _test(settings: orm.Dict, limits: orm.Dict, failed: list[str], nodes: Mapping[str, Any]) -> PrecisionTest:
+    """``nodes`` are the outputs of ``plan_precision``, and each labelled trial under its name."""
+    return PrecisionTest(
+        settings.get_dict(),
+        [single_frame(nodes[name]) for name in sorted(nodes) if name.startswith("probe_")],
+        nodes["thicknesses"].get_list(),
+        Limits(**limits.get_dict()),
+        {name: single_frame(node) for name, node in nodes.items() if name.startswith(_TRIAL)} | dict.fromkeys(failed),
     )
 
 
+@calcfunction
+def compare_precision(settings: orm.Dict, limits: orm.Dict, failed: orm.List, **nodes: orm.Data) -> dict[str, orm.Dict]:
+    settled, report = _test(settings, limits, failed.get_list(), nodes).run()
+    return {"settings": orm.Dict(settled), "precision": orm.Dict(report)}
+
+
 class PrecisionWorkChain(ResumableWorkChain):
-    """Label one small rattled cell at the given settings, and with a finer k-mesh and cutoff."""
+    """Label small rattled cells on ever finer grids and k-meshes, until the settings left to refine are converged."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -60,48 +71,78 @@ class PrecisionWorkChain(ResumableWorkChain):
             "structures",
             valid_type=(orm.StructureData, DatasetData),
             dynamic=True,
-            help="What is going to be labelled. The cell is made from one of them.",
+            help="What is going to be labelled. The cells are made from them.",
         )
         value_input(spec, "seed", 1, "For the rattle.")
         value_input(
             spec,
             "limits",
             {},
-            "The `energy` (eV/atom), `force` (eV/A) and `stress` (GPa) above which a difference gets a warning.",
-            settings_validator(precision.Limits),
+            "The largest differences in `energy` (eV/atom), `force` (eV/A) and `stress` (GPa) that count as converged.",
+            settings_validator(Limits),
         )
         spec.inputs.validator = _validate_inputs
         spec.outline(cls.plan, while_(cls.has_work)(cls.label), cls.compare)  # type: ignore[arg-type]
-        spec.output("precision", valid_type=orm.Dict, help="The differences, and `warnings` that name the cure.")
+        spec.output("settings", valid_type=orm.Dict, help="The settings to label with.")
+        spec.output(
+            "precision",
+            valid_type=orm.Dict,
+            help="The differences, what was `refined`, and `warnings` about settings that were not free to refine.",
+        )
         spec.exit_code(400, "ERROR_NO_LABEL", message="The test cell got no label. {message}")
+        spec.exit_code(401, "ERROR_NOT_CONVERGED", message="{message}")
 
     def plan(self) -> None:
         structures = dict(self.inputs.structures)
         self.ctx.settings = decided_node(self.inputs.settings, _frames_of(structures))
-        self.ctx.update(plan_precision(self.ctx.settings, self.inputs.seed, **structures))
-        self.ctx.waiting = sorted(self.ctx.changes.keys(), key=lambda name: (name != precision.BASE, name))
+        self.ctx.plan = plan_precision(self.ctx.settings, self.inputs.seed, **structures)
 
     def has_work(self) -> bool:
-        base = called_by_label(self.node).get(precision.BASE)
-        return bool(self.ctx.waiting) and (base is None or base.is_finished_ok)
+        return bool(self._missing_trials())
 
     def label(self) -> None:
-        for _ in range(min(self.inputs.max_concurrent.value, len(self.ctx.waiting))):
-            name = self.ctx.waiting.pop(0)
+        for name, trial in list(self._missing_trials().items())[: self.inputs.max_concurrent.value]:
             inputs = self.exposed_inputs(LabelWorkChain) | {
-                "structures": self.ctx.cell,
-                "settings": orm.Dict(merge(self.ctx.settings.get_dict(), self.ctx.changes[name])),
+                "structures": self.ctx.plan[f"probe_{trial.cell}"],
+                "settings": orm.Dict(trial.settings),
                 "metadata": {"call_link_label": name},
             }
             self.to_context(**{name: self.submit(LabelWorkChain, inputs)})
 
     def compare(self) -> ExitCode | None:
-        if not (base := self.ctx[precision.BASE]).is_finished_ok:
-            return self.exit_codes.ERROR_NO_LABEL.format(message=failure_reason(base))
-        ran = {name: self.ctx[name] for name in self.ctx.changes.get_dict()}
-        labelled = {name: node.outputs.dataset for name, node in ran.items() if node.is_finished_ok}
-        result = compare_precision(self.ctx.settings, self.ctx.changes, self.inputs.limits, **labelled)
-        for warning in result["warnings"]:
+        failed, nodes = self._so_far()
+        if failed and len(nodes) == len(self.ctx.plan):
+            return self.exit_codes.ERROR_NO_LABEL.format(message=failure_reason(self.ctx[failed[0]]))
+        try:
+            _test(self.ctx.settings, self.inputs.limits, failed, nodes).run()
+        except InputError as error:
+            return self.exit_codes.ERROR_NOT_CONVERGED.format(message=error)
+        outputs = compare_precision(self.ctx.settings, self.inputs.limits, orm.List(failed), **nodes)
+        if refined := outputs["precision"]["refined"]:
+            self.report(f"refined to {refinements(refined)}")
+        for warning in outputs["precision"]["warnings"]:
             self.report(warning)
-        self.out("precision", result)
+        self.out_many(outputs)
         return None
+
+    def _so_far(self) -> tuple[list[str], dict[str, orm.Data]]:
+        """The names of the trials that failed, and the nodes of the plan and of the other trials.
+
+        They come from the context, since a step that is repeated after a crash must ask for the same trials again.
+        """
+        trials = {name: self.ctx[name] for name in called_by_label(self.node) if name in self.ctx}
+        labelled = {name: node.outputs.dataset for name, node in trials.items() if node.is_finished_ok}
+        return [name for name in trials if name not in labelled], {**self.ctx.plan, **labelled}
+
+    def _missing_trials(self) -> dict[str, Trial]:
+        failed, nodes = self._so_far()
+        # If the first trials gave no label, the others would fail in the same way.
+        if failed and len(nodes) == len(self.ctx.plan):
+            return {}
+        try:
+            _test(self.ctx.settings, self.inputs.limits, failed, nodes).run()
+        except MissingLabels as missing:
+            return missing.trials
+        except InputError:
+            pass
+        return {}

@@ -6,13 +6,20 @@ from importlib.metadata import entry_points
 
 import pytest
 from aiida.engine import BaseRestartWorkChain, CalcJob
-from aiida_gnep.active.block import ActiveLearningBlock
-from aiida_gnep.labelling.campaign import Crystal, ReferenceBlock
 
 import aiida_gnep
 import pygnep
 from aiida_gnep import queries
-from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock, DataBlock, OrderingBlock, TrainingBlock
+from aiida_gnep.campaign.schema import (
+    ActiveLearningBlock,
+    CampaignSettings,
+    ComputeBlock,
+    Crystal,
+    DataBlock,
+    OrderingBlock,
+    ReferenceBlock,
+    TrainingBlock,
+)
 from aiida_gnep.cli.options import INTERRUPTED
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.protocols import PROTOCOLS, load_protocol
@@ -56,7 +63,9 @@ def of_check(kind, model):
 
 def of_engine(engine):
     def values(protocol):
-        settings = resolve_settings(engine, protocol).model_dump(exclude={"engine", "md", "spin_reason"})
+        settings = resolve_settings(engine, protocol).model_dump(
+            exclude={"engine", "md", "spin_reason", "spin_in_molecules"}
+        )
         tags = ("encut", "ediff", "prec") if engine == "vasp" else ()
         return settings | {f"incar.{tag}": settings["incar"][tag] for tag in tags}
 

@@ -15,6 +15,7 @@ from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.campaign_labels import precision_limits
+from tests.aiida_gnep.labelling.support import first_settings
 
 FEW = {"atoms": 4, "strained": 0, "rattled": 1, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
 
@@ -49,13 +50,13 @@ def test_one_decision_covers_all_that_will_be_labelled(build):
 def test_a_campaign_from_before_spin_goes_on_without_it(build, monkeypatch):
     warnings = []
     monkeypatch.setattr(labels.logger, "warning", warnings.append)
-    stored = resolve_settings("cp2k").model_dump(exclude={"spin", "spin_reason", "moments", "version"})
-    settings = orm.Dict(stored | {"gamma_above": 12.0}).store()
+    settings = orm.Dict(first_settings("cp2k")).store()
     earlier = orm.WorkChainNode()
     earlier.base.links.add_incoming(settings, LinkType.INPUT_WORK, "reference__settings")
     earlier.set_process_state(ProcessState.KILLED)
     builder = build("Fe", continues=earlier.store())
     assert engine_of(builder.reference).level == engine_of({"settings": settings}).level
+    assert builder.reference.settings["refine"] == []
     assert "A new campaign would have it on, since Fe can be magnetic" in warnings[0]
 
 
@@ -65,6 +66,7 @@ def test_the_work_chain_decides_what_its_builder_left_open_and_can_skip_the_test
     campaign = instantiate_process(get_manager().get_runner(), builder)
     campaign.setup()
     assert (campaign.progress.labelling["spin"], campaign.progress.unlabelled) == (True, ["structures"])
+    assert campaign.progress.labelling["refine"] == []
     campaign.kill()
 
 

@@ -41,6 +41,13 @@ def engine(name, protocol="balanced", frames=(), **overrides):
     return get_engine(decide(resolve_settings(name, protocol, overrides).model_dump(), frames))
 
 
+def first_settings(name):
+    """The default settings as the first release stored them."""
+    later = {"spin", "spin_reason", "spin_in_molecules", "moments", "version", "refine", "method", "kpoints_even"}
+    stored = resolve_settings(name).model_dump(exclude={*later, "lanthanides"})
+    return stored | ({"gamma_above": 12.0, "pseudopotential": "GTH-PBE"} if name == "cp2k" else {})
+
+
 def cp2k_inputs(code, frame, protocol="balanced", **overrides):
     cp2k = engine("cp2k", protocol, [frame], **overrides)
     placed = cp2k.place(frame).placed

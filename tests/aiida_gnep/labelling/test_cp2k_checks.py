@@ -1,5 +1,7 @@
 """What CP2K would abort on, or run wrongly, is refused before any job."""
 
+import re
+
 import pytest
 from aiida import orm
 from ase.build import bulk
@@ -7,6 +9,7 @@ from ase.data import chemical_symbols
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.cp2k_data import data_folder
+from aiida_gnep.labelling.cp2k_elements import potential_name
 from aiida_gnep.workflows.label import LabelWorkChain
 from pygnep.errors import InputError
 from pygnep.frames import Frame
@@ -21,6 +24,39 @@ def build(code, frame, **overrides):
 
 def dft(**keywords):
     return {"parameters": {"force_eval": {"dft": keywords}}}
+
+
+RPBE = dft(xc={"xc_functional": {"_": None, "gga_x_rpbe": {}, "gga_c_pbe": {}}})
+
+
+@pytest.mark.parametrize(
+    ("overrides", "potential", "file"),
+    [
+        ({}, "GTH-PBE", "GTH_POTENTIALS"),
+        ({"functional": "LDA", "dispersion": "none"}, "GTH-PADE", "GTH_POTENTIALS"),
+        ({"functional": "scan"}, "GTH-SCAN-q10", "POTENTIAL_UZH"),
+        ({"functional": "PBE0", **dft(xc={"hf": {"fraction": 0.25}})}, "GTH-PBE0-q10", "POTENTIAL_UZH"),
+    ],
+)
+def test_the_pseudopotential_is_that_of_the_functional_for_every_element(cp2k_code, overrides, potential, file):
+    force_eval = cp2k_inputs(cp2k_code, molecule("Mg"), **overrides)["parameters"]["FORCE_EVAL"]
+    assert (force_eval["SUBSYS"]["KIND"][0]["POTENTIAL"], force_eval["DFT"]["POTENTIAL_FILE_NAME"]) == (potential, file)
+    engine("cp2k", **overrides).check_code(cp2k_code, chemical_symbols[1:87])
+
+
+def test_each_pseudopotential_has_the_valence_of_the_default_basis(cp2k_code):
+    text = "".join((data_folder(cp2k_code) / name).read_text() for name in ("BASIS_MOLOPT", "BASIS_MOLOPT_UCL"))
+    found = dict(re.findall(r"^ *(\w+) +DZVP-MOLOPT-SR-GTH +DZVP-MOLOPT-SR-GTH-(q\d+)", text, re.MULTILINE))
+    assert {name: potential_name("GTH-SCAN", name).rpartition("-")[2] for name in chemical_symbols[1:87]} == found
+
+
+def test_the_job_is_told_where_the_data_beside_its_cp2k_is(local_computer, tmp_path, monkeypatch):
+    monkeypatch.delenv("CP2K_DATA_DIR", raising=False)
+    (data := tmp_path / "share/cp2k/data").mkdir(parents=True)
+    (data / "GTH_POTENTIALS").touch()
+    code = orm.InstalledCode(computer=local_computer, filepath_executable=str(tmp_path / "bin/cp2k.ssmp")).store()
+    options = cp2k_inputs(code, molecule("Si"))["metadata"]["options"]
+    assert options["environment_variables"] == {"OMP_NUM_THREADS": "1", "CP2K_DATA_DIR": str(data)}
 
 
 def test_the_defaults_cover_every_element_up_to_radon(cp2k_code, pygnep_code):
@@ -41,6 +77,9 @@ def test_the_defaults_cover_every_element_up_to_radon(cp2k_code, pygnep_code):
         ("Si", {"functional": "PBE0"}, "without its exact exchange"),
         ("Si", {"functional": "LDA"}, "no D3 parameters for LDA"),
         ("Si", {"functional": "RPBE", **dft(xc={"xc_functional": {"gga_x_rpbe": {}}})}, "Add _: null"),
+        ("Si", {"functional": "PBEsol"}, "no pseudopotentials that were made for PBESOL.*pseudopotential: GTH-PBE"),
+        ("Si", {"functional": "RPBE", **RPBE}, "no pseudopotentials that were made for your XC_FUNCTIONAL"),
+        ("Si", {"pseudopotential": "GTH-PBE", **RPBE}, "would get PBE's parameters for D3"),
     ],
 )
 def test_what_cp2k_lacks_is_refused_with_the_cure(cp2k_code, formula, overrides, message):
@@ -54,7 +93,7 @@ def test_what_cp2k_lacks_is_refused_with_the_cure(cp2k_code, formula, overrides,
         {"pseudopotential": "GTH-SCAN-q4", "functional": "SCAN", **dft(potential_file_name="POTENTIAL_UZH")},
         {"basis": "MINE", **dft(basis_set_file_name="made_by_the_job_script")},
         {"kinds": {"Si": {"basis_set": ["ORB DZVP-MOLOPT-GTH", "AUX_FIT cFIT3"]}}},
-        {"functional": "RPBE", **dft(xc={"xc_functional": {"_": None, "gga_x_rpbe": {}, "gga_c_pbe": {}}})},
+        {"functional": "RPBE", "pseudopotential": "GTH-PBE", **RPBE},
     ],
 )
 def test_what_cp2k_may_have_is_let_through(cp2k_code, overrides):
@@ -99,7 +138,8 @@ def test_a_metal_keeps_its_k_mesh_unless_asked(element, repeat, protocol, overri
 @pytest.mark.parametrize(
     ("overrides", "noticed"),
     [
-        ({"functional": "SCAN"}, True),
+        ({"functional": "SCAN"}, False),
+        ({"functional": "SCAN", "pseudopotential": "GTH-PBE"}, True),
         ({"kinds": {"Si": {"potential": "GTH-BLYP-q4"}}}, True),
         ({"functional": "SCAN", "pseudopotential": "GTH-MGGA-q4"}, False),
         ({"functional": "LDA", "pseudopotential": "GTH-PADE"}, False),

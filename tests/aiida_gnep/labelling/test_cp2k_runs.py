@@ -9,8 +9,10 @@ import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 from aiida.plugins import CalculationFactory
+from ase.build import bulk
 
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
+from aiida_gnep.workflows.tree import called_by_label
 from pygnep.frames import Frame
 from pygnep.inspection.magnetism import MAGNETIC_RESULTS
 from tests.aiida_gnep.labelling.support import cp2k_inputs, jobs_of, label, molecule, strained
@@ -134,6 +136,32 @@ def test_hydrogen_takes_short_steps_and_a_run_that_blows_up_is_no_reference(cp2k
         assert node.is_finished_ok, node.exit_message
         taken = jobs_of(node)[0].inputs.parameters["MOTION"]["MD"]
         assert (taken["TIMESTEP"], taken["STEPS"], node.outputs.trajectory.num_frames) == (0.5, 4, 1)
+
+
+def test_forces_on_magnesium_add_up_to_zero_on_the_default_grid(cp2k_code):
+    """GPW on the same grid leaves several eV/A."""
+    atoms = bulk("MgO", "rocksalt", 4.25)
+    atoms.rattle(0.05, seed=1)
+    overrides = {"kpoints_spacing": None, "eps_default": 1e-7, "eps_scf": 1e-4, "dispersion": "none", "refine": []}
+    node = label(cp2k_code, [Frame.from_atoms(atoms)], "cp2k", "balanced", overrides)
+    assert np.abs(node.outputs.dataset.get_frames()[0].forces.sum(axis=0)).max() < 0.025 * 2**0.5
+    assert node.outputs.summary["notices"] == []
+
+
+def test_a_grid_left_to_refine_is_settled_before_the_first_label(cp2k_code):
+    overrides = {**ROUGH, "cutoff": 30, "eps_scf": 1e-4, "refine": ["cutoff", "rel_cutoff"]}
+    node = label(cp2k_code, [molecule("P2", 1.9, box=10.2)], "cp2k", overrides=overrides)
+    report = called_by_label(node)["precision"].outputs.precision
+    assert node.outputs.dataset.level_of_theory["cutoff"] == report["refined"]["cutoff"] > 30
+    assert report["by_setting"]["cutoff"]["force"] < 0.025
+
+
+def test_a_dimer_is_a_triplet_at_the_level_of_a_crystal_without_spin(cp2k_code):
+    overrides = {"cutoff": 100, "dispersion": "none", "eps_default": 1e-8, "kpoints_spacing": None, "refine": []}
+    node = label(cp2k_code, [molecule("Si2", 2.3, box=8)], "cp2k", overrides=overrides)
+    assert (len(jobs_of(node)), node.outputs.summary["notices"]) == (1, [])
+    assert "spin" not in node.outputs.dataset.level_of_theory
+    assert float(node.outputs.dataset.get_frames()[0].info["magnetization"]) == pytest.approx(2, abs=0.1)
 
 
 def test_oxygen_is_a_triplet_and_stretched_hydrogen_an_antiferromagnet(cp2k_code):

@@ -6,19 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from aiida import orm
 from ase import Atoms
 from ase.build import bulk
 from ase.build import molecule as known_molecule
 
-from aiida_gnep.data.reuse import level_digest
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.reuse import level_digest, reusable_dataset
 from aiida_gnep.labelling.automatic import check_structures, decide
 from aiida_gnep.labelling.engine import get_engine
-from aiida_gnep.labelling.plan import plan_tasks
+from aiida_gnep.labelling.plan import collect_labels, plan_tasks
 from aiida_gnep.labelling.settings import resolve_settings
-from aiida_gnep.labelling.spin import flag_unusual_states, unusual_state_notices
+from aiida_gnep.labelling.spin import starting_moments
 from pygnep.errors import InputError
-from pygnep.frames import Frame
-from tests.aiida_gnep.labelling.support import cp2k_inputs, engine, molecule, nickel_oxide
+from pygnep.frames import Frame, formula_of
+from pygnep.inspection.magnetism import unusual_states
+from pygnep.structures.cells import scaled
+from pygnep.structures.starting import Recipe, starting_structures
+from tests.aiida_gnep.labelling.support import cp2k_inputs, engine, first_settings, molecule, nickel_oxide
 
 IRON = Frame.from_atoms(Atoms("Fe2", [(0, 0, 0), (1.4, 1.4, 1.4)], cell=[2.8] * 3, pbc=True))
 SILICON = Frame.from_atoms(bulk("Si", a=5.43, cubic=True).repeat((1, 1, 3)))
@@ -48,7 +53,8 @@ def digests(code, chosen, frame):
     ],
 )
 def test_without_magnetism_nothing_has_changed_since_the_first_release(pygnep_code, name, frame, key, inputs):
-    assert digests(pygnep_code, engine(name, frames=[frame]), frame) == (RELEASED_LEVELS[name], key, inputs)
+    chosen = engine(name, frames=[frame], **({"method": "gpw"} if name == "cp2k" and frame is CU_AU else {}))
+    assert digests(pygnep_code, chosen, frame) == (RELEASED_LEVELS[name], key, inputs)
 
 
 @pytest.mark.parametrize(
@@ -56,11 +62,11 @@ def test_without_magnetism_nothing_has_changed_since_the_first_release(pygnep_co
     [("cp2k", "af3a3f2c9eb5bcb8", "6bb53017bf0b08c9"), ("vasp", "ec98255d7a7877f6", "cbf9e36975799b40")],
 )
 def test_settings_stored_without_spin_still_mean_none(pygnep_code, name, key, inputs):
-    stored = resolve_settings(name).model_dump(exclude={"spin", "spin_reason", "moments", "version"})
-    stored |= {"gamma_above": 12.0} if name == "cp2k" else {}
+    stored = first_settings(name)
     frame = replace(IRON, moments=np.array([2.0, 2.0]))
     assert digests(pygnep_code, get_engine(decide(stored, [frame])), frame) == (RELEASED_LEVELS[name], key, inputs)
-    assert engine(name, frames=[IRON]).level == {**get_engine(stored).level, "spin": True}
+    level = engine(name, frames=[IRON]).level
+    assert level == {**get_engine(stored).level, "spin": True, **({"method": "gapw"} if name == "cp2k" else {})}
 
 
 @pytest.mark.parametrize(
@@ -69,6 +75,10 @@ def test_settings_stored_without_spin_still_mean_none(pygnep_code, name, key, in
         ("cp2k", {}, IRON, True, "Fe can be magnetic"),
         ("vasp", {"spin": "Auto"}, SILICON, False, "no element"),
         ("vasp", {}, Frame.from_atoms(bulk("W")), False, "no element"),
+        ("cp2k", {}, Frame.from_atoms(bulk("CuO", "rocksalt", 4.2)), True, "Cu can be magnetic"),
+        ("cp2k", {}, Frame.from_atoms(bulk("CuCl", "zincblende", 5.4)), False, "no element"),
+        ("vasp", {}, Frame.from_atoms(bulk("TiO", "rocksalt", 4.2)), True, "Ti can be magnetic"),
+        ("vasp", {}, Frame.from_atoms(bulk("TiO2", "fluorite", 4.8)), False, "no element"),
         ("vasp", {}, replace(CU_AU, moments=np.array([0, 0.5]), origin="a.xyz, frame 1"), True, "a.xyz gives"),
         ("vasp", {}, replace(CU_AU, moments=np.array([0, 0.002])), False, "no element"),
         ("cp2k", {"moments": {"cu": 1}}, CU_AU, True, "the settings give"),
@@ -138,8 +148,8 @@ def test_cp2k_gets_kinds_and_a_multiplicity_that_agree(pygnep_code, frame, multi
         (molecule("H"), "(H)"),
         (molecule("Si2", 2.3), "(Si2)"),
         (Frame.from_atoms(known_molecule("CH3")), "(CH3)"),
-        (Frame.from_atoms(bulk("CuO", "rocksalt", 4.2)), "compounds of Cu"),
-        (IRON, "Fe is usually magnetic"),
+        (Frame.from_atoms(bulk("CuO", "rocksalt", 4.2)), "Cu can be magnetic"),
+        (IRON, "Fe can be magnetic"),
         (molecule("N2", 1.1), None),
         (molecule("Ar"), None),
         (Frame.from_atoms(known_molecule("H2O")), None),
@@ -154,20 +164,60 @@ def test_what_may_need_spin_gets_a_notice_without_it(frame, named):
     assert on.notices(placed) == []
 
 
-def test_a_label_in_another_magnetic_state_is_flagged():
-    def ended(net, absolute, **info):
-        return replace(
-            nickel_oxide(), info={"magnetization": str(net), "absolute_magnetization": str(absolute), **info}
-        )
+@pytest.mark.parametrize("name", ["cp2k", "vasp"])
+def test_open_shells_get_spin_at_the_level_of_a_crystal_that_needs_none(name):
+    frames = starting_structures(Frame.from_atoms(bulk("MgO", "rocksalt", 4.25)), Recipe(atoms=8, rattled=2))
+    dft = engine(name, frames=frames)
+    placed = [dft.place(frame).placed for frame in frames]
+    polarised = {formula_of(frame.symbols) for frame in placed if frame.moments is not None}
+    assert (polarised, dft.notices(placed)) == ({"O2", "MgO"}, [])
+    assert dft.level == engine(name, frames=frames, spin=False).level
 
-    usual = [ended(0, 3.4), ended(0.1, 3.5), ended(-0.1, 3.2), ended(0, 3.3)]
-    frames = flag_unusual_states([*usual, ended(-4, 4), ended(0, 0.2), ended(4, 4, config_type="dimer"), IRON])
-    assert [index for index, frame in enumerate(frames) if "magnetic_state" in frame.info] == [4, 5]
-    assert "2 of 8 labels ended in a magnetic state unlike the rest (number 5, 6)" in unusual_state_notices(frames)[0]
+
+def test_a_label_in_another_magnetic_state_is_left_out(aiida_profile):
+    def ended(seed, net, absolute):
+        atoms = nickel_oxide().to_atoms()
+        atoms.rattle(0.02, seed=seed)
+        info = {"magnetization": str(net), "absolute_magnetization": str(absolute)}
+        return replace(Frame.from_atoms(atoms), energy=0.0, forces=np.zeros((4, 3)), info=info)
+
+    frames = [ended(seed, *pair) for seed, pair in enumerate([(0, 3.4), (-4, 4), (0.1, 3.5), (0, 0.2), (0, 3.3)])]
+    vasp = engine("vasp", frames=frames)
+    tasks = plan_tasks(vasp, frames, False)[0].values()
+    results = [
+        replace(task.placement.placed, energy=0.0, forces=np.zeros((4, 3)), info=task.placement.original.info)
+        for task in tasks
+    ]
+    outputs = collect_labels(
+        DatasetData.from_frames(frames),
+        orm.Dict(vasp.settings.model_dump()),
+        orm.Bool(False),
+        orm.Dict({}),
+        job_0=reusable_dataset(results, [task.key for task in tasks], vasp.level),
+    )
+    assert [frame.info["absolute_magnetization"] for frame in outputs["dataset"].get_frames()] == ["3.4", "3.5", "3.3"]
+    assert [(each["index"], "magnetic state" in each["reason"]) for each in outputs["summary"]["failed"]] == [
+        (1, True),
+        (3, True),
+    ]
+
+
+def test_a_moment_that_the_geometry_explains_is_usual():
+    def iron(ratio, moment, force=0.0):
+        return replace(scaled(IRON, ratio), forces=np.full((2, 3), force), info={"magnetization": str(2 * moment)})
+
+    squeezed = [iron(ratio, 2.2 * np.clip((ratio - 0.6) / 0.4, 0, 1.2)) for ratio in np.linspace(0.6, 1.1, 15)]
+    hot, dimer = iron(1, 1.2, force=1.5), replace(molecule("Fe2", 2.0), info={"magnetization": "6"})
+    assert unusual_states([iron(1, 0.1), *squeezed, hot, dimer]) == [0]
+
+
+@pytest.mark.parametrize(("element", "moment"), [("Co", 5), ("Pu", 5), ("Fe", 5), ("Gd", 7), ("O", 0.6)])
+def test_magnetic_elements_start_high(element, moment):
+    assert starting_moments(molecule(element), {}).tolist() == [moment]
 
 
 def test_a_new_label_replaces_the_moment_of_an_old_one():
-    old = replace(IRON, info={"magnetization": "9", "magnetic_state": "unusual", "name": "a"})
+    old = replace(IRON, info={"magnetization": "9", "name": "a"})
     placement = engine("vasp", spin=False).place(old)
     result = replace(placement.placed, energy=0.0, forces=np.zeros((2, 3)), info={"calculation": "x"})
     assert placement.restore(result).info == {"name": "a", "calculation": "x"}

@@ -26,7 +26,7 @@ from tests.aiida_gnep.operations.support import (
     check_that_sealed_processes_give_up_their_label,
 )
 
-FAMILY = {"potential_family": "stubs", "potential_mapping": {"ti": "Ti"}}
+FAMILY = {"potential_family": "stubs", "potential_mapping": {"ti": "Ti"}, "refine": []}
 POTCAR = """PAW_PBE {0} 01Jan2000
 4.0
 parameters from PSCTR are:
@@ -192,6 +192,66 @@ def test_an_antiferromagnet_reaches_vasp_in_one_block_for_each_element(pygnep_co
     poscar, incar = files_for(vasp, frame, pygnep_code, tmp_path)
     assert by_atom(poscar, incar["MAGMOM"]) == [("Ni", 2), ("Ni", -2), ("O", 0), ("O", 0)]
     assert by_species(poscar, incar["LDAUJ"]) == {"Ni": 1, "O": 0}
+
+
+@pytest.mark.parametrize(
+    ("incar", "kept"),
+    [
+        ({"METAGGA": "R2SCAN"}, {}),
+        ({"metagga": "r2scan", "ivdw": 13}, {"ivdw": 13}),
+        ({"metagga": "mbj", "gga": "CA"}, {"gga": "CA"}),
+        ({"metagga": "r2scan", "luse_vdw": True}, {}),
+        ({"luse_vdw": ".TRUE.", "gga": "MK"}, {"gga": "MK"}),
+        ({"gga": "CA"}, {"gga": "CA"}),
+        ({"gga": "PS"}, {"gga": "PS", "ivdw": 11}),
+        ({"luse_vdw": False}, {"gga": "PE", "ivdw": 11}),
+    ],
+)
+def test_another_functional_takes_the_place_of_pbe_and_its_d3(incar, kept):
+    tags = engine("vasp", incar=incar).level["incar"]
+    assert {tag: tags[tag] for tag in ("gga", "ivdw") if tag in tags} == kept
+
+
+def test_a_van_der_waals_functional_needs_its_exchange_and_a_list_of_u_gets_ldau():
+    with pytest.raises(InputError, match="luse_vdw needs the exchange functional"):
+        engine("vasp", incar={"luse_vdw": True})
+    assert engine("vasp", incar={"ldauu": [6.2, 0]}).level["incar"]["ldau"] is True
+
+
+def compound(formula):
+    return Frame.from_atoms(bulk(formula, "fluorite" if formula.endswith("2") else "rocksalt", 5.4))
+
+
+@pytest.mark.parametrize(
+    ("frames", "overrides", "potcar", "tags"),
+    [
+        ([compound("NdN")], {}, "Nd_3", {"ispin": None}),
+        ([compound("NdN")], {"spin": True}, "Nd_3", {"magmom": [0.6, 0.6], "lmaxmix": 4}),
+        ([compound("NdN")], {"incar": {"ldauu": {"Nd": 6}}}, "Nd", {"ldaul": [3, -1], "magmom": [3, 0.6]}),
+        ([compound("NdN")], {"moments": {"Nd": 3}}, "Nd", {"magmom": [3, 0.6], "lmaxmix": 6}),
+        ([compound("PrO2")], {}, "Pr", {"ispin": 2}),
+        ([compound("YbN")], {}, "Yb_3", {"ispin": None}),
+        ([compound("YbO")], {}, "Yb_2", {"ispin": None}),
+        ([Frame.from_atoms(bulk("Yb"))], {}, "Yb_2", {"ispin": None}),
+        ([compound("YbN"), compound("YbO")], {}, "Yb", {"ispin": 2}),
+        ([compound("YbN")], {"potential_mapping": {"Yb": "Yb_2"}}, "Yb_2", {"ispin": None}),
+    ],
+)
+def test_a_lanthanides_potcar_suits_its_valence_and_the_tags_suit_the_potcar(
+    pygnep_code, frames, overrides, potcar, tags
+):
+    vasp = engine("vasp", frames=frames, **overrides)
+    inputs = vasp.job_inputs(pygnep_code, vasp.structure_node([vasp.place(frames[0]).placed]), [1, 1, 1], {})
+    element = frames[0].symbols[0]
+    assert inputs["potential_mapping"][element] == potcar
+    assert {tag: inputs["parameters"]["incar"].get(tag) for tag in tags} == tags
+    assert vasp.level["potential_mapping"].get(element, {"Yb": "Yb_2"}.get(element, f"{element}_3")) == potcar
+
+
+def test_a_u_on_4f_electrons_in_the_core_is_refused():
+    settings = resolve_settings("vasp", None, {"potential_mapping": {"Nd": "Nd_3"}, "incar": {"ldauu": {"Nd": 6}}})
+    with pytest.raises(InputError, match=r"Nd_3 has the 4f electrons in its core.*\{Nd: Nd\}"):
+        check_structures(settings.model_dump(), [compound("NdN")])
 
 
 GROUPED = Frame.from_atoms(nickel_oxide().to_atoms()[[0, 2, 1, 3]])

@@ -1,0 +1,32 @@
+"""What the elements need of CP2K: the name of a pseudopotential, and GPW or GAPW."""
+
+from collections.abc import Collection
+
+from ase.data import atomic_numbers
+from ase.formula import Formula
+
+POTENTIAL_FILE = "GTH_POTENTIALS"
+_ONLY_IN_UZH = ("GTH-SCAN", "GTH-PBE0")
+"""POTENTIAL_UZH names each of these by its number of valence electrons."""
+_CORES = {3: 0, 5: 2, 11: 2, 13: 10, 19: 10, 29: 18, 32: 28, 37: 28, 47: 36, 50: 46, 55: 46, 72: 60, 79: 68, 82: 78}
+"""From each atomic number on, the core electrons that the MOLOPT basis sets assume."""
+_SOFT = frozenset(Formula("HHeBCAlSiPSClArKCaGeAsSeBrKrRbSrYZrNbMoTcRuAgSnSbTeIXeCsBaIrPtAuHgTlPbBiPoAtRn"))
+"""On GPW's grid at 250 Ry, a lone atom of these elements feels a spurious force of at most 11 meV/A."""
+
+
+def potential_file(pseudopotential: str) -> str:
+    return "POTENTIAL_UZH" if pseudopotential in _ONLY_IN_UZH else POTENTIAL_FILE
+
+
+def potential_name(pseudopotential: str, element: str) -> str:
+    """The name under which CP2K's file has this element's pseudopotential."""
+    if pseudopotential not in _ONLY_IN_UZH:
+        return pseudopotential
+    number = atomic_numbers[element]
+    core = max((count for first, count in _CORES.items() if first <= number), default=0)
+    return f"{pseudopotential}-q{number - core}"
+
+
+def needs_gapw(elements: Collection[str]) -> bool:
+    """Whether any element's density is too sharp for a plane-wave grid alone. Magnesium's would need 2000 Ry."""
+    return not _SOFT.issuperset(elements)
