@@ -87,6 +87,14 @@ def export_lines(answer: Answer) -> Iterator[str]:
     yield f"Wrote {', '.join(answer['files'])}"
     for campaign in answer["campaigns"]:
         yield f"The archive holds all of campaign {campaign['uuid'][:8]}: {campaign['name']}"
+    left_out = answer["left_out"]
+    names = f" ({', '.join(left_out['environment_variables'])})" if left_out["environment_variables"] else ""
+    yield f"Left out: environment variables{names}, job scripts and their texts, and the scheduler's output."
+    for potential in left_out["potentials"]:
+        yield (
+            f"Left out: the file of potential {potential['uuid'][:8]}, which was not trained in this profile. "
+            "Its licence may bear on a potential that was made with it."
+        )
 
 
 def _list_row(record: Answer) -> Sequence[object]:

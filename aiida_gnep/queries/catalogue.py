@@ -7,10 +7,10 @@ from typing import Any
 from aiida import orm
 from ase.data import chemical_symbols
 
-from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, outgoing
+from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
-from aiida_gnep.workflows.verdicts import verdicts_by_potential
+from aiida_gnep.workflows.verdicts import campaigns_by_potential, verdicts_by_potential
 from pygnep.errors import InputError
 from pygnep.formats.text import quoted
 
@@ -18,7 +18,6 @@ VERDICTS = ("passed", "failed", "incomplete", "none")
 SPLITS = (*FITTED, "test")
 
 _ATTRIBUTES = ("chemical_system", "elements", "seed", "content_hash", "errors")
-_JUDGE = "aiida_gnep.workflows.validate.give_verdict"
 _SYMBOLS = frozenset(chemical_symbols[1:])
 
 
@@ -117,14 +116,6 @@ def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
     return records
 
 
-def verdicts_of(potentials: Collection[int]) -> dict[int, Link]:
-    """The link to each potential's latest verdict, whose first value is the verdict's word."""
-    users = outgoing(potentials, orm.CalcFunctionNode, "process_type", label="potential")
-    judged = {link.pk: link.own for link in users if link.values == [_JUDGE]}
-    verdicts = outgoing(judged, orm.Dict, "attributes.verdict", "ctime")
-    return {judged[link.own]: link for link in sorted(verdicts, key=lambda link: link.values[1])}
-
-
 def _datasets(pks: Collection[int]) -> dict[int, tuple[Answer, Any]]:
     if not pks:
         return {}
@@ -167,6 +158,11 @@ def _places(trainings: Mapping[int, Training]) -> dict[int, Answer]:
             place["role"] = "final" if last.get(above.pk) == committee else "intermediate"
         if chosen.get(committee) != pk:
             place["role"] = "member"
+    # A continued campaign may have taken its potential over from the one that trained it.
+    owners = {pk: campaign for pk, campaign in campaigns_by_potential().items() if pk in places}
+    nodes = nodes_by("id", owners.values(), orm.WorkChainNode)
+    for pk, campaign in owners.items():
+        places[pk] |= {"role": "final", "campaign": {"uuid": nodes[campaign].uuid, "name": nodes[campaign].label}}
     return places
 
 

@@ -9,7 +9,6 @@ from aiida import orm
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.graph import ingredients
 from aiida_gnep.workflows.fits import JOINT_TRAINING, TRAINING
-from aiida_gnep.workflows.fits import result_of as result_of
 
 FITTED = ("train", "validation")
 """The sets whose labels shape a potential. The test set is only measured."""

@@ -5,20 +5,14 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-from aiida import orm
 from ase.data import chemical_symbols
 
-from aiida_gnep.workflows import fits
 from pygnep.frames import Frame, formula_of
 from pygnep.inspection.geometry import is_condensed
 from pygnep.inspection.names import kind_of, name_of
 from pygnep.validation.accuracy import PredictedSet
 
 _WORST_BY_FORCE, _WORST_BY_ENERGY = 5, 3
-
-
-def predicted_sets(campaign: orm.ProcessNode) -> list[PredictedSet]:
-    return fits.predicted_sets(campaign.outputs.potential)
 
 
 def describe_errors(sets: Sequence[PredictedSet], calculations: Collection[str] = ()) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from aiida_gnep.workflows import round_steps as steps
 from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.committee import CommitteeWorkChain
 from aiida_gnep.workflows.evidence import MELT
+from aiida_gnep.workflows.given_data import problem_with_data
 from aiida_gnep.workflows.history import extended_history, record_failure, record_round, rounds_in
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.restart import JOB_CODES
@@ -43,7 +44,8 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if len(inputs["committee"]["seeds"]) < 2:
         return "active learning needs two seeds or more, since it goes by their disagreement."
     loop = inputs["active_learning"]
-    return problem_of(starting_cells, loop["structures"].get_frames(), LoopSettings(**loop["settings"].get_dict()))
+    settings = LoopSettings(**loop["settings"].get_dict())
+    return problem_of(starting_cells, loop["structures"].get_frames(), settings) or problem_with_data(inputs)
 
 
 class ActiveLearningWorkChain(CampaignWorkChain):

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aiida import orm
+from aiida.common import LinkType
 
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.campaign_labels import PRECISION
 from aiida_gnep.workflows.history import rounds_explored
-from aiida_gnep.workflows.stored_verdicts import stored_verdicts
+from aiida_gnep.workflows.stored_verdicts import standing, stored_verdicts
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, failure_reason, steps_named
 from pygnep.active.progress import conditions
 from pygnep.active.settings import LoopSettings
@@ -43,12 +44,15 @@ def _of_the_loop(campaign: orm.ProcessNode, history: Mapping[str, Any]) -> Itera
 
 
 def _of_the_melts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
-    for label, melt in called_by_label(campaign).items():
-        if label.startswith("melt_") and melt.is_finished_ok and melt.inputs.potential.uuid == potential.uuid:
-            (run,) = load_results(melt.outputs.results).values()
-            if run.status != "finished":
-                subject = f"{CHECKS['rdf'].title} {label.removeprefix('melt_')}"
-                yield Finding("rdf", subject, MELT, FAILED, f"the melt for its reference blew up: {run.message}")
+    """Each is found from the step that read its end, since the melt itself may have been taken over."""
+    ends = (step for step in campaign.called if step.process_label == "last_frame" and not step.is_finished_ok)
+    for results in (step.inputs.results for step in ends):
+        (run,) = load_results(results).values()
+        melt = results.base.links.get_incoming(link_type=LinkType.RETURN).one().node
+        if run.status != "finished" and melt.inputs.potential.content_hash == potential.content_hash:
+            label = melt.base.links.get_incoming(link_type=LinkType.CALL_WORK).one().link_label
+            subject = f"{CHECKS['rdf'].title} {label.removeprefix('melt_')}"
+            yield Finding("rdf", subject, MELT, FAILED, f"the melt for its reference blew up: {run.message}")
 
 
 def _of_the_labels(campaign: orm.ProcessNode) -> Iterator[Finding]:
@@ -65,11 +69,12 @@ def _of_the_labels(campaign: orm.ProcessNode) -> Iterator[Finding]:
 
 def _of_earlier_verdicts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
     """Those on the same nep.txt, and on the last potential that this campaign or one before it validated."""
+    # A continued campaign may take its potential over.
+    handed_over = max(campaign.ctime, potential.ctime)
     validations = (
         step for each in campaign_chain(campaign)[0] for step in reversed(steps_named(each, "validation").values())
     )
-    judged = (step.inputs.potential for step in validations if "verdict" in step.outputs)
-    forerunner = next((each for each in judged if each.uuid != potential.uuid), potential)
-    for stored in stored_verdicts({potential.content_hash, forerunner.content_hash}):
-        if stored.node.ctime < potential.ctime:
-            yield from carried_over(stored.node.get_dict(), stored.content_hash == potential.content_hash)
+    judged = (step.inputs.potential for step in validations if step.ctime < handed_over and "verdict" in step.outputs)
+    for content_hash in dict.fromkeys([potential.content_hash, next(judged, potential).content_hash]):
+        for stored in standing([each for each in stored_verdicts({content_hash}) if each.node.ctime < handed_over]):
+            yield from carried_over(stored.node.get_dict(), content_hash == potential.content_hash)

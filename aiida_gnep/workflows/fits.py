@@ -3,6 +3,7 @@
 from typing import Any
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
+from aiida_gnep.data.dataset import fitted_frames
 from aiida_gnep.data.potential import PotentialData
 from pygnep.validation.accuracy import Accuracy, PredictedSet, measure_accuracy
 
@@ -26,15 +27,11 @@ def predicted_sets(potential: PotentialData) -> list[PredictedSet]:
     job = potential.creator
     if job is None or "predictions" not in job.outputs:
         return []
-    tables = result_of(potential, "predictions")
+    tables, sets = result_of(potential, "predictions"), fitted_frames(job, result_of(potential)["frames"])
     return [
-        PredictedSet(
-            split,
-            job.inputs[f"{split}_set"].get_frames(),
-            {quantity: tables.get_array(f"{quantity}_{split}") for quantity in QUANTITIES},
-        )
+        PredictedSet(split, sets[split], {quantity: tables.get_array(f"{quantity}_{split}") for quantity in QUANTITIES})
         for split in SPLITS
-        if f"{split}_set" in job.inputs
+        if split in sets
     ]
 
 

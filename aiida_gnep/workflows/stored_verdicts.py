@@ -1,6 +1,6 @@
 """Finds the verdicts that a profile holds."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from aiida import orm
@@ -36,3 +36,9 @@ def stored_verdicts(content_hashes: Collection[str]) -> list[StoredVerdict]:
         potential, content_hash, errors = rows[node.pk]
         found.append(StoredVerdict(node, potential, content_hash, errors is None))
     return found
+
+
+def standing(verdicts: Sequence[StoredVerdict]) -> list[StoredVerdict]:
+    """A campaign's verdict replaces those before it, since it takes over every failure that it does not judge again."""
+    latest = max((index for index, each in enumerate(verdicts) if each.node.get("covers_campaign")), default=0)
+    return list(verdicts[latest:])

@@ -1,14 +1,14 @@
 """The one verdict on a potential, which every command, file and function gives."""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.evidence import campaign_findings
 from aiida_gnep.workflows.fits import accuracy_of
-from aiida_gnep.workflows.stored_verdicts import StoredVerdict, stored_verdicts
+from aiida_gnep.workflows.stored_verdicts import StoredVerdict, standing, stored_verdicts
 from aiida_gnep.workflows.tree import IS_CAMPAIGN, failure_reason, history_of
 from pygnep.validation.check import FAILED
 from pygnep.validation.table import Tolerances
@@ -25,9 +25,9 @@ def verdict_of(potential: PotentialData) -> dict[str, Any] | None:
 
 def verdicts_by_potential(potentials: Mapping[int, str]) -> dict[int, dict[str, Any]]:
     """``potentials`` gives the content hash of each PK. Those that nothing has judged are left out."""
-    stored, campaigns = _stored_by_potential(potentials), _campaigns_by_potential()
+    stored, campaigns = _stored_by_potential(potentials), campaigns_by_potential()
     return {
-        pk: combined([*_completed(pk, stored.get(pk, []), campaigns.get(pk))])
+        pk: combined(_completed(pk, stored.get(pk, []), campaigns))
         for pk in potentials
         if pk in stored or pk in campaigns
     }
@@ -54,39 +54,48 @@ def _stored_by_potential(potentials: Mapping[int, str]) -> dict[int, list[Stored
                 for each in by_hash[content_hash]
                 if each.potential == pk or is_a_file or (each.is_of_a_file and each.node.ctime > node.ctime)
             ]
-    return {pk: verdicts for pk, verdicts in found.items() if verdicts}
+    return {pk: standing(verdicts) for pk, verdicts in found.items() if verdicts}
 
 
-def _campaigns_by_potential() -> dict[int, int]:
-    """The PK of the campaign that ended with each potential as its result."""
+def campaigns_by_potential() -> dict[int, int]:
+    """The PK of the latest campaign that ended with each potential as its result."""
     ended = {**IS_CAMPAIGN, "attributes.process_state": {"in": ["finished", "excepted", "killed"]}}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=ended, project="id", tag="campaign")
     query.append(PotentialData, with_incoming="campaign", project="id", edge_project="label")
+    query.order_by({"campaign": "ctime"})
     return {potential: campaign for campaign, potential, label in query.all() if label == "potential"}
 
 
-def _completed(pk: int, stored: list[StoredVerdict], campaign_pk: int | None) -> Iterator[dict[str, Any]]:
-    """The stored verdicts, and whatever the provenance holds that they did not take into account."""
-    for each in stored:
-        verdict = each.node.get_dict()
-        is_the_campaigns = campaign_pk is not None and each.potential == pk and campaign_pk in _callers(each.node)
-        lacks_campaign = is_the_campaigns and not verdict.get("covers_campaign")
-        lacks_accuracy = verdict.get("format_version", 1) < _FIRST_WITH_ACCURACY
-        if verdict["verdict"] != FAILED and (lacks_campaign or lacks_accuracy):
-            potential = _potential(each.potential)
-            campaign = _campaign(campaign_pk) if campaign_pk and lacks_campaign else None
-            findings = campaign_findings(campaign, potential, history_of(campaign)) if campaign else []
-            verdict = with_objections(verdict, accuracy_of(potential) if lacks_accuracy else {}, findings)
-        if is_the_campaigns:
-            campaign_pk = None
-        yield verdict
-    if campaign_pk is not None:
-        campaign, potential = _campaign(campaign_pk), _potential(pk)
+def _completed(pk: int, stored: list[StoredVerdict], campaigns: Mapping[int, int]) -> list[dict[str, Any]]:
+    """The stored verdicts, and one for the potential's campaign if that ended without any."""
+    judges = [_campaign_behind(each, campaigns) for each in stored]
+    verdicts = [_up_to_date(each, judge) for each, judge in zip(stored, judges, strict=True)]
+    if pk in campaigns and campaigns[pk] not in judges:
+        campaign, potential = _campaign(campaigns[pk]), _potential(pk)
         given = campaign.inputs.validation if "validation" in campaign.inputs else {}
         tolerances = Tolerances(**given["settings"].get("tolerances", {}) if "settings" in given else {})
         not_run = {} if campaign.is_finished_ok else {"Validation": failure_reason(campaign)}
         findings = campaign_findings(campaign, potential, history_of(campaign))
-        yield verdict_on({}, tolerances, not_run, accuracy_of(potential), findings)
+        verdicts.append(verdict_on({}, tolerances, not_run, accuracy_of(potential), findings))
+    return verdicts
+
+
+def _up_to_date(stored: StoredVerdict, campaign_pk: int | None) -> dict[str, Any]:
+    """With whatever the provenance holds against it that an earlier version did not take into account."""
+    verdict = stored.node.get_dict()
+    campaign = None if campaign_pk is None or verdict.get("covers_campaign") else _campaign(campaign_pk)
+    lacks_accuracy = verdict.get("format_version", 1) < _FIRST_WITH_ACCURACY
+    if verdict["verdict"] == FAILED or not (campaign or lacks_accuracy):
+        return verdict
+    potential = _potential(stored.potential)
+    findings = campaign_findings(campaign, potential, history_of(campaign)) if campaign else []
+    return with_objections(verdict, accuracy_of(potential) if lacks_accuracy else {}, findings)
+
+
+def _campaign_behind(stored: StoredVerdict, campaigns: Mapping[int, int]) -> int | None:
+    """The campaign of the judged potential, if it gave this verdict."""
+    campaign = campaigns.get(stored.potential)
+    return campaign if campaign is not None and campaign in _callers(stored.node) else None
 
 
 def _callers(verdict: orm.Dict) -> Iterator[int | None]:
@@ -96,8 +105,8 @@ def _callers(verdict: orm.Dict) -> Iterator[int | None]:
 
 
 def _potential(pk: int) -> PotentialData:
-    return PotentialData.collection.get(id=pk)
+    return cast(PotentialData, orm.load_node(pk))
 
 
 def _campaign(pk: int) -> orm.ProcessNode:
-    return orm.WorkChainNode.collection.get(id=pk)
+    return cast(orm.ProcessNode, orm.load_node(pk))

@@ -11,6 +11,41 @@ from tests.released.support import ARCHIVE, FIXTURES, losses, probe, recorded
 
 RELEASED = recorded("answers")
 
+# The release's verdict on its loop overlooked that the loop had missed its tolerance.
+MISSED = "Active learning: the force RMSE on 5 new frames was 69 meV/Å against a tolerance of 1."
+(UNDECIDED,) = RELEASED["json"]["summary"]["released loop"]["validation"]["reasons"]
+GROUNDS = (
+    "It was incomplete for 1 of 2 final potentials.",
+    "Left after the checks that they share: 2 of 2 final potentials. "
+    "Of these, it has the lowest force RMSE on their common test set.",
+)
+CHANGED_WORDS = (
+    GROUNDS,
+    (UNDECIDED, MISSED),
+    (" verdict failed incomplete", ""),
+    *((words.format("incomplete"), words.format("failed")) for words in ("{} final", "verdict {} -", "Verdict: {}")),
+    *((words.format("incomplete"), words.format("failed")) for words in ("Validation | {}", "Au-Cu, {}")),
+    ("Its labels come from", "The labels come from"),
+    ("It is not meant for", "This potential imitates EMT: it shows the workflow and is not meant for"),
+)
+
+
+def judged_anew(answer):
+    """A round keeps the verdict that it recorded, and has no UUID."""
+    if isinstance(answer, list):
+        return [judged_anew(item) for item in answer]
+    if not isinstance(answer, dict):
+        return answer.replace(*GROUNDS) if isinstance(answer, str) else answer
+    answer = {key: judged_anew(value) for key, value in answer.items()}
+    if answer.get("verdict") == "incomplete" and "uuid" in answer:
+        answer["verdict"] = "failed"
+        if "reasons" in answer:
+            answer["reasons"] = [MISSED]
+        if "checks" in answer:
+            answer["checks"].append({"kind": "loop", "status": "failed"})
+            answer["counts"]["failed"] += 1
+    return answer
+
 
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
@@ -19,7 +54,7 @@ def today(tmp_path_factory):
 
 @pytest.mark.parametrize("subject", RELEASED["json"])
 def test_no_value_is_changed_or_lost(today, subject):
-    assert losses(RELEASED["json"][subject], today["json"][subject]) == []
+    assert losses(judged_anew(RELEASED["json"][subject]), today["json"][subject]) == []
 
 
 def test_the_report_keeps_every_figure_and_picture(today):
@@ -30,9 +65,12 @@ def test_the_report_keeps_every_figure_and_picture(today):
 
 
 @pytest.mark.parametrize("subject", sorted(RELEASED["text"].keys() - {"report"}))
-def test_the_text_is_the_same(today, subject):
+def test_the_text_keeps_every_word_in_its_order(today, subject):
     for question, text in RELEASED["text"][subject].items():
-        assert today["text"][subject][question] == text, question
+        expected, printed = " ".join(text.split()), iter(today["text"][subject][question].split())
+        for old, new in CHANGED_WORDS:
+            expected = expected.replace(old, new)
+        assert [word for word in expected.split() if word not in printed] == [], question
 
 
 def test_the_class_of_every_process_loads(today):

@@ -17,11 +17,11 @@ def labelled(jobs):
 
 
 def measured(summary):
-    """Every finding. Of an RDF's, only those with a value and without their errors, which the release understated."""
+    """Those of the checks. Of an RDF's, only those with a value, without the errors that the release understated."""
     return [
         {key: check[key] for key in check if check["kind"] != "rdf" or key not in ("error", "text")}
         for check in summary["validation"]["checks"]
-        if check["kind"] != "rdf" or check["value"] is not None
+        if check["kind"] not in ("accuracy", "loop") and (check["kind"] != "rdf" or check["value"] is not None)
     ]
 
 
@@ -37,7 +37,9 @@ def check_that_nothing_is_lost_or_repeated(outcome):
     last, expected_last = history["rounds"][-1], expected["rounds"][-1]
     assert (last["round"], last["labelling"]["labelled"], last["training"]["frames"]) == (2, 5, 18)
     assert last["score"]["force_rmse"] == pytest.approx(expected_last["score"]["force_rmse"], rel=1e-3)
-    assert last["verdict"] == outcome["summary"]["verdict"]
+    # Its tolerance is out of reach. A validation that the release started judges the checks alone.
+    assert outcome["summary"]["verdict"] == "failed"
+    assert last["verdict"] == "failed" or not outcome["summary"]["validation"]["covers_campaign"]
     subjects = [
         {check["subject"] for check in each["validation"]["checks"]} for each in (outcome["summary"], UNINTERRUPTED)
     ]

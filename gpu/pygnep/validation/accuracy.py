@@ -76,7 +76,7 @@ def _error(each: PredictedSet, quantity: str, counted: np.ndarray) -> Error | No
     if not rows.any():
         return None
     squares, owners = np.square(misses[rows]).mean(axis=1), owners[rows]
-    worst = np.bincount(owners, squares).argmax()
+    worst = int(np.bincount(owners, squares).argmax())
     rest = squares[owners != worst] if (owners != worst).any() else squares
     rmse, label_rms, rmse_of_the_rest = (float(np.sqrt(part.mean())) for part in (squares, labels[rows] ** 2, rest))
     return Error(rmse, label_rms, name_of(each.frames[worst]), rmse_of_the_rest)
@@ -88,7 +88,7 @@ def judge_accuracy(accuracy: Accuracy, tolerances: AccuracyTolerances, was_score
     for split in ("test", "validation", "train"):
         for quantity, error in accuracy.get(split, {}).items():
             key = f"{quantity}_rmse"
-            tolerance = getattr(tolerances, key, None) or _default_tolerances(accuracy, split)[quantity]
+            tolerance = getattr(tolerances, key) or _default_tolerances(accuracy, split)[quantity]
             unit, status = _UNITS[quantity], PASSED if error.rmse <= tolerance else FAILED
             text = f"the {quantity} RMSE is {_milli(error.rmse)} {unit} (tolerance {_milli(tolerance)} {unit})"
             # The data that a campaign makes has extreme cells on purpose, and one of them says little about the rest.

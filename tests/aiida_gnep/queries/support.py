@@ -107,9 +107,9 @@ class Fabricator:
             self.verdict(potential, verdict)
         return potential
 
-    def verdict(self, potential, verdict, reasons=(), checks=()):
+    def verdict(self, potential, verdict, reasons=(), checks=(), **more):
         """``checks`` gives the status of each equation of state, by name."""
         judge = orm.CalcFunctionNode(process_type="aiida_gnep.workflows.validate.give_verdict")
         findings = [asdict(Finding("eos", f"EOS {name}", "v0", status, "")) for name, status in dict(checks).items()]
-        result = orm.Dict({"verdict": verdict, "reasons": list(reasons), "checks": findings})
+        result = orm.Dict({"verdict": verdict, "reasons": list(reasons), "checks": findings, **more})
         self.process(judge, {"potential": potential}, {"result": result})

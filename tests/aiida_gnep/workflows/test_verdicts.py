@@ -65,6 +65,16 @@ def test_a_continued_campaign_without_checks_has_a_verdict_and_keeps_the_failure
     assert node.outputs.potential.content_hash == melted.outputs.potential.content_hash
     assert {("RDF hot", "earlier"), ("Test set", "earlier")} <= failures(node.outputs.validation.verdict)
     assert write_results(node, tmp_path)["verdict"] == "failed"
+    assert describe(node.outputs.potential)["campaign"]["uuid"] == node.uuid
+
+
+def test_a_campaign_that_judges_the_failed_cases_again_has_the_last_word(local_computer):
+    make = Fabricator(local_computer)
+    potential = make.potential(stored(make.frames(1)), elements=["Ra"])
+    make.verdict(potential, "failed", ["Against a wrong reference."], {"fcc": "failed"})
+    make.verdict(potential, "passed", checks={"fcc": "passed"}, covers_campaign=True)
+    assert describe(potential)["verdict"] == "passed"
+    assert campaign_findings(make.work_chain("gnep.campaign"), potential, None) == []
 
 
 @pytest.mark.parametrize("warnings", [[], ["The labels are not converged in cutoff."]])
