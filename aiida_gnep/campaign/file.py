@@ -17,7 +17,7 @@ from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock
 from aiida_gnep.campaign.yaml_file import Location, YamlFile
 from pygnep.errors import InputError, suggestion
-from pygnep.formats.code_pages import UNREADABLE, unreadable_notice
+from pygnep.formats.text import UNREADABLE, unreadable_notice
 from pygnep.training.settings import TrainSettings
 from pygnep.validation.table import CASE_CHECKS
 

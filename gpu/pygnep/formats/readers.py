@@ -5,12 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pygnep.errors import InputError
-from pygnep.formats.code_pages import UNREADABLE, unreadable_notice
 from pygnep.formats.cp2k.folder import read_cp2k_folder
 from pygnep.formats.deepmd import TYPES_FILE, read_deepmd
 from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.formats.table import CP2K, CP2K_TRAJECTORY, FORMATS, OTHER_OUTPUTS, OUTCAR, VASPRUN, formats_in, recognise
-from pygnep.formats.text import plain_name
+from pygnep.formats.text import UNREADABLE, plain_name, unreadable_notice
 from pygnep.formats.vasp.folder import read_vasp_folder
 from pygnep.frames import Frame
 

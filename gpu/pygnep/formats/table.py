@@ -141,7 +141,7 @@ def recognise(path: Path) -> tuple[Format | None, str]:
             f"{path}: this is a Python pickle, which could run code and is never opened. "
             "If you trust it, save it as extended XYZ with ASE."
         )
-    with open_text(path) as text:
+    with open_text(path, sample_bytes=4 * _SNIFFED_CHARACTERS) as text:
         head = without_invisibles(text.read(_SNIFFED_CHARACTERS))
     if not head:
         raise InputError(f"{path}: the file is empty, so it holds no structure. Check the path.")

@@ -1,38 +1,26 @@
 """Text files as people save them, and writes that never leave half a file."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
 import math
 import os
 import re
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
 from pygnep.errors import InputError
-from pygnep.formats.code_pages import ERROR_HANDLER
 
 MEBIBYTE = 1 << 20
 MAX_TEXT_BYTES = 256 * MEBIBYTE
-"""For a file that is read whole. Data files are streamed and may be any size."""
+"""The limit for a file that is read whole. Data files are streamed and may be any size."""
 MAX_LINE_BYTES = 16 * MEBIBYTE
 MAX_EXPANSION = 100
-"""Of a compressed file, once it has passed ``MAX_TEXT_BYTES``. Real data expands 3 to 20 times."""
+"""How many times a compressed file may expand, once past ``MAX_TEXT_BYTES``. Real data expands 3 to 20 times."""
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 _NUMBER_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "_": "?"})
 # Fortran drops the letter when the exponent needs three digits: 1.5-100.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}$)")
@@ -51,8 +39,8 @@ class _LimitedStream(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         try:
-            data = self.stream.read(min(len(buffer), MEBIBYTE))
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            data = self.stream.read(len(buffer))
+        except Exception as error:  # Each decompressor has errors of its own.
             raise InputError(f"{self.source}: the file is damaged or cut short ({error}). Copy it again.") from None
         self.total += len(data)
         self.since_line_end = 0 if b"\n" in data or b"\r" in data else self.since_line_end + len(data)
@@ -68,44 +56,50 @@ class _LimitedStream(io.RawIOBase):
 
 
 @contextmanager
-def open_bytes(path: str | Path, *, text: bool = False) -> Iterator[io.BufferedReader]:
-    """The file's content, decompressed if it starts like gzip, bzip2 or xz, whatever its name."""
-    with ExitStack() as stack:
-        try:
-            raw = stack.enter_context(Path(path).open("rb"))
-            start = raw.peek(8)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-        stream: BinaryIO = raw
-        max_bytes = math.inf
-        for magic, decompressor in _DECOMPRESSORS.items():
-            if start.startswith(magic):
-                stream = stack.enter_context(decompressor(raw))
-                max_bytes = max(MAX_TEXT_BYTES, MAX_EXPANSION * os.fstat(raw.fileno()).st_size)
-        yield io.BufferedReader(_LimitedStream(stream, str(path), max_bytes, text), 1 << 16)
+def _decompressed(path: str | Path) -> Iterator[tuple[BinaryIO, bool]]:
+    """Opens a file, and says whether it is compressed. Its content decides that, whatever its name."""
+    from xopen import xopen
 
-
-def _encoding_of(start: bytes, source: str | Path) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if b"\0" not in start:
-        return "utf-8"
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > 0.4 * len(start) and min(even, odd) < 0.02 * len(start):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even + odd < len(start) / 4 and not re.search(rb"[\x01-\x08\x0e-\x1f]", start):
-        return "utf-8"  # Fortran prints a string that was never set as NULs.
-    raise InputError(f"{source}: this is not a text file. Check the path, or save it as plain text.")
+    try:
+        file = Path(path).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    # xopen would believe a suffix, but browsers unpack a download and leave it its name.
+    with file, open(file.fileno(), "rb", closefd=False) as nameless, xopen(nameless, "rb", threads=0) as stream:
+        yield stream, stream is not nameless
 
 
 @contextmanager
-def open_text(path: str | Path) -> Iterator[TextIO]:
-    """A stream of UTF-8, UTF-16 or UTF-32 with any line ends. For bytes that are not UTF-8, see ``code_pages``."""
-    with open_bytes(path, text=True) as stream:
-        encoding = _encoding_of(stream.peek(1024)[:1024], path)
-        errors = ERROR_HANDLER if encoding.startswith("utf-8") else "replace"
-        yield io.TextIOWrapper(stream, encoding=encoding, errors=errors)
+def open_bytes(path: str | Path, *, text: bool = False, buffer_size: int = 1 << 16) -> Iterator[io.BufferedReader]:
+    """Opens a file's decompressed content. With ``text``, an endless line is refused."""
+    with _decompressed(path) as (stream, compressed):
+        max_bytes = max(MAX_TEXT_BYTES, MAX_EXPANSION * Path(path).stat().st_size) if compressed else math.inf
+        yield io.BufferedReader(_LimitedStream(stream, str(path), max_bytes, text), buffer_size)
+
+
+def _encoding_of(sample: bytes) -> str | None:
+    """Returns None for bytes that are not text."""
+    if sample.isascii() and b"\0" not in sample:
+        return "utf-8"  # There is nothing to detect, and chardet takes a tenth of a second to load.
+    import chardet
+
+    # Fortran and crashed file systems leave runs of NULs in text, and DOS ends it with a control character.
+    sample = sample.replace(bytes(8), b"").removesuffix(b"\x1a")
+    return chardet.detect(sample, max_bytes=MAX_TEXT_BYTES, include_encodings=_ENCODINGS)["encoding"]
+
+
+@contextmanager
+def open_text(path: str | Path, sample_bytes: int = 16 * MEBIBYTE) -> Iterator[TextIO]:
+    """Opens text with any line ends, in the encoding that its first ``sample_bytes`` show."""
+    with open_bytes(path, text=True, buffer_size=sample_bytes) as stream:
+        if not (encoding := _encoding_of(stream.peek())):
+            raise InputError(f"{path}: this is not a text file. Check the path, or save it as plain text.")
+        yield io.TextIOWrapper(stream, encoding, errors="replace")
+
+
+def unreadable_notice(source: object) -> str:
+    """Returns the notice for text that holds ``UNREADABLE``."""
+    return f"{source}: some letters could not be read; numbers are not affected. Save the file as UTF-8."
 
 
 def read_text(path: str | Path) -> str:
@@ -131,8 +125,8 @@ def plain_name(path: str | Path) -> str:
 
 
 def is_compressed(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(8).startswith(tuple(_DECOMPRESSORS))
+    with _decompressed(path) as (_, compressed):
+        return compressed
 
 
 def existing(path: Path) -> Path | None:

@@ -13,11 +13,11 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from pygnep.formats.checks import Stack, surely_sound
-from pygnep.formats.code_pages import UNREADABLE
 from pygnep.formats.extxyz.header import split_tidy_header
 from pygnep.formats.extxyz.layout import Layout, Layouts, signature
 from pygnep.formats.extxyz.table import Table
 from pygnep.formats.labels import LabelFinder, parse_numbers
+from pygnep.formats.text import UNREADABLE
 from pygnep.frames import Frame
 
 _BLOCK_CHARACTERS = 1 << 20

@@ -13,7 +13,6 @@ import numpy as np
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import MAX_ATOMS, check_frame
-from pygnep.formats.code_pages import UNREADABLE, unreadable_notice
 from pygnep.formats.extxyz import header
 from pygnep.formats.extxyz.atoms import Lines, read_atoms
 from pygnep.formats.extxyz.batches import Lookahead, next_headers, read_batch
@@ -22,7 +21,7 @@ from pygnep.formats.extxyz.layout import OWN_KEYS, Layout, Layouts, signature
 from pygnep.formats.labels import Entries, LabelFinder, is_label_key, outlives_reading
 from pygnep.formats.last_number import CutNumberError
 from pygnep.formats.reading import Reading, ReadOptions
-from pygnep.formats.text import atomic_path, open_text, quoted
+from pygnep.formats.text import UNREADABLE, atomic_path, open_text, quoted, unreadable_notice
 from pygnep.frames import Frame
 
 _MOST_LAYOUTS = 1000
