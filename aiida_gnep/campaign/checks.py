@@ -32,7 +32,7 @@ from pygnep.inspection.soundness import require_sound, sources_at
 from pygnep.structures.starting import Recipe, variations
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
-from pygnep.training.splitting import kept_apart
+from pygnep.training.splitting import frames_to_fit
 from pygnep.validation.table import CASE_CHECKS
 
 _BESIDE_A_PRIOR = {"strained": 4, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
@@ -134,7 +134,7 @@ def check_files(campaign: Campaign, given: Mapping[str, DatasetData] | None = No
         virials = settings_from_mapping(settings.training.keywords, "training").lambda_v > 0
         labelled = (checked for checked in sets.values() if not checked.unlabelled)
         require_sound([source for checked in labelled for source in checked.sources], virials=virials)
-        kept_apart({split: checked.frames for split, checked in sets.items()} | {"train": training})
+        frames_to_fit({split: checked.frames for split, checked in sets.items()} | {"train": training})
     with campaign.at("validation"):
         cases = check_validation(
             settings.validation, campaign.folder, settings.protocol, elements, settings.read_options

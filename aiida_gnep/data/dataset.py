@@ -16,7 +16,7 @@ from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.versions import check_format_version
 from pygnep.formats.packed import ARRAYS_FILE, TEXT_FILE, load_arrays, pack_frames, unpack_frames
 from pygnep.frames import Frame, elements_of
-from pygnep.training.splitting import kept_apart
+from pygnep.training.splitting import frames_to_fit
 
 _FORMAT_VERSION = 2
 """Version 2 adds starting moments. A dataset without any is stored as version 1, which every release reads."""
@@ -102,7 +102,7 @@ def has_one_known_level(datasets: Iterable[DatasetData]) -> bool:
 def fitted_frames(job: orm.ProcessNode, counts: Mapping[str, int]) -> dict[str, list[Frame]]:
     """By split, the frames that a training job used, which leaves out copies. ``counts`` are from its result."""
     sets = {split: job.inputs[f"{split}_set"].get_frames() for split in counts if f"{split}_set" in job.inputs}
-    return sets if all(len(sets[split]) == counts[split] for split in sets) else kept_apart(sets)[0]
+    return sets if all(len(sets[split]) == counts[split] for split in sets) else frames_to_fit(sets)[0]
 
 
 def notes_of_each(datasets: Collection[DatasetData]) -> Iterator[tuple[int, list[dict[str, Any]]]]:

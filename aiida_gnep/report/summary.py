@@ -19,8 +19,7 @@ from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_o
 from aiida_gnep.workflows.verdicts import verdict_of
 from pygnep.frames import Frame
 from pygnep.inspection import inspect_frames
-from pygnep.inspection.magnetism import unusual_states, usual_moment
-from pygnep.inspection.names import names_of
+from pygnep.inspection.magnetism import usual_moment
 from pygnep.validation.table import CASE_CHECKS
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
@@ -94,7 +93,6 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             *data_notices,
             *_reading_notices(reading["left_out"]),
             *_labelling_notices(called),
-            *_magnetic_notices(fitted),
             *_round_notices(history),
             *_committee_notices(committee, ranking),
             *dict.fromkeys([*result_of(best)["notices"], *result["notices"]]),
@@ -150,16 +148,6 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
                 )
     # Every round would repeat what is true of the method.
     return list(dict.fromkeys(notices))
-
-
-def _magnetic_notices(fitted: list[Frame]) -> list[str]:
-    """A round's few labels can all agree with one another, and still differ from those of the rounds before."""
-    if not (unusual := unusual_states(fitted)):
-        return []
-    return [
-        f"Training data. {len(unusual)} of {len(fitted)} frames have a magnetic moment unlike the rest "
-        f"({names_of([fitted[index] for index in unusual])}). See their `magnetization` and `absolute_magnetization`."
-    ]
 
 
 def _round_notices(history: dict[str, Any] | None) -> list[str]:

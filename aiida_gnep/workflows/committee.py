@@ -27,7 +27,7 @@ from pygnep.training.committee import is_outgrown, seeds_from_prior
 from pygnep.training.defaults import for_model
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
-from pygnep.training.splitting import choose_held_out, kept_apart
+from pygnep.training.splitting import choose_held_out, frames_to_fit
 
 SETS = ("train_set", "validation_set", "test_set")
 _JOB_ATTEMPTS = 3
@@ -58,9 +58,9 @@ def split_dataset(
 
 
 @calcfunction
-def keep_apart(**sets: DatasetData) -> dict[str, orm.Data]:
-    """The ``notices``, and each set that loses copies of held-out frames."""
-    kept, notices = kept_apart({name.removesuffix("_set"): node.get_frames() for name, node in sets.items()})
+def leave_out(**sets: DatasetData) -> dict[str, orm.Data]:
+    """The ``notices``, and each set that loses frames, such as copies of held-out ones."""
+    kept, notices = frames_to_fit({name.removesuffix("_set"): node.get_frames() for name, node in sets.items()})
     smaller = {f"{split}_set": part for split, part in kept.items() if len(part) < sets[f"{split}_set"].num_frames}
     nodes = {name: DatasetData.from_frames(part, sets[name].level_of_theory) for name, part in smaller.items()}
     return {**nodes, "notices": orm.List(notices)}
@@ -202,15 +202,15 @@ class CommitteeWorkChain(ResumableWorkChain):
         self.out("potential", refit.outputs.potential if refit and refit.is_finished_ok else self.ctx.best)
 
     def _sets_to_fit(self) -> dict[str, Any]:
-        """Those that were given, less the copies of held-out frames. Raises InputError for labels that are wrong."""
+        """Those that were given, less what must not be fitted. Raises InputError for labels that are wrong."""
         given = {split: self.inputs[f"{split}_set"] for split in SPLITS if f"{split}_set" in self.inputs}
         # A campaign has checked what it was given, and what it has labelled at the same level needs no check.
         in_campaign = self.node.caller is not None and self.node.caller.process_type in CAMPAIGNS
         if not (in_campaign and has_one_known_level(given.values())):
             require_sound_sets(given, self.settings.lambda_v > 0)
         sets: dict[str, Any] = {f"{split}_set": node for split, node in given.items()}
-        if len(given) > 1 and kept_apart({split: node.get_frames() for split, node in given.items()})[1]:
-            sets |= keep_apart(**sets)
+        if frames_to_fit({split: node.get_frames() for split, node in given.items()})[1]:
+            sets |= leave_out(**sets)
             self.ctx.notices = sets["notices"]
             self.report(" ".join(self.ctx.notices))
         return {name: sets[name] for name in ("train_set", "validation_set") if name in sets}

@@ -8,7 +8,7 @@ from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.data.dataset import DatasetData, has_one_known_level
 from pygnep.inspection.soundness import Source, require_sound, sources_in
 from pygnep.training.gnep_in import settings_from_mapping
-from pygnep.training.splitting import kept_apart
+from pygnep.training.splitting import frames_to_fit
 
 _SOUND: set[tuple[str | bool, ...]] = set()
 """AiiDA validates a process's inputs more than once, and a campaign hands its sets on to its committee."""
@@ -24,7 +24,9 @@ def problem_with_data(inputs: Mapping[str, Any]) -> str | None:
         return problem
     has_other_data = "structures" in inputs or inputs.get("previous")
     return (
-        None if has_other_data else problem_of(kept_apart, {split: node.get_frames() for split, node in sets.items()})
+        None
+        if has_other_data
+        else problem_of(frames_to_fit, {split: node.get_frames() for split, node in sets.items()})
     )
 
 

@@ -36,7 +36,7 @@ def are_periodic(suspects: Sequence[Frame]) -> bool:
         periodic = [check_frame(made_periodic(frame)) for frame in sample]
     except InputError:
         return False
-    return ForceFit(periodic, many_body=False).misfit < 0.7 * ForceFit(sample, many_body=False).misfit
+    return any(ForceFit(periodic, model).misfit < 0.7 * ForceFit(sample, model).misfit for model in (False, True))
 
 
 def _fills_cell(frame: Frame) -> bool:

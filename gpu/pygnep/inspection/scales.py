@@ -17,6 +17,7 @@ from pygnep.formats.units import KCAL_PER_MOL, KJ_PER_MOL
 from pygnep.frames import Frame
 from pygnep.inspection.corrections import Correction, Factor
 from pygnep.inspection.linear_model import COLUMNS, ROWS, ForceFit, composition_of, pairs_of, spread_sample
+from pygnep.inspection.volume_scans import pressure_ratio
 
 _FIRST_LOOK_ATOMS, _CLOSE_LOOK_ATOMS = 1500, 3000
 _FEWEST_FRAMES = 4
@@ -29,7 +30,8 @@ _PLAUSIBLE = 3.0
 """The factor by which the model may well be off."""
 _LEAST_MISTAKE = 7.0
 _FACTORS = np.outer([-1, 1], np.exp(np.arange(-12, 16.01, 0.1))).ravel()
-_NOISES = np.exp(np.arange(-9, 1.1, 1.0))
+_NOISES = np.exp(np.arange(-3.5, 1.1, 0.5))
+"""As shares of the labels' spread. A closer fit than the least of them would be chance."""
 _SHEAR = ROWS != COLUMNS
 
 
@@ -57,7 +59,7 @@ _FORCE_UNITS = (
     _Unit("in kJ/mol/nm", Factor(KJ_PER_MOL / 10), 0.1),
     _Unit("in meV/A", Factor(1e-3)),
 )
-_VIRIAL_UNITS = (
+_STRESS_UNITS = (
     *(_Unit(f"a stress in {name}, not eV/A^3", Factor(PRESSURE_UNITS[name])) for name in ("GPa", "kbar", "bar")),
     _Unit("a stress under the name of the virial, which is in eV for the whole cell", Factor(1, "*volume")),
     _Unit("a virial under the name of the stress", Factor(1, "/volume"), 0.4),
@@ -66,8 +68,8 @@ _VIRIAL_UNITS = (
         _Unit(f"a stress in {name} under the name of the virial", Factor(PRESSURE_UNITS[name], "*volume"), 0.4)
         for name in ("GPa", "kbar")
     ),
-    *(unit._replace(rarity=0.6) for unit in _ENERGY_UNITS[:4]),
 )
+_VIRIAL_UNITS = (*_STRESS_UNITS, *(unit._replace(rarity=0.6) for unit in _ENERGY_UNITS[:4]))
 
 
 @dataclass(frozen=True)
@@ -113,13 +115,13 @@ class _Comparison:
         self._axes, self._variances = axes.T @ rest, np.maximum(variances, 0)
         self._mean = self._axes @ mean
 
-    def scale(self, labels: np.ndarray, least_noise: float) -> _Scale:
+    def scale(self, labels: np.ndarray) -> _Scale:
         if len(self._mean) < _FEWEST_FRAMES - 1:
             return _Scale()
         values, factors = self._axes @ labels, _FACTORS[:, None, None]
         if (size := np.sqrt(np.mean(values**2))) < 1e-9:
             return _Scale()
-        noises = (_NOISES * size) ** 2 + min(least_noise, size / 10) ** 2
+        noises = (_NOISES * size) ** 2
         spread = factors**2 * self._variances + noises[:, None]
         likelihood = -((values - factors * self._mean) ** 2 / spread + np.log(spread)).sum(axis=2).min(axis=1) / 2
         best = _FACTORS[likelihood.argmax()]
@@ -148,7 +150,7 @@ class _Look:
             prediction = self._fit.predict(terms - terms.mean(axis=0), _TRUST)
             self._compared[()] = _Comparison(*prediction, composition_of(frames)[1], self._fit.weights[places])
         labels = [(frame.energy or 0) * (factor or Factor()).of(frame) / len(frame) for frame in frames]
-        return self._compared[()].scale(np.array(labels), 1e-4)
+        return self._compared[()].scale(np.array(labels))
 
     def virial(
         self, correction: Correction | None = None, places: Sequence[int] | None = None, shear: bool = False
@@ -165,7 +167,7 @@ class _Look:
             self._compared[key] = _Comparison(*prediction, constant, self._fit.weights[places].repeat(chosen.sum()))
         frames = [(correction or Correction()).applied_to(self.frames[place]) for place in places]
         labels = [np.asarray(frame.virial)[ROWS, COLUMNS][chosen] / len(frame) for frame in frames]
-        return self._compared[key].scale(np.concatenate(labels), 1e-3)
+        return self._compared[key].scale(np.concatenate(labels))
 
     def quarters(self) -> dict[tuple[int, int], _Scale]:
         """The virials of each stretch, by its first and last frame, for a file that was joined from others."""
@@ -180,6 +182,27 @@ class _Look:
 
 def diagnose_scales(frames: Sequence[Frame], virials: bool) -> Diagnosis | None:
     """None unless the labels of these frames, which come from one source, prove that some are wrong."""
+    return _against_forces(frames, virials) or (_against_energies(frames) if virials else None)
+
+
+def _against_energies(frames: Sequence[Frame]) -> Diagnosis | None:
+    if not (found := pressure_ratio(frames)):
+        return None
+    (ratio, scan), problems = found, {}
+    unit: Factor | None = Factor()
+    if not 1 / _LEAST_MISTAKE < abs(ratio) < _LEAST_MISTAKE:
+        left = {each: ratio * each.factor.of(scan[len(scan) // 2]) for each in _STRESS_UNITS}
+        unit, words = _likeliest({each: _Scale(rest, _PROOF) for each, rest in left.items() if 0.8 < abs(rest) < 1.25})
+        problems["stress_unit"] = f"the stress is about {_times(abs(ratio))} the energies suggest{words}"
+    if ratio < 0:
+        problems["stress_sign"] = (
+            "the pressure falls where the energies say that it rises: the stress has the wrong sign"
+        )
+        unit = unit and replace(unit, number=-unit.number)
+    return Diagnosis(problems, unit and Correction(virial=unit)) if problems else None
+
+
+def _against_forces(frames: Sequence[Frame], virials: bool) -> Diagnosis | None:
     look = _Look(frames, _FIRST_LOOK_ATOMS, False, virials)
     scales = [look.energy(), look.virial(), *look.quarters().values()]
     is_odd = any(scale.is_wrong(_DOUBT) for scale in scales) or any(each.size_evidence > _DOUBT for each in scales[:2])
@@ -211,7 +234,7 @@ def _mend_forces(look: _Look, problems: dict[str, str]) -> Factor | None:
         return Factor(sign)
     ratio = abs(energy.factor)
     if virial.sign_evidence >= _PROOF:
-        are_blamed = bool(virial.size_evidence) and 1 / _PLAUSIBLE < abs(virial.factor) / ratio < _PLAUSIBLE
+        are_blamed = abs(np.log(abs(virial.factor) / ratio)) < abs(np.log(abs(virial.factor)))
     else:
         usual = np.median([np.sqrt(np.mean(np.square(frame.forces))) for frame in look.frames])  # type: ignore[arg-type]
         are_blamed = bool(usual < 0.1 if ratio > 1 else usual > 4)
@@ -274,14 +297,14 @@ def _cautious(scale: _Scale) -> _Scale:
 
 def _likeliest(mended: dict[_Unit, _Scale]) -> tuple[Factor | None, str]:
     """Of units and the scales that they leave. The words name those too that cannot be told from the best."""
-    closest = max(max(scale.sign_evidence for scale in mended.values()), 1e-9)
+    closest = max([1e-9, *(scale.sign_evidence for scale in mended.values())])
     shortfalls = {unit: 1 - scale.sign_evidence / closest for unit, scale in mended.items()}
     misses = {unit: abs(np.log(abs(mended[unit].factor))) + unit.rarity + 6 * shortfalls[unit] for unit in mended}
     fitting = [unit for unit in mended if 1 / _PLAUSIBLE < abs(mended[unit].factor) < _PLAUSIBLE]
     fitting = sorted((unit for unit in fitting if shortfalls[unit] < 0.3), key=misses.__getitem__)
     if not fitting:
         return None, ""
-    best, *others = (unit for unit in fitting if misses[unit] < misses[fitting[0]] + 0.7)
+    best, *others = (unit for unit in fitting if misses[unit] < misses[fitting[0]] + 1)
     rivals = f" (or else {' or '.join(unit.words for unit in others)}, so check which)" if others else ""
     return best.factor, f", as if {best.words}{rivals}"
 

@@ -19,7 +19,7 @@ from pygnep.model import MOST_FLEXIBLE_ZBL_ELEMENTS, Architecture, Model, cut_to
 from pygnep.training.defaults import architecture_of, for_model
 from pygnep.training.gnep_in import open_end_notice, read_gnep_in, read_nep_in
 from pygnep.training.settings import TrainSettings
-from pygnep.training.splitting import choose_held_out, kept_apart
+from pygnep.training.splitting import choose_held_out, frames_to_fit
 
 CHECKED_FILE = "labels.checked"
 """A workflow puts it beside labels of one known level of theory, whose units and zero of energy are beyond doubt."""
@@ -125,7 +125,7 @@ def read_inputs(directory: Path) -> Inputs:
         for name, part in frames.items():
             for doubt in doubts(part, virials=virials):
                 notices.append(f"{paths[name].name}: {as_warning(part, *doubt)['message']}")
-        frames = _without_copies(frames, notices)
+        frames = _to_fit(frames, notices)
         _hold_out(frames, settings, notices)
         if settings.patience and "validation" not in frames:
             raise InputError(
@@ -231,13 +231,13 @@ def _check_frames(
         )
 
 
-def _without_copies(frames: dict[str, list[Frame]], notices: list[str]) -> dict[str, list[Frame]]:
+def _to_fit(frames: dict[str, list[Frame]], notices: list[str]) -> dict[str, list[Frame]]:
     train, test = frames["train"], frames.get("test", [])
     # Early versions of GPUMD demand a test.xyz, for which people copy their train.xyz.
     if len(test) >= len(train) and (first_occurrences([*test, *train]) < len(test)).all():
         notices.append("test.xyz holds every frame of train.xyz, so it is no test, and is not used.")
         frames = {name: part for name, part in frames.items() if name != "test"}
-    frames, copies = kept_apart(frames)
+    frames, copies = frames_to_fit(frames)
     notices += copies
     return frames
 

@@ -8,6 +8,8 @@ import numpy as np
 from pygnep.errors import InputError
 from pygnep.frames import Frame, elements_of
 from pygnep.inspection.geometry import first_occurrences, is_condensed
+from pygnep.inspection.magnetism import unusual_states
+from pygnep.inspection.names import names_of
 
 _ALIKE = 0.7
 """The correlation of two frames' forces, above which one tells much of the other."""
@@ -129,11 +131,25 @@ def _take(frames: Sequence[Frame], groups: list[list[int]], order: list[int], wa
     return taken
 
 
-def kept_apart(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
-    """The sets, by split, without copies of the frames that another set holds out, and a notice for each that lost any.
+def frames_to_fit(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
+    """The sets, by split, less the frames that must not be fitted, and notices that say which those are.
 
     Raises InputError if that would leave a set empty, or training without an element.
     """
+    kept, notices = _kept_apart(sets)
+    fitted = [*kept.get("train", []), *kept.get("validation", [])]
+    if unusual := [fitted[index] for index in unusual_states(fitted)]:
+        # A set that is all of such frames stays, since a fit needs it.
+        kept = {split: [frame for frame in part if frame not in unusual] or part for split, part in kept.items()}
+        notices.append(
+            f"Frames with another magnetic moment than similar structures were kept out of training: {len(unusual)} "
+            f"({names_of(unusual)})."
+        )
+    return kept, notices
+
+
+def _kept_apart(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
+    """Without copies of the frames that another set holds out."""
     kept, notices = {split: list(frames) for split, frames in sets.items()}, []
     order = [split for split in ("test", "validation", "train") if sets.get(split)]
     if len(order) < 2:

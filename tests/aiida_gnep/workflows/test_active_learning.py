@@ -75,6 +75,8 @@ def test_the_score_is_that_of_the_old_potential_on_the_new_frames(first):
 def test_each_member_starts_from_its_own_forerunner(first, second):
     trained = committees(first, second)
     assert len(trained) == 4
+    taken_over = trained.pop(2)
+    assert dict(taken_over.outputs.members) == dict(trained[1].outputs.members) and not taken_over.called
     for before, after in pairwise(trained):
         for seed, member in after.outputs.members.items():
             assert describe(member)["warm_start"][0]["uuid"] == before.outputs.members[seed].uuid

@@ -4,11 +4,19 @@ import json
 
 import pytest
 from aiida import orm
+from aiida.common import LinkType
+from aiida.engine.utils import instantiate_process
+from aiida.manage import get_manager
 from ase.build import bulk
 
 from aiida_gnep import run_locally, write_results
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.report.summary import validation_summary
 from aiida_gnep.workflows.campaign import CampaignWorkChain
+from aiida_gnep.workflows.committee import CommitteeWorkChain
 from aiida_gnep.workflows.processes import process_tree
+from aiida_gnep.workflows.takeover import twin_committee
+from aiida_gnep.workflows.tree import last_step
 from pygnep.formats.extxyz.files import format_extxyz, write_extxyz
 
 
@@ -64,15 +72,25 @@ def test_the_committee_and_its_last_fit_are_taken_over_whatever_the_resources(ki
     assert continued.outputs.potential.refit
 
 
-def test_finished_checks_are_taken_over_too(build, continued, pygnep_code, tmp_path):
+def test_finished_checks_are_taken_over_too(build, continued, pygnep_code):
     again = run_locally(build(pygnep_code, continued))
     assert again.is_finished_ok and jobs_of(again) == []
-    assert write_results(again, tmp_path)["validation"]["engine"]
+    assert validation_summary(last_step(again, "validation"))["engine"]
 
 
-def test_other_settings_train_again(build, continued, pygnep_code):
-    other = run_locally(build(pygnep_code, continued, epoch=2, refit=False))
-    assert sorted(jobs_of(other)) == ["checks", "committee"]
+def test_other_settings_or_data_train_again(build, killed, dying_code, frames):
+    other_data = build(dying_code, killed)
+    other_data.train_set = DatasetData.from_frames(frames[:-1])
+    same = build(dying_code, killed)
+    for builder in (same, build(dying_code, killed, epoch=2), build(dying_code, killed, seeds=3), other_data):
+        campaign = instantiate_process(get_manager().get_runner(), builder)
+        committee = orm.WorkChainNode(process_type=CommitteeWorkChain.build_process_type())
+        committee.base.links.add_incoming(campaign.node, LinkType.CALL_WORK, "committee")
+        for name in ("train_set", "test_set"):
+            committee.base.links.add_incoming(campaign.inputs[name], LinkType.INPUT_WORK, name)
+        assert twin_committee(committee.store()) == (last_step(killed, "committee") if builder is same else None)
+        committee.set_process_state("killed")
+        campaign.kill()
 
 
 def test_the_report_says_what_was_kept_out_and_what_was_not_read(continued, frames, tmp_path):

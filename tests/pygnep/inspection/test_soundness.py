@@ -102,6 +102,14 @@ def test_a_held_out_file_from_ase_with_the_stress_of_an_outcar(folder, frames, s
     assert "--reorder-shear" in refusal.output
 
 
+@pytest.mark.parametrize("factor", [-1, 160.21766, -1602.1766])
+def test_the_stress_of_perfect_crystals_is_tested_against_their_energies(folder, factor):
+    scan = [label_with(EMT(), bulk("Cu", a=a, cubic=True)) for a in np.linspace(3.5, 3.7, 7)]
+    assert kinds(scan) == set()
+    write_extxyz(folder / "train.xyz", [replace(frame, virial=factor * frame.virial) for frame in scan])
+    assert_same_labels(mended_as_told(pygnep("train", folder)), scan)
+
+
 def test_a_stress_that_is_not_fitted_is_not_judged(folder, frames):
     write_extxyz(folder / "train.xyz", [replace(frame, virial=-frame.virial) for frame in frames])
     (folder / "gnep.in").write_text((folder / "gnep.in").read_text() + "lambda_v 0\n")

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase.build import bulk
+from ase.calculators.lj import LennardJones
 
 from pygnep import train
 from pygnep.backends.predict import predict
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.training.inputs import read_inputs
-from tests.builders import emt_frames, random_model
+from tests.builders import emt_frames, label_with, random_model
 from tests.pygnep.formats.samples import refusal
 
 SMALL = "cutoff 4 4\nn_max 1 1\nbasis_size 2 2\nneuron 2\nepoch 0\n"
@@ -38,6 +40,14 @@ def test_copies_of_held_out_frames_are_not_fitted_and_the_result_says_so(tmp_pat
     assert "Copies of test or validation frames were kept out of the train set: 7." in result["notices"]
     fitted = np.loadtxt(tmp_path / "energy_train.out")[:, 1]
     assert fitted == pytest.approx([frame.energy / 4 for frame in frames[7:]], abs=1e-5)
+
+
+def test_a_frame_in_another_magnetic_state_is_not_fitted(tmp_path):
+    iron = [label_with(LennardJones(sigma=2.3), bulk("Fe", a=2.83 + 0.001 * step, cubic=True)) for step in range(10)]
+    iron = [replace(f, info={"magnetization": "0.2" if index == 4 else "4.4"}) for index, f in enumerate(iron)]
+    inputs = read_inputs(prepared(tmp_path, iron))
+    assert [frame.energy for frame in inputs.frames["train"]] == [frame.energy for frame in iron[:4] + iron[5:]]
+    assert "train.xyz, frame 5" in inputs.notices[0]
 
 
 def test_a_copy_of_the_training_file_is_no_test_and_no_validation(tmp_path, frames):
