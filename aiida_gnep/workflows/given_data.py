@@ -10,7 +10,7 @@ from pygnep.inspection.soundness import Source, require_sound, sources_in
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.splitting import frames_to_fit
 
-_SOUND: set[tuple[str | bool, ...]] = set()
+_SOUND: set[tuple[object, ...]] = set()
 """AiiDA validates a process's inputs more than once, and a campaign hands its sets on to its committee."""
 
 

@@ -1,13 +1,13 @@
 """Finds the finished steps that a continued campaign need not run again."""
 
 from collections.abc import Iterator, Mapping
+from importlib.metadata import version
 from typing import Any
 
 from aiida import orm
 from aiida.common.hashing import make_hash
 from aiida.engine import Process
 
-from aiida_gnep import __version__
 from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.workflows.processes import process_tree
 from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
@@ -53,7 +53,7 @@ def _earlier(process: orm.ProcessNode, process_type: str | None) -> Iterator[orm
     while campaign is not None and campaign.process_type not in CAMPAIGNS:
         campaign = campaign.caller
     for earlier in campaign_chain(campaign)[0][1:] if campaign else ():
-        if earlier.base.attributes.get("version", {}).get("plugin") == __version__:
+        if earlier.base.attributes.get("version", {}).get("plugin") == version("aiida-gnep"):
             yield from (entry.node for entry in reversed(process_tree(earlier)) if entry.process_type == process_type)
 
 

@@ -36,9 +36,6 @@ def first_occurrences(frames: Sequence[Frame]) -> np.ndarray:
     That is the same cell and atoms, in any order and periodic image; or, turned or shifted, the same energy and
     distances.
     """
-    # Late, since a training run that has only a train.xyz does without SciPy.
-    from scipy.spatial import KDTree
-
     groups: dict[bytes, list[int]] = {}
     for index, frame in enumerate(frames):
         groups.setdefault(np.sort(frame.numbers).astype(np.uint8).tobytes() + frame.pbc.tobytes(), []).append(index)
@@ -47,10 +44,11 @@ def first_occurrences(frames: Sequence[Frame]) -> np.ndarray:
         if len(members) == 1:
             continue
         prints = np.array([_fingerprint(frames[index]) for index in members])
-        tree = KDTree(prints)
-        for index, fingerprint in zip(members, prints, strict=True):
-            if firsts[index] == index:
-                for near in tree.query_ball_point(fingerprint, 2 * SAME_PLACE, p=np.inf):
+        order, starts, ends = _candidates(prints, prints)
+        for index, fingerprint, start, end in zip(members, prints, starts, ends, strict=True):
+            if firsts[index] == index and end - start > 1:
+                close = order[start:end]
+                for near in close[np.abs(prints[close] - fingerprint).max(axis=1) <= 2 * SAME_PLACE]:
                     other = members[near]
                     if other > index and firsts[other] == other and _same_atoms(frames[index], frames[other]):
                         firsts[other] = index
@@ -102,10 +100,24 @@ def _fingerprint(frame: Frame) -> np.ndarray:
     return np.concatenate([box[frame.pbc].ravel(), scale * np.concatenate(waves)])
 
 
-def _same_atoms(first: Frame, second: Frame) -> bool:
-    from scipy.spatial import KDTree
+def _candidates(points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An order of the points and, for each of the others, the stretch of it that holds all points in the same place.
 
+    Sorting along one skew direction does for a tree, whose import would slow the start of every training run.
+    """
+    direction = np.cos(np.arange(1, points.shape[1] + 1))
+    along, wanted, reach = points @ direction, others @ direction, 2 * SAME_PLACE * np.abs(direction).sum()
+    order = np.argsort(along)
+    return order, np.searchsorted(along[order], wanted - reach), np.searchsorted(along[order], wanted + reach, "right")
+
+
+def _same_atoms(first: Frame, second: Frame) -> bool:
     box = periodic_box(first)
-    tree = KDTree(_on_circles(first, box))
-    distances, nearest = tree.query(_on_circles(second, box), distance_upper_bound=2 * SAME_PLACE)
-    return bool(np.isfinite(distances).all() and (first.numbers[nearest] == second.numbers).all())
+    points, others = _on_circles(first, box), _on_circles(second, box)
+    order, starts, ends = _candidates(points, others)
+    matched = np.zeros(len(second), bool)
+    for step in range((ends - starts).max() if (ends > starts).all() else 0):
+        near = order[np.minimum(starts + step, ends - 1)]
+        is_close = np.linalg.norm(points[near] - others, axis=1) <= 2 * SAME_PLACE
+        matched |= is_close & (first.numbers[near] == second.numbers)
+    return bool(matched.all())

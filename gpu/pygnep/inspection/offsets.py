@@ -128,7 +128,7 @@ def offset_within(frames: Sequence[Frame]) -> tuple[Offset, int, int] | None:
     energies.source[start:end] = 1
     # The best of many stretches stands out more than one that was named beforehand.
     offset = _offset(energies, errors=6)
-    return offset and (offset, indices[start], indices[end - 1])
+    return (offset, indices[start], indices[end - 1]) if offset else None
 
 
 def _offset(energies: _Energies, errors: float = 4, caution: float = 4) -> Offset | None:

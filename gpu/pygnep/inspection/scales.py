@@ -199,7 +199,7 @@ def _against_energies(frames: Sequence[Frame]) -> Diagnosis | None:
             "the pressure falls where the energies say that it rises: the stress has the wrong sign"
         )
         unit = unit and replace(unit, number=-unit.number)
-    return Diagnosis(problems, unit and Correction(virial=unit)) if problems else None
+    return Diagnosis(problems, Correction(virial=unit) if unit else None) if problems else None
 
 
 def _against_forces(frames: Sequence[Frame], virials: bool) -> Diagnosis | None:

@@ -148,7 +148,7 @@ def _faults_of(source: Source, virials: bool) -> Iterator[Fault]:
 
 
 def _command(source: Source, correction: Correction) -> str | None:
-    return source.path and convert_command(source.path, source.frames, correction, source.options)
+    return convert_command(source.path, source.frames, correction, source.options) if source.path else None
 
 
 def _own_cure(correction: Correction | None) -> str:

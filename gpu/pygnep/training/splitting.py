@@ -150,7 +150,7 @@ def frames_to_fit(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[F
 
 def _kept_apart(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
     """Without copies of the frames that another set holds out."""
-    kept, notices = {split: list(frames) for split, frames in sets.items()}, []
+    kept, notices = {split: list(frames) for split, frames in sets.items()}, list[str]()
     order = [split for split in ("test", "validation", "train") if sets.get(split)]
     if len(order) < 2:
         return kept, notices
