@@ -1,7 +1,5 @@
 """What every frame must satisfy, whichever file it came from. docs/reference/formats.md states these limits."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pygnep.errors import InputError
@@ -16,7 +14,6 @@ MAX_LENGTH = 1e6
 MAX_LABEL = 1e7
 """In eV/atom or eV/A. All-electron energies of the heaviest elements reach 1e6 eV/atom."""
 
-_MARGIN = 1.001
 _GRID_SHIFTS = np.arange(4).reshape(4, 1, 1) / 4
 _MAX_BINS = 1 << 20
 _BIN_STRIDES = np.array([1, _MAX_BINS, _MAX_BINS**2])
@@ -28,53 +25,6 @@ def check_frame(frame: Frame) -> Frame:
     if problem:
         raise InputError(f"{frame.origin or 'a structure'}: {problem}")
     return frame
-
-
-class Stack(NamedTuple):
-    """Up to 32,768 frames as arrays, with zeros for missing labels."""
-
-    counts: np.ndarray
-    cells: np.ndarray
-    pbc: np.ndarray
-    weights: np.ndarray
-    positions: np.ndarray
-    """A row for each axis, and a column for each atom of each frame. So has ``forces``, unless it has no rows."""
-    forces: np.ndarray
-    energies: np.ndarray
-    virials: np.ndarray
-
-
-def surely_sound(stack: Stack) -> np.ndarray:
-    """Which frames surely pass ``check_frame``, given that their sizes and elements do. The others may pass too."""
-    counts, starts = stack.counts, np.cumsum(stack.counts) - stack.counts
-    sound = (stack.weights > 0) & (stack.weights < np.inf) & (np.abs(stack.cells).max(axis=(1, 2)) <= MAX_LENGTH)
-    sound &= np.maximum(np.abs(stack.energies), np.abs(stack.virials).max(axis=(1, 2))) <= MAX_LABEL * counts
-    for rows, limit in ((stack.positions, MAX_LENGTH), (stack.forces, MAX_LABEL)):
-        sound &= np.maximum.reduceat(np.abs(rows).max(axis=0, initial=0), starts) <= limit
-
-    boxes = stack.cells.copy()
-    for index in np.flatnonzero(sound & ~stack.pbc.all(axis=1)):
-        boxes[index] = _opened(boxes[index], stack.pbc[index])
-    sound &= np.abs(np.linalg.det(boxes)) > _MARGIN * MIN_VOLUME_PER_ATOM * counts
-    boxes[~sound] = np.eye(3)
-    inverses = np.linalg.inv(boxes)
-    thickness = 1 / np.sqrt((inverses**2).sum(axis=1))
-    sound &= thickness.min(axis=1) > _MARGIN * MIN_THICKNESS
-
-    # The grids of _coincident_pair. Any two atoms in one bin make a frame doubtful.
-    fractions = np.einsum("ia,ija->ja", stack.positions, np.repeat(inverses.transpose(1, 2, 0), counts, axis=2))
-    fractions -= np.floor(fractions)
-    bins = np.repeat((thickness.T / (4 * MIN_DISTANCE)).clip(1, 0xFFFF).astype(np.int32), counts, axis=1)
-    quarters = (fractions * (4 * bins)).astype(np.int32)
-    keys = np.empty((counts.sum(), 4), "<u2")
-    keys[:, 3] = np.repeat(np.arange(len(counts)), counts)
-    for shift in range(4):
-        indices = (quarters + shift) >> 2
-        indices *= indices < bins
-        keys[:, 0], keys[:, 1], keys[:, 2] = indices
-        ordered = np.sort(keys.view("<i8").ravel())
-        sound[ordered[1:][ordered[1:] == ordered[:-1]] >> 48] = False
-    return sound
 
 
 def has_zeroed_forces(forces: np.ndarray) -> bool:
@@ -112,12 +62,10 @@ def _content_problem(frame: Frame) -> str | None:
 
 def periodic_box(frame: Frame) -> np.ndarray:
     """The cell, with each open direction replaced by a long vector normal to the periodic ones."""
-    return frame.cell if frame.pbc.all() else _opened(frame.cell, frame.pbc)
-
-
-def _opened(cell: np.ndarray, pbc: np.ndarray) -> np.ndarray:
-    box = cell * pbc[:, None]
-    box[~pbc] = 1e4 * np.linalg.svd(box)[2][pbc.sum() :]
+    if frame.pbc.all():
+        return frame.cell
+    box = frame.cell * frame.pbc[:, None]
+    box[~frame.pbc] = 1e4 * np.linalg.svd(box)[2][frame.pbc.sum() :]
     return box
 
 

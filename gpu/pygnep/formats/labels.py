@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,22 +36,6 @@ _SEPARATORS = str.maketrans("[](){},;", "        ")
 
 Entries = list[tuple[str, Any]]
 """Keys with their text or arrays. A list, since ``energy`` and ``Energy`` may both occur."""
-
-
-class PlainKeys(NamedTuple):
-    labels: dict[str, str]
-    """The key of each label."""
-    descriptions: list[str]
-    """The keys that may give a label's unit or weight."""
-
-
-class ManyLabels(NamedTuple):
-    energies: np.ndarray
-    virials: np.ndarray
-    has_energy: np.ndarray
-    has_virial: np.ndarray
-    certain: np.ndarray
-    """Whether ``LabelFinder.labelled`` would give these labels, and say nothing."""
 
 
 def is_label_key(key: str) -> bool:
@@ -159,55 +143,6 @@ class LabelFinder:
         forces = None if forces is None else forces.reshape(-1, 3) * unit_of("forces", units, origin)
         info = {key: value for key, value in frame.info.items() if outlives_reading(self._unit_key(key), value)}
         return replace(frame, energy=energy, forces=forces, virial=virial, info=info, origin=origin)
-
-    def plain_keys(self, keys: list[str]) -> PlainKeys | None:
-        """None unless each label has one key at most, and the frame cannot be a GPUMD dump."""
-        labels = [(self.label_of[key.lower()], key) for key in keys if key.lower() in self.label_of]
-        lowered = {key.lower() for key in keys}
-        if (
-            len(lowered) < len(keys)
-            or len(dict(labels)) < len(labels)
-            or "forces" in dict(labels)
-            or lowered >= _DUMP_KEYS
-            or not _go_together(*([key for name, key in labels if name == own] for own in ("energy", "free_energy")))
-        ):
-            return None
-        return PlainKeys(dict(labels), [key for key in keys if _DESCRIBES_A_LABEL.search(key)])
-
-    def plain_labels(self, keys: PlainKeys, given: dict[str, str]) -> dict[str, list[float]]:
-        """For ``labels_of_many``. Raises ValueError or KeyError where only ``labelled`` will do."""
-        for key in keys.descriptions:
-            if not outlives_reading(self._unit_key(key), given[key]) or self.options.stress_unit != "eV/A3":
-                raise ValueError
-        labels = {}
-        for label, key in keys.labels.items():
-            is_energy = label.endswith("energy")
-            numbers = parse_numbers(given[key], (1,) if is_energy else (6, 9))
-            if len(numbers) == 6 and (label == "stress" or "six_components" in self.reading.notices):
-                numbers = [numbers[index] for index in SIX_COMPONENTS[self.options.tensor_order]]
-            if len(numbers) != (1 if is_energy else 9):
-                raise ValueError
-            labels[label] = numbers
-        return labels
-
-    def labels_of_many(self, labels: list[dict[str, list[float]]], counts: np.ndarray, cells: np.ndarray) -> ManyLabels:
-        def stacked(label: str, size: int) -> tuple[np.ndarray, np.ndarray]:
-            values, present = np.zeros((len(labels), size)), np.array([label in each for each in labels])
-            values[present] = [each[label] for each in labels if label in each] or 0
-            return values, present
-
-        (energy, has_energy), (free, has_free) = stacked("energy", 1), stacked("free_energy", 1)
-        (virial, has_virial), (stress, has_stress) = stacked("virial", 9), stacked("stress", 9)
-        doubtful = (virial == _GPUMD_MISSING_VIRIAL).all(axis=1) | ~np.isfinite(stress).all(axis=1)
-        doubtful |= has_energy & has_free & ~(np.abs(energy - free)[:, 0] <= _MOST_SMEARING * counts)
-        volumes = np.abs(np.linalg.det(cells))
-        virial = self._virial_sign * virial.reshape(-1, 3, 3)
-        factors = self._stress_sign * volumes * PRESSURE_UNITS[self.options.stress_unit]
-        implied = factors[:, None, None] * stress.reshape(-1, 3, 3)
-        doubtful |= has_stress & ((volumes == 0) | (has_virial & _contradicts(virial, implied, counts, volumes)))
-        energies = np.where(has_free, free[:, 0], energy[:, 0])
-        virials = np.where(has_virial[:, None, None], virial, implied)
-        return ManyLabels(energies, virials, has_energy | has_free, has_virial | has_stress, ~doubtful)
 
     def _unit_key(self, key: str) -> str:
         """With --energy-key pbe, the key pbe_unit is the energy's."""
@@ -331,11 +266,11 @@ def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> 
     return bool(_contradicts(virial, -volume * stress, count, volume) and kinetic.min() > -1e-3 * count)
 
 
-def _contradicts(virial: np.ndarray, implied: np.ndarray, count: Any, volume: Any) -> np.ndarray:
-    """Of one frame or of many. Allows for a stress rounded to four decimals, and for a symmetrised tensor."""
+def _contradicts(virial: np.ndarray, implied: np.ndarray, count: int, volume: float) -> bool:
+    """Compares two virials, and allows for a stress rounded to four decimals and for a symmetrised tensor."""
     difference = virial - implied
-    allowed = np.fmax(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max(axis=(-2, -1))
-    return np.abs(difference + difference.mT).max(axis=(-2, -1)) / 2 > allowed
+    allowed = np.fmax(1e-3 * count, 5.1e-5 * volume) + 1e-3 * np.abs(virial).max()
+    return bool(np.abs(difference + difference.T).max() / 2 > allowed)
 
 
 def _explain_ratio(virial: np.ndarray, implied: np.ndarray) -> str:

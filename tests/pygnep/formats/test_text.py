@@ -49,7 +49,7 @@ def test_the_content_shows_the_compression_and_the_name_does_not(tmp_path):
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
 def test_a_pipe_is_read(compress):
     source, sink = os.pipe()
-    with open(source), open(sink, "wb") as file:
+    with os.fdopen(source), os.fdopen(sink, "wb") as file:
         file.write(compress(SAMPLE.encode("cp1252")))
         file.close()
         assert text.read_text(f"/dev/fd/{source}") == SAMPLE

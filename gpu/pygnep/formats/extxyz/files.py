@@ -15,7 +15,6 @@ from pygnep.errors import InputError
 from pygnep.formats.checks import MAX_ATOMS, check_frame
 from pygnep.formats.extxyz import header
 from pygnep.formats.extxyz.atoms import Lines, read_atoms
-from pygnep.formats.extxyz.batches import Lookahead, next_headers, read_batch
 from pygnep.formats.extxyz.dialects import from_lammps, is_from_lammps, with_stated_units
 from pygnep.formats.extxyz.layout import OWN_KEYS, Layout, Layouts, signature
 from pygnep.formats.labels import Entries, LabelFinder, is_label_key, outlives_reading
@@ -25,6 +24,7 @@ from pygnep.formats.text import UNREADABLE, atomic_path, open_text, quoted, unre
 from pygnep.frames import Frame
 
 _MOST_LAYOUTS = 1000
+_FRAMES_PER_GROUP = 100
 _COUNT = re.compile(r"\s*\+?([0-9]{1,30})(?:\.0*)?\s*(?:#.*\s*)?")
 # GPUMD compares virial and stress to 1e-3 eV in single precision, which a larger virial could fail by rounding.
 _MAX_VIRIAL_BESIDE_STRESS = 500.0
@@ -48,9 +48,10 @@ def load_extxyz(path: str | Path, options: ReadOptions) -> Reading:
 def _load(stream: TextIO, source: str, options: ReadOptions) -> Reading:
     reading = Reading()
     finder = LabelFinder(options, reading)
+    frames = iter_extxyz(stream, source, finder)
     try:
-        for frame in _checked_frames(stream, source, finder):
-            reading.frames.append(frame)
+        while _add_checked(itertools.islice(frames, _FRAMES_PER_GROUP), reading):
+            pass
     except CutNumberError as error:
         reading.rejected.append(error)
     reading.require_frames(source)
@@ -58,27 +59,15 @@ def _load(stream: TextIO, source: str, options: ReadOptions) -> Reading:
     return reading
 
 
-def _checked_frames(stream: TextIO, source: str, finder: LabelFinder) -> Iterator[Frame]:
-    """In batches where that is possible. The first frame of each layout is read alone, and so gives its notices."""
-    text = Lookahead(stream)
-    lines, index = Lines(text, source), 1
-    layouts: Layouts = {}
-    while True:
-        headers = [] if lines.returned else next_headers(text, layouts, finder)
-        origins = [
-            f"{source}, frame {number} (line {lines.number + each.ahead + 1})"
-            for number, each in enumerate(headers, index)
-        ]
-        for frame in read_batch(text, headers, origins, finder) if headers else [None]:
-            if frame is not None:
-                text.first += len(frame) + 2
-                lines.number += len(frame) + 2
-                yield frame
-            elif (alone := _next_frame(lines, index, finder, layouts)) is not None:
-                yield check_frame(alone)
-            else:
-                return
-            index += 1
+def _add_checked(frames: Iterable[Frame], reading: Reading) -> int:
+    """Reads all the frames and then checks them, which is a fifth faster than taking turns. Returns their number."""
+    group: list[Frame] = []
+    try:
+        group.extend(frames)
+    finally:
+        # Also when a later frame cannot be read, so that the first fault is the one that is named.
+        reading.frames += map(check_frame, group)
+    return len(group)
 
 
 def iter_extxyz(stream: Iterator[str], source: str, finder: LabelFinder | None = None) -> Iterator[Frame]:

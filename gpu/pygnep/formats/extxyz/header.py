@@ -18,10 +18,6 @@ _QUOTED = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
 _BARE = r"""[^\s"]+(?:\s+(?:[-+.\d][^\s="]*+|(?i:true|false|t|f)\b,?)(?!\s*=|\S))*"""
 _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\](?![^\s,;])|{_BARE}"
 _ENTRY = re.compile(rf"""({_QUOTED}|[^\s=",;]++)(?:\s*+(=)(?:\s++(?=[A-Za-z_]\w*+=)|\s*+({_VALUE})?))?""")
-# An entry as programs write it, which needs none of the allowances above. Any other text comes as an empty key.
-_TIDY_ENTRY = re.compile(
-    r"""([A-Za-z_][A-Za-z0-9_.-]*+)=(?:"([^"\\]*+)"|(?![\['{])([!#-\[\]-~]++)(?<![,;]))[ \t\n]++|\S.*""", re.DOTALL
-)
 _TYPESET_QUOTES = str.maketrans("\u201c\u201d\u201e", '"""')
 _OTHER_ENERGY_UNITS = {"ev/atom", "mev/atom", "kcal", "kj"}
 _TRUTH = dict.fromkeys(("t", "true", "1", "y", "yes", "p"), True) | dict.fromkeys(("f", "false", "0", "n", "no"), False)
@@ -51,17 +47,6 @@ def split_header(line: str, origin: str) -> list[tuple[str, str]]:
                 continue
         entries.append((_unquote(key), _unquote(value) if equals else "T"))
     return entries
-
-
-def split_tidy_header(line: str) -> list[tuple[str, str]]:
-    """What ``split_header`` gives, several times sooner. Unless the line is tidy, its last key is empty."""
-    return [(key, text or word) for key, text, word in _TIDY_ENTRY.findall(without_invisibles(line))]
-
-
-def may_be_misspelt(keys: list[str]) -> bool:
-    """Whether ``single_values`` could refuse one of the keys, depending on its value."""
-    names = {key.lower() for key in keys}
-    return any(_stands_for(name, needed) for name in names for needed in {"lattice", "properties"} - names)
 
 
 def _unquote(text: str) -> str:

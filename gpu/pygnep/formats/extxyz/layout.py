@@ -7,7 +7,6 @@ import numpy as np
 
 from pygnep.errors import InputError
 from pygnep.formats.extxyz import header
-from pygnep.formats.extxyz.dialects import is_from_lammps
 from pygnep.formats.labels import LabelFinder
 from pygnep.formats.moments import is_moment_key, starting_moments
 from pygnep.formats.reading import Reading
@@ -29,8 +28,6 @@ class Layout:
         except ValueError as error:
             raise InputError(f"{origin}: {error}") from None
         self.columns = columns
-        self.pbc = header.parse_pbc(values["pbc"]) if "pbc" in values else ("lattice" in values,) * 3
-        """For a frame whose lattice is not all zeros."""
         self.forces: dict[int, str] = {}
         for name, start, width in columns.others:
             if finder.label_of.get(name.lower()) == "forces":
@@ -45,14 +42,6 @@ class Layout:
         self.vectors, self.extras = (columns.positions, *self.forces), tuple(chain(*self.magnetic.values()))
         self.unread = [name for name, _, width in columns.others if width == 3 and not finder.is_label(name)]
         self.info = [key for key, _ in entries if key.lower() not in OWN_KEYS and not finder.is_label(key)]
-        keys = [key for key, _ in entries]
-        self.key_of = {key.lower(): key for key in keys}
-        is_plain = (
-            len(self.forces) < 2 and not columns.atomic_numbers and all(keys) and not header.may_be_misspelt(keys)
-        )
-        is_plain = is_plain and not is_from_lammps(keys) and keys != ["comment"]
-        self.plain_keys = finder.plain_keys(keys + self.unread) if keys and is_plain else None
-        """None if such frames cannot be read in a batch."""
 
     def moments(self, extras: Iterable[np.ndarray], origin: str, reading: Reading) -> np.ndarray | None:
         """From the values of each column in ``extras``."""

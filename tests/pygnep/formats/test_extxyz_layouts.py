@@ -1,4 +1,4 @@
-"""Frames that are read in batches are those of the reader of single frames, with the same remarks and refusals."""
+"""What is remembered of a layout of keys and columns changes no frame, remark or refusal."""
 
 import io
 import re
@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from pygnep.errors import InputError
-from pygnep.formats.extxyz import batches, files
-from pygnep.formats.extxyz.table import Table
+from pygnep.formats.extxyz import files
 from pygnep.formats.reading import ReadOptions
 
 HEADER = (
@@ -64,18 +63,19 @@ def outcome(text, options=None):
 def compare(monkeypatch):
     def compare(text, options=None):
         with monkeypatch.context() as patch:
-            patch.setattr(files, "next_headers", lambda *_: [])
+            patch.setattr(files, "_MOST_LAYOUTS", 0)
+            patch.setattr(files, "_FRAMES_PER_GROUP", 1)
             alone = outcome(text, options)
         assert outcome(text, options) == alone, text
 
     return compare
 
 
-def test_only_the_first_of_many_tidy_frames_is_read_alone(monkeypatch):
-    checked = []
-    monkeypatch.setattr(files, "check_frame", lambda frame: checked.append(frame) or frame)
-    frames = files.parse_extxyz(FRAME * 9, "a.xyz")
-    assert (len(frames), len(checked), frames[-1].origin) == (9, 1, "a.xyz, frame 9 (line 33)")
+def test_a_long_file_is_read_to_its_end_and_its_first_fault_is_named():
+    frames = files.parse_extxyz(FRAME * 209, "a.xyz")
+    assert (len(frames), frames[-1].origin) == (209, "a.xyz, frame 209 (line 833)")
+    coincident = FRAME.replace("0.0 0.25 0.5", "1.5 1.75 1.04")
+    assert "frame 103 (line 409): atoms 1 and 2 coincide" in outcome(FRAME * 102 + coincident + "two\n")
 
 
 @pytest.mark.parametrize("without", ["", ' virial="[^"]*"', ' stress="[^"]*"', r" energy=\S*", ' pbc="T T T"'])
@@ -102,19 +102,6 @@ def test_options_molecules_and_mixed_layouts(compare):
     compare(molecule * 4 + molecule.replace("0.74", "-0.04") + molecule)
 
 
-def test_a_file_that_is_cut_anywhere_and_read_in_small_blocks(compare, monkeypatch):
-    monkeypatch.setattr(batches, "_BLOCK_CHARACTERS", 1500)
-    monkeypatch.setattr(batches, "_TABLE_LINES", 1)
+def test_a_file_that_is_cut_anywhere(compare):
     for end in range(0, len(FRAME), 11):
         compare((FRAME * 10)[: -end or None])
-
-
-@pytest.mark.parametrize("form", ["%r", "%.3f", "%.8f", "%.14f", "%.17g", "%.20f", "%.8e", "%.16E", "%g"])
-def test_numbers_are_those_of_float_to_the_last_bit(form):
-    rng = np.random.default_rng(1)
-    values = rng.normal(size=20_000) * 10.0 ** rng.integers(-12, 12, 20_000) ** rng.integers(0, 2, 20_000)
-    # The first lies halfway between two floats, and the next two just beside that.
-    words = ["9007199254740993.0", "1.00000000000000011", "0.500000000000000055", "-0.0", "0.", "-.5", "1e+22"]
-    words += [form % value for value in values.tolist()]
-    (read,) = Table([memoryview("".join(f"{word}\n" for word in words).encode())], len(words), 1).numbers([0])
-    assert read.tobytes() == np.array(list(map(float, words))).tobytes()
