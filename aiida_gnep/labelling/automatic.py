@@ -8,7 +8,7 @@ from aiida import orm
 from aiida_gnep.calculations.ase_label import TEACHER
 from aiida_gnep.data.reuse import canonical
 from aiida_gnep.labelling.cp2k_elements import needs_gapw
-from aiida_gnep.labelling.cp2k_functionals import pseudopotential_for
+from aiida_gnep.labelling.cp2k_functionals import is_lda_or_gga, pseudopotential_for
 from aiida_gnep.labelling.engine import DftEngine, get_engine
 from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma
 from aiida_gnep.labelling.merge import Level
@@ -21,8 +21,6 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame, elements_of
 
 AUTOMATIC = ("spin", "gamma_above", "method", "pseudopotential", "lanthanides")
-# The user has named a method, or asks for something whose stress CP2K does not give with GAPW.
-_NOT_WITH_GAPW = ("QS/METHOD", "XC/HF", "XC/WF_CORRELATION", "XC/VDW_POTENTIAL/NON_LOCAL")
 _UKS = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED")
 
 
@@ -64,7 +62,7 @@ def decide(
 def _for_cp2k(settings: Cp2kSettings, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
     decided: dict[str, Any] = {"pseudopotential": pseudopotential_for(settings)}
     if settings.method == "auto":
-        is_free = not any(settings.raw(path) for path in _NOT_WITH_GAPW)
+        is_free = not settings.raw("QS/METHOD") and is_lda_or_gga(settings)
         decided["method"] = "gapw" if is_free and needs_gapw(elements_of([*frames, *known])) else "gpw"
     if settings.gamma_above == "auto":
         placements = placements_of(get_engine({**settings.model_dump(), "spin": None}), frames)

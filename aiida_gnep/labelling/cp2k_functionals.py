@@ -97,6 +97,15 @@ def pseudopotential_for(settings: Cp2kSettings) -> str:
     )
 
 
+def is_lda_or_gga(settings: Cp2kSettings) -> bool:
+    """Only these are given to GAPW. With a meta-GGA, for one, CP2K 2023.1 aborts at the stress."""
+    names = [settings.functional, *_raw_parts(settings)]
+    beyond = any(name in ("SCAN", "TPSS", "BEEFVDW") or "MGGA_" in name for name in names)
+    return not (
+        beyond or any(settings.raw(f"XC/{name}") for name in ("HF", "WF_CORRELATION", "VDW_POTENTIAL/NON_LOCAL"))
+    )
+
+
 def _raw_parts(settings: Cp2kSettings) -> list[str]:
     """The names in the user's own XC_FUNCTIONAL section."""
     raw = settings.raw("XC/XC_FUNCTIONAL")

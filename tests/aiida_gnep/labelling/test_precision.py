@@ -165,6 +165,7 @@ def test_a_test_that_failed_is_not_taken_for_agreement():
         (MAGNESIA, "fast", {"cutoff": 300}, "gapw"),
         (SILICON, "balanced", {}, None),
         (MAGNESIA, "paper", {}, None),
+        (MAGNESIA, "balanced", {"functional": "SCAN"}, None),
         (MAGNESIA, "balanced", {"method": "GPW"}, None),
         (MAGNESIA, "balanced", {"parameters": {"force_eval": {"dft": {"qs": {"method": "GPW"}}}}}, None),
     ],
