@@ -32,7 +32,9 @@ class DiskWatch:
             self.note(error)
         if self.cause:
             # The filters stay, since the processes that were dropped complain when they are collected.
-            raise FullDiskError(f"The disk is full ({self.cause}). The AiiDA profile is in {_storage()}.") from None
+            raise FullDiskError(
+                f"The disk is full ({self.cause}). The AiiDA profile is in {_storage()}. Jobs that had started run on."
+            ) from None
         for handler in self._handlers:
             handler.removeFilter(self._lets_pass)
 

@@ -10,7 +10,7 @@ from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_gnep.operations.ending import wind_up
-from aiida_gnep.operations.foreground import StopSignals, attending
+from aiida_gnep.operations.foreground import StopSignals, attending, stop_stepping
 from aiida_gnep.operations.full_disk import DiskWatch
 from aiida_gnep.profile import use_local_runner
 
@@ -33,7 +33,8 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
 
     Ctrl-C cancels every job at its scheduler, stores the labels that were ready, marks the processes as killed and
     raises KeyboardInterrupt. AiiDA's own ``run`` reaches the children of a WorkChain only through a broker.
-    A full disk stops the run in the same way, with a GnepError.
+
+    A full disk raises a GnepError. Nothing can be stored then, so the jobs are left for a continued campaign to fetch.
     """
     use_local_runner()
     with DiskWatch() as disk, StopSignals() as signals, rare_collections():
@@ -49,8 +50,14 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
         with attending(node):
             try:
                 signals.run_until(is_done)
+            except Exception as error:
+                disk.note(error)
+                raise
             finally:
-                failures = wind_up(node, signals)
+                if disk.cause:
+                    stop_stepping()
+                    use_local_runner()
+                failures = [] if disk.cause else wind_up(node, signals)
                 for failure in failures:
                     AIIDA_LOGGER.error(failure)
         if not node.is_finished_ok:

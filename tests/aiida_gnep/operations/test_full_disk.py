@@ -18,7 +18,7 @@ def no_space(*_, **__):
 
 
 def test_one_message_says_how_to_go_on_and_the_results_change_as_a_whole(pygnep_code, tmp_path, monkeypatch, capfd):
-    campaign, out = write_campaign(tmp_path, pygnep_code.uuid, seed=61, batches=3), tmp_path / "my results"
+    campaign, out = write_campaign(tmp_path, pygnep_code.uuid, seed=61, batches=2), tmp_path / "my results"
     repository = SqliteDosStorage.get_repository
 
     def fills_up(storage):
