@@ -7,7 +7,7 @@ import click
 
 from aiida_gnep.cli.options import INTERRUPTED, hide_engine_log, open_profile, profile_option
 from aiida_gnep.cli.wording import print_history, print_outcome, say
-from pygnep.errors import FullDiskError, GnepError
+from pygnep.errors import FullDiskError, GnepError, InputError
 
 if TYPE_CHECKING:
     from aiida import orm
@@ -78,6 +78,8 @@ def _submit(builder: "ProcessBuilder", out: Path) -> None:
     if not daemon.is_running():
         say(f"Starting the daemon. It runs until `{command_line('verdi', 'daemon', 'stop')}`.", err=True)
         daemon.start()
+    elif reason := daemon.outdated_code():
+        raise InputError(f"Nothing was submitted. The daemon is running, but {reason}")
     elif reason := daemon.stale_code():
         say(f"Warning: the daemon is running, but {reason}", err=True)
     node = daemon.submit(builder)

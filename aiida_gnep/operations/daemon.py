@@ -97,9 +97,14 @@ def stale_code() -> str | None:
     theirs = next((Path(word) for word in supervisor.cmdline() if Path(word).name == "verdi"), ours)
     if theirs.resolve() != ours.resolve():
         return f"it was started from another environment, {theirs.parent}. Activate this one and run {_restart()}"
+    return outdated_code()
+
+
+def outdated_code() -> str | None:
+    """Says so if the package has changed since the running daemon loaded it."""
     specs = filter(None, map(find_spec, ("aiida_gnep", "pygnep")))
     sources = (path for spec in specs if spec.origin for path in Path(spec.origin).parent.rglob("*.py"))
-    if max(path.stat().st_mtime for path in sources) > supervisor.create_time():
+    if (supervisor := _supervisor()) and max(path.stat().st_mtime for path in sources) > supervisor.create_time():
         return f"aiida-gnep has changed since it started, and it still runs the old code. Run {_restart()}"
     return None
 

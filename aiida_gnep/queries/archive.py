@@ -108,7 +108,7 @@ class _Copy:
 
     def _clean_files(self) -> None:
         select = "SELECT id, uuid, node_type, attributes, repository_metadata FROM db_dbnode"
-        nodes = [
+        nodes: list[tuple[Any, ...]] = [
             (*row[:3], json.loads(row[3]) or {}, json.loads(row[4]) or {}) for row in self.connection.execute(select)
         ]
         own = {self.exported.content_hash, *_trained_here()}

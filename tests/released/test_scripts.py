@@ -76,6 +76,10 @@ def test_campaign_files_give_the_same_inputs(folder):
     # The release cut its three slabs by the indices of the given cell. A continued campaign keeps those.
     for inputs in (old, new):
         del inputs["examples/alloy/campaign.yaml"]["inputs"]["structures"][37:40]
+    # The step of reference dynamics is at most what it was, and shorter for light atoms.
+    for campaign in old.values():
+        if md := campaign["inputs"].get("reference", {}).get("settings", {}).get("md"):
+            md["max_timestep"] = md.pop("timestep")
     assert losses(old, new) == []
 
 

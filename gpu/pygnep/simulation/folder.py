@@ -84,7 +84,14 @@ def _simulate(
     earlier = read_results(folder / RESULTS_FILE, str(folder / RESULTS_FILE)) if resume else None
     check_job(job, structures, [model.architecture.elements for model in models], earlier)
     calculators = [NEPCalculator(model, device=device, threads=threads) for model in models]
-    results = dict(run_job(job.for_structures(structures), structures, calculators, earlier, deadline))
-    with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
-        write_results(file, results)
+    results: dict[str, RunResult] = {}
+    try:
+        results.update(run_job(job.for_structures(structures), structures, calculators, earlier, deadline))
+    finally:
+        # After Ctrl-C or a lack of memory too, so that the job can be resumed.
+        if results:
+            with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
+                write_results(
+                    file, results | {name: run for name, run in (earlier or {}).items() if name not in results}
+                )
     return results, calculators[job.runs[-1].potential].environment

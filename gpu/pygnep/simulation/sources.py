@@ -25,7 +25,7 @@ _MOST_FILES, _MOST_BYTES = 20_000, 2**33
 _NOT_THE_MODEL = (
     *("/proc", "/sys", "/dev", "/etc", sysconfig.get_path("stdlib"), site.getusersitepackages()),
     *site.getsitepackages(),
-    Path(__file__).parents[1],
+    str(Path(__file__).parents[1]),
 )
 
 

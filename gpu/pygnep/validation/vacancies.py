@@ -188,6 +188,8 @@ def free_of_zeros(report: Mapping[str, Any]) -> dict[str, Any]:
     is_arbitrary = any(each.get("is_compound") and not each["chemical_potentials"] for each in sides.values())
     changed: dict[str, Any] = {"format_version": 2}
     for side, figures in sides.items():
+        if "atoms" not in figures:  # Stated values stay as they were given.
+            continue
         sites = []
         for site in figures["sites"]:
             element = site["name"].rstrip(digits)

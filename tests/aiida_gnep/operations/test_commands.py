@@ -5,6 +5,8 @@ import json
 import logging
 import uuid
 from importlib.metadata import version
+from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -17,9 +19,10 @@ from aiida.manage import get_manager
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
 from aiida_gnep.calculations.options import require_plain_words
+from aiida_gnep.cli import run as run_command
 from aiida_gnep.cli.options import hide_engine_log
 from aiida_gnep.cli.progress import CampaignProgress
-from aiida_gnep.operations import code_checks
+from aiida_gnep.operations import code_checks, daemon
 from aiida_gnep.operations.campaigns import make_way
 from aiida_gnep.operations.status import problems_of, status_of
 from aiida_gnep.queries.identifiers import find_campaign
@@ -291,3 +294,10 @@ def test_a_computer_from_an_archive_is_not_taken_for_this_machine(local_computer
         for computer in filter(None, (made, imported)):
             orm.Computer.collection.delete(computer.pk)
         local_computer.label = name
+
+
+def test_nothing_is_submitted_to_a_daemon_that_runs_older_code(aiida_profile, monkeypatch):
+    monkeypatch.setattr(daemon, "is_running", lambda: True)
+    monkeypatch.setattr(daemon, "_supervisor", lambda: SimpleNamespace(create_time=lambda: 0))
+    with pytest.raises(InputError, match=r"Nothing was submitted.*daemon restart"):
+        run_command._submit(None, Path("results"))

@@ -32,7 +32,8 @@ reference:
 training: {{seeds: 1, initial_model: start.txt, epoch: 2, start_lr: 1e-5}}
 validation:
   eos: [{{structure: copper.cif, name: <i>fcc}}]
-  rdf: [{{structure: copper.cif, temperature: 1500, melt_time: 0.2, time: 0.2, frames: 10, atoms: 32}}]
+  rdf:
+    - {{structure: copper.cif, density: 8, temperature: 1500, melt_temperature: 3500, time: 0.2, frames: 10, atoms: 32}}
   elastic: copper.cif
   phonons: [{{structure: copper.cif, size: 5, reference: values.yaml}}]
   vacancies: [{{structure: copper.cif, reference: {{vacancy_energy: 1.2}}}}]

@@ -226,3 +226,16 @@ def test_a_stage_without_a_time_step_gets_a_shorter_one_for_hydrogen():
     job = one_run(Stage(kind="nve", temperature=300), Stage(kind="nve", time_step=1))
     for frame, expected in ((Frame.from_atoms(Atoms("CH")), [0.5, 1]), (alloy(), [1, 1])):
         assert [stage.time_step for stage in job.for_structures([frame]).runs[0].stages] == expected
+
+
+def test_the_finished_runs_of_a_job_that_runs_out_of_memory_are_saved(tmp_path, emt_potential, monkeypatch):
+    runs = [
+        Run(name="first", stages=[Stage(kind="point")]),
+        Run(name="second", stages=[Stage(kind="nve", temperature=9)]),
+    ]
+    (tmp_path / "job.json").write_text(json.dumps(Job(runs=runs).as_dict()))
+    (tmp_path / "nep.txt").write_text(emt_potential.read_text())
+    write_extxyz(tmp_path / "structures.xyz", [alloy()])
+    monkeypatch.setattr(builtin, "Course", lambda *_: bytes(2**60))
+    assert CliRunner().invoke(main, ["simulate", str(tmp_path), "--threads", "1"]).exit_code == 4
+    assert list(read_results(tmp_path / "results.npz")) == ["first"]

@@ -185,3 +185,17 @@ def test_a_bad_file_of_values_is_named(tmp_path, text, message):
     (tmp_path / "values.yaml").write_text(text)
     with pytest.raises(InputError, match=rf"values\.yaml.*{message}"):
         read_values([tmp_path / "values.yaml"])
+
+
+@pytest.mark.parametrize(("stable", "verdict"), [(True, "incomplete"), (False, "passed")])
+def test_a_crystal_that_loses_its_symmetry_does_not_pass_unless_that_is_expected(stable, verdict):
+    def shearing(job, frames):
+        """As if the relaxation of the cell had ended in a distortion."""
+        results = ON_EMT(job, frames)
+        if relaxed := results.get("potential 0, crystal"):
+            for column in ("cell", "positions"):
+                relaxed.points[column] = relaxed.points[column] * [1.08, 1 / 1.08, 1]
+        return results
+
+    report = report_of("vacancies", copper(), shearing, {"vacancy_energy": 1}, size=5, stable=stable)
+    assert verdict_of("vacancies", report, vacancy_energy=1)["verdict"] == verdict

@@ -43,10 +43,10 @@ def _generic_crystal(symmetry: Symmetry) -> tuple[np.ndarray, np.ndarray]:
     atoms, rng = len(symmetry.crystal), np.random.default_rng(0)
     blocks, charges = rng.normal(size=(atoms, atoms, 3, 3)), rng.normal(size=(atoms, 3, 3))
     operations = list(zip(symmetry.cartesian, symmetry.sources, strict=True))
-    blocks = sum(turn @ blocks[np.ix_(sources, sources)] @ turn.T for turn, sources in operations)
-    charges = sum(turn @ charges[sources] @ turn.T for turn, sources in operations)
+    blocks = np.mean([turn @ blocks[np.ix_(sources, sources)] @ turn.T for turn, sources in operations], axis=0)
+    charges = np.mean([turn @ charges[sources] @ turn.T for turn, sources in operations], axis=0)
     matrix = np.transpose(blocks, (0, 2, 1, 3)).reshape(3 * atoms, -1)
-    return (matrix + matrix.T) / len(operations), (charges - np.mean(charges, axis=0)) / len(operations)
+    return matrix + matrix.T, charges - charges.mean(axis=0)
 
 
 def _approaches_to_gamma(crystal: Frame, path: Sequence[Segment]) -> Iterator[tuple[int, np.ndarray]]:

@@ -174,6 +174,7 @@ class Property(ABC):
         report["relaxed"] = {"volume_per_atom": volumes[0], "cell": relaxed.cell.tolist(), "volume_spread": None}
         report["relaxed"] |= lattice_of(relaxed.cell, relaxed)
         report["space_group"] = space_group(relaxed)[0]
+        report["kept_symmetry"] = kept_symmetry
         if not kept_symmetry:
             report["notices"].append("The crystal lost its symmetry as it relaxed, and was given it back.")
         if (strain := largest_strain(relaxed.cell, crystal.cell)) > _OTHER_CELL:
@@ -200,6 +201,10 @@ class Property(ABC):
         if report["problem"]:
             yield judge.state("relaxation", FAILED, report["problem"])
             return
+        if report.get("kept_symmetry") is False and report["should_be_stable"]:
+            text = "the crystal lost its symmetry as it relaxed, so its figures are not those of a minimum"
+            cure = "Give the distorted structure or, if it is not stable at 0 K, set `stable: false`"
+            yield judge.state("symmetry", NOT_JUDGED, f"{text}. {cure}")
         yield from self.findings(judge, report)
         if not report["reference"]:
             problem = report["reference_problem"]

@@ -10,7 +10,7 @@ from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, Finding,
 
 NEVER_MELTED = (
     "the structure never melted, so its curve is not that of a liquid. "
-    "Raise melt_temperature or melt_time, or set melt_time: 0 if a solid is meant"
+    "Give the liquid's density, raise melt_temperature or melt_time, or set melt_time: 0 if a solid is meant"
 )
 _FALSE_ALARM = 0.05
 _LABELS = {
