@@ -32,13 +32,19 @@ def threads_of(options: Mapping[str, Any]) -> int:
 
 
 def for_all_at_once(options: Mapping[str, Any], computer: orm.Computer | None, jobs: int) -> dict[str, Any]:
-    """The options of one job that does the work of that many. With no queue, it takes the cores that they would."""
+    """Returns the options of one job that does the work of that many.
+
+    With no queue, it takes the cores that they would.
+    """
     unqueued = computer is not None and computer.scheduler_type == "core.direct"
     return {**options, "threads": jobs * threads_of(options)} if unqueued and jobs > 1 else dict(options)
 
 
 def for_one_process(options: Mapping[str, Any], computer: orm.Computer) -> dict[str, Any]:
-    """The options of a job with ``threads`` and perhaps a GPU. Raises InputError if the scheduler cannot take them."""
+    """Returns the options of a job with ``threads`` and perhaps a GPU.
+
+    Raises InputError if the scheduler cannot take them.
+    """
     options, resources = dict(options), _given(options)
     threads = threads_of({**options, "resources": resources})
     if _counts_slots(computer):
@@ -64,7 +70,10 @@ def for_one_process(options: Mapping[str, Any], computer: orm.Computer) -> dict[
 
 
 def for_ranks(options: Mapping[str, Any], computer: orm.Computer | None) -> tuple[dict[str, Any], int]:
-    """The options of an MPI job, by default for one machine, and its number of ranks. Raises InputError likewise."""
+    """Returns the options of an MPI job, by default for one machine, and its number of ranks.
+
+    Raises InputError if the scheduler cannot take them.
+    """
     options, resources = dict(options), _given(options)
     default_ranks = (computer.get_default_mpiprocs_per_machine() if computer else None) or 1
     if computer is not None and _counts_slots(computer):
@@ -134,7 +143,7 @@ def _as_slots(resources: Mapping[str, Any], per_machine: int) -> dict[str, Any]:
 def _with_span(
     options: dict[str, Any], resources: Mapping[str, Any], computer: orm.Computer, span: str
 ) -> dict[str, Any]:
-    """LSF spreads slots over any hosts unless it is told otherwise. In Grid Engine the `parallel_env` decides."""
+    """Tells LSF how to spread slots, which it would put on any hosts. In Grid Engine the `parallel_env` decides."""
     is_told = "span[" in options.get("custom_scheduler_commands", "") or resources.get("use_num_machines")
     is_lsf = issubclass(computer.get_scheduler().job_resource_class, LsfJobResource)
     return _with_directive(options, f'#BSUB -R "span[{span}]"') if is_lsf and not is_told else options

@@ -30,7 +30,7 @@ _TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family
 _TEXT_KEYS |= {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
 _COMMA = re.compile(r"\d,\d")
-_COMMA_CURE = "Write numbers with a decimal point"
+_COMMA_FIX = "Write numbers with a decimal point"
 _MAPPING_ERRORS = ("model_type", "dict_type")
 
 
@@ -38,7 +38,7 @@ _MAPPING_ERRORS = ("model_type", "dict_type")
 class Campaign:
     settings: CampaignSettings
     folder: Path
-    """Paths start here."""
+    """Relative paths start in this folder."""
     place: Callable[[Location], str]
 
     @contextmanager
@@ -94,7 +94,7 @@ def _check_loop(settings: CampaignSettings, place: Callable[[Location], str]) ->
 
 
 def _with_paths_mended(value: Any, key: str, folder: Path) -> Any:
-    """Paths as the file system knows them, though typed with ~, backslashes or decomposed accents."""
+    """Returns paths as the file system knows them, though typed with ~, backslashes or decomposed accents."""
     if isinstance(value, Mapping):
         return {name: _with_paths_mended(item, name, folder) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -113,7 +113,7 @@ def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) 
         if keyword in ComputeBlock.model_fields:
             raise InputError(f"{where}: '{keyword}' belongs in the compute block. Move it there.")
         if isinstance(value := keywords[keyword], str) and _COMMA.search(value):
-            raise InputError(f"{where}: {keyword}: {value!r} has a comma. {_COMMA_CURE}, and lists in [brackets].")
+            raise InputError(f"{where}: {keyword}: {value!r} has a comma. {_COMMA_FIX}, and lists in [brackets].")
         if keyword in CampaignSettings.model_fields:
             raise InputError(f"{where}: '{keyword}' does not belong inside training. Remove its indentation.")
         if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, ("seeds", "split_seed"))):
@@ -142,7 +142,7 @@ def _explain(error: ValidationError, place: Callable[[Location], str]) -> str:
     if message.startswith("Input should"):
         message = f"{message.replace('Input should', 'it should', 1).split(', unable')[0]}, but is {given!r:.60}"
     if isinstance(given, str) and _COMMA.search(given):
-        message += f". {_COMMA_CURE}"
+        message += f". {_COMMA_FIX}"
     return f"{place(location)}: {key}: {message}."
 
 

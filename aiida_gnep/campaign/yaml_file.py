@@ -25,7 +25,10 @@ _BLOCK_TEXT_STARTS = re.compile(r":\s+[|>][+-]?\s*(#.*)?$")
 
 @dataclass
 class YamlFile:
-    """Keys are lower-cased, except below those in ``verbatim``. Values of the keys in ``textual`` stay text."""
+    """A YAML file whose keys are lower-cased, except below those in ``verbatim``.
+
+    Values of the keys in ``textual`` stay text.
+    """
 
     path: Path
     textual: frozenset[str] = frozenset()
@@ -61,7 +64,7 @@ class YamlFile:
         return self._convert(documents[0], ()) if documents else None
 
     def place(self, location: Location) -> str:
-        """'campaign.yaml, line 4', for the longest part of the location that the file has."""
+        """Returns a place like 'campaign.yaml, line 4', for the longest part of the location that the file has."""
         while location and location not in self.lines:
             location = location[:-1]
         return f"{self.path}, line {self.lines[location]}" if location else str(self.path)

@@ -66,7 +66,8 @@ def command(
     for calculation in _calculations(nodes, groups):
         part = read_calculation(calculation)
         reading.extend(part)
-        calculations += [calculation] * bool(part.frames)
+        if part.frames:
+            calculations.append(calculation)
     level = reading.require_frames("the input").level_of_theory(allow_mixed_levels)
     if level is None and any(reading.levels.values()):
         reading.notice("level", "the sources do not all state one level of theory, so the dataset records none.")

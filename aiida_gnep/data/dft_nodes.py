@@ -22,13 +22,16 @@ _IMPORTED_LEVEL_VERSIONS = (2, 3)
 
 
 def imported_level(reading: Reading, allow_mixed: bool = False) -> dict[str, Any] | None:
-    """The level of theory as it is stored. From version 2 on, spin, +U and the like are off unless it names them."""
+    """Returns the level of theory as it is stored.
+
+    From version 2 on, spin, +U and the like are off unless it names them.
+    """
     level = reading.level_of_theory(allow_mixed)
     return level and {"format_version": 3 if level.keys() & SURROUNDINGS else 2, **level}
 
 
 def as_first_version(level: dict[str, Any] | None) -> dict[str, Any] | None:
-    """What version 1, which had no number and recorded none of those, would have stored for the same outputs.
+    """Returns what version 1, which had no number and recorded none of those, would have stored for the same outputs.
 
     A charge, field or solvent stays in it, so that such a level joins none of version 1.
     """
@@ -38,7 +41,7 @@ def as_first_version(level: dict[str, Any] | None) -> dict[str, Any] | None:
 
 
 def calculations_under(nodes: Iterable[orm.Node]) -> list[orm.CalcJobNode]:
-    """The VASP and CP2K calculations among the nodes or called by them, each once, oldest first."""
+    """Returns the VASP and CP2K calculations among the nodes or called by them, each once, oldest first."""
     found = {}
     for node in nodes:
         for candidate in node.called_descendants if isinstance(node, orm.WorkflowNode) else [node]:
@@ -48,12 +51,18 @@ def calculations_under(nodes: Iterable[orm.Node]) -> list[orm.CalcJobNode]:
 
 
 def frames_from_calculation(calculation: orm.CalcJobNode) -> list[Frame]:
-    """In the output's atom order. With no usable frame, raises UnconvergedError or another InputError."""
+    """Returns the frames in the output's atom order.
+
+    With no usable frame, raises UnconvergedError or another InputError.
+    """
     return read_calculation(calculation).require_frames(f"calculation {calculation.pk}").frames
 
 
 def read_calculation(calculation: orm.CalcJobNode) -> Reading:
-    """The plugins' parsed outputs are not used: they accept an unconverged SCF, and CP2K's lack forces and stress."""
+    """Reads a calculation's files.
+
+    The plugins' parsed outputs are not used: they accept an unconverged SCF, and CP2K's lack forces and stress.
+    """
     name = f"calculation {calculation.pk}"
     if calculation.process_type not in _ENGINES:
         raise InputError(f"{name} is a {calculation.process_label}, not a VASP or CP2K calculation.")

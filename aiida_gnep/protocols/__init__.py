@@ -16,7 +16,7 @@ DEFAULT_PROTOCOL = "balanced"
 def load_protocol(
     name: str, protocol: str | None = None, overrides: Mapping[str, Any] | None = None, *, free: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The defaults of ``<name>.yaml``, then the protocol's differences, then the overrides.
+    """Returns the defaults of ``<name>.yaml``, changed by the protocol and then by the overrides.
 
     An override that the defaults do not list is refused, except below a key named in ``free``.
     """
@@ -32,7 +32,7 @@ def load_protocol(
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Nested mappings are merged; anything else, lists included, is replaced."""
+    """Merges nested mappings, and replaces anything else, lists included."""
     merged = deepcopy(dict(base))
     for key, value in changes.items():
         nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)

@@ -27,24 +27,24 @@ _PLACE_IN_FORMULA = {symbol: place for place, symbol in enumerate(_FORMULA_ORDER
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Lengths are in angstrom and energies in eV, as float64. A missing label is None."""
+    """One structure and its labels. Lengths are in angstrom and energies in eV, as float64. A missing label is None."""
 
     numbers: np.ndarray
     positions: np.ndarray
     cell: np.ndarray
-    """Lattice vectors as rows; zeros for a molecule that has none."""
+    """The lattice vectors are the rows, and are zero for a molecule that has none."""
     pbc: np.ndarray
     energy: float | None = None
     forces: np.ndarray | None = None
     virial: np.ndarray | None = None
-    """3 x 3, for the whole cell, positive under compression: -volume times ASE's stress."""
+    """The virial is 3 x 3, for the whole cell, and positive under compression: -volume times ASE's stress."""
     weight: float = 1.0
     info: dict[str, str] = field(default_factory=dict)
-    """Other keys of the frame's header, kept as text."""
+    """These are the other keys of the frame's header, kept as text."""
     origin: str = ""
-    """Where it was read, for messages: 'train.xyz, frame 3 (line 131)'."""
+    """This says where it was read, for messages: 'train.xyz, frame 3 (line 131)'."""
     moments: np.ndarray | None = None
-    """For each atom, the collinear magnetic moment that a calculation starts from, in Bohr magnetons."""
+    """Each atom has the collinear magnetic moment that a calculation starts from, in Bohr magnetons."""
 
     def __post_init__(self) -> None:
         # Files often leave out the force on a lone atom, which is zero.
@@ -64,7 +64,10 @@ class Frame:
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, origin: str = "") -> Frame:
-        """The geometry and collinear starting moments. Labels are not taken over, since their source is unknown."""
+        """Takes the geometry and collinear starting moments.
+
+        Labels are not taken over, since their source is unknown.
+        """
         moments = atoms.get_initial_magnetic_moments()
         return cls(
             atoms.numbers.copy(),
@@ -76,19 +79,22 @@ class Frame:
         )
 
     def to_atoms(self) -> Atoms:
-        """The geometry and starting moments."""
+        """Returns the geometry and starting moments."""
         from ase import Atoms
 
         return Atoms(numbers=self.numbers, positions=self.positions, cell=self.cell, pbc=self.pbc, magmoms=self.moments)
 
 
 def elements_of(frames: Iterable[Frame]) -> list[str]:
-    """The symbols that occur, in order of atomic number."""
+    """Returns the symbols that occur, in order of atomic number."""
     return [chemical_symbols[number] for number in sorted({n for frame in frames for n in frame.numbers.tolist()})]
 
 
 def formula_of(symbols: Iterable[str], reduced: bool = False) -> str:
-    """As chemists write it: Sb2Te, SrTiO3, NH3. With ``reduced``, a cell and its supercell have the same one."""
+    """Returns the formula as chemists write it: Sb2Te, SrTiO3, NH3.
+
+    With ``reduced``, a cell and its supercell have the same one.
+    """
     counts = Counter(symbols)
     common = math.gcd(*counts.values()) if reduced else 1
     order = sorted(counts, key=lambda symbol: _PLACE_IN_FORMULA.get(symbol, -1))

@@ -75,7 +75,7 @@ def _structures(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str,
 
 
 def _for_ase(text: str, file_format: str, path: Path) -> str:
-    """The text, without what ASE would misread in silence."""
+    """Returns the text, without what ASE would misread in silence."""
     if file_format == "proteindatabank" and (unit := re.search(r"^TITLE.*\b(\w+\{(?!angstrom)\S*\})", text, re.M)):
         raise InputError(f"{path}: i-PI wrote it with {unit[1]}. Have it write angstrom, or use its format xyz.")
     if file_format == "espresso-in":

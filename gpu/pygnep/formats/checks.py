@@ -12,7 +12,7 @@ MIN_THICKNESS = 0.5
 MIN_VOLUME_PER_ATOM = 0.5
 MAX_LENGTH = 1e6
 MAX_LABEL = 1e7
-"""In eV/atom or eV/A. All-electron energies of the heaviest elements reach 1e6 eV/atom."""
+"""The limit is in eV/atom or eV/A. All-electron energies of the heaviest elements reach 1e6 eV/atom."""
 
 _GRID_SHIFTS = np.arange(4).reshape(4, 1, 1) / 4
 _MAX_BINS = 1 << 20
@@ -28,7 +28,7 @@ def check_frame(frame: Frame) -> Frame:
 
 
 def has_zeroed_forces(forces: np.ndarray) -> bool:
-    """Whether a constraint seems to have removed forces. Symmetry gives exact zeros too, but no net force."""
+    """Says whether a constraint seems to have removed forces. Symmetry gives exact zeros too, but no net force."""
     return bool((~forces.any(axis=1)).any() and np.abs(forces.sum(axis=0)).max() > 0.05 + 1e-3 * len(forces))
 
 
@@ -61,7 +61,7 @@ def _content_problem(frame: Frame) -> str | None:
 
 
 def periodic_box(frame: Frame) -> np.ndarray:
-    """The cell, with each open direction replaced by a long vector normal to the periodic ones."""
+    """Returns the cell, with each open direction replaced by a long vector normal to the periodic ones."""
     if frame.pbc.all():
         return frame.cell
     box = frame.cell * frame.pbc[:, None]

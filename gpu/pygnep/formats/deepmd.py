@@ -21,7 +21,7 @@ _ARRAYS = ("box", "coord", "energy", "force", "virial", "real_atom_types")
 
 
 def read_deepmd(folder: Path, options: ReadOptions) -> Reading:
-    """One system: a folder with type.raw, and the frames in set.*/*.npy or in *.raw."""
+    """Reads one system: a folder with type.raw, and the frames in set.*/*.npy or in *.raw."""
     arrays = [path for name in _ARRAYS for path in folder.glob(f"set.*/{name}.npy")]
     names = [TYPES_FILE, "type_map.raw", "nopbc", *([] if arrays else [f"{name}.raw" for name in _ARRAYS])]
     reading = Reading(files={*arrays, *filter(Path.is_file, (folder / name for name in names))})
@@ -46,7 +46,7 @@ def read_deepmd(folder: Path, options: ReadOptions) -> Reading:
 
 
 def _types(folder: Path, data: dict[str, Any], options: ReadOptions) -> list[str]:
-    """Each atom's name in type_map.raw, or its type's number where the names do not settle the elements."""
+    """Returns each atom's name in type_map.raw, or its type's number where the names do not settle the elements."""
     names, named = data["atom_names"], named_types(options, 0, str(folder))
     mapped = (folder / "type_map.raw").is_file() and not names[0].startswith("Type_")
     if not mapped or (any(map(str.isdecimal, named)) and not all(name in chemical_symbols for name in names)):
@@ -93,7 +93,7 @@ def _check_end(path: Path) -> None:
 
 
 def _check_sets(arrays: list[Path]) -> None:
-    """dpdata joins each kind of array over the sets by itself, so a gap would shift labels to other frames."""
+    """Refuses sets with a gap. dpdata joins each kind of array by itself, which would shift labels to other frames."""
     lengths: dict[Path, dict[str, int]] = {}
     for path in arrays:
         with path.open("rb") as file:

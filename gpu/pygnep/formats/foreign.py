@@ -37,6 +37,6 @@ FOREIGN_TEXT = (
 
 
 def refuse_foreign(path: Path, head: str, formats: Sequence[tuple[str, str, str]]) -> None:
-    for pattern, name, cure in formats:
+    for pattern, name, fix in formats:
         if re.search(pattern, head, re.MULTILINE):
-            raise InputError(f"{path}: this is {name}, which is not read. {cure}")
+            raise InputError(f"{path}: this is {name}, which is not read. {fix}")

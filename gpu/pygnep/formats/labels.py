@@ -28,14 +28,14 @@ _LABEL_OF = {
 _DESCRIBES_A_LABEL = re.compile("unit|_weight$", re.IGNORECASE)
 _GPUMD_MISSING_VIRIAL = -1e6
 _SAME_ENERGY, _MOST_SMEARING = 1e-3, 1.0
-"""In eV/atom, between an energy and its free energy."""
+"""These are gaps between an energy and its free energy, in eV/atom."""
 _DUMP_KEYS = frozenset({"time", "virial", "stress"})
 _DUMPED_LABELS = ("energy", "forces", "virial", "stress")
 _WEIGHT_KEY = re.compile(r"(?:config_)?(energy|force|stress|virial)s?_weight|config_weight", re.IGNORECASE)
 _SEPARATORS = str.maketrans("[](){},;", "        ")
 
 Entries = list[tuple[str, Any]]
-"""Keys with their text or arrays. A list, since ``energy`` and ``Energy`` may both occur."""
+"""Entries are keys with their text or arrays, in a list, since ``energy`` and ``Energy`` may both occur."""
 
 
 def is_label_key(key: str) -> bool:
@@ -43,7 +43,7 @@ def is_label_key(key: str) -> bool:
 
 
 def _switched_off(key: str, value: Any) -> tuple[str, ...]:
-    """The labels that this key marks as placeholders, as MACE does with a weight of 0."""
+    """Returns the labels that this key marks as placeholders, as MACE does with a weight of 0."""
     if not key.lower().endswith("_weight") or not (match := _WEIGHT_KEY.fullmatch(key)):
         return ()
     try:
@@ -56,12 +56,12 @@ def _switched_off(key: str, value: Any) -> tuple[str, ...]:
 
 
 def outlives_reading(key: str, value: str) -> bool:
-    """False for a key that is used up by reading, and would falsify the frame if it were written again."""
+    """Returns False for a key that is used up by reading, and would falsify the frame if it were written again."""
     return not (states_other_unit(key, value) or _switched_off(key, value))
 
 
 def numbers_of(key: str, value: Any, sizes: tuple[int, ...], origin: str) -> np.ndarray:
-    """The numbers in an array, or in text such as ``1 2 3`` or ``[[1, 2], [3, 4]]``."""
+    """Returns the numbers in an array, or in text such as ``1 2 3`` or ``[[1, 2], [3, 4]]``."""
     try:
         numbers = np.array(parse_numbers(value, sizes) if isinstance(value, str) else value, dtype=float).ravel()
     except (ValueError, TypeError) as error:
@@ -91,7 +91,7 @@ def _resembles(key: str, label: str) -> bool:
 
 
 class LabelFinder:
-    """Serves all the frames of one file."""
+    """Finds the labels of all the frames of one file."""
 
     def __init__(self, options: ReadOptions, reading: Reading) -> None:
         self.options, self.reading = options, reading
@@ -145,7 +145,7 @@ class LabelFinder:
         return replace(frame, energy=energy, forces=forces, virial=virial, info=info, origin=origin)
 
     def _unit_key(self, key: str) -> str:
-        """With --energy-key pbe, the key pbe_unit is the energy's."""
+        """Returns the usual name of a unit's key. With --energy-key pbe, the key pbe_unit is the energy's."""
         match = re.fullmatch(r"(.+?)[_.-]?units?", key.lower()) if self.named else None
         label = next((label for label, name in self.named.items() if match and name.lower() == match[1]), None)
         return f"{label}_unit" if label else key
@@ -192,7 +192,7 @@ class LabelFinder:
         return numbers[SIX_COMPONENTS[self.options.tensor_order]]
 
     def _energy(self, found: dict[str, Entries], count: int, units: Units, origin: str) -> float | None:
-        """With smearing, the forces are the gradient of the free energy."""
+        """Returns the free energy, whose gradient the forces are under smearing, or else the energy."""
         energy, free = (self._only(found, label, (1,), origin) for label in ("energy", "free_energy"))
         energy, free = (None if value is None else value * unit_of("energy", units, origin) for value in (energy, free))
         if free is None:
@@ -248,13 +248,19 @@ class LabelFinder:
 
 
 def _go_together(energy_keys: list[str], free_keys: list[str]) -> bool:
-    """A free_energy beside a REF_energy may be left over from another calculation. REF_free_energy is not."""
+    """Says whether the keys are of one calculation.
+
+    A free_energy beside a REF_energy may be left over from another, but a REF_free_energy is not.
+    """
     partners = {key.lower().replace("free_", "") for key in free_keys}
     return not (energy_keys and free_keys) or any(key.lower() in partners for key in energy_keys)
 
 
 def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:
-    """GPUMD writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign."""
+    """Says whether GPUMD dumped the frame.
+
+    It writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign.
+    """
     values = {key.lower(): value for key, value in entries}
     if not values.keys() >= _DUMP_KEYS:
         return False
@@ -277,7 +283,9 @@ def _explain_ratio(virial: np.ndarray, implied: np.ndarray) -> str:
     ratio = (virial * implied).sum() / max((virial**2).sum(), 1e-30)
     for unit, size in PRESSURE_UNITS.items():
         if abs(abs(ratio) * size - 1) < 0.05:
-            faults = [f"is in {unit}"] * (size != 1) + ["has the opposite sign"] * bool(ratio < 0)
+            faults = [] if size == 1 else [f"is in {unit}"]
+            if ratio < 0:
+                faults.append("has the opposite sign")
             if faults:
                 return f": the stress {' and '.join(faults)}"
     return f": they differ by up to {np.abs(virial - implied).max():.3g} eV"

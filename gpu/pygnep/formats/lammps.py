@@ -58,7 +58,7 @@ def read_lammps_data(path: Path, options: ReadOptions) -> Reading:
 
 
 def _numbered(text: str, rows: list[list[str]], labels: dict[str, str]) -> io.StringIO:
-    """The header and the atoms, with numbers for the labels of types, which ASE reads in no section."""
+    """Returns the header and the atoms, with numbers for the labels of types, which ASE reads in no section."""
     title, _, rest = text.partition("\n")
     header = re.split(r"^[ \t]*[A-Z]", rest, maxsplit=1, flags=re.MULTILINE)[0]
     heading = re.findall(r"^[ \t]*Atoms[ \t]*(?:#.*)?$", rest, re.MULTILINE)[0]
@@ -101,7 +101,7 @@ def read_lammps_dump(path: Path, options: ReadOptions) -> Reading:
 
 
 def _is_cut(text: str, heading: str, rows: list[list[str]]) -> bool:
-    """Whether a frame's last line lacks columns, or ends the file within a number."""
+    """Says whether a frame's last line lacks columns, or ends the file within a number."""
     names = heading.split()
     if len(rows[-1]) < len(names):
         return True
@@ -116,7 +116,7 @@ def _is_cut(text: str, heading: str, rows: list[list[str]]) -> bool:
 
 
 def _order(columns: dict[str, tuple[str, ...]]) -> np.ndarray:
-    """Of the atoms by their IDs, as ASE gives them."""
+    """Returns the order of the atoms by their IDs, as ASE gives them."""
     return np.argsort(np.array(columns.get("id", range(len(next(iter(columns.values()))))), int))
 
 
@@ -204,7 +204,10 @@ def _units(stated: str, options: ReadOptions, path: Path, reading: Reading) -> t
 def _numbers(
     types: list[str], found: dict[str, str | None], options: ReadOptions, place: str, reading: Reading
 ) -> np.ndarray:
-    """What the option names, or else the file. A plain list that contradicts the file is probably in another order."""
+    """Returns the atomic numbers that the option names, or else the file.
+
+    A plain list that contradicts the file is probably in another order.
+    """
     given = named_types(options, 1, place)
     if all(kind.isdecimal() for kind in types) and any(map(str.isdecimal, given)):
         wrong = [kind for kind, symbol in sorted(found.items()) if symbol and given.get(kind, symbol) != symbol]
@@ -229,7 +232,7 @@ def _section(text: str, name: str) -> list[list[str]]:
 
 
 def _symbol_of_type(kind: str, masses: list[list[str]], labels: dict[str, str]) -> str | None:
-    """From its label and its line under Masses, whose comment may name the element too."""
+    """Finds a type's element from its label and its line under Masses, whose comment may name the element too."""
     for first, mass, *comment in masses:
         if first in (kind, labels.get(kind)):
             return _symbol_of_label(
@@ -239,7 +242,10 @@ def _symbol_of_type(kind: str, masses: list[list[str]], labels: dict[str, str]) 
 
 
 def _symbol_of_label(label: str, mass: float | None) -> str | None:
-    """A mass that is another element's overrules the label, unless it may be an isotope's, such as deuterium's."""
+    """Returns a label's element.
+
+    A mass that is another element's overrules the label, unless it may be an isotope's, such as deuterium's.
+    """
     symbol = symbol_in(label)
     if mass is None:
         return symbol if symbol and label.startswith(symbol) else None
@@ -249,7 +255,10 @@ def _symbol_of_label(label: str, mass: float | None) -> str | None:
 
 
 def _symbol_of_mass(mass: float) -> str | None:
-    """None unless one element fits. A mass of exactly 1 is a placeholder more often than hydrogen."""
+    """Returns the one element that fits a mass, or None.
+
+    A mass of exactly 1 is a placeholder more often than hydrogen.
+    """
     close = np.flatnonzero(np.abs(atomic_masses[1:95] - mass) < _MASS_TOLERANCE) + 1
     return chemical_symbols[close[0]] if len(close) == 1 and mass != 1 else None
 

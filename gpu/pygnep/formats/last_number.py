@@ -13,7 +13,7 @@ _FEWEST_FIXED_DECIMALS = 3
 # A writer that drops trailing zeros makes one number in ten a digit shorter.
 _MANY_NUMBERS = 40
 _UNLIKELY_FIXED_LOSS, _UNLIKELY_LOSS = 3, 4
-"""In digits, where the other numbers have one length and where they vary."""
+"""These count lost digits, where the other numbers have one length and where they vary."""
 _ROUND_TRIP_DECIMALS = 15
 _FEWEST_PROGRAM_DIGITS = 6
 
@@ -39,7 +39,10 @@ def check_last_number(words: Sequence[str], place: str, *, forces: bool = False)
 
 
 def whole_lines(stream: Iterable[str]) -> Iterator[str]:
-    """Of output in fixed formats, each with a line end. The last is dropped if it may end within a number."""
+    """Yields the lines of output in fixed formats, each with a line end.
+
+    The last is dropped if it may end within a number.
+    """
     for line in stream:
         if line.endswith("\n"):
             yield line
@@ -53,14 +56,14 @@ def _ends_in_like_numbers(line: str) -> bool:
 
 
 def _shape(word: str) -> tuple[int, int]:
-    """The lengths of the decimals and of the exponent."""
+    """Returns the lengths of the decimals and of the exponent."""
     match = _SHAPE.fullmatch(word)
     assert match
     return len(match[1] or ""), len(match[2])
 
 
 def _digits(word: str) -> int:
-    """Significant ones."""
+    """Counts the significant digits."""
     return len(re.sub(r"\D", "", re.split("[eEdD]", word)[0]).lstrip("0"))
 
 
@@ -74,7 +77,7 @@ def _lacks_fixed_format(others: Sequence[str], last: str) -> bool:
 
 
 def _is_unlike(others: Sequence[str], last: str) -> bool:
-    """For a writer that gives each number as many digits as it needs."""
+    """Says whether the last number looks cut, for a writer that gives each number as many digits as it needs."""
     if _shape(last)[1]:
         return last.endswith(("-0", "+0"))  # Programs write an exponent with two digits or more.
     fewest, value = min(map(_digits, others)), abs(parse_float(last))
@@ -86,7 +89,7 @@ def _is_unlike(others: Sequence[str], last: str) -> bool:
 
 
 def _net_force(words: Sequence[str]) -> tuple[bool, bool]:
-    """Whether the forces cancel along z, and whether they do not but would with more of the last number."""
+    """Says whether the forces cancel along z, and whether they do not but would with more of the last number."""
     values = list(map(parse_float, words))
     x, y, z = (math.fsum(values[axis::3]) for axis in range(3))
     decimals, exponent = _shape(words[-1])

@@ -17,7 +17,7 @@ OFF = "none"
 DFT = "DFT"
 TIGHT_BINDING = "tight binding"
 VDW_PARAMETER = "vdw_parameter_"
-"""Starts the keys that only some outputs of one run state."""
+"""This prefix starts the keys that only some outputs of one run state."""
 
 # Levels that were stored before these were told apart lack them, whether they were on or off.
 _REFINEMENTS = ("method", "spin", "hubbard", "exact_exchange", "vdw", "xc")
@@ -30,7 +30,10 @@ def is_refinement(key: str) -> bool:
 
 
 def without_refinements(level: Mapping[str, Any]) -> dict[str, Any]:
-    """The surroundings stay: a level that did not record them is taken to have none."""
+    """Drops the refinements of a level.
+
+    The surroundings stay: a level that did not record them is taken to have none.
+    """
     return {key: value for key, value in level.items() if not key.startswith(_REFINEMENTS)}
 
 
@@ -39,7 +42,10 @@ def without_defaults(level: Level) -> Level:
 
 
 def united(one: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The level of both, if they differ only in their elements. Each lacks its defaults, as a stored level does."""
+    """Returns the level of both, if they differ only in their elements.
+
+    Each lacks its defaults, as a stored level does.
+    """
     for key in one.keys() | other.keys():
         if key in one and key in other:
             if one[key] != other[key]:
@@ -50,7 +56,10 @@ def united(one: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any] |
 
 
 def _is_for_absent_element(key: str, level: Mapping[str, Any]) -> bool:
-    """A level's potentials tell its elements, unless it has none or a kind's name is no symbol."""
+    """Says whether a key is about an element that the level lacks.
+
+    Its potentials tell its elements, unless it has none or a kind's name is no symbol.
+    """
     match = re.fullmatch("(?:potential|basis_set|basis|hubbard)_(.+)", key)
     present = {leading_letters(name.removeprefix("potential_")) for name in level if name.startswith("potential_")}
     if not match or not present or not {*present, leading_letters(match[1])} <= set(chemical_symbols):
@@ -59,7 +68,10 @@ def _is_for_absent_element(key: str, level: Mapping[str, Any]) -> bool:
 
 
 def hubbard_keys(treatments: Iterable[tuple[str, str]]) -> Level:
-    """From each kind of atom's element and treatment. One element may have several kinds."""
+    """Returns the level's keys for +U, given each kind of atom's element and treatment.
+
+    One element may have several kinds.
+    """
     by_element: dict[str, set[str]] = {}
     for symbol, treatment in treatments:
         by_element.setdefault(symbol, set()).add(treatment)
@@ -67,7 +79,10 @@ def hubbard_keys(treatments: Iterable[tuple[str, str]]) -> Level:
 
 
 def net_charge(electrons: float, valences: Sequence[float] = (), counts: Sequence[int] = ()) -> str | float:
-    """In elementary charges. A valence such as 0.33, of hydrogen that caps a surface, is printed rounded."""
+    """Returns the cell's charge in elementary charges.
+
+    A valence such as 0.33, of hydrogen that caps a surface, is printed rounded.
+    """
     pairs = list(zip(valences, counts, strict=True))
     charge = sum(valence * count for valence, count in pairs) - electrons
     rounding = sum(0.005 * count for valence, count in pairs if valence % 0.25)
@@ -75,7 +90,7 @@ def net_charge(electrons: float, valences: Sequence[float] = (), counts: Sequenc
 
 
 def applied_field(components: Iterable[float], description: str) -> str:
-    """``description`` gives the unit, and the direction if there is only one component."""
+    """Describes an applied field. ``description`` gives the unit, and the direction if there is only one component."""
     values = [value + 0.0 for value in components]
     return f"{' '.join(f'{value:.4g}' for value in values)} {description}".strip() if any(values) else OFF
 
@@ -85,6 +100,6 @@ def any_of(*effects: str) -> str:
 
 
 def moment_info(total: float | None, absolute: float | None) -> dict[str, str]:
-    """The keys of a frame for the final moment of its cell, and the sum of its atoms' absolute moments."""
+    """Returns the keys of a frame for the final moment of its cell, and the sum of its atoms' absolute moments."""
     moments = {"magnetization": total, "absolute_magnetization": absolute}
     return {key: f"{round(m, 4) + 0.0:.4f}" for key, m in moments.items() if m is not None and abs(m) < 1e9}

@@ -18,7 +18,7 @@ def is_moment_key(key: str) -> bool:
 
 
 def starting_moments(columns: Iterable[tuple[str, Any]], origin: str, reading: Reading) -> np.ndarray | None:
-    """One number for each atom. Starting moments come before calculated ones, unless they are all zero."""
+    """Returns one moment for each atom. Starting moments come before calculated ones, unless they are all zero."""
     found = [(key, np.asarray(values, dtype=float)) for key, values in columns if is_moment_key(key)]
     if not found:
         return None

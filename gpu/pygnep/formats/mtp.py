@@ -44,7 +44,7 @@ def read_cfg(path: Path, options: ReadOptions) -> Reading:
 
 
 def _fields(block: list[str], origin: str) -> tuple[_Fields, dict[str, str]]:
-    """The words after each keyword, wherever the lines break; and the features."""
+    """Returns the words after each keyword, wherever the lines break, and the features."""
     fields: _Fields = {}
     features: dict[str, str] = {}
     words: list[str] | None = None
@@ -116,7 +116,7 @@ def _frame(block: list[str], origin: str, options: ReadOptions, reading: Reading
 
 
 def _virial(words: list[str], origin: str) -> np.ndarray:
-    """PlusStress is the virial in eV, in the order that its heading gives."""
+    """Reads PlusStress, which is the virial in eV, in the order that its heading gives."""
     order = ["".join(sorted(word.lower())) for word in words[:6]]
     if sorted(order) != sorted(_VOIGT):
         raise InputError(f"{origin}: PlusStress must name its six components, like {' '.join(_VOIGT)}.")

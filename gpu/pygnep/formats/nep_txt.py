@@ -92,14 +92,20 @@ def format_nep(model: Model) -> str:
 
 
 def neighbor_counts_with_headroom(architecture: Architecture, seen: tuple[int, int]) -> tuple[int, int]:
-    """Counts for the header. Hot or compressed MD exceeds those of the data, and GPUMD would overrun its lists."""
+    """Returns the neighbour counts for the header.
+
+    Hot or compressed MD exceeds those of the data, and GPUMD would overrun its lists.
+    """
     radial, angular = (max(math.ceil(1.5 * count), count + 16) for count in seen)
     radial = max(seen[0], min(radial, most_gpumd_neighbors(architecture)))
     return radial, min(angular, radial)
 
 
 def most_gpumd_neighbors(architecture: Architecture) -> int:
-    """GPUMD adds a quarter to the count, and a 1 angstrom skin, and the list must fit a block of 1024 threads."""
+    """Returns the largest neighbour count that GPUMD takes.
+
+    It adds a quarter to the count, and a 1 angstrom skin, and the list must fit a block of 1024 threads.
+    """
     cutoff = max(architecture.cutoff_radial)
     return int(int(1024 * (cutoff / (cutoff + 1)) ** 3) / 1.25)
 
@@ -132,8 +138,8 @@ def _format_header(architecture: Architecture, max_neighbors: tuple[int, int], n
 
 
 def l_max_values(architecture: Architecture) -> list[int]:
-    """L and the flags, in the form that the most versions of GPUMD read."""
-    flags = [(2 if term == "222" else 1) * (term in architecture.many_body) for term in MANY_BODY_TERMS]
+    """Returns L and the flags, in the form that the most versions of GPUMD read."""
+    flags = [(2 if term == "222" else 1) if term in architecture.many_body else 0 for term in MANY_BODY_TERMS]
     return [architecture.l_max, *(flags if any(flags[2:]) else flags[:2])]
 
 
@@ -254,7 +260,10 @@ def _parse_header(lines: _Lines) -> tuple[int, Architecture, tuple[int, int]]:
 
 
 def _assumed_neighbor_counts(architecture: Architecture) -> tuple[int, int]:
-    """Before GPUMD 3.4 the file has none. These suffice for diamond, the densest common solid."""
+    """Returns neighbour counts for a file from before GPUMD 3.4, which has none.
+
+    They suffice for diamond, the densest common solid.
+    """
     radial, angular = (
         min(math.ceil(4 / 3 * math.pi * max(cutoffs) ** 3 * _DIAMOND_DENSITY), most_gpumd_neighbors(architecture))
         for cutoffs in (architecture.cutoff_radial, architecture.cutoff_angular)

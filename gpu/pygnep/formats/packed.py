@@ -21,7 +21,10 @@ def load_arrays(content: bytes) -> dict[str, np.ndarray]:
 
 
 def pack_frames(frames: Sequence[Frame]) -> dict[str, np.ndarray]:
-    """Byte order and width are spelt out, so that the content hash is the same on every machine."""
+    """Packs frames into arrays.
+
+    Byte order and width are spelt out, so that the content hash is the same on every machine.
+    """
     forces = [np.zeros((len(frame), 3)) if frame.forces is None else frame.forces for frame in frames]
     arrays = {
         "sizes": np.array([len(frame) for frame in frames], "<i8"),

@@ -14,7 +14,7 @@ _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 
 def parse_scalar(text: str) -> bool | int | float | str | None:
-    """The value of a word that has no quotes. A number is always decimal."""
+    """Returns the value of a word that has no quotes. A number is always decimal."""
     if _INTEGER.fullmatch(text):
         return int(text)
     if _REAL.fullmatch(text):
@@ -23,7 +23,10 @@ def parse_scalar(text: str) -> bool | int | float | str | None:
 
 
 def load_yaml(text: str) -> Any:
-    """Plain values, whatever their tags. Keys stay text, as the element No and the face 011 must. Raises YAMLError."""
+    """Returns plain values, whatever their tags.
+
+    Keys stay text, as the element No and the face 011 must. Raises YAMLError.
+    """
     root = yaml.compose(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     return None if root is None else _value(root)
 

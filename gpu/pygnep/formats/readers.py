@@ -15,12 +15,12 @@ from pygnep.frames import Frame
 
 
 def read_frames(path: str | Path, options: ReadOptions | None = None) -> list[Frame]:
-    """At least one frame, each checked. What was left out, and why, goes to the log."""
+    """Returns at least one frame, each checked. What was left out, and why, goes to the log."""
     return read_source(path, options).require_frames(path).logged_frames()
 
 
 def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None) -> tuple[Reading, list[Path]]:
-    """Their frames, and the paths that gave some.
+    """Returns the frames of several files or folders, and the paths that gave some.
 
     A calculation that is named twice, as by its vasprun.xml and its OUTCAR, is read once.
     """
@@ -35,7 +35,8 @@ def read_sources(paths: Iterable[str | Path], options: ReadOptions | None = None
             reading.notice("repeated", f"{path}: this calculation was read already, and is not read again.")
         else:
             reading.extend(part)
-            used += [path] * bool(part.frames)
+            if part.frames:
+                used.append(path)
         seen |= sources
     return reading, used
 
@@ -45,7 +46,10 @@ def _calculation_of(path: Path) -> Path:
 
 
 def read_source(path: str | Path, options: ReadOptions | None = None) -> Reading:
-    """A DFT run that failed gives no frames and its reason. A file that cannot be read raises InputError."""
+    """Reads a file or folder.
+
+    A DFT run that failed gives no frames and its reason. A file that cannot be read raises InputError.
+    """
     path, options = Path(path), options or ReadOptions()
     if path.is_dir():
         return _read_tree(path, options)
@@ -66,13 +70,13 @@ def read_source(path: str | Path, options: ReadOptions | None = None) -> Reading
 
 
 def files_behind(path: Path, options: ReadOptions | None = None) -> set[Path]:
-    """The files needed to read ``path`` again elsewhere."""
+    """Returns the files needed to read ``path`` again elsewhere."""
     has_companions = path.is_dir() or ((found := recognise(path)[0]) and found.has_companions)
     return read_source(path, options).files if has_companions else {path}
 
 
 def _read_tree(top: Path, options: ReadOptions) -> Reading:
-    """Every DFT run in a folder and below it; without any, every DeePMD system."""
+    """Reads every DFT run in a folder and below it or, if there is none, every DeePMD system."""
     reading, systems = Reading(), []
     for name, subfolders, files in os.walk(top):
         subfolders[:] = sorted(subfolder for subfolder in subfolders if not subfolder.startswith("."))
@@ -83,7 +87,8 @@ def _read_tree(top: Path, options: ReadOptions) -> Reading:
         for kind in OTHER_OUTPUTS:
             for path in found.get(kind, []):
                 reading.extend(kind.read(path, options))
-        systems += [folder] * (TYPES_FILE in files)
+        if TYPES_FILE in files:
+            systems.append(folder)
     if systems and reading.frames:
         reading.notice("deepmd", f"{systems[0]}: DeePMD data was not read, since it may repeat the runs. Name it too.")
     else:

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
-from pygnep.formats.levels import Level as Level
-from pygnep.formats.levels import without_defaults
+from pygnep.formats.levels import Level, without_defaults
 from pygnep.frames import Frame, elements_of
 
 # CODATA 2018.
@@ -17,7 +16,7 @@ BOHR = 0.529177210903
 GPA = 1 / 160.2176634
 PRESSURE_UNITS = {"eV/A3": 1.0, "GPa": GPA, "kbar": GPA / 10, "bar": GPA / 1e4}
 SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
-"""For each order, the index among the six of each of the nine components."""
+"""Each order has the index among the six of each of the nine components."""
 ORDERED_ATOMS, MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS = 32, 5000, 1000
 TRUNCATED = "the file is truncated: the run stopped before it finished this step. Run it again."
 
@@ -32,12 +31,12 @@ class ReadOptions:
     stress_key: str | None = None
     stress_unit: str = "eV/A3"
     stress_positive: str = "tension"
-    """'tension' as in ASE, or 'compression' as VASP and CP2K print it."""
+    """This is 'tension' as in ASE, or 'compression' as VASP and CP2K print it."""
     virial_positive: str = "compression"
     tensor_order: str = "voigt"
-    """Of six components: 'voigt' is xx yy zz yz xz xy, 'vasp' is xx yy zz xy yz zx."""
+    """This is the order of six components: 'voigt' is xx yy zz yz xz xy, and 'vasp' is xx yy zz xy yz zx."""
     elements: str | None = None
-    """For files that number their atom types: 'Si,O' from the first type on, or '1=Si,2=O'."""
+    """This names numbered atom types: 'Si,O' from the first type on, or '1=Si,2=O'."""
     lammps_units: str | None = None
     """The argument of LAMMPS's ``units``, for a file that does not state it."""
     ordered_atoms: int | None = None
@@ -58,21 +57,21 @@ class UnconvergedError(UnusableError):
 class Reading:
     frames: list[Frame] = field(default_factory=list)
     rejected: list[UnusableError] = field(default_factory=list)
-    """For each calculation that was left out, its place and the reason."""
+    """Each calculation that was left out has its place and the reason here."""
     notices: dict[str, str] = field(default_factory=dict)
     """What the user should know about the frames that were kept: the first message of each kind."""
     levels: dict[str, Level] = field(default_factory=dict)
-    """For each source that gave frames, its level of theory; empty if the source does not state it."""
+    """This maps each source that gave frames to its level of theory, which is empty if the source does not state it."""
     files: set[Path] = field(default_factory=set)
     """Every file that went into the result, a CP2K output's companions included."""
     borrowed: dict[Path, Path] = field(default_factory=dict)
-    """For each file that supplied the positions which an output lacks, that output."""
+    """This maps each file that supplied the positions which an output lacks to that output."""
 
     def notice(self, kind: str, message: str) -> None:
         self.notices.setdefault(kind, message)
 
     def note_unchecked(self, source: object) -> "Reading":
-        """For a format that holds labels and says nothing of how they were computed."""
+        """Adds the notice for a format that holds labels and says nothing of how they were computed."""
         if any(frame.energy is not None or frame.forces is not None for frame in self.frames):
             problem = "this format does not record convergence or the level of theory, so neither could be checked."
             self.notice("unchecked", f"{source}: {problem}")
@@ -100,7 +99,7 @@ class Reading:
             self.levels |= other.levels
 
     def renamed(self, old: str, new: str) -> "Reading":
-        """With a scratch path replaced, in origins and messages, by a name that means something to the user."""
+        """Returns a copy whose origins and messages have a name that the user knows in place of a scratch path."""
         return Reading(
             [replace(frame, origin=frame.origin.replace(old, new)) for frame in self.frames],
             [type(error)(str(error).replace(old, new)) for error in self.rejected],
@@ -121,18 +120,18 @@ class Reading:
             sum(getattr(frame, label) is not None for frame in self.frames) for label in ("energy", "forces", "virial")
         )
         return (
-            f"{len(self.frames)} frame{'s' * (len(self.frames) != 1)} of {'-'.join(elements_of(self.frames))}, "
+            f"{len(self.frames)} frame{'' if len(self.frames) == 1 else 's'} of {'-'.join(elements_of(self.frames))}, "
             f"{energies} with an energy, {forces} with forces, {virials} with a virial"
         )
 
     def remarks(self) -> list[str]:
-        """Everything the user should be told, one message a line."""
+        """Returns everything the user should be told, one message a line."""
         return [f"Left out: {line}" for line in shortened(self.rejected)] + [
             f"Note: {n}" for n in self.notices.values()
         ]
 
     def logged_frames(self) -> list[Frame]:
-        """For callers that want only frames: the remarks still reach the user."""
+        """Returns the frames and logs the remarks, so that those still reach the user."""
         for remark in self.remarks():
             logging.getLogger("pygnep").warning(remark)
         return self.frames
@@ -141,7 +140,7 @@ class Reading:
         return {"left_out": [str(error) for error in self.rejected], "notes": list(self.notices.values())}
 
     def level_of_theory(self, allow_mixed: bool = False) -> Level | None:
-        """The level that all frames share; None if it is unknown, or mixed and that is allowed."""
+        """Returns the level that all frames share, or None if it is unknown, or mixed and that is allowed."""
         merged: Level = {}
         stated_by: dict[str, str] = {}
         for source, level in self.levels.items():
@@ -159,4 +158,7 @@ class Reading:
 
 
 def shortened(errors: Sequence[Exception], limit: int = 10) -> list[str]:
-    return [str(error) for error in errors[:limit]] + [f"... and {len(errors) - limit} more."] * (len(errors) > limit)
+    lines = [str(error) for error in errors[:limit]]
+    if len(errors) > limit:
+        lines.append(f"... and {len(errors) - limit} more.")
+    return lines

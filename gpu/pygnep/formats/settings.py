@@ -34,7 +34,10 @@ class Settings(BaseModel):
     @field_validator("*", mode="wrap")
     @classmethod
     def _truth_is_no_number(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
-        """A field that takes yes or no as well as a number converts it in a ``field_validator`` that runs before."""
+        """Refuses a boolean for a number.
+
+        A field that takes both converts it in a ``field_validator`` that runs before.
+        """
         result = handler(value)
         if _has_truth_as_number(value, result):
             raise ValueError("give a number, not yes, no, on, off, true or false")

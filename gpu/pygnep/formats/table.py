@@ -32,13 +32,16 @@ Reader = Callable[[Path, ReadOptions], Reading]
 
 @dataclass(frozen=True)
 class Format:
-    """The first format whose ``magic`` fits wins; else the first whose ``content`` does; else by ``file_name``."""
+    """A file format.
+
+    The first whose ``magic`` fits wins, or else the first whose ``content`` does, or else ``file_name`` decides.
+    """
 
     name: str
     read: Reader
     magic: tuple[bytes, ...] = ()
     content: Callable[[str], object] | None = None
-    """Tests the first characters of the text."""
+    """This tests the first characters of the text."""
     file_name: str | None = None
     """A pattern to find in the name, which is in lower case and without a suffix of compression."""
     has_companions: bool = False
@@ -128,7 +131,7 @@ FORMATS = (
 
 
 def recognise(path: Path) -> tuple[Format | None, str]:
-    """The format, and the first characters of a text file."""
+    """Returns the format, and the first characters of a text file."""
     if path.exists() and not path.is_file():
         return EXTXYZ, ""  # A pipe can be read only once.
     with open_bytes(path) as stream:

@@ -103,7 +103,7 @@ def unreadable_notice(source: object) -> str:
 
 
 def read_text(path: str | Path) -> str:
-    """The file's text, with newline line ends and without the invisible characters that pasting brings."""
+    """Returns the file's text, with newline line ends and without the invisible characters that pasting brings."""
     with open_text(path) as stream:
         text = stream.read(MAX_TEXT_BYTES + 1)
     if len(text) > MAX_TEXT_BYTES:
@@ -119,7 +119,7 @@ def without_invisibles(text: str) -> str:
 
 
 def plain_name(path: str | Path) -> str:
-    """The file's name without a suffix of compression."""
+    """Returns the file's name without a suffix of compression."""
     path = Path(path)
     return path.stem if path.suffix.lower() in _COMPRESSED_SUFFIXES else path.name
 
@@ -130,12 +130,12 @@ def is_compressed(path: Path) -> bool:
 
 
 def existing(path: Path) -> Path | None:
-    """The file, or else a compressed copy of it."""
+    """Returns the file, or else a compressed copy of it."""
     return next(filter(Path.is_file, (Path(f"{path}{suffix}") for suffix in ("", *_COMPRESSED_SUFFIXES))), None)
 
 
 def parse_float(word: str) -> float:
-    """A number, with Fortran's exponents and a typeset minus. Raises ValueError; NaN and infinity pass."""
+    """Reads a number, with Fortran's exponents and a typeset minus. Raises ValueError; NaN and infinity pass."""
     if "_" not in word:
         try:
             return float(word)
@@ -158,19 +158,19 @@ def not_a_number(word: str) -> str:
 
 
 def leading_letters(label: str) -> str:
-    """The symbol in a label such as Fe2, Fe_up or Fe_pv/1a2b3c."""
+    """Returns the symbol in a label such as Fe2, Fe_up or Fe_pv/1a2b3c."""
     return re.split("[^A-Za-z]", label)[0]
 
 
 def quoted(text: str) -> str:
-    """Text from a file, made short and printable for a message."""
+    """Returns text from a file, made short and printable for a message."""
     text = text.strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """A scratch path to write to, which replaces ``path`` only if the block succeeds."""
+    """Yields a scratch path to write to, which replaces ``path`` only if the block succeeds."""
     path = Path(path)
     scratch = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:

@@ -10,7 +10,10 @@ from pygnep.errors import InputError
 
 @contextmanager
 def replacing_together(folder: Path) -> Iterator[Path]:
-    """A scratch folder to write to. Its files take their places in ``folder`` only once all of them are complete."""
+    """Yields a scratch folder to write to.
+
+    Its files take their places in ``folder`` only once all of them are complete.
+    """
     with tempfile.TemporaryDirectory(prefix=".", suffix=".tmp", dir=folder) as scratch:
         new, old = Path(scratch, "new"), Path(scratch, "old")
         new.mkdir()

@@ -31,7 +31,7 @@ _PRESSURES = {
     "atm": GPA * 1.01325e-4,
 }
 LAMMPS_UNITS = {"metal": ("eV", "A", "bar"), "real": ("kcal/mol", "A", "atm"), "electron": ("Hartree", "bohr", "Pa")}
-"""Of energy, length and pressure."""
+"""Each style has its units of energy, length and pressure."""
 _POWER_OF_LENGTH = {"forces": 1, "stress": 3}
 _SYSTEMS = {"metal|ase": ("eV", "A"), "real": ("kcal/mol", "A"), "au|atomic|atomicunits?": ("Ha", "bohr")}
 _QUANTITIES = {
@@ -47,11 +47,11 @@ _UNIT_KEY = re.compile(r"(?:(?:ref|dft)_)?(.*?)[_.-]?units?|units?[_.-](?:of_)?(
 _NAMED_UNIT = re.compile(r"""(\w+)["']?\s*[:=]\s*["']?([^\s,;"'}]+)""")
 
 Units = dict[str, float]
-"""For each quantity, the size of its unit in eV and angstrom."""
+"""This maps each quantity to the size of its unit in eV and angstrom."""
 
 
 def size_of(unit: str, quantity: str) -> float | None:
-    """None for a unit that is unknown, or not one of that quantity."""
+    """Returns a unit's size in eV and angstrom, or None if it is unknown or not one of that quantity."""
     text = re.sub(r"[\s.*^_()·]", "", re.sub(r"[ _]per[ _]|(?<=mol)[*·. ](?!.*-\d)", "/", unit.lower().strip()))
     text = text.translate(str.maketrans("åö³¹⁻", "ao31-")).replace("mol-1", "/mol").replace("//", "/")
     if quantity in ("length", "positions", "cell"):
@@ -70,7 +70,7 @@ def size_of(unit: str, quantity: str) -> float | None:
 
 
 def known_size(unit: str, quantity: str) -> float:
-    """For a unit that a program printed. An unknown one raises ValueError with the end of a message."""
+    """Returns the size of a unit that a program printed. An unknown one raises ValueError with the end of a message."""
     if (size := size_of(unit, quantity)) is None:
         raise ValueError(f"unknown unit {quoted(unit)} of the {quantity}. Use the program's default unit.")
     return size
@@ -104,12 +104,12 @@ def _stated_by(key: str, value: str) -> tuple[tuple[str, float | None], ...]:
 
 
 def states_other_unit(key: str, value: str) -> bool:
-    """Such a key must not stay with a frame, whose numbers are in eV and angstrom."""
+    """Says whether a key states a unit other than eV and angstrom, and so must not stay with a converted frame."""
     return "unit" in key.lower() and any(size != 1 for _, size in _stated_by(key, value))
 
 
 def stated_units(entries: Iterable[tuple[str, Any]], origin: str) -> Units:
-    """What the keys state, and what follows from that. Empty if they state nothing."""
+    """Returns the units that the keys state and those that follow from them, or nothing if they state none."""
     units: Units = {}
     for key, value in entries:
         if "unit" in key.lower() and isinstance(value, str | dict):
@@ -131,7 +131,10 @@ def stated_units(entries: Iterable[tuple[str, Any]], origin: str) -> Units:
 
 
 def unit_of(quantity: str, units: Units, origin: str) -> float:
-    """The usual unit holds for a quantity that has none stated, unless related ones are in other units."""
+    """Returns the size of a quantity's unit.
+
+    The usual unit holds for one that has none stated, unless related ones are in other units.
+    """
     if quantity in units:
         return units[quantity]
     related = ("forces",) if quantity in ("energy", "virial") else ("energy", "positions")

@@ -12,13 +12,13 @@ from pygnep.frames import Frame
 
 _TOLERANCE = 0.01
 _GRAMS_PER_CM3 = 1.66054
-"""In one dalton per cubic angstrom."""
+"""This is one dalton per cubic angstrom."""
 _WATER_OR_HYDROXIDE = re.compile(r"(?:Wat|WAT|O-?[Ww]|OH|O-[Hh]|H2O)(?![a-z])")
 _FORMULAS = ("_chemical_formula_sum", "_chemical_formula_moiety", "_chemical_formula_structural")
 
 
 def require_agreement(block: Block, frame: Frame, problem: str | None) -> None:
-    """``problem`` is one that was found while the sites were placed."""
+    """Refuses a structure that contradicts its block. ``problem`` is one that was found while the sites were placed."""
     volume = block.number("_cell_volume")
     if volume and frame.volume and abs(volume / frame.volume - 1) > _TOLERANCE:
         problem = f"its cell has a volume of {frame.volume:.5g} A^3, but it states {volume:g}"
@@ -64,7 +64,10 @@ def hydrogen_problem(block: Block, frame: Frame) -> str | None:
 
 
 def size_problem(block: Block, frame: Frame) -> str | None:
-    """Sites in the right proportions may still be only a part of the cell, as when the space group is lost."""
+    """Compares the size of the cell.
+
+    Sites in the right proportions may still be only a part of it, as when the space group is lost.
+    """
     stated, units, formula = block.number("_cell_formula_units_z"), _units(block, frame), block.formula()
     if not stated or not units or not formula or has_stated_size(block, frame):
         return None
@@ -89,7 +92,7 @@ def has_fractional_formula(block: Block) -> bool:
 
 
 def _units(block: Block, frame: Frame, with_hydrogen: bool = True) -> tuple[float, float] | None:
-    """The least and most formula units that the cell may hold, given the rounding. None if no number fits."""
+    """Returns the least and most formula units that the cell may hold, given the rounding, or None if none fits."""
     formula, amounts = parse_formula(block.text("_chemical_formula_sum")), amounts_in(frame)
     least, most = 0.0, math.inf
     for symbol in {*formula, *amounts} - (set() if with_hydrogen else {"H"}) if formula else ():
@@ -107,7 +110,7 @@ def _units(block: Block, frame: Frame, with_hydrogen: bool = True) -> tuple[floa
 
 
 def _has_too_little(block: Block, frame: Frame) -> bool:
-    """Whether hydrogen has a smaller share of the sites than of the formula."""
+    """Says whether hydrogen has a smaller share of the sites than of the formula."""
     formula, amounts = block.formula(), amounts_in(frame)
     return amounts.get("H", 0) * sum(formula.values()) < formula.get("H", 0) * sum(amounts.values())
 

@@ -28,7 +28,7 @@ MOST_OCCUPANCY = 1.02
 
 @dataclass(frozen=True)
 class Block:
-    """Tags are in lower case, with underscores for dots. Every value is a list of texts."""
+    """A data block, whose tags are in lower case, with underscores for dots. Every value is a list of texts."""
 
     tags: dict[str, list[str]]
     origin: str
@@ -36,7 +36,7 @@ class Block:
     """Whether the user asked for partly occupied sites to be ordered."""
 
     def column(self, *names: str) -> list[str]:
-        """Of the first name that has a known value."""
+        """Returns the column of the first name that has a known value."""
         columns = (self.tags.get(name, []) for name in names)
         return next((column for column in columns if set(column) - {"?", ".", ""}), [])
 
@@ -58,31 +58,34 @@ class Block:
         return np.array([[0.0 if text == zero else measured(text) for text in column or []] for column in columns]).T
 
     def formula(self) -> dict[str, float]:
-        """Of one formula unit; empty if it is not stated or not understood."""
+        """Returns the atoms of one formula unit, or nothing if the formula is not stated or not understood."""
         return {symbol: count for symbol, (count, _) in parse_formula(self.text("_chemical_formula_sum")).items()}
 
     def unknown_positions(self) -> bool:
-        """Whether its coordinates are all placeholders."""
+        """Says whether its coordinates are all placeholders."""
         texts = {text for tag, column in self.tags.items() if _COORDINATE.fullmatch(tag) for text in column}
         return texts <= {"?", "."} and (
             "." not in texts or not self.column("_atom_site_label", "_atom_site_type_symbol")
         )
 
     def disorder(self, problem: str, orderable: bool = True) -> InputError:
-        """``orderable`` says that the file gives each element's share of the site."""
+        """Returns the refusal of a disordered structure.
+
+        ``orderable`` says that the file gives each element's share of the site.
+        """
         ordering = "'pygnep convert --order-sites', or order_sites: true in a campaign file"
         if orderable:
-            cure = f"Give an ordered supercell, or have random ones made with {ordering}."
+            fix = f"Give an ordered supercell, or have random ones made with {ordering}."
         else:
-            cure = "Give an ordered supercell, or give each element a line with its share in _atom_site_occupancy"
-            cure += "." if self.orders_sites else f" and use {ordering}."
+            fix = "Give an ordered supercell, or give each element a line with its share in _atom_site_occupancy"
+            fix += "." if self.orders_sites else f" and use {ordering}."
         return InputError(
-            f"{self.origin}: a site is partly occupied ({problem}), so the structure is disordered. {cure}"
+            f"{self.origin}: a site is partly occupied ({problem}), so the structure is disordered. {fix}"
         )
 
 
 def parse_formula(text: str) -> dict[str, tuple[float, float]]:
-    """Each element's count, and how far rounding may have moved it. Empty if the text is not understood."""
+    """Returns each element's count and how far rounding may have moved it, or nothing if the text is not understood."""
     # Old files write symbols in capitals, each as a word of its own. Without spaces, CO could be two things.
     spelt = re.sub(r"\b[A-Z]{2}(?![A-Za-z])", lambda m: m[0].title() if m[0].title() in _ELEMENT_OF else m[0], text)
     if text.isupper() and spelt != text:
@@ -105,7 +108,7 @@ def parse_formula(text: str) -> dict[str, tuple[float, float]]:
 
 
 def measured(text: str) -> float:
-    """A number that may have its uncertainty in brackets, or be a fraction."""
+    """Reads a number that may have its uncertainty in brackets, or be a fraction."""
     top, _, bottom = re.sub(r"\(\d*\)?|\s#.*", "", text).partition("/")
     value = parse_float(top) / (parse_float(bottom or "1") or np.nan)
     if not np.isfinite(value):
@@ -114,7 +117,7 @@ def measured(text: str) -> float:
 
 
 def parsed_blocks(text: str, origin: str, orders_sites: bool = False) -> Iterator[Block]:
-    """ASE's parse, and then pymatgen's, which knows more of the syntax but is slow to import."""
+    """Yields the blocks as ASE parses them, and then as pymatgen does, which knows more syntax but imports slowly."""
     for parse in (_parse_with_ase, _parse_with_pymatgen):
         try:
             with warnings.catch_warnings():
@@ -151,7 +154,7 @@ class Site:
 
 
 def sites_of(block: Block, fractions: np.ndarray) -> list[Site]:
-    """Each has one element. Unless the block is to be ordered, each is fully occupied."""
+    """Returns the sites, each of one element. Unless the block is to be ordered, each is fully occupied."""
 
     def column(*names: str) -> list[str]:
         return block.column(*(f"_atom_site_{name}" for name in names)) or ["?"] * len(fractions)
@@ -182,7 +185,7 @@ def sites_of(block: Block, fractions: np.ndarray) -> list[Site]:
 
 
 def _shares_in(name: str) -> dict[str, float] | None:
-    """Of a site such as '0.7Cu + 0.3Pd' or Fe0.5Ni0.5."""
+    """Returns the elements' shares of a site such as '0.7Cu + 0.3Pd' or Fe0.5Ni0.5."""
     if not (_SHARES_FIRST.fullmatch(name) or _SHARES_LAST.fullmatch(name)):
         return None
     symbols, numbers = re.findall("[A-Z][a-z]?", name), list(map(float, re.findall(_SHARE, name)))
@@ -192,7 +195,10 @@ def _shares_in(name: str) -> dict[str, float] | None:
 
 
 def _names_several(name: str, separator: str) -> bool:
-    """Whether it lists different elements, as 'Cu Pd' and KNa do. Capitals alone are one name, like CU or OH."""
+    """Says whether a name lists different elements, as 'Cu Pd' and KNa do.
+
+    Capitals alone are one name, like CU or OH.
+    """
     match = re.fullmatch(rf"(?:[A-Z][a-z]?{separator})+[A-Z][a-z]?[^A-Za-z]*", name)
     symbols = set(re.findall("[A-Z][a-z]?", name))
     return (
@@ -201,7 +207,7 @@ def _names_several(name: str, separator: str) -> bool:
 
 
 def _occupancy(text: str) -> float | None:
-    """1 for a site that is as good as full, and None for what is no share."""
+    """Returns 1 for a site that is as good as full, and None for what is no share."""
     try:
         share = 1.0 if text in ("?", ".") else measured(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:

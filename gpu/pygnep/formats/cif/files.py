@@ -30,10 +30,10 @@ from pygnep.formats.text import read_text
 from pygnep.frames import Frame
 
 _SPLIT_SITE = 0.5
-"""In angstrom. Two places that are closer cannot both have an atom."""
+"""Two places that are closer than this, in angstrom, cannot both have an atom."""
 _NEAR = 4.0
 _BONDED, _SQUEEZED = 1.05, 0.88
-"""Of the sum of two covalent radii, and of the closest contact in the roomiest setting."""
+"""These are fractions of the sum of two covalent radii, and of the closest contact in the roomiest setting."""
 _CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
 
 
@@ -68,7 +68,10 @@ def _read_block(text: str, origin: str, options: ReadOptions, reading: Reading) 
 
 
 def _as_ase_reads_it(text: str, origin: str) -> Frame | None:
-    """Labels are reused by geometry, so wherever ASE is right, its order and images of the atoms are kept."""
+    """Returns ASE's structure.
+
+    Labels are reused by geometry, so wherever ASE is right, its order and images of the atoms are kept.
+    """
     from ase.io.cif import read_cif as read
 
     try:
@@ -119,7 +122,7 @@ def _structure(block: Block, from_ase: Frame | None, reading: Reading) -> Frame:
 def _best_setting(
     block: Block, sites: list[Site], cell: np.ndarray, from_ase: Frame | None
 ) -> tuple[Frame, str | None]:
-    """The structure that agrees best with what the file states, and what still disagrees."""
+    """Returns the structure that agrees best with what the file states, and what still disagrees."""
     listed = listed_operations(block)
     candidates = [_expanded(block, sites, cell, listed)] if listed else []
     # A list that lacks operations of the named group shows in the formula, or in ASE's adding of them.
@@ -152,21 +155,24 @@ def _best_setting(
 
 
 def _require_one_setting(block: Block, frame: Frame, fitting: list[Frame], tried: list[Frame]) -> None:
-    """A symbol or number means the standard axes, unless those do not fit. There is no standard origin."""
+    """Refuses a file that leaves its setting open.
+
+    A symbol or number means the standard axes, unless those do not fit. There is no standard origin.
+    """
     name = frame.info["setting"]
     standard = next((each for each in tried if each.info["setting"] != LISTED), None)
     for other in fitting:
-        rival = other.info["setting"]
-        is_open = rival.partition(":")[0] == name.partition(":")[0] or standard not in fitting
-        if LISTED not in (name, rival) and is_open and _differ(frame, other):
+        other_name = other.info["setting"]
+        is_open = other_name.partition(":")[0] == name.partition(":")[0] or standard not in fitting
+        if LISTED not in (name, other_name) and is_open and _differ(frame, other):
             raise InputError(
-                f"{block.origin}: its space group could be {name} or {rival}, which give different structures. "
+                f"{block.origin}: its space group could be {name} or {other_name}, which give different structures. "
                 "Write the right one as its symbol, or list the operations in _space_group_symop_operation_xyz."
             )
 
 
 def _contacts(frame: Frame) -> np.ndarray:
-    """The distances between near atoms over the sums of their covalent radii, in order."""
+    """Returns the distances between near atoms over the sums of their covalent radii, in order."""
     search = NeighborList(cutoff=_NEAR, full_list=False)
     first, second, distances = search.compute(frame.positions, frame.cell, True, "ijd")
     radii = covalent_radii[frame.numbers]
@@ -174,7 +180,7 @@ def _contacts(frame: Frame) -> np.ndarray:
 
 
 def _with_room_for_atoms(candidates: list[tuple[Frame, str | None]]) -> list[tuple[Frame, str | None]]:
-    """Without the settings that squeeze atoms together where another does not."""
+    """Drops the settings that squeeze atoms together where another does not."""
     if len(candidates) == 1:
         return candidates
     closest = [_contacts(frame).min(initial=_BONDED) for frame, _ in candidates]
@@ -182,7 +188,7 @@ def _with_room_for_atoms(candidates: list[tuple[Frame, str | None]]) -> list[tup
 
 
 def _differ(one: Frame, other: Frame) -> bool:
-    """By more than a shift or a turn."""
+    """Says whether two structures differ by more than a translation or a rotation."""
     if one is other or len(one) != len(other):
         return one is not other
     contacts, others = _contacts(one), _contacts(other)
@@ -201,7 +207,7 @@ def _distances(fractions: np.ndarray, point: np.ndarray, cell: np.ndarray) -> np
 
 
 def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Operations) -> tuple[Frame, str | None]:
-    """The frame's moments are vectors."""
+    """Applies the symmetry operations to the sites. The frame's moments are vectors."""
     lengths = np.linalg.norm(cell, axis=1)
     vectors = block.vectors("_atom_site_moment_crystalaxis_")
     stated = {} if vectors is None else dict(zip(block.column("_atom_site_moment_label"), vectors, strict=True))
@@ -224,7 +230,7 @@ def _expanded(block: Block, sites: list[Site], cell: np.ndarray, operations: Ope
                     continue
                 if site.occupancy + max(shares[here].sum(), shares[near].max()) > MOST_OCCUPANCY:
                     problem = f"{site.symbol} and {other} overlap, {distances.min():.2f} A apart"
-                    problem += ", with occupancies of over 1 in all" * block.orders_sites
+                    problem += ", with occupancies of over 1 in all" if block.orders_sites else ""
                     continue
             fractions, shares = np.vstack([fractions, image]), np.append(shares, site.occupancy)
             symbols.append(site.symbol)
@@ -252,7 +258,7 @@ def _fits_multiplicity(site: Site, atoms: int, operations: Operations, cell: np.
 
 
 def _order_in(frame: Frame, other: Frame | None) -> np.ndarray | None:
-    """For each atom of the other frame its index in the first; None if they are not the same structure."""
+    """Returns each atom of the other frame as its index in the first, or None if they are not the same structure."""
     if other is None or len(other) != len(frame) or not np.allclose(other.cell, frame.cell):
         return None
     fractions = frame.positions @ np.linalg.inv(frame.cell)

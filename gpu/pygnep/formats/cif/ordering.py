@@ -15,12 +15,12 @@ from pygnep.formats.reading import Reading, ReadOptions
 from pygnep.frames import Frame, formula_of
 
 SAME_ATOM = 0.15
-"""In angstrom. Images of a site that are closer are one atom with rounded coordinates, such as 0.33 for 1/3."""
+"""Images of a site within this many angstrom are one atom with rounded coordinates, such as 0.33 for 1/3."""
 _CONTACT = 0.7
-"""Of the sum of two covalent radii. Two partly empty places that are closer are never both filled."""
+"""Two partly empty places are never both filled if they are closer than this fraction of their covalent radii's sum."""
 _EXACT = 0.005
 _WORST = 0.05
-"""How far rounding may move an occupancy."""
+"""Rounding may move an occupancy this far."""
 _ATTEMPTS = 50
 
 Repeats = tuple[int, ...]
@@ -38,11 +38,11 @@ class _Sublattice:
     """The places that have the same elements in the same shares."""
 
     entries: np.ndarray
-    """For each place and share, the index in the average cell."""
+    """This holds the index in the average cell of each place and share."""
     shares: np.ndarray
 
     def counts(self, cells: int) -> np.ndarray:
-        """Whole numbers of atoms, by the largest remainders. Vacancies are rounded like an element."""
+        """Returns whole numbers of atoms, by the largest remainders. Vacancies are rounded like an element."""
         places = cells * len(self.entries)
         shares = np.append(self.shares, 0 if self.is_full else 1 - self.shares.sum())
         wanted = (places * shares / shares.sum()).round(6)
@@ -56,7 +56,7 @@ class _Sublattice:
 
 
 def amounts_in(frame: Frame) -> dict[str, float]:
-    """The mean number of atoms of each element."""
+    """Returns the mean number of atoms of each element."""
     amounts: dict[str, float] = defaultdict(float)
     shares = frame.occupancies if isinstance(frame, Average) else np.ones(len(frame))
     for symbol, share in zip(frame.symbols, shares.tolist(), strict=True):
@@ -65,7 +65,10 @@ def amounts_in(frame: Frame) -> dict[str, float]:
 
 
 def ordered_cells(block: Block, average: Average, options: ReadOptions, reading: Reading) -> list[Frame]:
-    """Asking for more cells leaves the first ones as they were. Two that come out alike are given once."""
+    """Returns ordered supercells.
+
+    Asking for more leaves the first ones as they were, and two that come out alike are given once.
+    """
     if block.column("_atom_site_disorder_group"):
         raise InputError(
             f"{average.origin}: it has disorder groups, whose atoms come and go together, so it cannot be ordered "
@@ -74,11 +77,11 @@ def ordered_cells(block: Block, average: Average, options: ReadOptions, reading:
     sublattices = _sublattices(average)
     repeats = _best_repeats(average, sublattices, options.ordered_atoms or 1)
     supercell = Frame.from_atoms(average.to_atoms().repeat(repeats))
-    rivals, split = _rivals(supercell, average, sublattices)
+    exclusions, split = _exclusions(supercell, average, sublattices)
     made: dict[bytes, Frame] = {}
     for number in range(1, options.ordered_cells + 1):
         rng = np.random.default_rng([options.ordering_seed, number])
-        draws = (_draw(sublattices, len(average), rivals, rng) for _ in range(_ATTEMPTS))
+        draws = (_draw(sublattices, len(average), exclusions, rng) for _ in range(_ATTEMPTS))
         if (filled := next((draw for draw in draws if draw is not None), None)) is None:
             raise InputError(
                 f"{average.origin}: no random filling of its sites keeps the atoms apart. Ask for another number of "
@@ -105,7 +108,7 @@ def _account(average: Average, cell: Frame, repeats: Repeats, split: bool) -> st
     if any(abs(amount - cell.symbols.count(symbol)) > 0.05 for symbol, amount in stated.items()):
         amounts = ", ".join(f"{amount:.2f} {symbol}" for symbol, amount in stated.items())
         words += f" That is rounded from {amounts}, so check the charges if it is ionic."
-    return words + " Some sites are too close to be filled together: check the bonds." * split
+    return words + (" Some sites are too close to be filled together: check the bonds." if split else "")
 
 
 def _sublattices(average: Average) -> list[_Sublattice]:
@@ -121,7 +124,7 @@ def _sublattices(average: Average) -> list[_Sublattice]:
 
 
 def _rounding(average: Average, sublattices: list[_Sublattice], cells: int) -> tuple[int, float]:
-    """The atoms in so many cells, and the largest error of an occupancy, which is infinite if an element is lost."""
+    """Returns the atoms in so many cells, and the largest error of an occupancy, infinite if an element is lost."""
     counts = [each.counts(cells) for each in sublattices]
     present, error = set(), 0.0
     for each, count in zip(sublattices, counts, strict=True):
@@ -131,7 +134,7 @@ def _rounding(average: Average, sublattices: list[_Sublattice], cells: int) -> t
 
 
 def _best_repeats(average: Average, sublattices: list[_Sublattice], atoms: int) -> Repeats:
-    """The thickest supercell that fits, unless one that is nearly as thick has the exact composition."""
+    """Returns the thickest supercell that fits, unless one that is nearly as thick has the exact composition."""
     most = max(1, math.ceil(atoms / max(average.occupancies.sum(), 0.1)))
     rounded = {cells: _rounding(average, sublattices, cells) for cells in range(1, most + 1)}
     errors = {
@@ -154,40 +157,43 @@ def _best_repeats(average: Average, sublattices: list[_Sublattice], atoms: int) 
     }
     enough_width = 2 / 3 * max(thickness.values())[0]
 
-    def merit(repeats: Repeats) -> tuple[bool, float, float, list[float]]:
+    def score(repeats: Repeats) -> tuple[bool, float, float, list[float]]:
         error, (thinnest, *others) = errors[math.prod(repeats)], thickness[repeats]
         return error <= _EXACT and thinnest >= enough_width, thinnest, -max(error, _EXACT), others
 
-    return max(thickness, key=merit)
+    return max(thickness, key=score)
 
 
-def _rivals(supercell: Frame, average: Average, sublattices: list[_Sublattice]) -> tuple[list[list[int]], bool]:
-    """For each entry those that it shuts out, and whether any of them is at another place."""
+def _exclusions(supercell: Frame, average: Average, sublattices: list[_Sublattice]) -> tuple[list[list[int]], bool]:
+    """Returns for each entry those that it excludes, and whether any of them is at another place."""
     partly_empty = np.zeros(len(average), bool)
-    rivals: list[list[int]] = [[] for _ in range(len(supercell))]
+    exclusions: list[list[int]] = [[] for _ in range(len(supercell))]
     for sublattice in sublattices:
         partly_empty[sublattice.entries] = not sublattice.is_full
         for start, place in product(range(0, len(supercell), len(average)), sublattice.entries):
             for entry in place:
-                rivals[start + entry] += (start + place).tolist()
+                exclusions[start + entry] += (start + place).tolist()
     loose = np.flatnonzero(np.resize(partly_empty, len(supercell)))
     if not len(loose):
-        return rivals, False
+        return exclusions, False
     radii = _CONTACT * covalent_radii[supercell.numbers[loose]]
     search = NeighborList(cutoff=2 * radii.max(), full_list=True)
     first, second, distances = search.compute(supercell.positions[loose], supercell.cell, True, "ijd")
     close = distances < radii[first] + radii[second]
     for one, other in zip(loose[first[close]].tolist(), loose[second[close]].tolist(), strict=True):
-        rivals[one].append(other)
-    return rivals, bool((distances[close] > SAME_ATOM).any())
+        exclusions[one].append(other)
+    return exclusions, bool((distances[close] > SAME_ATOM).any())
 
 
 def _draw(
-    sublattices: list[_Sublattice], size: int, rivals: list[list[int]], rng: np.random.Generator
+    sublattices: list[_Sublattice], size: int, exclusions: list[list[int]], rng: np.random.Generator
 ) -> np.ndarray | None:
-    """Which entries of the supercell are filled. None if those that came first leave no room for the rest."""
-    filled, shut = np.zeros((2, len(rivals)), bool)
-    starts = np.arange(0, len(rivals), size)
+    """Draws the entries of the supercell that are filled.
+
+    Returns None if those that came first leave no room for the rest.
+    """
+    filled, shut = np.zeros((2, len(exclusions)), bool)
+    starts = np.arange(0, len(exclusions), size)
     # The fullest go first, since they have the least choice.
     for sublattice in sorted(sublattices, key=lambda each: -each.shares.sum()):
         for entries, count in zip(sublattice.entries.T, sublattice.counts(len(starts)), strict=True):
@@ -195,5 +201,5 @@ def _draw(
             for _ in range(count):
                 if (entry := next(free, None)) is None:
                     return None
-                filled[entry], shut[rivals[entry]] = True, True
+                filled[entry], shut[exclusions[entry]] = True, True
     return filled

@@ -23,7 +23,7 @@ class Operations(NamedTuple):
     rotations: np.ndarray
     shifts: np.ndarray
     time_signs: np.ndarray
-    """-1 where an operation reverses magnetic moments."""
+    """The sign is -1 where an operation reverses magnetic moments."""
 
 
 def _parse(name: str, texts: Sequence[str]) -> Operations:
@@ -59,7 +59,10 @@ def listed_operations(block: Block) -> Operations | None:
 
 
 def named_operations(block: Block, cell: np.ndarray) -> list[Operations]:
-    """Of each setting that fits the space group's name and the cell, the usual one first; P1 if none is named."""
+    """Returns the operations of each setting that fits the space group's name and the cell.
+
+    The usual setting comes first, and no name means P1.
+    """
     hall = block.text("_space_group_name_hall", "_symmetry_space_group_name_hall")
     symbol = block.text("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_ref")
     number = block.number("_space_group_it_number") or block.number("_symmetry_int_tables_number")

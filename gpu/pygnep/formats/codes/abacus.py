@@ -20,8 +20,8 @@ from pygnep.formats.codes.abacus_structures import (
     read_stru,
 )
 from pygnep.formats.codes.run import NUMBER, VECTOR, Geometry, Output, last, rows, sections, table, vectors
-from pygnep.formats.levels import OFF, any_of, applied_field, net_charge
-from pygnep.formats.reading import BOHR, PRESSURE_UNITS, Level, Reading
+from pygnep.formats.levels import OFF, Level, any_of, applied_field, net_charge
+from pygnep.formats.reading import BOHR, PRESSURE_UNITS, Reading
 from pygnep.formats.text import existing, leading_letters, parse_float, read_text
 
 ABACUS_START = r"(?s)\A.{0,3000}(?:WELCOME TO ABACUS|ABACUS v\d).*(?i:READING GENERAL INFORMATION)"
@@ -104,7 +104,7 @@ def _logged_runs(path: Path) -> list[LoggedRun]:
 def _dumped(
     log: Path, runs: list[LoggedRun], count: int, species: dict[str, str], reading: Reading
 ) -> list[Step | str | None]:
-    """Empty without a dump."""
+    """Returns the structure in ``MD_dump`` of each logged step, or nothing if there is no such file."""
     if not (log.name.startswith("running_md") and (path := existing(log.with_name("MD_dump")))):
         return []
     reading.files.add(path)
@@ -115,7 +115,10 @@ def _dumped(
 def _saved_structure(
     name: Path, species: dict[str, str], count: int, cell: np.ndarray | None, reading: Reading
 ) -> Geometry | None:
-    """A relaxation saves its structure after each move. ``cell`` is the one that the log states for it, if any."""
+    """Reads the structure that a relaxation saves after a move.
+
+    ``cell`` is the one that the log states for it, if any.
+    """
     if not (path := existing(name)):
         return None
     reading.files.add(path)
@@ -126,7 +129,7 @@ def _saved_structure(
 
 
 def _species(header: str) -> dict[str, str]:
-    """For the letters of each label, the element of its pseudopotential."""
+    """Maps the letters of each label to the element of its pseudopotential."""
     labels, files = (re.findall(pattern, header, re.MULTILINE | re.IGNORECASE) for pattern in (_LABEL, _POTENTIAL))
     found = {leading_letters(label): symbol_of_species(label, file) for label, file in zip(labels, files, strict=False)}
     return {label: symbol for label, symbol in found.items() if symbol}
@@ -200,7 +203,7 @@ def _level(header: str) -> Level:
 
 
 def _settings(log: Path, reading: Reading) -> dict[str, str]:
-    """From the copy of all settings that ABACUS writes beside its log."""
+    """Reads the copy of all settings that ABACUS writes beside its log."""
     path = existing(log.with_name("INPUT.info")) or existing(log.with_name("INPUT"))
     if path is None:
         return {}

@@ -30,16 +30,16 @@ class LoggedRun:
 
     forces: list[np.ndarray | None] = field(default_factory=list)
     first_number: int | None = None
-    """Of its first step, by the log's headings."""
+    """This is the number of its first step, by the log's headings."""
 
 
 def elements_of_labels(labels: list[str], species: Mapping[str, str]) -> np.ndarray:
-    """``species`` has the symbol for the letters of each label."""
+    """Returns the atomic numbers. ``species`` has the symbol for the letters of each label."""
     return elements([species.get(leading_letters(label), label) for label in labels])
 
 
 def read_dump(path: Path, count: int, species: Mapping[str, str], reading: Reading) -> dict[int, list[Step]]:
-    """By the number of the step, which a restart may repeat."""
+    """Returns the dumped steps by their number, which a restart may repeat."""
     steps: dict[int, list[Step]] = {}
     for text in sections(path, "MDSTEP"):
         try:
@@ -65,7 +65,10 @@ def read_dump(path: Path, count: int, species: Mapping[str, str], reading: Readi
 
 
 def dumped_steps(runs: list[LoggedRun], dump: dict[int, list[Step]]) -> list[Step | str | None]:
-    """For each logged step its dumped one, or why it has none. None if it was not dumped, or is a repeat."""
+    """Returns for each logged step its dumped one, or why it has none.
+
+    None means that it was not dumped, or is a repeat.
+    """
     # Some versions count their headings from 1.
     base = int(runs[0].first_number == 1 and 0 in dump)
     firsts = [_first_number(run, dump, base, is_first=run is runs[0]) for run in runs]
@@ -104,7 +107,7 @@ def dumped_steps(runs: list[LoggedRun], dump: dict[int, list[Step]]) -> list[Ste
 
 
 def _first_number(run: LoggedRun, dump: dict[int, list[Step]], base: int, is_first: bool) -> int | None:
-    """The forces decide, since versions differ in how they number the steps of a restart."""
+    """Finds a run's first step in the dump by its forces, since versions number the steps of a restart differently."""
     stated = run.first_number - base if run.first_number is not None else 0 if is_first else None
 
     def agreeing(first: int) -> int:
@@ -134,7 +137,7 @@ def _same_structure(one: Step, other: Step) -> bool:
 
 
 def read_stru(path: Path, species: Mapping[str, str]) -> Geometry:
-    """As a relaxation writes it. Raises ValueError or LookupError."""
+    """Reads a STRU file as a relaxation writes it. Raises ValueError or LookupError."""
     text = re.sub("(#|//).*", "", "".join(sections(path, "ATOMIC_POSITIONS")))
     scale = BOHR * parse_float(last(r"LATTICE_CONSTANT\s+(\S+)", text))
     lattice = table(text, "LATTICE_VECTORS", " *", 3)

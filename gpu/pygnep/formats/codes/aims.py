@@ -7,8 +7,8 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from pygnep.formats.codes.run import NUMBER, VECTOR, Geometry, Output, elements, last, rows, sections, table, vectors
-from pygnep.formats.levels import OFF, any_of, applied_field, net_charge
-from pygnep.formats.reading import Level, Reading
+from pygnep.formats.levels import OFF, Level, any_of, applied_field, net_charge
+from pygnep.formats.reading import Reading
 from pygnep.formats.text import parse_float
 
 AIMS_START = r"^ *Invoking FHI-aims|^ *\| Number of spin channels +:"
@@ -35,7 +35,7 @@ def read_aims(path: Path) -> Reading:
                 straining = strained_stress is None
             elif first and ("restarting mixer" not in text or "cycle converged" in text or "NOT CONVERGE" in text):
                 output.steps += 1
-                # Dynamics prints a step's structure after its forces; a relaxation prints the next one's.
+                # MD prints a step's structure after its forces; a relaxation prints the next one's.
                 current, geometry = geometry, None
                 current = _later_structure(text, _OWN_STRUCTURE, current or first) or current
                 _add_step(output, text, current, strained_stress, constrained)
@@ -77,7 +77,7 @@ def _first_structure(header: str) -> Geometry:
 
 
 def _nuclei(header: str) -> dict[str, str]:
-    """The element of each species, whose name may be anything."""
+    """Returns the element of each species, whose name may be anything."""
     _, *parts = re.split(r"^ *(?:species|Reading configuration options for species) +(\S+)", header, flags=re.MULTILINE)
     found = {}
     for name, block in zip(parts[::2], parts[1::2], strict=True):

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from pygnep.formats.codes.run import NUMBER, VECTOR, Geometry, Output, elements, last, rows, sections, table, vectors
-from pygnep.formats.levels import OFF, applied_field, net_charge
-from pygnep.formats.reading import Level, Reading
+from pygnep.formats.levels import OFF, Level, applied_field, net_charge
+from pygnep.formats.reading import Reading
 from pygnep.formats.text import parse_float
 from pygnep.formats.units import known_size
 
@@ -79,7 +79,7 @@ def _add_step(output: Output, text: str, geometry: Geometry | None, count: int) 
 
 
 def _energy(text: str) -> float:
-    """Forces belong to the free energy, with dispersion and without the finite-basis correction."""
+    """Returns the free energy that the forces belong to, with dispersion and without the finite-basis correction."""
 
     def printed(name: str, default: float) -> float:
         match = re.search(rf"{name}.*= *({NUMBER}) +(\S+)", text)
@@ -100,7 +100,7 @@ def _forces(text: str, count: int) -> np.ndarray | None:
 
 
 def _pressure(text: str) -> np.ndarray | None:
-    """CASTEP's stress is positive under tension."""
+    """Returns the pressure tensor, which is minus CASTEP's stress."""
     stress = table(text, r"\*+ [A-Za-z ]*Stress Tensor \*+", r" *\* +[xyz] +", 3)
     if stress is None:
         return None

@@ -13,8 +13,8 @@ from ase.data import chemical_symbols
 
 from pygnep.formats.atom_types import symbol_in
 from pygnep.formats.codes.run import NUMBER, Geometry, Output, elements, last, sections, table
-from pygnep.formats.levels import OFF, any_of, applied_field, hubbard_keys, net_charge
-from pygnep.formats.reading import BOHR, HARTREE, Level, Reading
+from pygnep.formats.levels import OFF, Level, any_of, applied_field, hubbard_keys, net_charge
+from pygnep.formats.reading import BOHR, HARTREE, Reading
 from pygnep.formats.text import leading_letters, parse_float
 
 ESPRESSO_START = r"^ *Program PWSCF\b"
@@ -97,14 +97,17 @@ def _add_step(output: Output, text: str, geometry: Geometry | None, threshold: f
 
 
 def _species(summary: str) -> dict[str, tuple[float, str]]:
-    """For each label, its valence and the element that its pseudopotential names."""
+    """Maps each label to its valence and the element that its pseudopotential names."""
     block = re.search(r"atomic species +valence +mass +pseudopotential\n((?:.*\S.*\n)+)", summary)
     found = re.findall(rf"^ *(\S+) +({NUMBER}) +\S+ +([A-Za-z]*) *\(", block[1] if block else "", re.MULTILINE)
     return {label: (parse_float(valence), element) for label, valence, element in found}
 
 
 def _element(label: str, species: dict[str, tuple[float, str]]) -> str:
-    """A label may be anything. Old pseudopotentials name no element, or give 'ca' for carbon."""
+    """Returns the element of a label, which may be any word.
+
+    Old pseudopotentials name no element, or give 'ca' for carbon.
+    """
     from ase.io.espresso import label_to_symbol
 
     element = species.get(label, (0, ""))[1]
@@ -121,7 +124,7 @@ def _charge(summary: str, species: dict[str, tuple[float, str]], labels: list[st
 
 
 def _field(text: str) -> str:
-    """A dipole correction is a sawtooth potential too, but has no amplitude."""
+    """Describes the applied field. A dipole correction is a sawtooth potential too, but has no amplitude."""
     fields = []
     if berry := re.search(r"Using Berry phase electric field\n((?:.*\S.*\n){1,4})", text):
         direction = last(r"Direction *: *(\d)", berry[1])

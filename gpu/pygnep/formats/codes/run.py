@@ -13,7 +13,8 @@ from pygnep.errors import InputError
 from pygnep.formats.checks import has_zeroed_forces
 from pygnep.formats.extxyz.atoms import atomic_number
 from pygnep.formats.last_number import whole_lines
-from pygnep.formats.reading import TRUNCATED, Level, Reading, UnconvergedError, UnusableError
+from pygnep.formats.levels import Level
+from pygnep.formats.reading import TRUNCATED, Reading, UnconvergedError, UnusableError
 from pygnep.formats.text import leading_letters, open_text, parse_float, quoted, without_invisibles
 from pygnep.frames import Frame
 
@@ -23,7 +24,10 @@ _MOST_HEADING_LINES = 12
 
 
 def sections(path: Path, start: str, whole: Callable[[Iterable[str]], Iterable[str]] = whole_lines) -> Iterator[str]:
-    """The text, cut before each line in which ``start`` is found. ``whole`` decides on a last line without an end."""
+    """Yields the text, cut before each line in which ``start`` is found.
+
+    ``whole`` decides on a last line without an end.
+    """
     pattern = re.compile(start)
     lines: list[str] = []
     with open_text(path) as stream:
@@ -36,13 +40,13 @@ def sections(path: Path, start: str, whole: Callable[[Iterable[str]], Iterable[s
 
 
 def last(pattern: str, text: str, default: str = "") -> str:
-    """The one group of the last match, with its spaces tidied."""
+    """Returns the one group of the last match, with its spaces tidied."""
     found = re.findall(pattern, text, re.MULTILINE)
     return " ".join(found[-1].split()) if found else default
 
 
 def rows(text: str, heading: str, row: str, count: int) -> list[tuple[str, ...]] | None:
-    """The groups of ``count`` successive rows below the first heading; None without that heading."""
+    """Returns the groups of ``count`` successive rows below the first heading, or None without that heading."""
     if not (match := re.search(heading, text, re.MULTILINE)):
         return None
     pattern = re.compile(row)
@@ -55,7 +59,7 @@ def rows(text: str, heading: str, row: str, count: int) -> list[tuple[str, ...]]
 
 
 def vectors(found: list[tuple[str, ...]]) -> np.ndarray:
-    """From rows that end in three numbers."""
+    """Returns the vectors of rows that end in three numbers."""
     return np.array([[parse_float(word) for word in row[-3:]] for row in found])
 
 
@@ -65,7 +69,7 @@ def table(text: str, heading: str, row_start: str, count: int) -> np.ndarray | N
 
 
 def elements(labels: list[str]) -> np.ndarray:
-    """Atomic numbers from labels such as Fe, Fe2 or Fe_up."""
+    """Returns atomic numbers from labels such as Fe, Fe2 or Fe_up."""
     return np.array([atomic_number(leading_letters(label)) for label in labels])
 
 
@@ -96,7 +100,7 @@ class Output:
         self.level, self._finished = {"engine": self.code.lower(), **level}, False
 
     def add_to_level(self, level: Level) -> None:
-        """What the run has stated already stands."""
+        """Adds settings to the level of theory. What the run has stated already stands."""
         self.level |= {key: value for key, value in level.items() if key not in self.level}
 
     def mark_finished(self) -> None:
@@ -113,7 +117,7 @@ class Output:
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """A section that cannot be read costs only its own step."""
+        """Catches the errors of a section that cannot be read, so that it costs only its own step."""
         try:
             yield
         except InputError:
@@ -129,7 +133,10 @@ class Output:
         pressure: np.ndarray | None,
         constrained: bool = False,
     ) -> None:
-        """The energy is the one whose gradient the forces are. The pressure is positive under compression."""
+        """Adds a step.
+
+        The energy is the one whose gradient the forces are, and the pressure is positive under compression.
+        """
         if constrained or (forces is not None and has_zeroed_forces(forces)):
             problem = "a constraint has set forces to zero, so they were not read. Run it without constraints."
             self.reading.notice("constrained", f"{self.place}: {problem}")

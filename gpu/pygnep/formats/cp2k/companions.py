@@ -20,7 +20,7 @@ class Companions:
     forces: Path | None
     cells: Path | None
     given: Path | None
-    """The frames that ENSEMBLE REFTRAJ was asked to label."""
+    """This file has the frames that ENSEMBLE REFTRAJ was asked to label."""
 
 
 def project_of(path: Path) -> str | None:
@@ -29,7 +29,7 @@ def project_of(path: Path) -> str | None:
 
 
 def companions_of(folder: Path, project: str, runs: list[Cp2kRun]) -> Companions | None:
-    """None if there is no file of positions."""
+    """Finds the files of a project's trajectory, or returns None if there is no file of positions."""
     inputs = [input_of(run) for run in reversed(runs)]
     # A restart file is a complete input.
     inputs += [existing(folder / f"{project}{ending}") for ending in (".inp", "-1.restart")]
@@ -53,7 +53,7 @@ def companions_of(folder: Path, project: str, runs: list[Cp2kRun]) -> Companions
 
 
 def _setup_by_content(folder: Path, project: str) -> Setup:
-    """The folder's only input that writes PROJECT-pos-1.xyz, whatever its name."""
+    """Finds the folder's only input that writes PROJECT-pos-1.xyz, whatever its name."""
     fitting = []
     for path in sorted(folder.iterdir()):
         if plain_name(path).endswith((".inp", ".in")) and path.is_file():
@@ -71,7 +71,7 @@ def _setup_by_content(folder: Path, project: str) -> Setup:
 
 
 def _lone_forces(folder: Path, project: str) -> Path | None:
-    """PROJECT-NAME-frc-1.xyz, if it has no positions of its own. Its energies will show whether it belongs."""
+    """Finds PROJECT-NAME-frc-1.xyz, if it has no positions of its own. Its energies will show whether it belongs."""
     found = [
         path
         for path in folder.iterdir()

@@ -1,4 +1,4 @@
-"""Frames from a trajectory, of dynamics or a relaxation, with what its outputs and input add to each step."""
+"""Frames from a trajectory, of MD or a relaxation, with what its outputs and input add to each step."""
 
 from bisect import bisect_left
 from collections import Counter
@@ -55,7 +55,7 @@ def read_trajectory(files: Companions) -> Reading:
 
 
 def _add_levels(files: Companions, reading: Reading) -> None:
-    """Runs that continue one trajectory may have changed the settings."""
+    """Records the level of each run, since runs that continue one trajectory may have changed the settings."""
     numbers = reading.frames[0].numbers
     runs = [run for run in files.runs if run.evaluations]
     level = reading.levels[str(files.positions)] = files.setup.level_with(runs[-1:], numbers)
@@ -73,7 +73,7 @@ class _Trajectory:
         self.run_of = {evaluation: run for run in files.runs for evaluation in run.evaluations}
         self.printed = next((evaluation.geometry for evaluation in self.run_of), Geometry())
         self.by_energy = sorted((e for e in self.run_of if np.isfinite(e.energy)), key=lambda e: e.energy)
-        self.motions = self._motions()
+        self.run_kinds = self._run_kinds()
         steps = listed_steps(files.positions, reading, self._elements)
         forces = listed_steps(files.forces, reading, self._force_elements) if files.forces else []
         self.steps, self.forces = (self._keyed((step.number, step) for step in each) for each in (steps, forces))
@@ -84,16 +84,19 @@ class _Trajectory:
             reading.notice("cp2k_appended", f"{files.positions}: {problem}")
 
     def _keyed(self, numbered: Iterable[tuple[int, _Item]]) -> dict[_Key, _Item]:
-        """A restart repeats steps, and the later ones win. But REFTRAJ copies numbers from its frames, in any order."""
+        """Keys the steps by number.
+
+        A restart repeats steps, and the later ones win. But REFTRAJ copies numbers from its frames, in any order.
+        """
         seen: Counter[int] = Counter()
         keyed = {}
         for number, item in numbered:
             keyed[number, seen[number]] = item
-            seen[number] += "REFTRAJ" in self.motions
+            seen[number] += "REFTRAJ" in self.run_kinds
         return keyed
 
-    def _motions(self) -> set[str]:
-        """Each run's ensemble, or else its run type. The output is believed before the input."""
+    def _run_kinds(self) -> set[str]:
+        """Returns each run's ensemble, or else its run type. The output is believed before the input."""
         root = self.setup.root
         ensemble = root.section("MOTION", "MD").text("ENSEMBLE").upper() or ("NVE" if root else "")
         stated = [(run.run_type, run.ensemble) for run in self.files.runs]
@@ -101,7 +104,7 @@ class _Trajectory:
         return {(own or ensemble) if run_type in ("MD", "MOLECULAR_DYNAMICS") else run_type for run_type, own in stated}
 
     def _elements(self, labels: tuple[str, ...]) -> np.ndarray:
-        """With PRINT_ATOM_KIND the labels are kinds, which may have any name."""
+        """Returns the atomic numbers. With PRINT_ATOM_KIND the labels are kinds, which may have any name."""
         root = self.setup.root
         if root.section("MOTION", "PRINT", "TRAJECTORY").is_on("PRINT_ATOM_KIND"):
             return np.array([element_of(label, root.section("FORCE_EVAL", "SUBSYS")) for label in labels])
@@ -112,11 +115,11 @@ class _Trajectory:
         return numbers if one_element_each else evident_elements(labels)
 
     def _force_elements(self, labels: tuple[str, ...]) -> np.ndarray:
-        """The energy and the number of atoms tie forces to their positions."""
+        """Ignores the labels of forces, which the energy and the number of atoms tie to their positions."""
         return np.zeros(len(labels), int)
 
     def add_frames(self) -> None:
-        """Raises UnusableError if no step can be trusted."""
+        """Adds a frame for each step that can be trusted. Raises UnusableError if there is none."""
         confirmed = self._settle_units()
         for key, step in self.steps.items():
             try:
@@ -128,13 +131,13 @@ class _Trajectory:
         self._check_end()
 
     def _settle_units(self) -> bool:
-        """Returns whether the output confirms them."""
+        """Settles the units of the positions and forces, and returns whether the output confirms them."""
         positions: tuple[np.ndarray, np.ndarray | None] = (np.zeros(0), None)
         forces = positions
         for key, step in self.steps.items():
             for evaluation in self._matches(step)[:1]:
                 # Under REFTRAJ the printed positions are the input's, which were never computed.
-                printed = None if "REFTRAJ" in self.motions else evaluation.geometry.positions
+                printed = None if "REFTRAJ" in self.run_kinds else evaluation.geometry.positions
                 if positions[1] is None and printed is not None:
                     positions = step.vectors - step.vectors.mean(axis=0), printed - printed.mean(axis=0)
                 own = self.forces.get(key)
@@ -157,15 +160,15 @@ class _Trajectory:
             raise UnusableError(f"{path}: {error}") from None
 
     def _check_default_units(self) -> None:
-        ratio = None if "REFTRAJ" in self.motions else work_ratio(self.reading.frames)
-        cure = f"Put the input, which states their units, beside them.{self.setup.trouble}"
+        ratio = None if "REFTRAJ" in self.run_kinds else work_ratio(self.reading.frames)
+        fix = f"Put the input, which states their units, beside them.{self.setup.trouble}"
         if ratio is None:
-            message = f"{self.files.positions}: positions and forces were taken to be in CP2K's default units. {cure}"
+            message = f"{self.files.positions}: positions and forces were taken to be in CP2K's default units. {fix}"
             self.reading.notice("cp2k_units", message)
         elif not 0.65 < ratio < 1.5:
             raise UnusableError(
                 f"{self.files.positions}: in the default units, angstrom and hartree/bohr, the work of the forces is "
-                f"{ratio:.3g} times the change of the energy. {cure}"
+                f"{ratio:.3g} times the change of the energy. {fix}"
             )
 
     def _check_end(self) -> None:
@@ -185,7 +188,7 @@ class _Trajectory:
 
     def _evaluation_of(self, step: Step) -> Evaluation | None:
         if not self.by_energy:
-            if "REFTRAJ" in self.motions and self.files.runs:
+            if "REFTRAJ" in self.run_kinds and self.files.runs:
                 raise UnusableError(f"{step.origin}: REFTRAJ computed no energy for it. Switch on its EVAL keywords.")
             self.reading.notice(
                 "cp2k_unchecked",
@@ -208,9 +211,9 @@ class _Trajectory:
 
     def _has_fixed_cell(self) -> bool:
         root = self.setup.root
-        if self.motions == {"REFTRAJ"}:
+        if self.run_kinds == {"REFTRAJ"}:
             return bool(root) and not root.section("MOTION", "MD", "REFTRAJ").is_on("VARIABLE_VOLUME")
-        return self.motions <= {"GEO_OPT", *_FIXED_CELL_ENSEMBLES}
+        return self.run_kinds <= {"GEO_OPT", *_FIXED_CELL_ENSEMBLES}
 
     def _cell_from_run(self, step: Step, key: _Key, evaluation: Evaluation | None) -> np.ndarray:
         if key in self.cells:
@@ -219,10 +222,10 @@ class _Trajectory:
             return (
                 next(iter(self.cells.values())) if self.cells else self.setup.starting_cell(self.printed, step.origin)
             )
-        if evaluation and "REFTRAJ" not in self.motions:
+        if evaluation and "REFTRAJ" not in self.run_kinds:
             if evaluation.geometry.cell is not None:
                 return evaluation.geometry.cell
-            if evaluation.lengths is not None and self.motions <= set(_ISOTROPIC_ENSEMBLES):
+            if evaluation.lengths is not None and self.run_kinds <= set(_ISOTROPIC_ENSEMBLES):
                 # The cell keeps its shape, so any cell of the run serves.
                 shapes = (self.printed.cell, self.setup.geometry.cell, *self.cells.values())
                 if (shape := next((cell for cell in shapes if cell is not None), None)) is not None:
@@ -247,7 +250,7 @@ class _Trajectory:
         if evaluation:
             # A fixed cell is printed only at the start.
             stating = self.run_of[evaluation].evaluations[0] if self._has_fixed_cell() else evaluation
-            lengths, printed = stating.lengths, None if "REFTRAJ" in self.motions else stating.geometry.cell
+            lengths, printed = stating.lengths, None if "REFTRAJ" in self.run_kinds else stating.geometry.cell
         if (lengths is not None and np.abs(np.linalg.norm(cell, axis=1) - lengths).max() > tolerance) or any(
             other is not None and np.abs(cell - other).max() > SAME_PRINTED_CELL for other in (own, printed)
         ):
@@ -266,7 +269,7 @@ class _Trajectory:
             forces = evaluation.forces if evaluation else None
         if forces is None and self.files.forces:
             raise UnusableError(f"{step.origin}: no forces were written for this step.")
-        if forces is not None and "REFTRAJ" in self.motions and not forces.any():
+        if forces is not None and "REFTRAJ" in self.run_kinds and not forces.any():
             message = f"{step.origin}: REFTRAJ wrote zeros for forces that it did not compute. Set EVAL_FORCES."
             self.reading.notice("cp2k_forces", message)
             return None

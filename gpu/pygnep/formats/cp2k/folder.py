@@ -8,7 +8,7 @@ from pygnep.formats.cp2k.dynamics import read_trajectory
 from pygnep.formats.cp2k.output import Cp2kRun, parse_output
 from pygnep.formats.cp2k.runs import SINGLE_POINTS, read_without_trajectory
 from pygnep.formats.reading import Reading
-from pygnep.formats.text import existing, open_text
+from pygnep.formats.text import open_text
 
 
 def read_cp2k_output(path: Path) -> Reading:
@@ -16,7 +16,7 @@ def read_cp2k_output(path: Path) -> Reading:
 
 
 def read_cp2k_trajectory(path: Path, outputs: list[Path]) -> Reading:
-    """``outputs`` are those that lie beside it. They serve only to complete and check this trajectory."""
+    """Reads a trajectory. ``outputs`` are those that lie beside it, and serve only to complete and check it."""
     _, found = _sorted_runs(path.parent, outputs)
     own = [files for files in found if path in (files.positions, files.forces)] or _without_output([path])
     if not own:
@@ -40,23 +40,8 @@ def read_cp2k_folder(folder: Path, outputs: list[Path], trajectories: list[Path]
     return reading
 
 
-def read_cp2k(folder: Path, outputs: list[Path], projects: list[str] | None = None, others: bool = True) -> Reading:
-    """The runs in ``outputs``, and the trajectories of ``projects``, all in one folder.
-
-    Without ``others``, the outputs serve only to check those trajectories.
-    """
-    names = [folder / f"{project}-pos-1.xyz" for project in projects or []]
-    paths = [existing(name) or name for name in names]
-    if others:
-        return read_cp2k_folder(folder, outputs, paths)
-    reading = Reading()
-    for path in paths:
-        reading.extend(read_cp2k_trajectory(path, outputs))
-    return reading
-
-
 def _sorted_runs(folder: Path, outputs: list[Path]) -> tuple[list[tuple[Cp2kRun, list[Cp2kRun]]], list[Companions]]:
-    """The runs that have no trajectory, each with all the runs of its output; and the trajectories of the others."""
+    """Returns the runs that have no trajectory, each with all the runs of its output, and the others' trajectories."""
     lone_runs = []
     moving: dict[Path, list[Cp2kRun]] = {}
     for path in outputs:

@@ -21,7 +21,7 @@ _MAX_LINES = 2_000_000
 
 @dataclass
 class Section:
-    """Lookups ignore letter case, and give an empty section or list for what is absent."""
+    """A section of an input. Lookups ignore letter case, and give an empty section or list for what is absent."""
 
     name: str = ""
     parameter: str = ""
@@ -42,23 +42,23 @@ class Section:
         return " ".join(self.words(keyword)).strip("\"'")
 
     def is_on(self, keyword: str) -> bool:
-        """A logical keyword that stands alone is true."""
+        """Says whether a logical keyword is true, as one that stands alone is."""
         row = next((row for row in self.rows if row[0].upper() == keyword), None)
         return row is not None and [*row, "T"][1].upper().strip(".") in _TRUE
 
     @property
     def is_off(self) -> bool:
-        """Whether the section is there but switched off, as by &FORCES OFF."""
+        """Says whether the section is there but switched off, as by &FORCES OFF."""
         return self.parameter.upper().strip(".") in _FALSE
 
     @property
     def project(self) -> str:
-        """Of the section GLOBAL."""
+        """Returns the project's name, if this is the section GLOBAL."""
         return self.text("PROJECT") or self.text("PROJECT_NAME")
 
 
 def read_input(path: Path, files: set[Path]) -> Section:
-    """Adds the files it opens to ``files``. Raises ValueError with the end of a message."""
+    """Reads an input, and adds the files it opens to ``files``. Raises ValueError with the end of a message."""
     open_sections = [Section("ROOT")]
     for line in islice(_expanded(path, {}, 0, files), _MAX_LINES):
         words = line.split()
@@ -111,7 +111,7 @@ def _holds(condition: str) -> bool:
 
 
 def _lengths(words: list[str]) -> np.ndarray:
-    """Each number may follow a unit in brackets, which holds from there on."""
+    """Returns lengths in angstrom. Each number may follow a unit in brackets, which holds from there on."""
     unit, values = 1.0, []
     for word in words:
         if word.startswith("["):
@@ -138,7 +138,7 @@ def _cell(section: Section) -> np.ndarray | None:
 
 
 def element_of(label: str, subsys: Section) -> int:
-    """The atomic number of a kind, such as H1 or Fe_up."""
+    """Returns the atomic number of a kind, such as H1 or Fe_up."""
     for kind in subsys.children:
         if kind.name == "KIND" and kind.parameter.upper() == label.upper() and kind.words("ELEMENT"):
             return atomic_number(kind.text("ELEMENT"))
@@ -150,7 +150,7 @@ def coordinate_file(root: Section) -> str:
 
 
 def input_geometry(root: Section, path: Path, files: set[Path]) -> Geometry:
-    """The starting structure, as far as the input settles it. Raises ValueError with the end of a message."""
+    """Returns the starting structure, as far as the input settles it. Raises ValueError with the end of a message."""
     subsys = root.section("FORCE_EVAL", "SUBSYS")
     folder = path.parent
     geometry = Geometry(pbc=periodicity(subsys.section("CELL").text("PERIODIC") or "XYZ"), file=path)
@@ -180,6 +180,6 @@ def input_geometry(root: Section, path: Path, files: set[Path]) -> Geometry:
 
 
 def _describes_start(root: Section) -> bool:
-    """False if CP2K took the structure from a restart file, or repeated it."""
+    """Returns False if CP2K took the structure from a restart file, or repeated it."""
     repeats = root.section("FORCE_EVAL", "SUBSYS", "CELL").words("MULTIPLE_UNIT_CELL")
     return not root.section("EXT_RESTART") and set(repeats) <= {"1"}

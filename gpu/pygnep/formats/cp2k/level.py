@@ -14,7 +14,7 @@ _SPIN_KEYWORDS = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED", "ROK
 
 
 def input_level(root: Section) -> Level:
-    """Raises ValueError with the end of a message."""
+    """Returns the level of theory of an input. Raises ValueError with the end of a message."""
     dft, subsys = root.section("FORCE_EVAL", "DFT"), root.section("FORCE_EVAL", "SUBSYS")
     level: Level = {"engine": "cp2k"}
     if not dft:
@@ -41,7 +41,7 @@ def _method(dft: Section) -> Level:
     variant = dft.section("QS", "XTB").text("GFN_TYPE") if name == "XTB" else ""
     if dft.section("XC", "WF_CORRELATION"):
         variant = " with WF_CORRELATION"
-    full_name = name + variant * (variant != "1")
+    full_name = name + ("" if variant == "1" else variant)
     return {
         "method": DFT if name in _DFT_METHODS else TIGHT_BINDING if name in ("XTB", "DFTB") else "semi-empirical",
         "method_variant": OFF if full_name == "GPW" else full_name,
@@ -78,7 +78,7 @@ def _exchange_and_correlation(xc: Section) -> Level:
     pairs = vdw.section("PAIR_POTENTIAL")
     vdw_type = (vdw.text("POTENTIAL_TYPE") or vdw.text("DISPERSION_FUNCTIONAL")).upper() or "NONE"
     return {
-        "functional": "+".join(sorted(names) + ["HF"] * bool(exact)),
+        "functional": "+".join(sorted(names) + (["HF"] if exact else [])),
         # PBEsol and revPBE are the section PBE with another PARAMETRIZATION.
         "xc": ", ".join(sorted(filter(None, map(_functional_settings, functional.children)))) or OFF,
         "exact_exchange": _exact_exchange(exact) if exact else OFF,
@@ -89,7 +89,7 @@ def _exchange_and_correlation(xc: Section) -> Level:
 
 
 def _functional_settings(part: Section) -> str:
-    """Without the defaults, which a restart file spells out."""
+    """Describes a functional's settings without the defaults, which a restart file spells out."""
     settings = []
     for keyword, *words in ([word.upper() for word in row] for row in part.rows):
         value = " ".join(f"{parse_float(word):g}" if re.match(r"-?\.?\d", word) else word for word in words)
@@ -103,7 +103,7 @@ def _exact_exchange(exact: Section) -> str:
     fraction, omega = parse_float(exact.text("FRACTION") or "1"), parse_float(potential.text("OMEGA") or "0")
     # The radius at which a periodic cell truncates it is a numerical setting, and goes with the cell.
     form = (potential.text("POTENTIAL_TYPE").upper() or "COULOMB").replace("TRUNCATED", "COULOMB")
-    return f"{fraction:.4g}, {form}" + f", omega {omega:.4g}" * bool(omega)
+    return f"{fraction:.4g}, {form}" + (f", omega {omega:.4g}" if omega else "")
 
 
 def _symbol(kind: Section, subsys: Section) -> str:

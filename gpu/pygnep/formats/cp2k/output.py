@@ -68,23 +68,23 @@ class Geometry:
     cell: np.ndarray | None = None
     pbc: np.ndarray | None = None
     file: Path | None = None
-    """Where the positions were found, if not in the output."""
+    """This file had the positions, if the output did not."""
 
 
 @dataclass(eq=False)
 class Evaluation:
-    """In eV and angstrom."""
+    """One force evaluation, in eV and angstrom."""
 
     origin: str
     energy: float
     geometry: Geometry
-    """What was printed since the evaluation before."""
+    """This is what was printed since the evaluation before."""
     problem: UnusableError | None = None
     forces: np.ndarray | None = None
     pressure: np.ndarray | None = None
-    """3 x 3, positive under compression, without the kinetic part: the virial divided by the volume."""
+    """The pressure is the virial over the volume: 3 x 3, positive under compression, and without the kinetic part."""
     lengths: np.ndarray | None = None
-    """Of the cell's vectors, which dynamics prints after the evaluation."""
+    """These are the lengths of the cell's vectors, which MD prints after the evaluation."""
     info: dict[str, str] = field(default_factory=dict)
 
     def virial(self, cell: np.ndarray) -> np.ndarray | None:
@@ -111,7 +111,10 @@ class _Scf:
         return level | ({"spin": "collinear" if self.polarised else OFF} if self.electrons else {})
 
     def info(self) -> dict[str, str]:
-        """With smearing, electrons move between the spins, and the numbers printed for each are only the start."""
+        """Returns the frame's keys for the spin.
+
+        With smearing, electrons move between the spins, and the numbers printed for each are only the start.
+        """
         if self.moments is not None:
             return moment_info(self.moments.sum(), np.abs(self.moments).sum())
         total = None
@@ -124,7 +127,7 @@ class _Scf:
 
 @dataclass(eq=False)
 class Cp2kRun:
-    """CP2K appends to an existing output, so one file may hold several runs."""
+    """One run of CP2K, which appends to an existing output, so that one file may hold several."""
 
     source: str
     input_name: str = ""
@@ -136,21 +139,21 @@ class Cp2kRun:
     ensemble: str = ""
     last_step: int = 0
     file_names: dict[str, str] = field(default_factory=dict)
-    """Where dynamics says that it writes its 'Coordinates' and 'Cell'."""
+    """MD says that it writes its 'Coordinates' and 'Cell' to these files."""
     level: Level = field(default_factory=dict)
-    """As far as the output shows it. Of +U, 'hubbard' says only whether there is any."""
+    """This is the level as far as the output shows it. Its 'hubbard' says only whether there is any +U."""
     charge: str | float | None = None
     biased: bool = False
     """Whether a restraint or metadynamics adds to its energies and forces."""
 
 
 def periodicity(word: str) -> np.ndarray:
-    """Of NONE, X, XY, XYZ and so on."""
+    """Returns the periodic axes of NONE, X, XY, XYZ and so on."""
     return np.array([axis in word.upper() for axis in "XYZ"])
 
 
 def parse_output(lines: Iterable[str], source: str) -> list[Cp2kRun]:
-    """``lines`` keep their line ends."""
+    """Returns the runs in an output. ``lines`` keep their line ends."""
     return _Parser(lines, source).parse()
 
 
@@ -210,7 +213,10 @@ class _Parser:
         self.run.charge = net_charge(-parse_float(line.split()[-1]))
 
     def _grid_charge(self, line: str) -> None:
-        """At a low print level only this shows the charge, and only if the grid is fine enough."""
+        """Reads the charge on the grid.
+
+        At a low print level only this shows the cell's charge, and only if the grid is fine enough.
+        """
         charge = parse_float(line.split()[-1])
         if self.run.charge is None and abs(charge - round(charge)) < 0.02:
             self.run.charge = net_charge(-float(round(charge)))
@@ -256,7 +262,10 @@ class _Parser:
         self.scf.spin_density = parse_float(line.split()[-1])
 
     def _populations(self, line: str) -> None:
-        """Mulliken's table comes first. Hirshfeld's, which ends with another column, does not add up as well."""
+        """Reads Mulliken's table, which comes first.
+
+        Hirshfeld's, which ends with another column, does not add up as well.
+        """
         if self.scf.moments is None and line.rstrip().endswith("Spin moment"):
             moments = []
             for row in self.lines:
@@ -313,7 +322,7 @@ class _Parser:
         self.run.last_step = int(line.split()[-1])
 
     def _md_energy(self, line: str) -> None:
-        """Ties a summary of dynamics to its evaluation, since either may be printed only now and then."""
+        """Ties a summary of an MD step to its evaluation, since either may be printed only now and then."""
         energy = parse_float(line.partition("]")[2].lstrip(" =").split()[0]) * HARTREE
         same = (e for e in self.run.evaluations[-1:] if abs(e.energy - energy) <= 1e-11 * abs(energy))
         self.summarised = next(same, None)
@@ -330,7 +339,10 @@ class _Parser:
 
 
 def _refined_cell(vectors: np.ndarray, lengths: np.ndarray, angles: list[float]) -> np.ndarray:
-    """Vectors are printed with three decimals, lengths and angles with six. The vectors give only the orientation."""
+    """Rebuilds the cell from its lengths and angles, which have six decimals.
+
+    The vectors have three, and give only the orientation.
+    """
     from ase.geometry import cellpar_to_cell
 
     exact = cellpar_to_cell([*lengths, *angles])

@@ -19,7 +19,10 @@ _MOVING_RUNS = ("", "MD", "GEO_OPT", "CELL_OPT", "DEBUG")
 
 
 def read_without_trajectory(run: Cp2kRun, all_runs: list[Cp2kRun]) -> Reading:
-    """``all_runs`` are those of its output. Files beside that belong to the last run that was appended to it."""
+    """Reads a run's one frame.
+
+    ``all_runs`` are those of its output, and the files beside that belong to the last of them.
+    """
     superseded = run is not all_runs[-1]
     setup = read_setup(None if superseded else input_of(run))
     reading = Reading(files={Path(run.source), *setup.files})

@@ -16,7 +16,7 @@ _USUAL_UNITS = {
 
 
 def settled_unit(quantity: str, stated: str, written: np.ndarray, printed: np.ndarray | None) -> tuple[float, bool]:
-    """The size of a file's unit, and whether the output confirms it. Raises ValueError with the end of a message.
+    """Returns the size of a file's unit, and whether the output confirms it. Raises ValueError with a message's end.
 
     ``stated`` is the input's UNIT. ``written`` is a step of the file, and ``printed`` the same step in the output.
     """
@@ -32,7 +32,7 @@ def settled_unit(quantity: str, stated: str, written: np.ndarray, printed: np.nd
 
 
 def work_ratio(frames: Sequence[Frame]) -> float | None:
-    """The work of the forces between neighbouring MD steps, over the energy's change. In the right units it is 1.
+    """Returns the forces' work between successive MD steps over the energy's change, which is 1 in the right units.
 
     None if the frames cannot tell.
     """

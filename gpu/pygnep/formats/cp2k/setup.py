@@ -35,18 +35,21 @@ class Setup:
     trouble: str = ""
     files: set[Path] = field(default_factory=set)
     tables: dict[Path, list] = field(default_factory=dict)
-    """Those of the files of forces and stress that were read so far."""
+    """These are the tables of the files of forces and stress that were read so far."""
 
     @property
     def computes_stress(self) -> bool:
         return self.root.section("FORCE_EVAL").text("STRESS_TENSOR").upper() not in ("", "NONE")
 
     def keep_only_refinements(self) -> None:
-        """For an input that is in doubt: it still keeps unlike runs apart, but the level claims no more."""
+        """Reduces the level of a doubtful input, so that it still keeps unlike runs apart but claims no more."""
         self.level = {"engine": "cp2k"} | {key: value for key, value in self.level.items() if is_refinement(key)}
 
     def level_with(self, runs: list[Cp2kRun], numbers: np.ndarray) -> Level:
-        """What an output shows to be on wins, since the input may have been edited after the run."""
+        """Returns the level of theory.
+
+        What an output shows to be on wins, since the input may have been edited after the run.
+        """
         level = dict(self.level)
         for run in runs:
             shown = dict(run.level)
@@ -92,7 +95,10 @@ class Setup:
             )
 
     def check_complete(self, evaluation: Evaluation, run: Cp2kRun) -> None:
-        """A run that was killed may have printed a step's energy and not yet its stress."""
+        """Refuses a last step that lacks its stress.
+
+        A run that was killed may have printed a step's energy and not yet its stress.
+        """
         if run.ended or evaluation is not run.evaluations[-1] or evaluation.pressure is not None:
             return
         key = self.root.section("FORCE_EVAL", "PRINT", "STRESS_TENSOR")
@@ -152,7 +158,10 @@ def input_of(run: Cp2kRun) -> Path | None:
 
 
 def named_file(key: Section, folder: Path, project: str, ending: str) -> Path:
-    """Where a print key writes. FILENAME =x is the whole name, ./x stands for the project, and x follows it."""
+    """Returns the file that a print key writes.
+
+    FILENAME =x is the whole name, ./x stands for the project, and x follows it.
+    """
     name = key.text("FILENAME")
     if name.startswith("="):
         name = name[1:]

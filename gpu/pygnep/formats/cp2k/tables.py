@@ -14,7 +14,10 @@ STRESS_HEADING = r"STRESS\|\s+(?:Analytical|Numerical)\s+stress\s+tensor|STRESS\
 
 
 def read_forces(heading: str, lines: Iterator[str]) -> tuple[np.ndarray, np.ndarray | None]:
-    """Forces and, in the layout of 2023, atomic numbers. ``lines`` are whole and not blank. Raises ValueError."""
+    """Returns forces and, in the layout of 2023, atomic numbers.
+
+    ``lines`` are whole and not blank. Raises ValueError.
+    """
     unit, with_elements = heading_unit(heading, "forces"), "FORCES|" not in heading
     next(lines, "")
     rows = []

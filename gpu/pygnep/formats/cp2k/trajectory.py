@@ -31,19 +31,22 @@ class Step:
     energy: float
     numbers: np.ndarray
     vectors: np.ndarray
-    """In the file's own unit."""
+    """The vectors are in the file's own unit."""
     cell: np.ndarray | None = None
     pbc: np.ndarray | None = None
 
 
 def is_cp2k_trajectory(head: str) -> bool:
-    """From the start of a file's text."""
+    """Says whether a file that starts with this text is a CP2K trajectory."""
     first, second = [*head.lstrip().split("\n", 2), ""][:2]
     return first.strip().isdigit() and bool(_comment_keys(second))
 
 
 def _comment_keys(comment: str) -> dict[str, str]:
-    """Empty unless CP2K wrote it. Its FORMAT EXTXYZ looks like any extended XYZ, but the energy is in hartree."""
+    """Returns the keys of a comment if CP2K wrote it.
+
+    Its FORMAT EXTXYZ looks like any extended XYZ, but the energy is in hartree.
+    """
     if plain := STEP_LINE.match(comment):
         return {"Step": plain[1], "Time": plain[2], "Energy": plain[3]}
     keys = {key: in_quotes or bare for key, in_quotes, bare in _KEY.findall(comment)}
@@ -54,7 +57,10 @@ def _comment_keys(comment: str) -> dict[str, str]:
 
 
 def evident_elements(labels: tuple[str, ...]) -> np.ndarray:
-    """Of symbols, and of kinds that begin with one, such as H1 or Fe_up. CA and HO could be other things."""
+    """Returns the atomic numbers of symbols, and of kinds that begin with one, such as H1 or Fe_up.
+
+    CA and HO could be other things.
+    """
     symbols = {label: leading_letters(label) for label in labels}
     for label, symbol in symbols.items():
         if symbol != symbol.capitalize() or not symbol:
@@ -62,13 +68,8 @@ def evident_elements(labels: tuple[str, ...]) -> np.ndarray:
     return np.array([atomic_number(symbols[label]) for label in labels])
 
 
-def read_steps(path: Path, reading: Reading) -> dict[int, Step]:
-    """By step number. A restarted run repeats steps, and the later ones win."""
-    return {step.number: step for step in listed_steps(path, reading)}
-
-
 def listed_steps(path: Path, reading: Reading, elements: Elements = evident_elements) -> list[Step]:
-    """In the file's order. A run that was killed loses its last."""
+    """Returns the steps in the file's order. A run that was killed loses its last."""
     steps: list[Step] = []
     known: dict[tuple[str, ...], np.ndarray] = {}
 
@@ -131,12 +132,8 @@ def _read_rows(lines: Lines, count: int, origin: str) -> tuple[tuple[str, ...], 
     return tuple(row[0] for row in rows), vectors.reshape(-1, 3)
 
 
-def read_cells(path: Path) -> dict[int, np.ndarray]:
-    return dict(listed_cells(path))
-
-
 def listed_cells(path: Path) -> list[tuple[int, np.ndarray]]:
-    """With their step numbers, in the unit that the heading states. Each must have the volume that ends its line."""
+    """Returns the cells in angstrom, with their step numbers. Each must have the volume that ends its line."""
     cells, unit = [], 1.0
     with open_text(path) as stream:
         for number, line in enumerate(stream, start=1):

@@ -40,7 +40,7 @@ class Lines:
         self.number -= len(lines)
 
     def next_filled(self) -> str:
-        """The next line that is neither blank nor a comment; empty at the end of the file."""
+        """Returns the next line that is neither blank nor a comment, or an empty string at the end of the file."""
         for _ in range(MAX_BLANK_LINES):
             line = self.returned.pop() if self.returned else next(self.stream, "")
             if not line:
@@ -53,7 +53,7 @@ class Lines:
 
 
 def atomic_number(symbol: str) -> int:
-    """Of a symbol in any letter case. Raises ValueError with the end of a message."""
+    """Returns the atomic number of a symbol in any letter case. Raises ValueError with the end of a message."""
     if number := _NUMBER_OF.get(symbol.strip("\"'").lower()):
         return number
     if symbol.isdigit():
@@ -69,7 +69,7 @@ def atomic_number(symbol: str) -> int:
 def read_atoms(
     lines: Lines, count: int, columns: Columns, vectors: tuple[int, ...], place: str, extras: tuple[int, ...] = ()
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Atomic numbers, and a (count, 3) array for each first column in ``vectors``. ``place`` names the frame.
+    """Returns atomic numbers, and a (count, 3) array for each first column in ``vectors``. ``place`` names the frame.
 
     An array follows for each single column in ``extras``, with NaN for what is no number.
     """
@@ -177,7 +177,7 @@ def _number_or_nan(word: str) -> float:
 def _check_last_word(
     rows: list[list[str]], columns: Columns, vectors: tuple[int, ...], extras: tuple[int, ...], place: str
 ) -> None:
-    """For a frame that ends the file without a line end."""
+    """Refuses a frame that ends the file without a line end, if its last word is cut short."""
     last = columns.width - 1
     *others, word = (row[-1] for row in rows)
     if last - 2 in vectors:

@@ -52,7 +52,10 @@ def _from_ipi(form: str, cell: str, units: dict[str, str], origin: str) -> Entri
 
 
 def is_from_lammps(keys: list[str]) -> bool:
-    """As ``dump extxyz`` writes it, or as ASE saves that again without having computed an energy of its own."""
+    """Says whether ``dump extxyz`` wrote these keys.
+
+    ASE may have saved them again, without having computed an energy of its own.
+    """
     energies = {key.lower() for key in keys if is_label_key(key) and key.lower().endswith("energy")}
     if keys[:3] in _LAMMPS_STARTS:
         return energies <= {"energy"}
@@ -60,7 +63,7 @@ def is_from_lammps(keys: list[str]) -> bool:
 
 
 def from_lammps(entries: Entries, finder: LabelFinder, origin: str) -> tuple[Entries, bool]:
-    """The keys with their units, and whether those are known, without which no label may be read."""
+    """Returns the keys with their units, and whether those are known, without which no label may be read."""
     given, name = dict(entries), finder.options.lammps_units
     kept = [entry for entry in entries if entry[0] != "Potential_energy" and entry[0].lower() != "stress"]
     if not name:

@@ -31,12 +31,12 @@ _MAX_VIRIAL_BESIDE_STRESS = 500.0
 
 
 def read_extxyz(path: str | Path) -> list[Frame]:
-    """Every frame, checked. A file without frames is refused."""
+    """Returns every frame, checked. A file without frames is refused."""
     return load_extxyz(path, ReadOptions()).logged_frames()
 
 
 def parse_extxyz(text: str, source: str) -> list[Frame]:
-    """Like ``read_extxyz``, for text that messages call ``source``."""
+    """Does what ``read_extxyz`` does, for text that messages call ``source``."""
     return _load(io.StringIO(text, newline=None), source, ReadOptions()).logged_frames()
 
 
@@ -71,7 +71,7 @@ def _add_checked(frames: Iterable[Frame], reading: Reading) -> int:
 
 
 def iter_extxyz(stream: Iterator[str], source: str, finder: LabelFinder | None = None) -> Iterator[Frame]:
-    """Frames one at a time, without ``check_frame``: a run that exploded can still be looked at."""
+    """Yields frames without ``check_frame``, so that a run that exploded can still be looked at."""
     finder = finder or LabelFinder(ReadOptions(), Reading())
     lines = Lines(stream, source)
     layouts: Layouts = {}
@@ -86,8 +86,8 @@ def _next_frame(lines: Lines, index: int, finder: LabelFinder, layouts: Layouts)
         return None
     place = f"{lines.source}, frame {index}"
     if not (match := _COUNT.fullmatch(line)):
-        cure = "The frame before may have more atoms than it declares." if index > 1 else "Is this extended XYZ?"
-        raise InputError(f"{place} (line {lines.number}): expected the number of atoms, not {quoted(line)}. {cure}")
+        fix = "The frame before may have more atoms than it declares." if index > 1 else "Is this extended XYZ?"
+        raise InputError(f"{place} (line {lines.number}): expected the number of atoms, not {quoted(line)}. {fix}")
     count = int(match[1])
     if not 0 < count <= MAX_ATOMS:
         raise InputError(
@@ -97,7 +97,7 @@ def _next_frame(lines: Lines, index: int, finder: LabelFinder, layouts: Layouts)
 
 
 def _header_line(lines: Lines, origin: str) -> str:
-    """The line after the count. An empty one is plain XYZ's comment, unless the real header follows it."""
+    """Returns the line after the count. An empty one is plain XYZ's comment, unless the real header follows it."""
     line = "".join(lines.take(1))
     if not line.endswith("\n"):
         raise InputError(f"{origin}: the file is truncated before the frame's atoms. Remove the last frame.")
@@ -170,12 +170,12 @@ def _format_frame(frame: Frame) -> str:
 
 
 def format_extxyz(frames: Iterable[Frame]) -> str:
-    """Numbers keep every digit. ASE reads energy, forces and stress as calculator results."""
+    """Returns the frames as text, with every digit. ASE reads energy, forces and stress as calculator results."""
     return "".join(map(_format_frame, frames))
 
 
 def write_extxyz(path: str | Path, frames: Iterable[Frame]) -> None:
-    """Writes the whole file or nothing; compressed if the name ends in ``.gz``."""
+    """Writes the whole file or nothing, and compresses it if the name ends in ``.gz``."""
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         chunks = (_format_frame(frame).encode(errors="replace") for frame in frames)
         if Path(path).suffix.lower() == ".gz":

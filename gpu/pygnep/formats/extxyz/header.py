@@ -28,7 +28,7 @@ _MAX_KEYS = 10_000
 
 
 def split_header(line: str, origin: str) -> list[tuple[str, str]]:
-    """Keys with their unquoted values. A word on its own is a flag, with the value T, as in ASE."""
+    """Returns the keys with their unquoted values. A word on its own is a flag, with the value T, as in ASE."""
     line = without_invisibles(line).strip()
     if "=" not in line:
         return [("comment", line)] if line else []
@@ -58,14 +58,14 @@ def _unquote(text: str) -> str:
 
 
 def quote(text: str) -> str:
-    """The inverse of what ``split_header`` does to a key or a value."""
+    """Quotes a key or a value so that ``split_header`` gives it back."""
     if re.fullmatch(r"[\w.+\-:/@]+", text):
         return text
     return '"' + re.sub(r"[\r\n]+", " ", text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def single_values(entries: list[tuple[str, str]], origin: str) -> dict[str, str]:
-    """The keys that describe the frame itself, in lower case."""
+    """Returns the keys that describe the frame itself, in lower case."""
     values: dict[str, str] = {}
     for key, value in entries:
         name = key.lower()
@@ -118,7 +118,7 @@ class Columns:
     """The species column holds atomic numbers, not symbols."""
     positions: int
     others: tuple[tuple[str, int, int], ...]
-    """Name, first column and width."""
+    """Each other column has its name, its first index and its width here."""
 
 
 PLAIN_COLUMNS = Columns(4, 0, False, 1, ())
@@ -126,7 +126,7 @@ PLAIN_COLUMNS = Columns(4, 0, False, 1, ())
 
 @lru_cache(maxsize=64)
 def parse_properties(text: str) -> Columns:
-    """Raises ValueError with the end of a message."""
+    """Returns the columns that ``Properties`` declares. Raises ValueError with the end of a message."""
     words = [word.strip() for word in text.strip().strip(":").split(":")]
     names, kinds, sizes = words[0::3], words[1::3], words[2::3]
     if (

@@ -15,7 +15,7 @@ OWN_KEYS = (*header.GEOMETRY_KEYS, "weight")
 
 
 def signature(entries: list[tuple[str, str]]) -> object:
-    """The same for all headers of one layout."""
+    """Returns a key that is the same for all headers of one layout."""
     return tuple([entry if entry[0].lower() in ("pbc", "properties") else entry[0] for entry in entries])
 
 
@@ -44,11 +44,11 @@ class Layout:
         self.info = [key for key, _ in entries if key.lower() not in OWN_KEYS and not finder.is_label(key)]
 
     def moments(self, extras: Iterable[np.ndarray], origin: str, reading: Reading) -> np.ndarray | None:
-        """From the values of each column in ``extras``."""
+        """Returns the starting moments, given the values of each column in ``extras``."""
         values = dict(zip(self.extras, extras, strict=True))
         found = ((name, np.transpose([values[column] for column in span])) for name, span in self.magnetic.items())
         return starting_moments(found, origin, reading)
 
 
 Layouts = dict[object, Layout]
-"""By signature."""
+"""The keys are the layouts' signatures."""

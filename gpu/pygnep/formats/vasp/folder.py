@@ -19,7 +19,10 @@ _SAME_FORCE = 1e-3
 
 
 def read_vasp_folder(vaspruns: list[Path], outcars: list[Path]) -> Reading:
-    """A whole vasprun.xml has more digits, so it is preferred. Otherwise the copy with the most steps is."""
+    """Reads each run once.
+
+    A whole vasprun.xml has more digits, so it is preferred. Otherwise the copy with the most steps is.
+    """
     failures: dict[Path, InputError] = {}
     groups: list[list[Run]] = []
     for run in _runs(vaspruns, outcars, failures):
@@ -68,13 +71,16 @@ def _dft_steps(run: Run) -> list[Step]:
 
 
 def _pairs(one: Run, other: Run) -> list[tuple[Step, Step]]:
-    """Of the steps that both files hold in full."""
+    """Pairs the steps that both files hold in full."""
     pairs = zip(_dft_steps(one), _dft_steps(other), strict=False)
     return [pair for pair in pairs if all(s.positions is not None and s.energy is not None for s in pair)]
 
 
 def _same_run(one: Run, other: Run) -> bool:
-    """Content decides, since files are renamed and a stale one may be left. Names only settle what it leaves open."""
+    """Says whether two files hold one run.
+
+    Content decides, since files are renamed and a stale one may be left. Names only settle what it leaves open.
+    """
     if one.path == other.path:
         return False
     names = {plain_name(run.path).replace("vasprun", "OUTCAR").replace(".xml", "") for run in (one, other)}

@@ -24,10 +24,13 @@ _NAME_WIDTH = 5
 
 
 class Tags(dict[str, str]):
-    """For each tag, the text after its equals sign."""
+    """The tags of a run, each with the text after its equals sign."""
 
     def state(self, tag: str, value: str) -> None:
-        """A later statement wins, unless it only confirms or abridges a functional that an earlier one named."""
+        """Records a tag's value.
+
+        A later statement wins, unless it only confirms or abridges a functional that an earlier one named.
+        """
         word = value.split()[0].upper()
         confirms = word in (*_UNSET, "T") or (len(word) == _NAME_WIDTH and self.word(tag).startswith(word))
         if not (tag in ("GGA", "METAGGA") and tag in self and confirms):
@@ -40,7 +43,7 @@ class Tags(dict[str, str]):
         return parse_float(self.word(tag)) if self.word(tag) else default
 
     def numbers(self, tag: str) -> list[float]:
-        """With repeats such as 2*0.0 written out, up to the first word that is no number."""
+        """Returns a tag's numbers up to the first word that is none, with repeats such as 2*0.0 written out."""
         values: list[float] = []
         for word in self.get(tag, "").split():
             if not (match := re.fullmatch(r"(?:(\d{1,3})\*)?([+-]?[\d.]*\d[\d.eE+-]*)", word)):
@@ -57,7 +60,10 @@ class Tags(dict[str, str]):
 
 
 def vasp_level(tags: Tags, potentials: list[str], symbols: list[str], shows_dispersion: bool) -> Level:
-    """``shows_dispersion`` says that the output has a dispersion term, whatever its tags say."""
+    """Returns the level of theory.
+
+    ``shows_dispersion`` says that the output has a dispersion term, whatever its tags say.
+    """
     functional = re.sub("^R2SCA$", "R2SCAN", tags.word("METAGGA"))
     if functional.strip(".") in _UNSET:
         functional = tags.word("GGA", "--")
@@ -68,7 +74,7 @@ def vasp_level(tags: Tags, potentials: list[str], symbols: list[str], shows_disp
     level: Level = {
         "engine": "vasp",
         "method": DFT,
-        "functional": functional + "+HF" * hybrid,
+        "functional": functional + ("+HF" if hybrid else ""),
         "xc": " ".join(tags[tag].upper() for tag in INCAR_TAGS if tag in tags) or OFF,
         "exact_exchange": exchange,
         "encut": round(tags.number("ENMAX", tags.number("ENCUT")), 1),
@@ -78,7 +84,9 @@ def vasp_level(tags: Tags, potentials: list[str], symbols: list[str], shows_disp
         "spin_orbit": "yes" if tags.is_on("LSORBIT") else OFF,
         "spin": "noncollinear" if tags.noncollinear else "collinear" if tags.number("ISPIN") == 2 else OFF,
     }
-    for tag in _NONLOCAL_PARAMETERS * tags.is_on("LUSE_VDW") + _PAIR_PARAMETERS * bool(tags.number("IVDW")):
+    nonlocal_tags = _NONLOCAL_PARAMETERS if tags.is_on("LUSE_VDW") else ()
+    pair_tags = _PAIR_PARAMETERS if tags.number("IVDW") else ()
+    for tag in (*nonlocal_tags, *pair_tags):
         for value in tags.numbers(tag)[:1]:
             level[VDW_PARAMETER + tag.lower().removeprefix("vdw_")] = round(value, 4)
     for symbol, title in zip(symbols, potentials, strict=False):

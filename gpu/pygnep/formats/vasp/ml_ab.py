@@ -42,7 +42,7 @@ def read_ml_ab(path: Path) -> Reading:
 
 
 def _parts(lines: Iterable[str]) -> Iterator[_Blocks]:
-    """The file's header, and then each configuration."""
+    """Yields the file's header, and then each configuration."""
     blocks: _Blocks = {}
     body: list[str] | None = None
     for line in lines:

@@ -9,7 +9,7 @@ from pygnep.formats.text import parse_float, quoted
 
 
 def split_columns(text: str) -> list[str]:
-    """Parts 0.000000000104.750000000 and -1234.56789-2345.67890: columns that touch have equally many decimals."""
+    """Splits 0.000000000104.750000000 and -1234.56789-2345.67890: columns that touch have equally many decimals."""
     words: list[str] = []
     for word in text.split():
         if word.count(".") < 2 and "*" not in word:
@@ -22,12 +22,12 @@ def split_columns(text: str) -> list[str]:
 
 
 def number(word: str) -> float:
-    """Overflow prints as asterisks. As NaN it rejects its step and spares the others."""
+    """Reads a number. An overflow, printed as asterisks, becomes NaN, which rejects its step and spares the others."""
     return np.nan if "*" in word else parse_float(word)
 
 
 def row(text: str, columns: int) -> list[float]:
-    """Raises ValueError unless the text is that many numbers."""
+    """Reads a row, and raises ValueError unless it has that many numbers."""
     words = split_columns(text)
     if len(words) == columns:
         return [number(word) for word in words]

@@ -54,7 +54,7 @@ def read_outcar(path: Path) -> Reading:
 
 
 def parse_outcar(path: Path) -> list[Run]:
-    """Several, if files were joined."""
+    """Returns the runs in an OUTCAR, which are several if files were joined."""
     with open_text(path) as stream:
         return _Parser(path, stream).parse()
 
@@ -77,7 +77,7 @@ class _Parser:
                 yield line
 
     def _next(self) -> str:
-        """Empty at the end of the file."""
+        """Returns the next line, or an empty string at the end of the file."""
         return self.returned.pop() if self.returned else next(self.lines, "")
 
     def _row(self, columns: int) -> list[float]:
@@ -131,7 +131,10 @@ class _Parser:
         self.moments: dict[str, np.ndarray] = {}
 
     def _complete(self) -> bool:
-        """VASP 5.2 prints a step's energy before its forces, and later versions after them."""
+        """Says whether the step has its energy and forces.
+
+        VASP 5.2 prints the energy before the forces, and later versions after them.
+        """
         return self.step.energy is not None and self.step.forces is not None
 
     def _end_step(self) -> None:
@@ -167,7 +170,10 @@ class _Parser:
         self.ended = self.over = True
 
     def _response(self, line: str) -> None:
-        """Its iterations, forces and energies are derivatives, and no ionic step follows them."""
+        """Notes the start of linear response.
+
+        Its iterations, forces and energies are derivatives, and no ionic step follows them.
+        """
         self.over = self._complete()
 
     def _iteration(self, line: str) -> None:
@@ -209,7 +215,7 @@ class _Parser:
             self.cell_damage = f"its cell has a volume of {volume:.2f} A^3, where {stated:.2f} is stated"
 
     def _moments(self, line: str) -> None:
-        """The table comes before a step's forces, and once more after the last step."""
+        """Reads the table of moments, which comes before a step's forces, and once more after the last step."""
         values: list[float] = []
         while (text := self._next()).lstrip().startswith(("#", "--")):
             pass

@@ -21,7 +21,7 @@ class Header:
         self.valences: list[str] = []
 
     def take(self, line: str) -> None:
-        """Raises ValueError with a part of a message."""
+        """Reads one line of the header. Raises ValueError with a part of a message."""
         run = self.run
         if line.lstrip().startswith("POTCAR:"):
             run.potentials.append(line.partition(":")[2].strip())

@@ -28,9 +28,9 @@ class Step:
     interrupted: bool = False
     unconverged: bool = False
     damage: str = ""
-    """Why its numbers could not be read, or contradict each other."""
+    """This says why its numbers could not be read, or contradict each other."""
     doubt: str = ""
-    """How another file of the run contradicts it."""
+    """This says how another file of the run contradicts it."""
     cell: np.ndarray | None = None
     positions: np.ndarray | None = None
     forces: np.ndarray | None = None
@@ -52,10 +52,10 @@ class Run:
     steps: list[Step] = field(default_factory=list)
     notices: dict[str, str] = field(default_factory=dict)
     broken: str = ""
-    """Why nothing could be read after the last of its steps."""
+    """This says why nothing could be read after the last of its steps."""
 
     def symbols(self) -> list[str]:
-        """From titles such as 'PAW_PBE Zr_sv 04Jan2005': the XML's own element column has 'r' for Zr."""
+        """Returns the symbols in titles like 'PAW_PBE Zr_sv 04Jan2005', since the XML's own column has 'r' for Zr."""
         if len(self.potentials) < len(self.counts):
             raise ValueError(f"it has {len(self.counts)} types of ion but {len(self.potentials)} potentials")
         titles = [title.split() for title in self.potentials[: len(self.counts)]]

@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[+-]?\.?\d")
 
 
 class _Lines:
-    """Looks ahead, and raises EOFError at the end."""
+    """Lines that can be looked at ahead, and that raise EOFError at their end."""
 
     def __init__(self, stream: Iterator[str]) -> None:
         self.stream, self.number = stream, 0
@@ -60,7 +60,7 @@ class _Header:
 
 
 def read_poscar(path: Path) -> Reading:
-    """Files that were joined give a frame each."""
+    """Reads a POSCAR or CONTCAR. Files that were joined give a frame each."""
     reading = Reading(files={path}, levels={str(path): {}})
     with _opened(path, "POSCAR") as lines:
         while not reading.frames or _has_header_ahead(lines):
@@ -72,7 +72,10 @@ def read_poscar(path: Path) -> Reading:
 
 
 def _has_header_ahead(lines: _Lines) -> bool:
-    """Of a POSCAR that was joined to this one. Velocities, which may lie between the two, are passed over."""
+    """Says whether another POSCAR was joined to this one.
+
+    Velocities, which may lie between the two, are passed over.
+    """
     while lines.peek(6):
         sizes = [len(_leading_numbers(lines.peek(index))) for index in range(1, 5)]
         counts = _leading_numbers(lines.peek(5)) or _leading_numbers(lines.peek(6))
@@ -83,7 +86,7 @@ def _has_header_ahead(lines: _Lines) -> bool:
 
 
 def read_xdatcar(path: Path) -> Reading:
-    """When the cell varies, or files were joined, the header comes again before a frame."""
+    """Reads an XDATCAR. When the cell varies, or files were joined, the header comes again before a frame."""
     reading = Reading(files={path}, levels={str(path): {}})
     with _opened(path, "XDATCAR") as lines:
         header = _header(lines)
@@ -174,13 +177,19 @@ def _frame(lines: _Lines, header: _Header, mode: str, origin: str) -> Frame:
 
 
 def _last_number_is_cut(rows: list[str]) -> bool:
-    """A program gives every coordinate the same decimals. A person may well leave out the last line end."""
+    """Says whether the last coordinate is cut short.
+
+    A program gives every coordinate the same decimals, and a person may well leave out the last line end.
+    """
     *others, last = (len(word.partition(".")[2]) for row in rows for word in _words(row)[:3])
     return len(set(others)) == 1 and others[0] >= 6 and last < others[0]
 
 
 def _implied(header: _Header, origin: str) -> list[str]:
-    """VASP 4 has no line of symbols, and by custom the title gives them: 'Fe O', 'Fe2 O3' or 'Fe2O3'."""
+    """Returns the symbols in the title, such as 'Fe O', 'Fe2 O3' or 'Fe2O3'.
+
+    VASP 4 has no line of symbols, and by custom the title gives them.
+    """
     groups = len(header.counts)
     words = re.split(r"[\s_,-]+", header.title.strip())
     for formula in ("".join(words[:groups]), words[0]):

@@ -75,9 +75,9 @@ class _Parser:
             element.clear()
 
     def _compare_with_scf(self, step: Step, calculation: ElementTree.Element) -> None:
-        """A step's energy is that of its last SCF iteration, plus any dispersion, of which VASP 5 says nothing else.
+        """Finds the SCF iteration that gave the step's energy. Any that follow it are those of a linear response.
 
-        Iterations that follow that one are those of a linear response.
+        If none did, the energy has a dispersion term, of which VASP 5 says nothing else.
         """
         try:
             energies = np.array([number(item.text or "*") for item in calculation.findall(f"scstep/{_ENERGY}")])
@@ -116,7 +116,10 @@ class _Parser:
 
 
 def _magnetization(eigenvalues: ElementTree.Element, weights: np.ndarray) -> float | None:
-    """The XML states no moment, but the two spins' occupations give it for the step that has them, the last."""
+    """Returns the moment that the two spins' occupations give.
+
+    The XML states none, and only its last step has occupations.
+    """
     spins = eigenvalues.findall("array/set/set")
     if len(spins) != 2 or not weights.size or any(len(spin) != len(weights) for spin in spins):
         return None
