@@ -125,7 +125,12 @@ class Campaigns(Graph):
             self.returned(members[SEEDS], "potential", committee)
         self.returned(members[SEEDS], "potential", campaign)
         judge = self.process(FUNCTION, "aiida_gnep.workflows.validate.give_verdict", campaign, potential=members[SEEDS])
-        self.made(judge, "result", DICT, {"verdict": "passed", "reasons": []})
+        self.made(
+            judge,
+            "result",
+            DICT,
+            {"format_version": 3, "covers_campaign": True, "verdict": "passed", "reasons": [], "checks": []},
+        )
 
     def add_labels(self, campaign: int, number: int, calculations: list[str]) -> int:
         step, labels = self.process(CHAIN, "gnep.label", campaign, f"round_{number}_label"), {}

@@ -9,12 +9,13 @@ from aiida.common.folders import Folder
 
 from aiida_gnep.calculations.base import PygnepCalculation
 from aiida_gnep.calculations.ports import problem_of, value_input
-from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.dataset import DatasetData, has_one_known_level
 from aiida_gnep.data.potential import PotentialData
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.training.defaults import with_defaults
 from pygnep.training.gnep_in import format_gnep_in, settings_from_mapping
+from pygnep.training.inputs import CHECKED_FILE
 from pygnep.training.settings import TrainSettings
 
 SPLITS = ("train", "validation", "test")
@@ -99,6 +100,9 @@ class FitCalculation(PygnepCalculation):
         for split in self.splits:
             with folder.open(f"{split}.xyz", "w") as handle:
                 handle.write(format_extxyz(self.inputs[f"{split}_set"].get_frames()))
+        if has_one_known_level(self.inputs[f"{split}_set"] for split in self.splits):
+            with folder.open(CHECKED_FILE, "w"):
+                pass
         # The datasets are nodes already; a copy for every seed would only fill the repository.
         calc_info.provenance_exclude_list = [f"{split}.xyz" for split in self.splits]
 

@@ -1,15 +1,18 @@
 """The outputs of ``pygnep train`` as nodes."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from aiida import orm
 
-from aiida_gnep.calculations.train import CHECKPOINT_FILE, LOSS_FILE, QUANTITIES, SPLITS
+from aiida_gnep.calculations.train import CHECKPOINT_FILE, LOSS_FILE, QUANTITIES
+from aiida_gnep.data.dataset import fitted_frames
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.parsers.base import PygnepParser
+from pygnep.frames import Frame
 
 LOSS_COLUMNS = (
     "epoch",
@@ -31,9 +34,8 @@ class FitParser(PygnepParser):
             potential.base.attributes.set("refit", "student" if refit["validation_of"] == "student" else "member")
         loss = _read_table(loss_text, LOSS_FILE, len(LOSS_COLUMNS))
         predictions = {
-            f"{quantity}_{split}": self._read_predictions(folder, quantity, split)
-            for split in SPLITS
-            if f"{split}_set" in self.node.inputs
+            f"{quantity}_{split}": self._read_predictions(folder, quantity, split, frames)
+            for split, frames in fitted_frames(self.node, result["frames"]).items()
             for quantity in QUANTITIES
         }
         return {
@@ -43,10 +45,10 @@ class FitParser(PygnepParser):
             "predictions": orm.ArrayData(predictions),
         }
 
-    def _read_predictions(self, folder: Path, quantity: str, split: str) -> np.ndarray:
+    def _read_predictions(self, folder: Path, quantity: str, split: str, frames: Sequence[Frame]) -> np.ndarray:
         name, components = f"{quantity}_{split}.out", _COMPONENTS[quantity]
         table = _read_table((folder / name).read_text(encoding="utf-8"), name, 2 * components)
-        rows = self.node.inputs[f"{split}_set"].base.attributes.get("atoms" if quantity == "force" else "frames")
+        rows = sum(map(len, frames)) if quantity == "force" else len(frames)
         if len(table) != rows:
             raise ValueError(f"{name} has {len(table)} rows instead of {rows}.")
         if quantity == "virial":

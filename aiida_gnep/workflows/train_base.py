@@ -41,6 +41,10 @@ class TrainBaseWorkChain(JobRestartWorkChain):
     @process_handler(priority=400, exit_codes=JOB_CODES.ERROR_OUT_OF_WALLTIME)
     def continue_after_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         before, self.ctx.epochs = self.ctx.epochs, _epochs_done(node)
+        # A fit that failed may have started again inside the job, at a lower rate and with a new count of epochs.
+        rate = node.outputs.result.get("settings", {}).get("start_lr") if "result" in node.outputs else None
+        if rate is not None and rate != self.ctx.get("rate"):
+            before, self.ctx.rate = 0, rate
         if "checkpoint" not in node.outputs or self.ctx.epochs <= before:
             return ProcessHandlerReport(True, self.exit_codes.ERROR_WALLTIME_TOO_SHORT)
         self.ctx.inputs["checkpoint"] = node.outputs.checkpoint

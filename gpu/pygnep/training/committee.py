@@ -28,11 +28,10 @@ from pygnep.training.labelled import LabelledSet
 from pygnep.training.lockstep import run_epoch_together
 from pygnep.training.search.record import needs_search
 from pygnep.training.settings import TrainSettings
-from pygnep.training.soundness import mean_slope
+from pygnep.training.soundness import is_saturated_by
 
 REQUEST_FILE = "committee.json"
 """``format_version``, and the ports ``seeds``, ``fit``, ``search`` and ``drop_outgrown`` of the job."""
-_USABLE_SLOPE = 0.1
 
 
 def member_folder(seed: int) -> str:
@@ -86,7 +85,7 @@ def train_committee(directory: Path, device: str, threads: int | None, max_secon
 def _members(
     whole: Job, inputs: Inputs, request: Mapping[str, Any], search: Mapping[str, Any] | None
 ) -> dict[Job, Inputs]:
-    chosen, members = search["keywords"] if search else {}, {}
+    chosen, members = search["keywords"] if search else default_model(inputs.settings, inputs.frames["train"]), {}
     afresh, seeds = None if inputs.model is None else inputs, request["seeds"]
     for seed in seeds:
         path = whole.directory / initial_file(seed)
@@ -95,7 +94,7 @@ def _members(
         elif seed in seeds_from_prior(seeds, search):
             own = inputs.choosing(chosen, from_prior=True)
         else:
-            own = afresh = afresh or inputs.choosing(chosen or default_model(inputs.settings, inputs.frames["train"]))
+            own = afresh = afresh or inputs.choosing(chosen)
         job = Job(whole.directory / member_folder(seed), whole.listener)
         job.directory.mkdir(exist_ok=True)
         job.deadline, job.result["notices"] = whole.deadline, [*inputs.notices, *whole.result["notices"]]
@@ -112,7 +111,7 @@ def _usable_start(path: Path, inputs: Inputs, search: Mapping[str, Any] | None) 
         return None
     check_agreement(inputs.settings.model_copy(update={"initial_model": path.name}), model.architecture, path)
     model = cut_to_elements(model, inputs.settings.type or model.architecture.elements)
-    return model if mean_slope(model, inputs.frames["train"]) > _USABLE_SLOPE else None
+    return None if is_saturated_by(model, inputs.frames["train"]) else model
 
 
 def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:

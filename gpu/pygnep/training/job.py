@@ -288,7 +288,7 @@ class Job:
         settings, data = self.trainer.settings, self.sets["train"]
         errors = data.errors(values_of(model, self.trainer.engine, data))
         require_alive(settings, model, data, errors)
-        if missed := shortfall(settings, data, errors):
+        if missed := shortfall(settings, model, data, errors):
             if not ("epoch" in self._asked.model_fields_set and is_trial_run(settings, len(data.frames))):
                 raise unlearnt_error(settings, missed, self.trainer.record.best_epoch)
             self.notice(f"With epoch {settings.epoch} this is only a trial run, which has learnt little: {missed}.")

@@ -1,6 +1,7 @@
 """Whether a fit has learnt enough to be called a potential."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -9,14 +10,19 @@ from pygnep.backends.interface import Prediction
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import DivergedError
 from pygnep.frames import Frame
+from pygnep.inspection.geometry import is_condensed
 from pygnep.model import Model
+from pygnep.training.fitting import values_of
 from pygnep.training.labelled import Errors, LabelledSet, Values
 from pygnep.training.loss import batches_per_epoch
+from pygnep.training.phonon_data import rms_force
 from pygnep.training.settings import TrainSettings
 from pygnep.training.start import sample_of
 from pygnep.training.trainer import score_of
 
-_LEAST_SLOPE, _USELESS, _ROUNDING = 0.02, 0.8, 1e-4
+_DEAD_SLOPE, _POOR_SLOPE = 0.02, 0.1
+"""Sound fits can have slopes nearly as low, so a slope only counts where the errors show a useless model too."""
+_USELESS, _ROUNDING = 0.8, 1e-4
 _MOST_UNEXPLAINED = 0.5
 _NEGLIGIBLE_SCORE, _NEGLIGIBLE_FORCE = 0.005, 0.05
 """Labels this small may be all noise, so such errors prove nothing."""
@@ -47,7 +53,15 @@ def is_dead(settings: TrainSettings, model: Model, data: LabelledSet, errors: Er
     nothing = Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((frames, 6)))
     without = data.errors(data.total(nothing, data.refit_offsets(nothing, model.offsets, np.ones(frames))))
     is_useless = not score_of(settings, errors) <= max(_USELESS * score_of(settings, without), _ROUNDING)
-    return is_useless and not mean_slope(model, data.frames) > _LEAST_SLOPE
+    return is_useless and not mean_slope(model, data.frames) > _DEAD_SLOPE
+
+
+def is_saturated_by(model: Model, frames: Sequence[Frame]) -> bool:
+    """Says whether a model is a worse start for these frames than random weights, as it has no gradient to recover."""
+    if mean_slope(model, frames) > _POOR_SLOPE:
+        return False
+    sample, errors = _measured(model, sample_of(frames))
+    return (errors["force_rmse"] or 0) > _USELESS * rms_force(sample.frames)
 
 
 def is_trial_run(settings: TrainSettings, frames: int) -> bool:
@@ -56,11 +70,26 @@ def is_trial_run(settings: TrainSettings, frames: int) -> bool:
     return settings.epoch <= _TRIAL_EPOCHS or steps <= _TRIAL_STEPS[settings.optimizer]
 
 
-def shortfall(settings: TrainSettings, data: LabelledSet, errors: Errors) -> str | None:
+def shortfall(settings: TrainSettings, model: Model, data: LabelledSet, errors: Errors) -> str | None:
     """Compares the training errors with those of no potential at all, and describes them if they are not far lower.
 
-    Both the RMSEs and the MAEs must show it, so that a few odd frames cannot.
+    So that a few violent frames cannot decide, the MAEs must show it too, and so must the condensed frames alone.
     """
+    if not (missed := _missed(settings, data, errors)):
+        return None
+    condensed = list(compress(data.frames, is_condensed(data.frames)))
+    if len(condensed) in (0, len(data.frames)):
+        return missed
+    return _missed(settings, *_measured(model, condensed))
+
+
+def _measured(model: Model, frames: Sequence[Frame]) -> tuple[LabelledSet, Errors]:
+    engine = create_engine(model.architecture, "cpu", 1)
+    data = LabelledSet(model.architecture, frames, engine.precision)
+    return data, data.errors(values_of(model, engine, data))
+
+
+def _missed(settings: TrainSettings, data: LabelledSet, errors: Errors) -> str | None:
     energies = data.composition @ np.linalg.lstsq(data.composition, data.reference.energy, rcond=1e-9)[0]
     blank = data.errors(Values(energies, np.zeros_like(data.reference.forces), np.zeros_like(data.reference.virial)))
 

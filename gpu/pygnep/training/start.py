@@ -14,7 +14,7 @@ from pygnep.training.settings import TrainSettings
 
 _ATOMS_FOR_STATISTICS = 200_000
 _QUIET_START = 0.2
-_SAMPLE_ATOMS = 2000
+_SAMPLE_ATOMS, _FEWEST_STRAINS = 2000, 4
 _RATTLE, _STRAIN = 0.1, 0.02
 """About what a warm crystal has. The rattle is in angstrom."""
 _NARROW = 0.1
@@ -64,7 +64,9 @@ def starting_weights(
         scale = initial.scaler
     else:
         spread = np.ptp(descriptors, axis=0).astype(float)
-        shaken = build_pairs(architecture, [_shaken(frame, rng) for frame in sample_of(data.frames)], engine.precision)
+        sample = sample_of(data.frames)
+        copies = [_shaken(frame, rng) for frame in sample for _ in range(-(-_FEWEST_STRAINS // len(sample)))]
+        shaken = build_pairs(architecture, copies, engine.precision)
         usual = np.ptp(engine.load(shaken).describe(unscaled), axis=0)
         # A step of the descriptor's coefficients moves an entry by a share of its usual span, however little the data
         # spans. Scaled to atoms that are nearly at rest, the first steps would saturate every neuron.

@@ -28,7 +28,7 @@ def chain(pygnep_code, dataset):
     return process
 
 
-def after_failure(chain, label, epochs=None):
+def after_failure(chain, label, epochs=None, rate=None):
     """What the WorkChain decides when its next job ends like this. With ``epochs``, the job left a checkpoint."""
     job = orm.CalcJobNode(process_type="aiida.calculations:gnep.train")
     for name in ("parameters", "train_set"):
@@ -41,6 +41,8 @@ def after_failure(chain, label, epochs=None):
     if epochs is not None:
         outputs["retrieved"].put_object_from_bytes(b"row\n" * epochs, "loss.out")
         outputs["checkpoint"] = orm.SinglefileData(io.BytesIO(b"state"))
+    if rate is not None:
+        outputs["result"] = orm.Dict({"settings": {"start_lr": rate}})
     for name, node in outputs.items():
         node.base.links.add_incoming(job, LinkType.CREATE, name)
         node.store()
@@ -68,6 +70,21 @@ def test_divergence_lowers_the_rate_twice_and_drops_the_checkpoint(chain):
 def test_a_wall_time_that_allows_no_progress_ends_the_run(chain):
     assert after_failure(chain, "ERROR_OUT_OF_WALLTIME", epochs=5).status == 0
     assert after_failure(chain, "ERROR_OUT_OF_WALLTIME", epochs=5) == CODES.ERROR_WALLTIME_TOO_SHORT
+
+
+def test_a_fit_that_started_again_inside_a_job_has_made_progress(chain):
+    assert after_failure(chain, "ERROR_OUT_OF_WALLTIME", epochs=50, rate=0.02).status == 0
+    assert after_failure(chain, "ERROR_OUT_OF_WALLTIME", epochs=5, rate=0.002).status == 0
+    assert after_failure(chain, "ERROR_OUT_OF_WALLTIME", epochs=5, rate=0.002) == CODES.ERROR_WALLTIME_TOO_SHORT
+
+
+def test_a_fit_that_learns_little_gives_no_potential(pygnep_code, dataset, tiny):
+    builder, parameters = TrainBaseWorkChain.get_builder(), orm.Dict(tiny | {"epoch": 12, "start_lr": 1e-6})
+    builder._update(code=pygnep_code, train_set=dataset, parameters=parameters, device=orm.Str("cpu"))
+    node = run_locally(builder)
+    assert (node.exit_status, len(node.called)) == (CODES.ERROR_UNRECOVERABLE.status, 1)
+    assert "has learnt little" in node.exit_message
+    assert "potential" not in node.outputs
 
 
 def test_a_killed_job_is_resumed_twice(chain):

@@ -119,7 +119,9 @@ def test_the_spread_of_a_real_committee(shared_data):
 )
 def test_published_models_have_their_published_errors(shared_data, tmp_path, name, published):
     shutil.copy(shared_data / "sets" / name / "nep.txt", tmp_path)
-    shutil.copy(shared_data / "sets" / name / "test.xyz", tmp_path / "train.xyz")
+    # These potentials were fitted to `energy`, also where the file has a free energy.
+    text = (shared_data / "sets" / name / "test.xyz").read_text()
+    (tmp_path / "train.xyz").write_text(text.replace("free_energy=", "unused="))
     (tmp_path / "nep.in").write_text("prediction 1\n")
     errors = train(tmp_path, device="cpu")["errors"]["train"]
     assert [1e3 * errors[f"{kind}_rmse"] for kind in ("energy", "force", "virial")] == pytest.approx(

@@ -4,7 +4,6 @@ import json
 import tarfile
 from functools import cache
 
-import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
@@ -15,20 +14,10 @@ from pygnep.errors import OutOfTimeError
 from pygnep.training import defaults, job
 from pygnep.training.committee import train_committee
 from pygnep.training.phonon_data import is_phonon_data, rms_force
-from tests.builders import emt_frames, label_with
+from tests.builders import displaced_frames, emt_frames, label_with
 from tests.pygnep.training.support import calorine_force_rmse, write_folder
 
-
-@cache
-def displaced(count, seed, lattices=(3.59,), moved=2, width=0.02):
-    """Supercells of copper with a few atoms off their sites."""
-    rng, frames = np.random.default_rng(seed), []
-    for lattice in np.resize(lattices, count):
-        atoms = bulk("Cu", a=lattice, cubic=True) * 2
-        atoms.positions[rng.choice(len(atoms), moved, replace=False)] += rng.normal(0, width, (moved, 3))
-        atoms.wrap()
-        frames.append(label_with(EMT(), atoms))
-    return frames
+displaced = cache(displaced_frames)
 
 
 def fit(path, keywords, frames, **options):

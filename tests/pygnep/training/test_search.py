@@ -14,6 +14,7 @@ from pygnep.errors import InputError, OutOfTimeError
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.simulation.gpumd.inputs import Version
 from pygnep.simulation.gpumd.potentials import model_problems
+from pygnep.training.inputs import CHECKED_FILE
 from pygnep.training.search.space import Shells, first_cutoffs
 from pygnep.training.search.trials import Comparison
 from tests.builders import emt_frames, random_model
@@ -56,6 +57,7 @@ def test_the_record_has_every_part_that_was_tried_and_the_fit_takes_its_keywords
 
 def test_neither_the_threads_nor_the_validation_and_test_labels_change_the_choice(chosen, tmp_path):
     wrong = [replace(frame, forces=-frame.forces) for frame in UNSEEN]
+    (tmp_path / CHECKED_FILE).touch()
     other = fit(tmp_path, QUICK, threads=2, sets={"validation": wrong[:5], "test": wrong[5:]})
     assert other["search"] == chosen[1]["search"]
     assert other["best_epoch"] == other["epochs"]

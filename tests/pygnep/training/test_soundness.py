@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.calculators.emt import EMT
 from click.testing import CliRunner
 
 from pygnep import train
@@ -13,12 +15,19 @@ from pygnep.errors import DivergedError, OutOfTimeError
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.training import defaults
 from pygnep.training.committee import train_committee
+from pygnep.training.inputs import CHECKED_FILE
 from pygnep.training.phonon_data import rms_force
-from tests.builders import emt_frames
+from tests.builders import emt_frames, label_with
 from tests.pygnep.training.support import calorine_force_rmse, write_folder
 
 FRAMES = emt_frames(30, seed=2, rattle=0.1)
 SMALL = {"cutoff": [4.5, 4], "n_max": [3, 2], "l_max": 2, "neuron": 8, "epoch": 12}
+
+
+@pytest.fixture(autouse=True)
+def _trusted_labels(tmp_path):
+    """The checks of the data would refuse some of these sets before any fit."""
+    (tmp_path / CHECKED_FILE).touch()
 
 
 def fit(path, keywords, frames=FRAMES, **options):
@@ -57,9 +66,17 @@ def test_a_fit_that_learns_little_fails_and_leaves_no_potential(tmp_path, keywor
 
 def test_a_validation_set_that_holds_the_fit_back_is_named(tmp_path):
     opposite = [replace(frame, forces=-frame.forces) for frame in emt_frames(8, seed=5, rattle=0.1)]
-    write_folder(tmp_path, SMALL | {"lambda_e": 0, "lambda_v": 0}, validation=opposite)
+    write_folder(tmp_path, {}, validation=opposite)
     with pytest.raises(DivergedError, match="validation frames are labelled like the others"):
         fit(tmp_path, SMALL | {"lambda_e": 0, "lambda_v": 0, "start_lr": 0.01})
+
+
+def test_violent_dimers_do_not_condemn_a_fit_of_the_bulk(tmp_path):
+    dimers = [label_with(EMT(), Atoms("Au2", [[0, 0, 0], [length, 0, 0]], cell=[20] * 3)) for length in (1.0, 1.1, 1.2)]
+    frames = [*FRAMES, *(replace(frame, weight=1e-6) for frame in dimers)]
+    result = fit(tmp_path, SMALL | {"epoch": 30}, frames)
+    assert result["errors"]["train"]["force_mae"] > 0.5 * np.abs(np.concatenate([f.forces for f in frames])).mean()
+    assert calorine_force_rmse(tmp_path / "nep.txt", FRAMES) < 0.5 * rms_force(FRAMES)
 
 
 def test_a_run_that_was_asked_to_be_tiny_finishes_and_says_so(tmp_path):

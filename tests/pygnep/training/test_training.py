@@ -19,6 +19,7 @@ from pygnep.cli import main
 from pygnep.errors import DivergedError, InputError, OutOfTimeError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import read_nep
+from pygnep.training.inputs import CHECKED_FILE
 from pygnep.training.trainer import Trainer
 from tests.builders import emt_frames, label_with
 from tests.oracle import six
@@ -118,9 +119,9 @@ def test_the_seed_decides_every_byte(folder, optimizer, threads):
 
 def test_the_test_set_never_steers_training(folder):
     wrong = [replace(frame, forces=-frame.forces, energy=frame.energy + 50) for frame in frames_for("test")]
-    assert potential_from(folder({"test": wrong}, validation_fraction=0.2)) == potential_from(
-        folder(validation_fraction=0.2)
-    )
+    path = folder({"test": wrong}, validation_fraction=0.2)
+    (path / CHECKED_FILE).touch()
+    assert potential_from(path) == potential_from(folder(validation_fraction=0.2))
 
 
 def test_huge_element_energies_cost_no_accuracy(folder):

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from pygnep.errors import InputError
 from pygnep.model import Architecture
-from pygnep.training.defaults import architecture_of, with_defaults
+from pygnep.training.defaults import architecture_of, default_model, with_defaults
 from pygnep.training.inputs import Inputs
 from pygnep.training.phonon_data import is_phonon_data
 from pygnep.training.search import space
@@ -57,7 +57,7 @@ class _Search:
 
     def run(self) -> dict[str, Any]:
         train, automatic = self.inputs.frames["train"], self.settings.is_automatic
-        self.best = self._first_guess() if automatic else {}
+        self.best = self._first_guess() if automatic else default_model(self.settings, train)
         racing = automatic and self.settings.search_effort > 0
         # Phonon data is not learnt by heart, and needs the precision of a fit of the full length.
         timing = automatic and "epoch" not in self.given and not is_phonon_data(train)

@@ -16,9 +16,10 @@ from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import read_nep
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.optimizers import Soap
+from pygnep.training.phonon_data import rms_force
 from pygnep.training.settings import TrainSettings
 from pygnep.training.trainer import Trainer
-from tests.builders import emt_frames
+from tests.builders import displaced_frames, emt_frames
 from tests.pygnep.backends.cuda import support
 from tests.pygnep.backends.cuda.support import model_named
 
@@ -102,6 +103,13 @@ def test_a_fit_with_soap_does_as_well_as_the_cpu_and_repeats(any_gpu, frames, tm
         fit(tmp_path / "again", frames, keywords, "cuda", max_seconds=0)
     fit(tmp_path / "again", frames, keywords, "cuda", resume=True)
     assert (tmp_path / "again" / "nep.txt").read_text() == (tmp_path / "cuda" / "nep.txt").read_text()
+
+
+def test_atoms_that_are_nearly_at_rest_are_fitted(any_gpu, tmp_path):
+    frames = displaced_frames(10, seed=0, width=0.01, repeat=1)
+    write_extxyz(tmp_path / "train.xyz", frames)
+    (tmp_path / "gnep.in").write_text(support.PLAIN_KEYWORDS.replace("type 2 Cu Au", "epoch 20"))
+    assert train(tmp_path, device="cuda")["errors"]["train"]["force_rmse"] < 0.02 * rms_force(frames)
 
 
 @pytest.mark.parametrize("batch", [1, 3, 24])
