@@ -9,13 +9,13 @@ from pathlib import Path
 from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.profile import config_folder, current_profile
 from pygnep.errors import InputError, suggestion
 
 # A computer of our own, so that no setting of the user's `localhost` is relied on or changed.
 LOCAL_COMPUTER = "gnep-localhost"
 _JOB_POLL_SECONDS = 2
-_CP2K_EXECUTABLES = ("cp2k.psmp", "cp2k.ssmp", "cp2k.popt", "cp2k.sopt", "cp2k")
 
 
 def installed_script(name: str) -> Path:
@@ -88,9 +88,17 @@ def find_code(label: str) -> orm.AbstractCode:
         ) from None
 
 
+def local_dft_code(engine: str) -> orm.InstalledCode:
+    """The code for that engine's program on this machine's PATH."""
+    entry = ENGINES[engine]
+    executable = next(filter(None, map(shutil.which, entry.executables)), None)
+    if executable is None:
+        raise InputError(
+            f"There is no {entry.title} on the PATH. Install it, or name an AiiDA code: code: {engine}@cluster"
+        )
+    return installed_code(executable, engine)
+
+
 def local_cp2k_code() -> orm.InstalledCode:
     """The code for the CP2K on this machine's PATH."""
-    executable = next(filter(None, map(shutil.which, _CP2K_EXECUTABLES)), None)
-    if executable is None:
-        raise InputError("There is no CP2K on the PATH. Install it, or name an AiiDA code: code: cp2k@cluster")
-    return installed_code(executable, "cp2k")
+    return local_dft_code("cp2k")

@@ -10,7 +10,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.calculations.base import check_options
-from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_cp2k_code
+from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_dft_code
 from aiida_gnep.campaign.checks import CheckedData, existing_file, varied
 from aiida_gnep.campaign.continuation import paid_for
 from aiida_gnep.campaign.file import Campaign
@@ -21,6 +21,7 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.files import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import frame_key
+from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.protocols import load_protocol, merge
@@ -152,8 +153,8 @@ def reference_inputs(
     overrides, job_options = block.engine_overrides, block.options
     if block.code:
         code = find_code(block.code)
-    elif block.engine == "cp2k":
-        code = local_cp2k_code()
+    elif block.engine in DFT_CODES:
+        code = local_dft_code(block.engine)
     else:
         code, overrides = pygnep_code, {"device": device, **overrides}
         job_options = merge(options or {}, block.options)
@@ -161,7 +162,7 @@ def reference_inputs(
     potential = PotentialData.from_file(teacher) if teacher else None
     inputs = engine_inputs(code, block.engine, block.protocol or protocol, overrides, job_options, potential)
     check_engine_inputs(inputs, elements or [])
-    if block.engine == "ase":
+    if block.engine not in DFT_CODES:
         check_options(job_options, code.computer)
     queued = code.computer is not None and code.computer.scheduler_type != "core.direct"
     return {

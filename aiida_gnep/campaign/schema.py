@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
@@ -14,6 +15,7 @@ from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
 
 MAX_SEEDS = 256
+_Engine: Any = Literal[tuple(ENGINES)]
 _Protocol = Literal["fast", "balanced", "paper"]
 _Seed = Annotated[int, Field(ge=0, lt=2**31)]
 
@@ -115,7 +117,7 @@ class Crystal(Recipe):
 
 
 class ReferenceBlock(_Block):
-    engine: Annotated[Literal["ase", "cp2k", "vasp"], Word] = "ase"
+    engine: Annotated[_Engine, Word] = "ase"
     calculator: str | None = None
     code: str | None = None
     protocol: Annotated[_Protocol | None, Word] = None
@@ -131,10 +133,11 @@ class ReferenceBlock(_Block):
 
     @model_validator(mode="after")
     def _fits_the_engine(self) -> "ReferenceBlock":
-        if self.calculator and self.engine != "ase":
+        entry = ENGINES[self.engine]
+        if self.calculator and entry.is_dft:
             raise ValueError(f"calculator belongs to the ase engine; remove it, or replace engine: {self.engine}")
-        if self.engine == "vasp" and not self.code:
-            raise ValueError("the vasp engine needs a code, such as code: vasp@cluster")
+        if entry.is_dft and not (entry.executables or self.code):
+            raise ValueError(f"the {self.engine} engine needs a code, such as code: {self.engine}@cluster")
         return self
 
     @property

@@ -9,6 +9,7 @@ import click
 
 from aiida_gnep.cli.options import json_option, profile_option
 from aiida_gnep.cli.wording import as_text
+from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.operations.finding import Finding, guarded
 
 _FORMAT_VERSION = 1
@@ -62,7 +63,7 @@ def _device() -> Iterator[Finding]:
 
 
 def _dft_plugins() -> Iterator[Finding]:
-    for extra in ("cp2k", "vasp"):
+    for extra in DFT_CODES:
         try:
             yield Finding(f"aiida-{extra}", "ok", version(f"aiida-{extra}"))
         except PackageNotFoundError:

@@ -1,23 +1,44 @@
 """Any ASE calculator or a teacher potential, many structures a job."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from aiida import orm
 from aiida.engine import Process
+from pydantic import Field, field_validator
 
 from aiida_gnep.calculations.ase_label import TEACHER, AseLabelCalculation, ase_level
 from aiida_gnep.calculations.placement import Placement, as_given
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.engine import Engine, Mesh
-from aiida_gnep.labelling.settings import AseSettings
+from aiida_gnep.labelling.settings import EngineSettings
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
+from pygnep.simulation.labelling import CALCULATOR_NAME, Schedule
 
 _WITHOUT_FILES = ("emt", "lj", "morse")
 
 
+class AseSettings(EngineSettings):
+    free_sections = ("moments", "parameters")
+
+    engine: Literal["ase"]
+    calculator: str
+    parameters: dict[str, Any]
+    batch_size: int = Field(ge=1)
+    device: Literal["auto", "cpu", "cuda"]
+    md: Schedule
+
+    @field_validator("calculator")
+    @classmethod
+    def _is_a_name(cls, name: str) -> str:
+        if not CALCULATOR_NAME.fullmatch(name):
+            raise ValueError("give one of ASE's names or module:Class; a nep.txt goes in as the `potential`")
+        return name if ":" in name else name.lower()
+
+
 class AseEngine(Engine):
+    settings_model = AseSettings
     settings: AseSettings
 
     @property
@@ -52,6 +73,9 @@ class AseEngine(Engine):
             raise InputError(
                 f"{name} has no {', '.join(missing)}; it covers {', '.join(known)}. Choose another calculator."
             )
+
+    def spin_by_rule(self) -> tuple[bool | None, str] | None:
+        return (False, "the calculator has no spin") if self.settings.calculator in ("emt", TEACHER) else None
 
     def place(self, frame: Frame) -> Placement:
         return as_given(frame, self.moments(frame))

@@ -1,13 +1,13 @@
-"""The interface that the three engines share."""
+"""The interface that all engines share."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from pkgutil import resolve_name
+from typing import Any, ClassVar
 
 import numpy as np
 from aiida import orm
@@ -22,19 +22,15 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.dft_nodes import frames_from_calculation
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import reusable_dataset
-from aiida_gnep.labelling.settings import parse_settings, resolve_settings
+from aiida_gnep.engines import ENGINES, entry_of
+from aiida_gnep.labelling.settings import EngineSettings, parse_settings, resolve_settings
 from aiida_gnep.labelling.spin import magnetic_elements, open_shell_notices, open_shells, starting_moments
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError, LabelError, suggestion
 from pygnep.formats.reading import UnconvergedError
 from pygnep.frames import Frame
 
-if TYPE_CHECKING:
-    from aiida_gnep.data.potential import PotentialData
-
-_CLASSES = {"ase": "AseEngine", "cp2k": "Cp2kEngine", "vasp": "VaspEngine"}
-_PLUGIN_ENGINES = {"gnep": "ase", "cp2k": "cp2k", "vasp": "vasp"}
-
+_PLUGIN_ENGINES = {entry.calculation.split(".")[0]: name for name, entry in ENGINES.items()}
 _MOMENTS = "starting_moments"
 
 Mesh = list[int] | None
@@ -43,6 +39,7 @@ Mesh = list[int] | None
 class Engine(ABC):
     """Turns structures into a job, and a finished job into labels."""
 
+    settings_model: ClassVar[type[EngineSettings]]
     batch_size = 1
     level_says_all = True
     """If not, the labels also depend on files, and only a job can tell whether earlier ones still hold."""
@@ -59,6 +56,18 @@ class Engine(ABC):
     @property
     @abstractmethod
     def process_class(self) -> type[Process]: ...
+
+    def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
+        """Values for the engine's own ``auto`` settings. ``frames`` are to be labelled, and ``known`` ones are."""
+        return {}
+
+    def unset_values(self, level: Mapping[str, Any]) -> dict[str, Any]:
+        """What another level of theory has for the settings that are ``auto`` or left to refine, apart from spin."""
+        return {}
+
+    def spin_by_rule(self) -> tuple[bool | None, str] | None:
+        """What ``spin: auto`` means whatever the structures are, and why, if the settings decide that."""
+        return None
 
     def check(self, elements: Sequence[str]) -> None:
         """Raises InputError if it is plain beforehand that these elements cannot be labelled."""
@@ -80,10 +89,6 @@ class Engine(ABC):
     def element_moments(self) -> Mapping[str, float]:
         """The starting moments that the settings give."""
         return self.settings.moments
-
-    def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
-        """The elements of these structures that call for spin, whether or not a file gives them moments."""
-        return []
 
     def moments(self, frame: Frame) -> np.ndarray | None:
         """What the calculation starts from; None without spin."""
@@ -118,6 +123,9 @@ class Engine(ABC):
 class DftEngine(Engine):
     """One structure a job, through the code's own plugin."""
 
+    grid_margin = 1.0
+    """The share of the limits of precision that the error of the cutoff is refined to."""
+
     def structure_node(self, placed: Sequence[Frame]) -> orm.StructureData:
         (frame,) = placed
         atoms = frame.to_atoms()
@@ -132,6 +140,7 @@ class DftEngine(Engine):
         return np.zeros(len(placed), dtype=int)
 
     def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
+        """The elements of these structures that call for spin, whether or not a file gives them moments."""
         return magnetic_elements(frames)
 
     def moments(self, frame: Frame) -> np.ndarray | None:
@@ -147,6 +156,10 @@ class DftEngine(Engine):
     @abstractmethod
     def finer_grid(self, every: bool) -> dict[str, Any]:
         """The changes to the settings that give a finer cutoff: to ``every`` cutoff, or to those left to refine."""
+
+    def better_mesh(self, cells: Sequence[Frame]) -> dict[str, Any]:
+        """The changes to the settings, if any, that make the k-mesh of these cells more accurate at no cost."""
+        return {}
 
     @property
     @abstractmethod
@@ -194,12 +207,12 @@ def _checked_frame(calculation: orm.CalcJobNode, structure: orm.StructureData) -
 
 def get_engine(settings: Mapping[str, Any], potential: PotentialData | None = None) -> Engine:
     parsed = parse_settings(settings)
-    name = parsed.engine
-    if name != "ase" and find_spec(f"aiida_{name}") is None:
+    name, entry = parsed.engine, ENGINES[parsed.engine]
+    if entry.is_dft and find_spec(f"aiida_{name}") is None:
         raise InputError(f"The {name} engine needs aiida-{name}. Install it with: pip install 'aiida-gnep[{name}]'")
-    if name != "ase" and potential is not None:
+    if entry.is_dft and potential is not None:
         raise InputError(f"A teacher potential needs the ase engine, not {name}.")
-    return getattr(import_module(f"aiida_gnep.labelling.{name}_engine"), _CLASSES[name])(parsed, potential)
+    return resolve_name(entry.engine_class)(parsed, potential)
 
 
 def engine_of(inputs: Mapping[str, Any]) -> Engine:
@@ -223,7 +236,7 @@ def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> N
         )
     if "code" in inputs:
         engine.check_code(inputs["code"], elements)
-    job_class: Any = engine.process_class if name == "ase" else CalcJob
+    job_class: Any = CalcJob if ENGINES[name].is_dft else engine.process_class
     known = job_class.spec().inputs["metadata"]["options"]
     for option in options_of(inputs):
         if option not in known:
@@ -231,7 +244,7 @@ def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> N
         if error := known[option].validate(options_of(inputs)[option]):
             raise InputError(f"option {option}: {error.message}")
     require_plain_words(options_of(inputs))
-    if name != "ase" and "code" in inputs:
+    if ENGINES[name].is_dft and "code" in inputs:
         for_ranks(options_of(inputs), inputs["code"].computer)
 
 
@@ -261,7 +274,7 @@ def engine_inputs(
     potential: PotentialData | None,
 ) -> dict[str, Any]:
     """The inputs that LabelWorkChain and ReferenceMdWorkChain share."""
-    if engine == "ase" and potential is not None:
+    if potential is not None and not entry_of(engine).is_dft:
         overrides = {**(overrides or {}), "calculator": TEACHER}
     inputs = {
         "code": code,

@@ -10,8 +10,7 @@ from ase import units
 from pydantic import PositiveFloat
 
 from aiida_gnep.labelling.automatic import check_structures
-from aiida_gnep.labelling.engine import get_engine
-from aiida_gnep.labelling.kpoints import is_metal
+from aiida_gnep.labelling.engine import DftEngine, get_engine
 from aiida_gnep.labelling.merge import flattened
 from aiida_gnep.labelling.probes import SMALL, sampled_lengths
 from aiida_gnep.protocols import merge
@@ -20,10 +19,8 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame, formula_of
 
 _FINEST_MESH, _FINEST_SPACING = 1.5, 0.002
-_SPACING_STEP, _EVEN_SPACING = 0.8, 1.1
+_SPACING_STEP = 0.8
 _MOST_STEPS = {"grid": 4, "mesh": 6}
-_GRID_MARGIN = 0.5
-"""The error of CP2K's grid depends on where the atoms sit, so one cell must stay well inside the limits."""
 _QUANTITIES = {"energy": ("meV/atom", 1000), "force": ("meV/A", 1000), "stress": ("GPa", 1)}
 
 Values = dict[str, Any]
@@ -111,14 +108,14 @@ class PrecisionTest:
             if not (changes := finer(settings, differences)):
                 return settings, differences
             last, settings = settings, merge(settings, changes)
-        name = next(name for name, found in differences.items() if self._excess(found, _GRID_MARGIN))
+        name = next(name for name, found in differences.items() if self._excess(found, _engine(last).grid_margin))
         raise InputError(
             f"The labels do not converge in {name}: even with {refinements(_changes(self.given, last))}, a test cell "
             f"changes by {in_words(differences[name])}. Set {name} yourself under reference: overrides."
         )
 
     def _grid_differences(self, settings: Values, cell: int) -> Differences:
-        engine: Any = get_engine(settings)
+        engine = _engine(settings)
         if not engine.cutoffs:
             return {}
         name, base = next(iter(engine.cutoffs)), self._like_the_structures(settings, cell)
@@ -128,11 +125,9 @@ class PrecisionTest:
         return {name: {key: found[key] for key in found if key != "energy"} for name, found in differences.items()}
 
     def _finer_grid(self, settings: Values, differences: Differences) -> Values:
-        margin = _GRID_MARGIN if "cutoff" in differences else 1
-        if not any(name in _free(settings) and self._excess(found, margin) for name, found in differences.items()):
-            return {}
-        engine: Any = get_engine(settings)
-        return engine.finer_grid(every=False)
+        engine = _engine(settings)
+        large = (name for name, found in differences.items() if self._excess(found, engine.grid_margin))
+        return engine.finer_grid(every=False) if any(name in _free(settings) for name in large) else {}
 
     def _mesh_differences(self, settings: Values, cell: int) -> Differences:
         frame = self.cells[cell]
@@ -161,11 +156,8 @@ class PrecisionTest:
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
         if "kpoints_spacing" not in large or "kpoints_spacing" not in free:
             return no_gamma if "gamma_above" in large else {}
-        spacing = settings["kpoints_spacing"]
-        if settings["engine"] == "cp2k" and not settings.get("kpoints_even") and not any(map(is_metal, self.cells)):
-            # Away from Gamma, an insulator converges on a coarser mesh, so this step costs nothing on average.
-            return {"kpoints_even": True, "kpoints_spacing": _rounded(_EVEN_SPACING * spacing)}
-        return {"kpoints_spacing": _rounded(_SPACING_STEP * spacing), **no_gamma}
+        finer = float(f"{_SPACING_STEP * settings['kpoints_spacing']:.2g}")
+        return _engine(settings).better_mesh(self.cells) or {"kpoints_spacing": finer, **no_gamma}
 
     def _like_the_structures(self, settings: Values, cell: int) -> Values:
         """Gamma alone was chosen for the structures, which may be larger than the cell, so it gets an equal mesh."""
@@ -200,8 +192,8 @@ class PrecisionTest:
 
     def _name(self, cell: int, settings: Values) -> str:
         """Settings that come to the same mesh and cutoffs have the same name, and so share one label."""
-        engine: Any = get_engine(settings)
-        mesh = "x".join(map(str, engine.mesh(engine.place(self.cells[cell]).placed)))
+        engine = _engine(settings)
+        mesh = "x".join(map(str, engine.mesh(engine.place(self.cells[cell]).placed) or ()))
         cutoffs = (f"{name}_{value:.0f}" for name, value in engine.cutoffs.items())
         return "_".join([f"cell_{cell + 1}_mesh_{mesh}", *cutoffs])
 
@@ -213,8 +205,10 @@ def _free(settings: Values) -> list[str]:
     return settings.get("refine", [])
 
 
-def _rounded(spacing: float) -> float:
-    return float(f"{spacing:.2g}")
+def _engine(settings: Values) -> DftEngine:
+    engine = get_engine(settings)
+    assert isinstance(engine, DftEngine)
+    return engine
 
 
 def _without_gamma(settings: Values) -> Values:
@@ -228,7 +222,7 @@ def _with_mesh(settings: Values, length: float, even: bool = True) -> Values:
 
 
 def _allows(settings: Values, cell: Frame) -> bool:
-    """CP2K's +U allows no mesh."""
+    """Some methods allow no mesh."""
     try:
         check_structures(settings, [cell])
     except InputError:

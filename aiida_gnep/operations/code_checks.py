@@ -14,12 +14,13 @@ from aiida import orm
 
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER
 from aiida_gnep.calculations.gpumd import VERSION_EXTRA, is_gpumd, version_of
+from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.operations.finding import Finding, one_line
 from aiida_gnep.profile import command_line, use_local_runner
 from pygnep.errors import InputError
 from pygnep.simulation.gpumd.probe import probe_script, probed_versions
 
-_PROGRAMS = ("pygnep", "cp2k", "vasp")
+_PROGRAMS = ("pygnep", *DFT_CODES)
 _SUBMIT_COMMANDS = {"core.slurm": "sbatch", "core.lsf": "bsub"}
 _SUBMIT_COMMANDS |= dict.fromkeys(("core.pbspro", "core.torque", "core.sge"), "qsub")
 _SLOW_POLL_SECONDS = 60
@@ -62,7 +63,7 @@ def _about(code: Any, status: Any, message: str) -> Finding:
 
 def _setup_problem(code: Any) -> Finding | None:
     program = _program_of(code)
-    if program in ("cp2k", "vasp") and find_spec(f"aiida_{program}") is None:
+    if program in DFT_CODES and find_spec(f"aiida_{program}") is None:
         return _about(code, "problem", f"its plugin is missing. Run: pip install 'aiida-gnep[{program}]'")
     if program == "gpumd":
         try:

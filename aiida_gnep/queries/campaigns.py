@@ -4,7 +4,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_gnep.labelling.automatic import is_decided, raw_spin
+from aiida_gnep.labelling.automatic import is_decided
 from aiida_gnep.labelling.settings import parse_settings
 from aiida_gnep.queries.catalogue import fitted_frames, records_of
 from aiida_gnep.queries.cost import cost_of
@@ -43,7 +43,7 @@ def describe_labelling(campaign: orm.ProcessNode) -> Answer | None:
     test = called_by_label(campaign).get(f"label_{PRECISION}")
     unset = "the settings say so" if "spin" in settings else "the campaign is older than this setting"
     # None leaves it to the code's raw input.
-    spin = settings.get("spin") is True or bool(raw_spin(parse_settings(settings)))
+    spin = settings.get("spin") is True or bool(parse_settings(settings).raw_spin())
     return {
         "engine": settings["engine"],
         "spin": {"polarised": spin, "reason": settings.get("spin_reason") or unset},

@@ -9,6 +9,7 @@ from aiida import orm
 
 from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData, frames_of_each
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.queries.graph import Answer, incoming, nodes_by, outgoing
 from aiida_gnep.workflows.processes import process_tree
 
@@ -20,8 +21,7 @@ _STEPS = {
     "validation": r"(round_\d+_)?validation",
 }
 _CLOCKS = {
-    "cp2k": ("aiida.out", rb"^ CP2K +1 +1\.0(?: +[\d.]+){3} +(\d+\.\d+)\s*$"),
-    "vasp.vasp": ("OUTCAR", rb"^ +Elapsed time \(sec\): +(\d+\.\d+)"),
+    **{entry.calculation: entry.clock for entry in ENGINES.values() if entry.clock},
     "gnep.gpumd": ("stdout.txt", rb"^Time used = (\d+\.\d+) s"),
 }
 _PYGNEP_CLOCK = ("result.json", rb'^ "seconds": (\d[\d.e+-]*)')

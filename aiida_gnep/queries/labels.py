@@ -14,6 +14,7 @@ import numpy as np
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData, frames_of_each, notes_of_each
+from aiida_gnep.engines import engine_of_calculation
 from aiida_gnep.queries.graph import ingredients, nodes_by, outgoing
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -21,7 +22,6 @@ _PLACE_IN_FILE = re.compile(r", (frame|line|step|ionic step) \d+( \(line \d+\))?
 _SAME_ENERGY = 1e-5
 """In eV: above the rounding of a text file."""
 _HOLD_LABELS = (DatasetData.class_node_type, orm.FolderData.class_node_type)
-_ENGINES = {"gnep.ase": "ase", "vasp.vasp": "vasp"}
 
 
 @dataclass
@@ -36,8 +36,7 @@ class Sources:
 
 
 def engine_name(process_type: str | None) -> str:
-    name = (process_type or "").rpartition(":")[2]
-    return _ENGINES.get(name, name)
+    return engine_of_calculation(process_type) or (process_type or "").rpartition(":")[2]
 
 
 def sources_of(datasets: Collection[int]) -> dict[int, Sources]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.labelling.precision import in_words, refinements
 from aiida_gnep.queries.graph import Answer
 
-_ENGINES = {"cp2k": "CP2K", "vasp": "VASP", "ase": "ASE"}
 _UNUSED_KEYWORDS = ("validation_fraction", "prediction", "output_descriptor", "initial_model")
 
 
@@ -39,7 +39,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def engine(name: str) -> str:
-    return _ENGINES.get(name, name)
+    return ENGINES[name].title if name in ENGINES else name
 
 
 def method(level: Mapping[str, Any] | None) -> str:

@@ -11,6 +11,7 @@ from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
 from aiida_gnep.calculations.ports import value_input
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
@@ -136,7 +137,7 @@ class CampaignWorkChain(CleaningWorkChain):
             state.missing = references.missing_references(self.inputs.validation, engine)
         if reference := self.inputs.get("reference"):
             state.labelling = labels.decided_settings(self.inputs)
-            uses_dft = reference.settings["engine"] != "ase" and (
+            uses_dft = reference.settings["engine"] in DFT_CODES and (
                 state.unlabelled or state.missing or "active_learning" in self.inputs
             )
             if uses_dft and self.inputs.get("check_precision"):

@@ -10,6 +10,7 @@ from aiida.engine import ExitCode, calcfunction
 from aiida_gnep.calculations.gpumd import is_gpumd
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.workflows.check import job_nodes, parse_case
 from pygnep.validation.check import Reference
 from pygnep.validation.liquid.judgement import NEVER_MELTED
@@ -23,8 +24,7 @@ def reference_of(kind: str, case: Mapping[str, Any]) -> Reference | None:
 
 
 def can_compute(how: Reference, engine: str) -> bool:
-    """VASP runs no dynamics here."""
-    return not (how.temperature and engine == "vasp")
+    return not how.temperature or ENGINES[engine].has_dynamics
 
 
 def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[str]]:

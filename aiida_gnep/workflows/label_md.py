@@ -13,9 +13,9 @@ from aiida_gnep.calculations.ports import builder_with, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.automatic import check_structures, decided_node
-from aiida_gnep.labelling.cp2k_engine import as_dynamics
+from aiida_gnep.labelling.cp2k.engine import as_dynamics
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, frame_of, get_engine, options_of
-from aiida_gnep.labelling.references import NO_VASP_DYNAMICS, Structure, md_inputs, single_frame
+from aiida_gnep.labelling.references import Structure, md_inputs, require_dynamics, single_frame
 from aiida_gnep.workflows.label_base import EngineRestartWorkChain, was_interrupted
 from pygnep.errors import DivergedError, InputError
 from pygnep.frames import elements_of
@@ -38,9 +38,8 @@ def _steps_taken(inputs: Mapping[str, Any]) -> Dynamics:
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if not {"settings", "structure", "temperature", "seed"} <= inputs.keys():
         return None
-    if inputs["settings"].get("engine") == "vasp":
-        return NO_VASP_DYNAMICS
     try:
+        require_dynamics(inputs["settings"].get("engine"))
         frame = single_frame(inputs["structure"])
         check_engine_inputs(inputs, elements_of([frame]))
         check_structures(inputs["settings"].get_dict(), [frame])

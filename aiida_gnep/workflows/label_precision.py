@@ -8,6 +8,7 @@ from aiida.engine import ExitCode, calcfunction, while_
 
 from aiida_gnep.calculations.ports import settings_validator, value_input
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.engines import DFT_CODES, DFT_TITLES
 from aiida_gnep.labelling.automatic import decided_node
 from aiida_gnep.labelling.precision import Limits, MissingLabels, PrecisionTest, Trial, refinements
 from aiida_gnep.labelling.probes import probe_cells, thicknesses_of
@@ -31,8 +32,8 @@ def _frames_of(structures: Mapping[str, Structure]) -> list[Frame]:
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
-    if inputs["settings"].get("engine") not in ("cp2k", "vasp"):
-        return "Only the cp2k and vasp engines have a mesh and a cutoff to test."
+    if inputs["settings"].get("engine") not in DFT_CODES:
+        return f"Only {DFT_TITLES} has a mesh and a cutoff to test."
     return None if inputs["structures"] else "Give at least one structure."
 
 

@@ -8,8 +8,8 @@ from ase.build import bulk
 from ase.data import chemical_symbols
 
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.labelling.cp2k_data import data_folder
-from aiida_gnep.labelling.cp2k_elements import potential_name
+from aiida_gnep.labelling.cp2k.data import data_folder
+from aiida_gnep.labelling.cp2k.elements import potential_name
 from aiida_gnep.workflows.label import LabelWorkChain
 from pygnep.errors import InputError
 from pygnep.frames import Frame

@@ -8,7 +8,7 @@ from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
 
 from aiida_gnep.calculations.placement import for_dft, in_order_of
-from aiida_gnep.labelling.cp2k_engine import as_dynamics
+from aiida_gnep.labelling.cp2k.engine import as_dynamics
 from aiida_gnep.labelling.engine import get_engine, mpi_options
 from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.plan import plan_tasks

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from aiida_gnep.labelling.settings import Cp2kSettings, is_on
+from aiida_gnep.labelling.cp2k.settings import Cp2kSettings
+from aiida_gnep.labelling.settings import is_on
 from aiida_gnep.labelling.spin import has_moments
 from pygnep.errors import InputError
 from pygnep.frames import Frame, elements_of, formula_of

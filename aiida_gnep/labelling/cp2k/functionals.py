@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from aiida_gnep.labelling.settings import Cp2kSettings
+from aiida_gnep.labelling.cp2k.settings import Cp2kSettings
 from pygnep.errors import InputError, suggestion
 
 _DISPERSION = {"d3": "DFTD3", "d3bj": "DFTD3(BJ)"}

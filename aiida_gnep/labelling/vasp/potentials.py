@@ -6,8 +6,8 @@ from functools import cache
 from ase.data import chemical_symbols
 
 from aiida_gnep.labelling.oxidation import oxidation_states
-from aiida_gnep.labelling.settings import VaspSettings
 from aiida_gnep.labelling.spin import NOISE
+from aiida_gnep.labelling.vasp.settings import VaspSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame, elements_of
 

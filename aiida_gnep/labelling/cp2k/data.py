@@ -10,8 +10,8 @@ from typing import Any
 from aiida import orm
 from ase.data import atomic_numbers, chemical_symbols
 
-from aiida_gnep.labelling.cp2k_elements import POTENTIAL_FILE, potential_file
-from aiida_gnep.labelling.settings import Cp2kSettings
+from aiida_gnep.labelling.cp2k.elements import POTENTIAL_FILE, potential_file
+from aiida_gnep.labelling.cp2k.settings import Cp2kSettings
 from pygnep.errors import InputError
 
 _BASIS_FILE, _LANTHANIDE_BASIS_FILE = "BASIS_MOLOPT", "BASIS_MOLOPT_UCL"

@@ -1,6 +1,7 @@
 """CP2K through aiida-cp2k."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ from aiida.engine import Process
 from aiida.plugins import CalculationFactory
 
 from aiida_gnep.calculations.placement import Placement, for_dft
-from aiida_gnep.labelling import cp2k_data, cp2k_functionals, cp2k_spin
-from aiida_gnep.labelling.cp2k_elements import potential_file
+from aiida_gnep.labelling.cp2k import data, functionals, spin
+from aiida_gnep.labelling.cp2k.elements import needs_gapw, potential_file
+from aiida_gnep.labelling.cp2k.settings import CUTOFFS, Cp2kSettings
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
-from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
-from aiida_gnep.labelling.settings import Cp2kSettings, is_on
+from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal, is_metal_at_gamma, kpoint_mesh
+from aiida_gnep.labelling.plan import placements_of
+from aiida_gnep.labelling.settings import is_on
 from aiida_gnep.labelling.spin import open_shells
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError, LabelError
+from pygnep.formats.cp2k.folder import read_cp2k_output
+from pygnep.formats.reading import Reading
 from pygnep.frames import Frame, elements_of
 from pygnep.simulation.labelling import Dynamics
 
@@ -28,14 +33,17 @@ _SAFER_MIXING = (
 )
 _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SCF": None, "SCF_GUESS": None}}}}
 """The raw parameters that do not change a converged result."""
-_CUTOFFS = ("cutoff", "rel_cutoff")
 _FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
+_EVEN_SPACING = 1.1
 _USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
 
 
 class Cp2kEngine(DftEngine):
+    settings_model = Cp2kSettings
     settings: Cp2kSettings
+    # The grid's error depends on where the atoms sit, so one cell must stay well inside the limits.
+    grid_margin = 0.5
 
     @property
     def level(self) -> dict[str, Any]:
@@ -48,7 +56,7 @@ class Cp2kEngine(DftEngine):
     @property
     def cutoffs(self) -> dict[str, float]:
         """A cutoff in the raw input wins. One that is no plain number is left out."""
-        values = {name: self.settings.raw(f"MGRID/{name.upper()}") or getattr(self.settings, name) for name in _CUTOFFS}
+        values = {name: self.settings.raw(f"MGRID/{name.upper()}") or getattr(self.settings, name) for name in CUTOFFS}
         try:
             return {name: float(value) for name, value in values.items()}
         except ValueError:
@@ -69,13 +77,42 @@ class Cp2kEngine(DftEngine):
     def process_class(self) -> type[Process]:
         return CalculationFactory("cp2k")  # type: ignore[return-value]
 
+    def better_mesh(self, cells: Sequence[Frame]) -> dict[str, Any]:
+        """An even mesh is shifted away from Gamma, where an insulator converges on a coarser one."""
+        spacing = self.settings.kpoints_spacing
+        if spacing is None or self.settings.kpoints_even or any(map(is_metal, cells)):
+            return {}
+        return {"kpoints_even": True, "kpoints_spacing": float(f"{_EVEN_SPACING * spacing:.2g}")}
+
+    def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
+        settings = self.settings
+        chosen: dict[str, Any] = {"pseudopotential": functionals.pseudopotential_for(settings)}
+        if settings.method == "auto":
+            is_free = not settings.raw("QS/METHOD") and functionals.is_lda_or_gga(settings)
+            chosen["method"] = "gapw" if is_free and needs_gapw(elements_of([*frames, *known])) else "gpw"
+        if settings.gamma_above == "auto":
+            placed = (placement.placed for placement in placements_of(self, frames))
+            metal = any(is_metal_at_gamma(frame, settings.kpoints_spacing, GAMMA_ABOVE) for frame in placed)
+            chosen["gamma_above"] = None if metal else GAMMA_ABOVE
+        return chosen
+
+    def unset_values(self, level: Mapping[str, Any]) -> dict[str, Any]:
+        names = [
+            name for name in ("method", "pseudopotential", "gamma_above") if getattr(self.settings, name) == "auto"
+        ]
+        names += self.settings.refine
+        if "kpoints_spacing" in names:
+            names.append("kpoints_even")
+        stated = {"method": "gpw", "kpoints_even": False, **level}
+        return {name: stated[name] for name in names if name in stated}
+
     def check(self, elements: Sequence[str]) -> None:
-        cp2k_functionals.check_functional(self.settings)
-        cp2k_functionals.pseudopotential_for(self.settings)
+        functionals.check_functional(self.settings)
+        functionals.pseudopotential_for(self.settings)
 
     def check_code(self, code: orm.AbstractCode, elements: Sequence[str]) -> None:
-        chosen = {"pseudopotential": cp2k_functionals.pseudopotential_for(self.settings)}
-        cp2k_data.check_data(self.settings.model_copy(update=chosen), code, elements)
+        chosen = {"pseudopotential": functionals.pseudopotential_for(self.settings)}
+        data.check_data(self.settings.model_copy(update=chosen), code, elements)
 
     def check_structures(self, placements: Sequence[Placement]) -> None:
         settings = self.settings
@@ -83,7 +120,7 @@ class Cp2kEngine(DftEngine):
         for placement in placements:
             frame = placement.placed
             if settings.spin is True:
-                cp2k_spin.check_spin(settings, placement.original)
+                spin.check_spin(settings, placement.original)
             if version < _PLUS_U_WITH_KPOINTS and self._has_plus_u(frame) and max(self.mesh(frame) or [1]) > 1:
                 raise InputError(
                     "Labelling settings: before version 2026.2, CP2K cannot combine DFT_PLUS_U with k-points. Set "
@@ -91,7 +128,7 @@ class Cp2kEngine(DftEngine):
                 )
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
-        notices = cp2k_functionals.pseudopotential_notices(self.settings, elements_of(placed))
+        notices = functionals.pseudopotential_notices(self.settings, elements_of(placed))
         if any(is_metal_at_gamma(frame, self.settings.kpoints_spacing, self.gamma_above) for frame in placed):
             notices.append(
                 f"Metallic cells get one k-point along directions of {self.gamma_above:g} A or more, which can shift "
@@ -101,10 +138,10 @@ class Cp2kEngine(DftEngine):
 
     @property
     def element_moments(self) -> Mapping[str, float]:
-        return cp2k_spin.element_moments(self.settings)
+        return spin.element_moments(self.settings)
 
     def kind_tags(self, placed: Frame) -> np.ndarray:
-        return super().kind_tags(placed) if placed.moments is None else cp2k_spin.kind_tags(placed)
+        return super().kind_tags(placed) if placed.moments is None else spin.kind_tags(placed)
 
     def place(self, frame: Frame) -> Placement:
         # In this orientation, which is CP2K's own, no version of it has a reason to turn the cell.
@@ -114,7 +151,7 @@ class Cp2kEngine(DftEngine):
         return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above, self.settings.kpoints_even)
 
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
-        if folder := cp2k_data.data_folder(code):
+        if folder := data.data_folder(code):
             # A CP2K that was moved after it was built, as conda's is, does not find its own data.
             options = merge({"environment_variables": {"CP2K_DATA_DIR": str(folder)}}, options)
         inputs = {
@@ -181,12 +218,12 @@ class Cp2kEngine(DftEngine):
             "STRESS_TENSOR": "ANALYTICAL",
             "PRINT": {"FORCES": _ON, "STRESS_TENSOR": _ON},
             "DFT": {
-                "BASIS_SET_FILE_NAME": cp2k_data.basis_files(frame.symbols),
+                "BASIS_SET_FILE_NAME": data.basis_files(frame.symbols),
                 "POTENTIAL_FILE_NAME": potential_file(settings.pseudopotential),
                 "MGRID": {"CUTOFF": settings.cutoff, "REL_CUTOFF": settings.rel_cutoff, "NGRIDS": 5},
                 "QS": {"EPS_DEFAULT": settings.eps_default},
                 "SCF": scf,
-                "XC": cp2k_functionals.xc_section(settings),
+                "XC": functionals.xc_section(settings),
             },
             # The printed geometry is what the labels are checked against.
             "SUBSYS": {"KIND": kinds, "PRINT": {"ATOMIC_COORDINATES": _ON, "CELL": _ON}},
@@ -194,9 +231,18 @@ class Cp2kEngine(DftEngine):
         if settings.method == "gapw":
             force_eval["DFT"]["QS"]["METHOD"] = "GAPW"
         if frame.moments is not None:
-            cp2k_spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
+            spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
         defaults = {"GLOBAL": {"RUN_TYPE": "ENERGY_FORCE", "PRINT_LEVEL": "LOW"}, "FORCE_EVAL": force_eval}
         return _as_cp2k(merge(defaults, settings.parameters))
+
+
+def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
+    """Reads the calculation's retrieved files, which are in ``folder``, together with its inputs."""
+    inputs = calculation.base.repository
+    for name in inputs.list_object_names():
+        if inputs.get_object(name).is_file() and not (folder / name).exists():
+            (folder / name).write_bytes(inputs.get_object_content(name, "rb"))
+    return read_cp2k_output(folder / (calculation.get_option("output_filename") or "aiida.out"))
 
 
 def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
@@ -217,7 +263,7 @@ def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
             "PRINT": {"TRAJECTORY": each, "CELL": each, "RESTART": each, "RESTART_HISTORY": {"_": "OFF"}},
         },
     }
-    if inputs["parameters"]["FORCE_EVAL"]["DFT"].get("PRINT") == cp2k_spin.PRINT_MOMENTS:
+    if inputs["parameters"]["FORCE_EVAL"]["DFT"].get("PRINT") == spin.PRINT_MOMENTS:
         changes["FORCE_EVAL"]["DFT"] = {"PRINT": None}
     if limit := inputs["metadata"]["options"].get("max_wallclock_seconds"):
         changes["GLOBAL"]["WALLTIME"] = int(_USABLE_WALLTIME * limit)

@@ -1,6 +1,7 @@
 """VASP through aiida-vasp, whose work chain brings its own remedies for an unconverged SCF."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -11,11 +12,14 @@ from aiida.plugins import DataFactory, WorkflowFactory
 from aiida_gnep.calculations.placement import Placement, for_dft
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
 from aiida_gnep.labelling.kpoints import kpoint_mesh
-from aiida_gnep.labelling.settings import VaspSettings
 from aiida_gnep.labelling.spin import SMALL_MOMENT
-from aiida_gnep.labelling.vasp_potentials import check_hubbard, has_frozen_4f, potential_of
-from aiida_gnep.labelling.vasp_tags import check_elements, check_lists, is_polarised, tags_for
+from aiida_gnep.labelling.vasp.potentials import check_hubbard, chosen_potentials, has_frozen_4f, potential_of
+from aiida_gnep.labelling.vasp.settings import VaspSettings
+from aiida_gnep.labelling.vasp.tags import check_elements, check_lists, is_polarised, tags_for
 from pygnep.errors import InputError, LabelError
+from pygnep.formats.reading import Reading
+from pygnep.formats.text import existing
+from pygnep.formats.vasp.folder import read_vasp_folder
 from pygnep.frames import Frame, elements_of
 from pygnep.inspection.magnetism import MAGNETIC_ELEMENTS
 
@@ -28,6 +32,7 @@ _FINER = 1.3
 
 
 class VaspEngine(DftEngine):
+    settings_model = VaspSettings
     settings: VaspSettings
 
     @property
@@ -48,6 +53,28 @@ class VaspEngine(DftEngine):
     @property
     def process_class(self) -> type[Process]:
         return WorkflowFactory("vasp.v2.vasp")  # type: ignore[return-value]
+
+    def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
+        if self.settings.lanthanides != "auto":
+            return {}
+        mapping = self.settings.potential_mapping | chosen_potentials(self.settings, [*frames, *known])
+        return {"potential_mapping": mapping, "lanthanides": "as mapped"}
+
+    def unset_values(self, level: Mapping[str, Any]) -> dict[str, Any]:
+        settings, values = self.settings, {}
+        if "kpoints_spacing" in settings.refine and "kpoints_spacing" in level:
+            values["kpoints_spacing"] = level["kpoints_spacing"]
+        if "encut" in settings.refine and "encut" in level.get("incar", {}):
+            values["incar"] = settings.incar | {"encut": level["incar"]["encut"]}
+        if settings.lanthanides == "auto" and "potential_mapping" in level:
+            values["potential_mapping"] = level["potential_mapping"] | settings.potential_mapping
+        return values
+
+    def spin_by_rule(self) -> tuple[bool | None, str] | None:
+        incar = self.settings.incar
+        if is_polarised(incar) and not isinstance(incar.get("magmom", {}), dict):
+            return None, "incar sets spin and each atom's moment itself"
+        return None
 
     def check(self, elements: Sequence[str]) -> None:
         from aiida_vasp.assistant.parameters import ParametersMassage
@@ -125,3 +152,11 @@ class VaspEngine(DftEngine):
 
     def _frozen(self, elements: Sequence[str]) -> list[str]:
         return [element for element in elements if has_frozen_4f(self.settings, element)]
+
+
+def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
+    """Reads the calculation's retrieved files, which are in ``folder``."""
+    vaspruns, outcars = (list(filter(None, [existing(folder / name)])) for name in ("vasprun.xml", "OUTCAR"))
+    if not vaspruns and not outcars:
+        raise InputError(f"{folder}: neither vasprun.xml nor OUTCAR was kept.")
+    return read_vasp_folder(vaspruns, outcars)

@@ -1,0 +1,64 @@
+"""The table of engines, which are the methods that label structures. No other shared module names one."""
+
+from dataclasses import dataclass
+
+from pygnep.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class EngineEntry:
+    """What is known of an engine without importing it."""
+
+    title: str
+    engine_class: str
+    """As ``module:Class``. Its defaults are in ``protocols/label_<name>.yaml``."""
+    calculation: str
+    """The entry point of its CalcJob."""
+    is_dft: bool = True
+    """A DFT code runs through the plugin ``aiida-<name>``, one structure a job. Any other engine runs in pygnep."""
+    executables: tuple[str, ...] = ()
+    """The names under which it is looked for on the PATH, if the user names no code."""
+    has_dynamics: bool = True
+    reader: str = ""
+    """The function, as ``module:name``, that reads a calculation of a DFT code from a folder of its retrieved files."""
+    clock: tuple[str, bytes] | None = None
+    """The file in which a DFT code prints its own wall time, and the pattern of that line."""
+
+
+ENGINES = {
+    "ase": EngineEntry("ASE", "aiida_gnep.labelling.ase_engine:AseEngine", "gnep.ase", is_dft=False),
+    "cp2k": EngineEntry(
+        "CP2K",
+        "aiida_gnep.labelling.cp2k.engine:Cp2kEngine",
+        "cp2k",
+        executables=("cp2k.psmp", "cp2k.ssmp", "cp2k.popt", "cp2k.sopt", "cp2k"),
+        reader="aiida_gnep.labelling.cp2k.engine:read_retrieved",
+        clock=("aiida.out", rb"^ CP2K +1 +1\.0(?: +[\d.]+){3} +(\d+\.\d+)\s*$"),
+    ),
+    "vasp": EngineEntry(
+        "VASP",
+        "aiida_gnep.labelling.vasp.engine:VaspEngine",
+        "vasp.vasp",
+        has_dynamics=False,
+        reader="aiida_gnep.labelling.vasp.engine:read_retrieved",
+        clock=("OUTCAR", rb"^ +Elapsed time \(sec\): +(\d+\.\d+)"),
+    ),
+}
+DFT_CODES = {name: entry for name, entry in ENGINES.items() if entry.is_dft}
+DFT_TITLES = " or ".join(entry.title for entry in DFT_CODES.values())
+
+
+def entry_of(name: object) -> EngineEntry:
+    """Raises InputError for a name that is not in the table."""
+    if not isinstance(name, str) or name not in ENGINES:
+        *others, last = ENGINES
+        hint = suggestion(str(name).lower(), ENGINES)
+        raise InputError(f"Unknown engine '{name}'. Use {', '.join(others)} or {last}.{hint}")
+    return ENGINES[name]
+
+
+def engine_of_calculation(process_type: str | None) -> str | None:
+    """The name of the engine whose CalcJob has this process type."""
+    return next(
+        (name for name, each in ENGINES.items() if process_type == f"aiida.calculations:{each.calculation}"), None
+    )
