@@ -1,7 +1,5 @@
 """The files that the manual's examples name. To use another name in a page, make that file here."""
 
-import shutil
-
 import numpy as np
 from ase.build import bulk
 from ase.calculators.emt import EMT
@@ -10,8 +8,8 @@ from ase.io import write
 from ase.units import GPa
 
 from pygnep.formats.nep_txt import format_nep
-from tests.builders import random_model
-from tests.docs.pages import ROOT
+from tests.builders import label_with, random_model
+from tests.pygnep.formats.samples import vasprun
 
 CRYSTAL = bulk("Al", a=4.0, cubic=True)
 
@@ -27,7 +25,8 @@ def write_samples(folder):
     write(folder / "eos.xyz", [_labelled(_scaled(ratio)) for ratio in np.linspace(0.97, 1.03, 5)])
     write(folder / "from_outcar.xyz", [_with_stress_of_vasp(atoms) for atoms in _rattled(range(3))])
     (folder / "nep89.txt").write_text(format_nep(random_model(["Al", "Cu"], 1)))
-    shutil.copytree(ROOT / "tests/pygnep/formats/cp2k/point", folder / "runs/point")
+    (folder / "runs/md").mkdir(parents=True)
+    (folder / "runs/md/vasprun.xml").write_text(vasprun([label_with(EMT(), each) for each in _rattled(range(45, 48))]))
 
 
 def _scaled(ratio):
