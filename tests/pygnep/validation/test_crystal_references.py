@@ -121,6 +121,11 @@ def test_phonopys_files_are_read_in_the_units_of_their_code(tmp_path):
         report = report_of("phonons", None, ON_EMT, values, **settings)
         assert report["errors"]["largest"] < 0.005 and report["reference"]["highest"] > 7, names
         assert report["model"]["atoms"] == 32 and report["reference"]["path"][0]["labels"] == ["Γ", "X"]
+    for name in ("FORCE_SETS", "FORCE_CONSTANTS"):
+        paths = [tmp_path / "phonopy_disp.yaml", tmp_path / name]
+        clean = read_values(paths)
+        paths[1].write_text(paths[1].read_text(), encoding="utf-16", newline="\r\n")
+        assert read_values(paths) == clean
     with pytest.raises(InputError, match=r"neither forces nor force constants.*FORCE_SETS"):
         read_values([tmp_path / "phonopy_disp.yaml"])
     text = (tmp_path / "band.yaml").read_text()

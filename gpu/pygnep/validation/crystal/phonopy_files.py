@@ -1,7 +1,10 @@
 """phonopy's own files as a reference: its parameters with forces or force constants, or a band.yaml."""
 
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from ase.units import Bohr
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
+from pygnep.formats.text import open_text
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import pairs_within
 from pygnep.validation.crystal.bands import label_of, spectrum, standard_path
@@ -47,6 +51,15 @@ def read_phonopy(content: Mapping[str, Any], paths: Sequence[Path]) -> dict[str,
     return values
 
 
+@contextmanager
+def _plain_copy(path: Path) -> Iterator[str]:
+    """Yields the name of a copy in ASCII, since phonopy opens files itself and takes no other encoding."""
+    with open_text(path) as text, NamedTemporaryFile("w", encoding="ascii", errors="replace") as copy:
+        shutil.copyfileobj(text, copy)
+        copy.flush()
+        yield copy.name
+
+
 def _from_parameters(content: Mapping[str, Any], paths: Sequence[Path]) -> dict[str, Any]:
     """Born charges are left out, since a NEP has no long-range forces to split the polar modes."""
     from phonopy import Phonopy
@@ -68,9 +81,11 @@ def _from_parameters(content: Mapping[str, Any], paths: Sequence[Path]) -> dict[
         if path.suffix.lower() == ".hdf5":
             constants = read_force_constants_from_hdf5(path, atoms, given.calculator)
         elif "constants" in path.name.lower():
-            constants = parse_FORCE_CONSTANTS(path, atoms)
+            with _plain_copy(path) as copy:
+                constants = parse_FORCE_CONSTANTS(copy, atoms)
         else:
-            dataset, constants = parse_FORCE_SETS(path, natom=len(phonopy.supercell)), None
+            with _plain_copy(path) as copy:
+                dataset, constants = parse_FORCE_SETS(copy, natom=len(phonopy.supercell)), None
     if constants is not None:
         phonopy.force_constants = constants
     elif forces_in_dataset(dataset):
