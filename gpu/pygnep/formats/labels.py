@@ -108,13 +108,12 @@ class LabelFinder:
 
     def labelled(self, frame: Frame, entries: Entries) -> Frame:
         origin, count = frame.origin, len(frame)
-        units = stated_units(((self._unit_key(key), value) for key, value in entries), origin)
+        units = stated_units([(self._unit_key(key), value) for key, value in entries if "unit" in key.lower()], origin)
         if any(size != 1 for size in units.values()):
             self.reading.notice("units", f"{origin}: the units that its keys state were converted to eV and angstrom.")
             positions, cell = frame.positions * units.get("positions", 1), frame.cell * units.get("cell", 1)
             frame = replace(frame, positions=positions, cell=cell)
-        volume = frame.volume if np.isfinite(frame.cell).all() else np.nan
-        if _is_gpumd_dump(entries, count, volume, origin):
+        if _is_gpumd_dump(entries, frame):
             self.reading.notice(
                 "gpumd_dump",
                 f"{origin}: this is a GPUMD dump. Its energy, forces, virial and stress are a model's, not reference "
@@ -129,14 +128,14 @@ class LabelFinder:
             if label := self.label_of.get(key.lower()):
                 found.setdefault(label, []).append((key, value))
         for key, value in entries:
-            if [label for label in _switched_off(key, value) if found.pop(label, None)]:
+            if (placeholders := _switched_off(key, value)) and [each for each in placeholders if found.pop(each, None)]:
                 self.reading.notice(
                     key, f"{frame.origin}: {key} is 0, which marks a placeholder. Such labels were not read."
                 )
                 origin += f", whose {key} is 0"
         energy = self._energy(found, count, units, origin)
         forces = self._only(found, "forces", (3 * count,), origin)
-        virial = self._virial(found, count, volume, units, origin)
+        virial = self._virial(found, frame, units, origin)
         for label, value in (("energy", energy), ("forces", forces), ("virial", virial), ("stress", virial)):
             if value is None:
                 self._point_out_similar(label, (key for key, _ in entries), origin)
@@ -170,9 +169,11 @@ class LabelFinder:
         entries = found.get(label)
         if not entries:
             return None
-        entries = [entry for entry in entries if entry[0] == self.named.get(label)] or entries
-        first, *others = (self._full(numbers_of(key, value, sizes, origin), label, origin) for key, value in entries)
-        for (key, _), other in zip(entries[1:], others, strict=True):
+        if label in self.named:
+            entries = [entry for entry in entries if entry[0] == self.named[label]] or entries
+        first = self._full(numbers_of(*entries[0], sizes, origin), label, origin)
+        for key, value in entries[1:]:
+            other = self._full(numbers_of(key, value, sizes, origin), label, origin)
             if not np.allclose(first, other, rtol=1e-9, atol=1e-6, equal_nan=True):
                 raise InputError(
                     f"{origin}: {entries[0][0]} and {key} differ, and either could be the reference. "
@@ -193,36 +194,37 @@ class LabelFinder:
 
     def _energy(self, found: dict[str, Entries], count: int, units: Units, origin: str) -> float | None:
         """Returns the free energy, whose gradient the forces are under smearing, or else the energy."""
-        energy, free = (self._only(found, label, (1,), origin) for label in ("energy", "free_energy"))
-        energy, free = (None if value is None else value * unit_of("energy", units, origin) for value in (energy, free))
+        energy, free = self._only(found, "energy", (1,), origin), self._only(found, "free_energy", (1,), origin)
         if free is None:
-            return None if energy is None else float(energy[0])
+            return None if energy is None else float(energy[0]) * unit_of("energy", units, origin)
+        unit = unit_of("energy", units, origin)
         if energy is not None:
             keys, free_keys = ([key for key, _ in found[label]] for label in ("energy", "free_energy"))
-            gap = abs(energy[0] - free[0]) / count
+            gap = abs(energy[0] - free[0]) * unit / count
             if gap > (_MOST_SMEARING if _go_together(keys, free_keys) else _SAME_ENERGY):
                 raise InputError(
                     f"{origin}: {keys[0]} and {free_keys[0]} differ by {gap:.3g} eV/atom, and may not be of one "
                     "calculation. Choose the one that the forces belong to with 'pygnep convert --energy-key'."
                 )
-        return float(free[0])
+        return float(free[0]) * unit
 
-    def _virial(
-        self, found: dict[str, Entries], count: int, volume: float, units: Units, origin: str
-    ) -> np.ndarray | None:
-        virial, stress = (self._only(found, label, (6, 9), origin) for label in ("virial", "stress"))
-        if virial is not None:
-            virial = None if (virial == _GPUMD_MISSING_VIRIAL).all() else self._virial_sign * virial.reshape(3, 3)
-        if virial is not None:
-            virial = virial * unit_of("virial", units, origin)
-        if stress is None or (volume == 0 and not stress.any()):
+    def _virial(self, found: dict[str, Entries], frame: Frame, units: Units, origin: str) -> np.ndarray | None:
+        virial, stress = self._only(found, "virial", (6, 9), origin), self._only(found, "stress", (6, 9), origin)
+        if virial is None or set(virial.tolist()) == {_GPUMD_MISSING_VIRIAL}:
+            virial = None
+        else:
+            virial = self._virial_sign * unit_of("virial", units, origin) * virial.reshape(3, 3)
+        if stress is None:
+            return virial
+        volume = _volume_of(frame)
+        if volume == 0 and not stress.any():
             return virial
         if volume == 0:
             raise InputError(f"{origin}: it has a stress but no cell volume. Add the Lattice or remove the stress.")
         if not np.isfinite(stress).all():
             raise InputError(f"{origin}: the stress is NaN or infinite. Remove the frame or compute it again.")
         implied = self._stress_sign * volume * self._stress_unit(units, origin) * stress.reshape(3, 3)
-        if virial is not None and _contradicts(virial, implied, count, volume):
+        if virial is not None and _contradicts(virial, implied, len(frame), volume):
             raise InputError(
                 f"{origin}: the stress contradicts the virial, which should be -volume x stress"
                 f"{_explain_ratio(virial, implied)}. Keep one with 'pygnep convert --virial-key' or '--stress-key'."
@@ -256,7 +258,11 @@ def _go_together(energy_keys: list[str], free_keys: list[str]) -> bool:
     return not (energy_keys and free_keys) or any(key.lower() in partners for key in energy_keys)
 
 
-def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> bool:
+def _volume_of(frame: Frame) -> float:
+    return frame.volume if np.isfinite(frame.cell).all() else np.nan
+
+
+def _is_gpumd_dump(entries: Entries, frame: Frame) -> bool:
     """Says whether GPUMD dumped the frame.
 
     It writes Time and pbc first. Saved again by ASE, a dump still has Time and its stress of opposite sign.
@@ -266,7 +272,8 @@ def _is_gpumd_dump(entries: Entries, count: int, volume: float, origin: str) -> 
         return False
     if [key for key, _ in entries[:2]] == ["Time", "pbc"]:
         return True
-    virial, stress = (numbers_of(key, values[key], (6, 9), origin) for key in ("virial", "stress"))
+    count, volume = len(frame), _volume_of(frame)
+    virial, stress = (numbers_of(key, values[key], (6, 9), frame.origin) for key in ("virial", "stress"))
     virial, stress = (np.diag(tensor[:3] if len(tensor) == 6 else tensor[::4]) for tensor in (virial, stress))
     kinetic = np.diag(stress * volume - virial)
     return bool(_contradicts(virial, -volume * stress, count, volume) and kinetic.min() > -1e-3 * count)
