@@ -28,10 +28,10 @@ def decide(
     labels that the new ones will join. If what the user left unset can be chosen to give one of them, it is.
     """
     asked = get_engine(settings)
-    decided = {**settings, **asked.choices(frames, known)}
+    decided = dict(settings)
     spin, raw_spin = asked.settings.spin, asked.settings.raw_spin()
     if spin == "auto":
-        decided["spin"], decided["spin_reason"] = _spin(get_engine(decided), [*frames, *known])
+        decided["spin"], decided["spin_reason"] = _spin(asked, [*frames, *known])
         if isinstance(asked, DftEngine) and decided["spin"] is False and raw_spin is None:
             decided["spin_in_molecules"] = True
     elif spin is not None and raw_spin == (not spin):
@@ -39,6 +39,7 @@ def decide(
             f"Labelling settings: spin is {str(spin).lower()}, but {asked.settings.spin_keywords} says the opposite. "
             "Remove one of the two."
         )
+    decided |= get_engine(decided).choices(frames, known)
     for level in levels:
         if level and level.get("engine") == settings["engine"] and (unset := asked.unset_values(level)):
             kept = {**decided, **unset, "refine": []}

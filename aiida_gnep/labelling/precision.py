@@ -1,8 +1,8 @@
 """Makes the cutoff and the k-mesh finer until small test cells say that labels are converged."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame, formula_of
 
-_FINEST_MESH, _FINEST_SPACING = 1.5, 0.002
+_FINEST_SPACING = 0.002
 _SPACING_STEP = 0.8
 _MOST_STEPS = {"grid": 4, "mesh": 6}
 _QUANTITIES = {"energy": ("meV/atom", 1000), "force": ("meV/A", 1000), "stress": ("GPa", 1)}
@@ -135,18 +135,14 @@ class PrecisionTest:
             return {}
         base = self._like_the_structures(settings, cell)
         # Cells of other sizes round their meshes otherwise, so the largest difference between any two counts.
-        length = max(sampled_lengths(base, frame))
-        meshes = [base, _with_mesh(settings, 1.001 * length)]
-        if len(frame) <= SMALL:
-            finest = max(_FINEST_MESH * length, 1.001 * max(sampled_lengths(meshes[1], frame)))
-            meshes.append(_with_mesh(settings, finest))
-        if not _allows(meshes[1], frame):
+        meshes = [base, *islice(_finer_meshes(base, frame), 2 if len(frame) <= SMALL else 1)]
+        if not _allows(meshes[-1], frame):
             return {}
         if settings["kpoints_spacing"] and sampled_lengths(base, frame) != sampled_lengths(_without_gamma(base), frame):
             return self._compare(cell, {"gamma_above": list(combinations(meshes, 2))})
         pairs = {"kpoints_spacing": list(combinations(meshes, 2))}
         if thinnest := self._thinnest_at_gamma(settings):
-            gamma = _with_mesh(settings, thinnest, even=False)
+            gamma = _with_mesh(settings, thinnest)
             pairs["gamma_above"] = [(gamma, mesh) for mesh in meshes]
         return self._compare(cell, pairs)
 
@@ -156,14 +152,14 @@ class PrecisionTest:
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
         if "kpoints_spacing" not in large or "kpoints_spacing" not in free:
             return no_gamma if "gamma_above" in large else {}
-        finer = float(f"{_SPACING_STEP * settings['kpoints_spacing']:.2g}")
+        finer = _next_spacing(settings["kpoints_spacing"])
         return _engine(settings).better_mesh(self.cells) or {"kpoints_spacing": finer, **no_gamma}
 
     def _like_the_structures(self, settings: Values, cell: int) -> Values:
         """Gamma alone was chosen for the structures, which may be larger than the cell, so it gets an equal mesh."""
         frame, thinnest = self.cells[cell], min(self.thicknesses, default=0)
         if settings["kpoints_spacing"] is None and min(sampled_lengths(settings, frame), default=np.inf) < thinnest:
-            equal = _with_mesh(settings, thinnest, even=False)
+            equal = _with_mesh(settings, thinnest)
             return equal if _allows(equal, frame) else settings
         return settings
 
@@ -215,9 +211,25 @@ def _without_gamma(settings: Values) -> Values:
     return settings | ({"gamma_above": None} if "gamma_above" in settings else {})
 
 
-def _with_mesh(settings: Values, length: float, even: bool = True) -> Values:
-    """The settings with the mesh that amounts to a supercell of this thickness. ``even`` False rounds no count."""
-    odd = {"kpoints_even": False} if settings.get("kpoints_even") and not even else {}
+def _next_spacing(spacing: float) -> float:
+    return float(f"{_SPACING_STEP * spacing:.2g}")
+
+
+def _finer_meshes(base: Values, cell: Frame) -> Iterator[Values]:
+    """The steps of refinement that change the cell's mesh, so that each step needs only one more label."""
+    last = sampled_lengths(base, cell)
+    at_gamma = sampled_lengths(_without_gamma(base), cell) != last
+    spacing = 1 / max(last) if at_gamma or base["kpoints_spacing"] is None else base["kpoints_spacing"]
+    while (spacing := _next_spacing(spacing)) >= _FINEST_SPACING:
+        finer = _without_gamma(base) | {"kpoints_spacing": spacing}
+        if (lengths := sampled_lengths(finer, cell)) != last:
+            last = lengths
+            yield finer
+
+
+def _with_mesh(settings: Values, length: float) -> Values:
+    """The settings with the mesh that amounts to a supercell of this thickness."""
+    odd = {"kpoints_even": False} if settings.get("kpoints_even") else {}
     return _without_gamma(settings) | odd | {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
 
 

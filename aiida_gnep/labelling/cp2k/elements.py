@@ -3,15 +3,14 @@
 from collections.abc import Collection
 
 from ase.data import atomic_numbers
-from ase.formula import Formula
 
 POTENTIAL_FILE = "GTH_POTENTIALS"
 _ONLY_IN_UZH = ("GTH-SCAN", "GTH-PBE0")
 """POTENTIAL_UZH names each of these by its number of valence electrons."""
 _CORES = {3: 0, 5: 2, 11: 2, 13: 10, 19: 10, 29: 18, 32: 28, 37: 28, 47: 36, 50: 46, 55: 46, 72: 60, 79: 68, 82: 78}
 """From each atomic number on, the core electrons that the MOLOPT basis sets assume."""
-_SOFT = frozenset(Formula("HHeBCAlSiPSClArKCaGeAsSeBrKrRbSrYZrNbMoTcRuAgSnSbTeIXeCsBaIrPtAuHgTlPbBiPoAtRn"))
-"""On GPW's grid at 250 Ry, a lone atom of these elements feels a spurious force of at most 11 meV/A."""
+_HARD = frozenset((3, 4, *range(7, 13), *range(21, 32), 49, *range(57, 72), *range(87, 119)))
+"""On GPW's grid at 250 Ry, a lone atom of these feels a spurious force above 30 meV/A. The f elements are untested."""
 
 
 def potential_file(pseudopotential: str) -> str:
@@ -27,6 +26,6 @@ def potential_name(pseudopotential: str, element: str) -> str:
     return f"{pseudopotential}-q{number - core}"
 
 
-def needs_gapw(elements: Collection[str]) -> bool:
-    """Whether any element's density is too sharp for a plane-wave grid alone. Magnesium's would need 2000 Ry."""
-    return not _SOFT.issuperset(elements)
+def has_hard_element(elements: Collection[str]) -> bool:
+    """Whether any element's density is too sharp for GPW's usual grid. Magnesium's needs 2000 Ry."""
+    return any(atomic_numbers[element] in _HARD for element in elements)

@@ -11,7 +11,7 @@ from aiida.plugins import CalculationFactory
 
 from aiida_gnep.calculations.placement import Placement, for_dft
 from aiida_gnep.labelling.cp2k import data, functionals, spin
-from aiida_gnep.labelling.cp2k.elements import needs_gapw, potential_file
+from aiida_gnep.labelling.cp2k.elements import has_hard_element, potential_file
 from aiida_gnep.labelling.cp2k.settings import CUTOFFS, Cp2kSettings
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
 from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal, is_metal_at_gamma, kpoint_mesh
@@ -34,6 +34,8 @@ _SAFER_MIXING = (
 _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SCF": None, "SCF_GUESS": None}}}}
 """The raw parameters that do not change a converged result."""
 _FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
+_HARD_GRID = {"cutoff": 560.0, "rel_cutoff": _AMPLE_REL_CUTOFF}
+"""Where the refinement of GPW starts for hard elements."""
 _EVEN_SPACING = 1.1
 _USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
@@ -88,13 +90,22 @@ class Cp2kEngine(DftEngine):
         settings = self.settings
         chosen: dict[str, Any] = {"pseudopotential": functionals.pseudopotential_for(settings)}
         if settings.method == "auto":
-            is_free = not settings.raw("QS/METHOD") and functionals.is_lda_or_gga(settings)
-            chosen["method"] = "gapw" if is_free and needs_gapw(elements_of([*frames, *known])) else "gpw"
+            chosen |= self._method_for(elements_of([*frames, *known]))
         if settings.gamma_above == "auto":
             placed = (placement.placed for placement in placements_of(self, frames))
             metal = any(is_metal_at_gamma(frame, settings.kpoints_spacing, GAMMA_ABOVE) for frame in placed)
             chosen["gamma_above"] = None if metal else GAMMA_ABOVE
         return chosen
+
+    def _method_for(self, elements: Sequence[str]) -> dict[str, Any]:
+        settings = self.settings
+        if settings.raw("QS/METHOD") or not has_hard_element(elements):
+            return {"method": "gpw"}
+        # With GAPW, the SCF of a magnetic metal such as iron does not converge under any mixing that we have tried.
+        if functionals.is_lda_or_gga(settings) and not (settings.spin or settings.raw_spin()):
+            return {"method": "gapw"}
+        start = {name: max(value, getattr(settings, name)) for name, value in _HARD_GRID.items()}
+        return {"method": "gpw", **{name: value for name, value in start.items() if name in settings.refine}}
 
     def unset_values(self, level: Mapping[str, Any]) -> dict[str, Any]:
         names = [

@@ -99,7 +99,8 @@ class VaspEngine(DftEngine):
         check_hubbard(self.settings, elements_of([placement.placed for placement in placements]))
 
     def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
-        return [name for name in super().magnetic_elements(frames) if not has_frozen_4f(self.settings, name)]
+        settings = self.settings.model_copy(update=self.choices(frames, ()))
+        return [name for name in super().magnetic_elements(frames) if not has_frozen_4f(settings, name)]
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
         return [] if is_polarised(self.settings.incar) else super().notices(placed)

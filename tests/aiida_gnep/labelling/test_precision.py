@@ -70,12 +70,12 @@ def test_every_element_and_a_metal_get_a_cell():
 @pytest.mark.parametrize(
     ("name", "frames", "overrides", "trials"),
     [
-        ("cp2k", ALUMINIUM, {}, [(5, 250), (5, 375), (6, 250), (8, 250)]),
+        ("cp2k", ALUMINIUM, {}, [(5, 250), (5, 375), (7, 250), (8, 250)]),
         # Gamma in 108 atoms is 3 x 3 x 3 in four.
-        ("cp2k", ALUMINIUM, {"gamma_above": 12}, [(5, 250), (5, 375), (6, 250), (8, 250), (3, 250)]),
+        ("cp2k", ALUMINIUM, {"gamma_above": 12}, [(5, 250), (5, 375), (7, 250), (8, 250), (3, 250)]),
         ("cp2k", ALUMINIUM, {"kpoints_spacing": None}, [(2, 250), (2, 375), (3, 250), (4, 250)]),
         ("cp2k", ALUMINIUM, PLUS_U, [(1, 250), (1, 375)]),
-        ("vasp", ALUMINIUM, {}, [(9, 520), (9, 676), (10, 520), (14, 520)]),
+        ("vasp", ALUMINIUM, {}, [(9, 520), (9, 676), (11, 520), (13, 520)]),
         ("vasp", [molecule("N2")], {}, [(1, 520), (1, 676)]),
     ],
 )
@@ -165,6 +165,7 @@ def test_a_test_that_failed_is_not_taken_for_agreement():
         (MAGNESIA, "fast", {"cutoff": 300}, "gapw"),
         (SILICON, "balanced", {}, None),
         (MAGNESIA, "paper", {}, None),
+        (nickel_oxide(), "balanced", {}, None),
         (MAGNESIA, "balanced", {"functional": "SCAN"}, None),
         (MAGNESIA, "balanced", {"method": "GPW"}, None),
         (MAGNESIA, "balanced", {"parameters": {"force_eval": {"dft": {"qs": {"method": "GPW"}}}}}, None),
@@ -178,6 +179,7 @@ def test_elements_that_a_grid_cannot_resolve_get_gapw(frame, protocol, overrides
     ("name", "frame", "earlier"),
     [
         ("cp2k", MAGNESIA, {"method": "gpw"}),
+        ("cp2k", nickel_oxide(), {"method": "gpw"}),
         ("cp2k", SILICON, {"kpoints_even": True, "kpoints_spacing": 0.055, "cutoff": 375, "gamma_above": None}),
         ("vasp", SILICON, {"incar": {"encut": 676}}),
     ],

@@ -66,7 +66,11 @@ def test_settings_stored_without_spin_still_mean_none(pygnep_code, name, key, in
     frame = replace(IRON, moments=np.array([2.0, 2.0]))
     assert digests(pygnep_code, get_engine(decide(stored, [frame])), frame) == (RELEASED_LEVELS[name], key, inputs)
     level = engine(name, frames=[IRON]).level
-    assert level == {**get_engine(stored).level, "spin": True, **({"method": "gapw"} if name == "cp2k" else {})}
+    assert level == {
+        **get_engine(stored).level,
+        "spin": True,
+        **({"cutoff": 560, "rel_cutoff": 60} if name == "cp2k" else {}),
+    }
 
 
 @pytest.mark.parametrize(
