@@ -5,10 +5,9 @@ those, only the names in ``__all__`` are public.
 """
 
 from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from aiida_gnep import _moved  # noqa: F401
+import pygnep
 
 if TYPE_CHECKING:
     from aiida_gnep.calculations.codes import local_code, local_cp2k_code
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["dataset_from_files", "local_code", "local_cp2k_code", "run_locally", "write_results"]
 
 # AiiDA records this on every process node.
-__version__ = version("aiida-gnep")
+__version__ = pygnep.__version__
 
 _HOMES = {
     "dataset_from_files": "data.files",

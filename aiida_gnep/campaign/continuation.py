@@ -20,6 +20,7 @@ from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.workflows.campaign_references import missing_references, reference_of
 from aiida_gnep.workflows.history import rounds_in
+from aiida_gnep.workflows.processes import DYNAMICS
 from aiida_gnep.workflows.state import selection_outputs
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, history_node, round_of, steps_named
 from pygnep.active.progress import rounds_spent
@@ -67,7 +68,7 @@ def continued_inputs(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dic
     continued = {**inputs, "continues": orm.Str(earlier.uuid)}
     if "reference" in inputs:
         continued["reference"] = {**inputs["reference"], "reuse": orm.Bool(True)}
-        continued["validation"] = _with_reference_dynamics(inputs, earlier)
+        continued |= _with_reference_dynamics(inputs, earlier)
     if "active_learning" in inputs and (left := _left_by(earlier)):
         if not inputs["allow_mixed_levels"].value:
             require_one_level([left["train_set"].level_of_theory, engine_of(inputs["reference"]).level])
@@ -143,25 +144,29 @@ def _can_warm_start(members: Mapping[str, PotentialData], inputs: Mapping[str, A
 
 
 def _with_reference_dynamics(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dict[str, Any]:
-    """A case takes over the trajectory that was computed for the same cell, conditions and method."""
-    validation = dict(inputs["validation"])
+    """A case takes over the latest dynamics for the same cell, conditions and method, finished or not."""
+    validation, interrupted = dict(inputs["validation"]), {}
     if not engine_of(inputs["reference"]).level_says_all:
-        return validation  # Its model may have changed, which only a job could tell.
+        return {}  # Its model may have changed, which only a job could tell.
     for kind, name in missing_references(validation, inputs["reference"]["settings"]["engine"]):
         case = validation[kind][name]
-        for identity, trajectory in _reference_dynamics(earlier, kind):
-            if identity == _identity(kind, case, inputs["reference"]):
-                validation[kind] = {**validation[kind], name: {**case, "reference": trajectory}}
-                break
-    return validation
+        found = _reference_dynamics(earlier, kind)
+        runs = [run for identity, run in found if identity == _identity(kind, case, inputs["reference"])]
+        if done := next((run for run in runs if run.is_finished_ok), None):
+            validation[kind] = {**validation[kind], name: {**case, "reference": done.outputs.trajectory}}
+        # A restart file lies on the computer of its job.
+        elif runs and not runs[0].is_finished and runs[0].inputs.code.computer == inputs["reference"]["code"].computer:
+            interrupted[f"reference_{kind}_{name}"] = runs[0].inputs.structure
+    return {"validation": validation, "interrupted": interrupted}
 
 
-def _reference_dynamics(latest: orm.ProcessNode, kind: str) -> Iterator[tuple[Any, orm.Data]]:
+def _reference_dynamics(latest: orm.ProcessNode, kind: str) -> Iterator[tuple[Any, Any]]:
+    """Each run for a case of this kind, latest first, with what it computes."""
     for campaign in campaign_chain(latest)[0]:
         for label, run in called_by_label(campaign).items():
-            if label.startswith(f"reference_{kind}_") and run.is_finished_ok and "trajectory" in run.outputs:
+            if label.startswith(f"reference_{kind}_") and run.process_type == DYNAMICS:
                 case = campaign.inputs.validation[kind][label.removeprefix(f"reference_{kind}_")]
-                yield _identity(kind, case, campaign.inputs.reference), run.outputs.trajectory
+                yield _identity(kind, case, campaign.inputs.reference), run
 
 
 def _identity(kind: str, case: Any, labelling: Any) -> Any:

@@ -4,6 +4,7 @@ import warnings
 
 import click
 
+from aiida_gnep import __version__
 from pygnep.cli.group import LazyGroup
 
 _QUERIES = dict.fromkeys(("list", "show", "trace", "diff", "export"), "queries")
@@ -11,7 +12,7 @@ _MODULES = {"run": "run", "status": "status", "cancel": "cancel", "import": "imp
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)
-@click.version_option(package_name="aiida-gnep")
+@click.version_option(__version__)
 def main() -> None:
     """From structures to a validated neuroevolution potential (NEP), with AiiDA provenance."""
     # `open_profile` says the same without a file name and line number.

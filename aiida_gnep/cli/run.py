@@ -48,10 +48,25 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
     if submit:
         require_broker()
     builder = campaign_builder(campaign, data, earlier=None if earlier_id is None else _ended_campaign(earlier_id))
+    if earlier_id is None:
+        _name_outdated(builder["metadata"].get("label"))
     if submit:
         _submit(builder, out or Path("results"))
     elif out is not None:
         _run(builder, out, ["run", campaign_file, "--out", out], earlier_id)
+
+
+def _name_outdated(name: str | None) -> None:
+    """A user who repeats the command after an upgrade may not know that its first campaign can go on."""
+    from aiida_gnep.operations.campaigns import all_campaigns, state_of, successors_of
+
+    for node in all_campaigns():
+        if node.label == name and state_of(node) == "outdated" and not successors_of(node):
+            say(
+                f"Warning: an upgrade cut short campaign {node.pk}, which has the same name. This one starts anew. "
+                f"To go on from that one instead, cancel this one and add `--continue {node.pk}`.",
+                err=True,
+            )
 
 
 def _ended_campaign(identifier: str) -> "orm.ProcessNode":
@@ -59,7 +74,7 @@ def _ended_campaign(identifier: str) -> "orm.ProcessNode":
     from aiida_gnep.queries.identifiers import find_campaign
 
     def on_wait(jobs: int) -> None:
-        say(f"Waiting for the labelling jobs that campaign {node.pk} left running ({jobs}). Ctrl-C cancels them.", True)
+        say(f"Waiting for the reference jobs that campaign {node.pk} left running ({jobs}). Ctrl-C cancels them.", True)
 
     node = find_campaign(identifier)
     try:

@@ -123,8 +123,9 @@ def _why_not_finished(status: dict[str, Any]) -> str:
     pk, state = status["id"], status["state"]
     if state == "failed":
         return f"Campaign {pk} failed. `{command_line('verdi', 'process', 'report', pk)}` has the details."
-    if state in ("cancelled", "abandoned"):
-        return f"Campaign {pk} was {state}. To go on, add `--continue {pk}` to its `aiida-gnep run` command."
+    if state in ("cancelled", "abandoned", "outdated"):
+        fate = "cut short by an upgrade" if state == "outdated" else state
+        return f"Campaign {pk} was {fate}. To go on, add `--continue {pk}` to its `aiida-gnep run` command."
     return f"Campaign {pk} has not ended, so it has no results yet. Add --wait."
 
 

@@ -6,15 +6,16 @@ from typing import Literal
 from aiida import orm
 
 from aiida_gnep.operations import daemon
-from aiida_gnep.operations.ending import kill_in_daemon, wind_up
+from aiida_gnep.operations.ending import kill_in_daemon, wait_for_daemon, wind_up
 from aiida_gnep.operations.foreground import StopSignals, attendant, attending, was_attended
 from aiida_gnep.profile import command_line, use_local_runner
 from aiida_gnep.workflows.processes import active_processes
 from aiida_gnep.workflows.revival import tasks
 from aiida_gnep.workflows.tree import IS_CAMPAIGN, earlier_campaign, ending_of
+from aiida_gnep.workflows.upgrade import other_release, was_ended_by_upgrade
 from pygnep.errors import InputError
 
-State = Literal["running", "waiting", "abandoned", "unknown", "finished", "failed", "cancelled"]
+State = Literal["running", "waiting", "abandoned", "outdated", "unknown", "finished", "failed", "cancelled"]
 
 
 def all_campaigns() -> list[orm.WorkChainNode]:
@@ -23,12 +24,17 @@ def all_campaigns() -> list[orm.WorkChainNode]:
     return query.order_by({"campaign": ["ctime", "id"]}).all(flat=True)
 
 
+def successors_of(earlier: orm.ProcessNode) -> list[orm.WorkChainNode]:
+    """The campaigns that continue it, oldest first."""
+    return [node for node in all_campaigns() if earlier_campaign(node) == earlier.uuid]
+
+
 def state_of(node: orm.ProcessNode) -> State:
     # The node is looked at last, since a run that ends drops its lock and its task.
     state = None if node.is_terminated else _active_state(node)
     if state is not None and not node.is_terminated:
-        return state
-    return ending_of(node)
+        return "outdated" if state in ("waiting", "abandoned") and other_release(node) else state
+    return "outdated" if was_ended_by_upgrade(node) else ending_of(node)
 
 
 def _active_state(node: orm.ProcessNode) -> State:
@@ -56,9 +62,8 @@ def cancel(node: orm.ProcessNode) -> list[str]:
 
 
 def make_way(earlier: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[str]:
-    """Refuses a campaign that still runs. Of an abandoned one, the labelling jobs finish and the rest is cancelled."""
-    successors = [node for node in all_campaigns() if not node.is_terminated and earlier_campaign(node) == earlier.uuid]
-    if successors:
+    """Refuses a campaign that still runs. Of any other, the reference jobs finish and the rest is cancelled."""
+    if successors := [node for node in successors_of(earlier) if not node.is_terminated]:
         raise InputError(
             f"Campaign {successors[-1].pk} already continues campaign {earlier.pk}, and would compute the same "
             f"labels. See `{command_line('aiida-gnep', 'status', successors[-1].pk)}`."
@@ -71,6 +76,9 @@ def make_way(earlier: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[s
         raise InputError(f"Campaign {earlier.pk} has not ended: it goes on after `{start}`. To end it, run {end_it}.")
     if state == "unknown":
         raise InputError(f"Campaign {earlier.pk} has not ended, and a script may be running it. If not, run {end_it}.")
+    if state == "outdated":
+        in_daemon = daemon.is_running() and _daemon_has_part_of(earlier)
+        return (_wind_up_in_daemon if in_daemon else _wind_up_here)(earlier, on_wait)
     if _daemon_has_part_of(earlier):
         raise InputError(f"Campaign {earlier.pk} is still running in the daemon. Wait for it, or run {end_it}.")
     return _wind_up_here(earlier, on_wait)
@@ -81,6 +89,16 @@ def _daemon_has_part_of(node: orm.ProcessNode) -> bool:
     active = [entry for entry in active_processes(node) if not (entry.is_function or entry.is_stuck)]
     held = tasks()
     return any(not was_attended(node) if held is None else entry.pk in held for entry in active)
+
+
+def _wind_up_in_daemon(node: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[str]:
+    use_local_runner()
+    with StopSignals() as signals:
+        wait_for_daemon(node, signals, on_wait)
+    failures = kill_in_daemon(node)
+    if signals.count:
+        raise KeyboardInterrupt(*failures)
+    return failures
 
 
 def _wind_up_here(node: orm.ProcessNode, on_wait: Callable[[int], None] | None = None) -> list[str]:

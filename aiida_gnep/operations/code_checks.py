@@ -5,7 +5,6 @@ import shutil
 import subprocess
 from collections import defaultdict
 from collections.abc import Iterator
-from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from aiida_gnep.calculations.gpumd import VERSION_EXTRA, is_gpumd, version_of
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.operations.finding import Finding, one_line
 from aiida_gnep.profile import command_line, use_local_runner
+from pygnep import __version__
 from pygnep.errors import InputError
 from pygnep.simulation.gpumd.probe import probe_script, probed_versions
 
@@ -180,7 +180,7 @@ def _code_tried_there(code: Any, transport: Any) -> Finding:
         return _gpumd_finding(code, transport.exec_command_wait(f"{modules}\n{probe}")[1])
     if not is_ours:
         return _about(code, "ok", str(code.filepath_executable))
-    ours, theirs = version("aiida-gnep"), "".join(out.split()[-1:])
+    ours, theirs = __version__, "".join(out.split()[-1:])
     if theirs != ours:
         return _about(code, "problem", f"its version is {theirs or 'unknown'}. Install aiida-gnep {ours} there.")
     return _about(code, "ok", f"{code.filepath_executable}, version {theirs}")

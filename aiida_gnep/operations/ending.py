@@ -31,14 +31,14 @@ logger = logging.getLogger(__name__)
 def wind_up(root: orm.ProcessNode, signals: StopSignals, on_wait: Callable[[int], None] | None = None) -> list[str]:
     """For processes that no other interpreter runs. Returns a sentence for each computer that did not answer.
 
-    Labelling jobs that have started are cancelled like the rest unless there is ``on_wait``, which is then told for
+    Reference jobs that have started are cancelled like the rest unless there is ``on_wait``, which is then told for
     how many we wait. Either way their output is read, since they may have finished before anyone looked.
     """
     if not active_processes(root):
         return salvage_labels(root)
     stop_stepping()
     jobs = [entry for entry in active_processes(root) if entry.is_job]
-    states = job_states(entry.node for entry in jobs if entry.labeller)
+    states = job_states(entry.node for entry in jobs if entry.is_reference_job)
     started = [entry for entry in jobs if has_started(states.get(entry.pk))]
     seen = signals.count
     if started and not on_wait:
@@ -61,8 +61,18 @@ def wind_up(root: orm.ProcessNode, signals: StopSignals, on_wait: Callable[[int]
     return failures + salvage_labels(root, fetch=signals.count == seen and not failures)
 
 
+def wait_for_daemon(root: orm.ProcessNode, signals: StopSignals, on_wait: Callable[[int], None]) -> None:
+    """Lets the running daemon finish the reference jobs that have started, or waits until a signal comes."""
+    jobs = [entry for entry in active_processes(root) if entry.is_reference_job]
+    states, lost = job_states(entry.node for entry in jobs), without_task(jobs)
+    started = [entry for entry in jobs if has_started(states.get(entry.pk)) and entry not in lost]
+    if running := sum(states[entry.pk] != JobState.DONE for entry in started):
+        on_wait(running)
+    signals.run_until(lambda: signals.count > 0 or all(map(_is_at_rest, started)))
+
+
 def kill_in_daemon(root: orm.ProcessNode) -> list[str]:
-    """The same for processes that the running daemon has."""
+    """Does what ``wind_up`` does, for processes that the running daemon has."""
     daemon.wait_for_broker()
     _let_daemon_collect(root)
     controller, deadline = get_manager().get_process_controller(), time.monotonic() + _KILL_SECONDS
@@ -94,7 +104,7 @@ def _has_no_worker(reply: Any) -> bool:
 
 def _let_daemon_collect(root: orm.ProcessNode) -> None:
     """A job that has ended is read up to a poll interval later."""
-    labelling = [entry for entry in active_processes(root) if entry.is_job and entry.labeller]
+    labelling = [entry for entry in active_processes(root) if entry.is_reference_job]
     states = job_states(entry.node for entry in labelling)
     ended = [entry for entry in labelling if states.get(entry.pk) == JobState.DONE]
     deadline = time.monotonic() + _COLLECT_SECONDS

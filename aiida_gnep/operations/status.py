@@ -7,12 +7,13 @@ from aiida import orm
 from aiida.common import timezone
 from aiida.manage import get_manager
 
-from aiida_gnep.operations.campaigns import State, state_of
+from aiida_gnep.operations.campaigns import State, state_of, successors_of
 from aiida_gnep.operations.foreground import attendant
 from aiida_gnep.profile import command_line
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.revival import without_task
 from aiida_gnep.workflows.tree import earlier_campaign, failure_reason, history_of
+from aiida_gnep.workflows.upgrade import other_release
 from aiida_gnep.workflows.verdicts import verdict_of
 
 FORMAT_VERSION = 1
@@ -60,6 +61,10 @@ def problems_of(node: orm.ProcessNode, state: State, tree: list[Entry]) -> list[
     """What keeps the campaign from getting on, each with its cure."""
     cancel = f"`{command_line('aiida-gnep', 'cancel', node.pk)}`"
     go_on = f"add `--continue {node.pk}` to its `aiida-gnep run` command"
+    if state == "outdated" and not successors_of(node):
+        problem = f"Release {other_release(node)} left it unfinished, and no other can resume it. To go on, {go_on}."
+        is_over = not any(entry.is_active for entry in tree)
+        return [problem if is_over else f"{problem} Its jobs may still run. To end them: {cancel}"]
     if stuck := [entry for entry in tree if entry.is_stuck and not entry.is_function]:
         return [
             f"AiiDA has sealed {_numbers(stuck)} before the end, as happens when two workers run one process. "

@@ -16,7 +16,7 @@ from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.lineage import FITTED, warm_start_chain
 from aiida_gnep.queries.ranking import same_set
 from pygnep.frames import Frame
-from pygnep.training.settings import ARCHITECTURE_KEYWORDS
+from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 
 # The architecture has one spelling for what these keywords can say in several.
 _LISTED_ELSEWHERE = ("seed", "initial_model", *ARCHITECTURE_KEYWORDS)
@@ -51,7 +51,9 @@ def _facts(potential: PotentialData, record: Answer, start: str | None) -> dict[
     if record["role"] == "given":
         return flattened(facts)
     training = training_of(potential)
-    settings = {key: value for key, value in training["settings"].items() if key not in _LISTED_ELSEWHERE}
+    # A keyword that an earlier release did not store had its default.
+    stored = TrainSettings().model_dump(mode="json") | training["settings"]
+    settings = {key: value for key, value in stored.items() if key not in _LISTED_ELSEWHERE}
     return flattened(
         {"seed": potential.seed, "warm_start": start, **facts, "settings": settings}
         | {"level_of_theory": record["level_of_theory"] or {}, "environment": training["environment"]}

@@ -65,6 +65,12 @@ class CampaignWorkChain(CleaningWorkChain):
         spec.input(
             "continues", valid_type=orm.Str, required=False, help="The UUID of the campaign that it goes on from."
         )
+        spec.input_namespace(
+            "interrupted",
+            valid_type=DatasetData,
+            required=False,
+            help="The first frame of each reference dynamics that the earlier campaign left unfinished, by its label.",
+        )
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
         for work_chain, namespace, supplied in (
             (ValidateWorkChain, "validation", ("potential", "committee", "findings")),
@@ -199,7 +205,7 @@ class CampaignWorkChain(CleaningWorkChain):
                 self._start(ChecksBaseWorkChain, "reference_cells", {**inputs, "potential": state.trained.potential})
             return
         kind, name, case, how = self._missing_reference()
-        if how.preparation:
+        if how.preparation and f"reference_{kind}_{name}" not in self.inputs.get("interrupted", {}):
             validation = self.inputs.validation
             inputs = {port: validation[port] for port in ("code", "device", "options") if port in validation}
             inputs |= references.plan_reference(orm.Str(kind), **case)
@@ -212,7 +218,9 @@ class CampaignWorkChain(CleaningWorkChain):
         kind, name, case, how = self._missing_reference()
         label, labelling = f"reference_{kind}_{name}", self._labelling()
         start: object
-        if how.preparation:
+        if label in self.inputs.get("interrupted", {}):
+            start = self.inputs.interrupted[label]
+        elif how.preparation:
             melt = self.ctx.child
             start = melt.is_finished_ok and references.last_frame(melt.outputs.results, melt.inputs.structures)
         else:

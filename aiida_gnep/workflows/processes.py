@@ -7,6 +7,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessState
 
+DYNAMICS = "aiida.workflows:gnep.label.md"
+
 _ACTIVE = (None, "created", "waiting", "running")
 _LABELLER = "aiida.workflows:gnep.label.base"
 _COLUMNS = ["id", "node_type", "process_type", "ctime"]
@@ -62,6 +64,11 @@ class Entry:
     def labeller(self) -> "Entry | None":
         """The retry loop around one labelling job that this process is, or is a part of."""
         return next((entry for entry in self.lineage if entry.process_type == _LABELLER), None)
+
+    @property
+    def is_reference_job(self) -> bool:
+        """Whether it is a job of the reference method, whose result a continued campaign takes over."""
+        return self.is_job and any(entry.process_type in (_LABELLER, DYNAMICS) for entry in self.lineage)
 
 
 def process_tree(root: orm.ProcessNode) -> list[Entry]:

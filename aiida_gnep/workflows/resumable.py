@@ -11,7 +11,9 @@ from aiida.common.log import LOG_LEVEL_REPORT
 from aiida.engine import Process, ProcessState, WorkChain
 
 from aiida_gnep.workflows.processes import Entry, children_of, close_process
-from aiida_gnep.workflows.takeover import finished_twin
+from aiida_gnep.workflows.takeover import finished_twin, job_of_interrupted_dynamics
+from aiida_gnep.workflows.upgrade import end_after_upgrade, other_release
+from pygnep.errors import GnepError
 
 _LAST_CHILD = "gnep_last_child"
 # A worker with a free place takes a process up within seconds.
@@ -35,10 +37,13 @@ class ResumableWorkChain(WorkChain):
         out_state[_LAST_CHILD] = self._last_child
 
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        node: Any = orm.load_node(saved_state[self.SaveKeys.CALC_ID.value])
+        if other_release(node):
+            # AiiDA's worker drops the task of a process that it cannot load, and leaves a sealed node as it is.
+            raise GnepError(end_after_upgrade(node))
         super().load_instance_state(saved_state, load_context)
-        # A checkpoint of the first release does not say, so all that was started by now counts as noted.
         children = children_of(self.node)
-        self._last_child = saved_state.get(_LAST_CHILD, max((child.pk for child in children), default=0))
+        self._last_child = saved_state[_LAST_CHILD]
         self._unclaimed = [child for child in children if child.pk > self._last_child and not child.is_function]
         for child in children:
             if child.is_function and not child.is_sealed:
@@ -46,7 +51,8 @@ class ResumableWorkChain(WorkChain):
 
     def submit(self, process: type[Process], inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
         label = ((inputs or kwargs).get("metadata") or {}).get("call_link_label", "CALL")
-        if twin := finished_twin(self.node, process, {**(inputs or {}), **kwargs}):
+        twin = finished_twin(self.node, process, {**(inputs or {}), **kwargs})
+        if twin := twin or job_of_interrupted_dynamics(self.node, label):
             self.report(f"{twin.process_label}<{twin.pk}> has done this step already: taking it over")
             return twin
         node = self._claim(process, label) or super().submit(process, inputs, **kwargs)

@@ -1,8 +1,4 @@
-"""What a campaign knows between two steps.
-
-AiiDA's checkpoints hold each field under its name, so a campaign that waits in a daemon through an upgrade needs
-these names to stay, and new fields to have defaults.
-"""
+"""What a campaign knows between two steps. AiiDA's checkpoints hold each field under its name."""
 
 from dataclasses import dataclass, field
 from typing import Any

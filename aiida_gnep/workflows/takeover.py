@@ -1,7 +1,6 @@
 """Finds the finished steps that a continued campaign need not run again."""
 
 from collections.abc import Iterator, Mapping
-from importlib.metadata import version
 from typing import Any
 
 from aiida import orm
@@ -9,8 +8,11 @@ from aiida.common.hashing import make_hash
 from aiida.engine import Process
 
 from aiida_gnep.calculations.gpumd import is_gpumd
-from aiida_gnep.workflows.processes import process_tree
-from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
+from aiida_gnep.data.reuse import canonical
+from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.workflows.processes import DYNAMICS, process_tree
+from aiida_gnep.workflows.tree import CAMPAIGNS, called_by_label, campaign_chain
+from aiida_gnep.workflows.upgrade import other_release
 
 _WORTH_TAKING = ("CommitteeCalculation", "TrainBaseWorkChain", "SimulateBaseWorkChain", "ChecksBaseWorkChain")
 _PLACEMENT = ("metadata", "options", "device", "max_concurrent", "max_iterations", "clean_workdir", "one_job")
@@ -47,13 +49,33 @@ def twin_committee(committee: orm.ProcessNode) -> orm.ProcessNode | None:
     return None
 
 
+def job_of_interrupted_dynamics(caller: orm.ProcessNode, label: str) -> orm.ProcessNode | None:
+    """The job with this call link label that an interrupted run of the caller's reference dynamics finished.
+
+    A continued campaign gives its run the earlier one's first frame only if their method and conditions agree. The
+    caller then judges each job as its own, and goes on from the last, so the jobs of another release count too.
+    """
+    if caller.process_type != DYNAMICS or caller.caller is None:
+        return None
+    steps = (step for earlier in campaign_chain(caller.caller)[0][1:] for step in earlier.called)
+    start = caller.inputs.structure.pk
+    runs = (step for step in steps if step.process_type == DYNAMICS and step.inputs.structure.pk == start)
+    # A test of precision may have refined the method since.
+    jobs = (called_by_label(run).get(label) for run in runs if _level(run) == _level(caller))
+    return next((job for job in jobs if job is not None and job.is_finished), None)
+
+
+def _level(run: orm.ProcessNode) -> Any:
+    return canonical(engine_of({name: run.inputs[name] for name in run.inputs}).level)
+
+
 def _earlier(process: orm.ProcessNode, process_type: str | None) -> Iterator[orm.ProcessNode]:
     """Latest first. Another release may compute something else, so its steps do not count."""
     campaign: orm.ProcessNode | None = process
     while campaign is not None and campaign.process_type not in CAMPAIGNS:
         campaign = campaign.caller
     for earlier in campaign_chain(campaign)[0][1:] if campaign else ():
-        if earlier.base.attributes.get("version", {}).get("plugin") == version("aiida-gnep"):
+        if not other_release(earlier):
             yield from (entry.node for entry in reversed(process_tree(earlier)) if entry.process_type == process_type)
 
 

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pygnep import _moved  # noqa: F401
-
 if TYPE_CHECKING:
     from pygnep.calculator import NEPCalculator
     from pygnep.errors import GnepError
@@ -24,6 +22,9 @@ __all__ = [
     "train",
     "write_extxyz",
 ]
+
+# Not from the installed metadata, which an editable install keeps through a `git pull`.
+__version__ = "0.2.0"
 
 _HOMES = {
     "Frame": "frames",

@@ -29,7 +29,7 @@ def test_a_first_run_makes_its_profile_and_ctrl_c_leaves_no_job(tmp_path, frames
     (tmp_path / "c.yaml").write_text(json.dumps({"data": {"train": "train.xyz"}, "training": training}))
     home = tmp_path / "a 'home'"
     run = subprocess.Popen(
-        [profile.pygnep_executable().with_name("aiida-gnep"), "run", "c.yaml", "--out", "out"],
+        [codes.pygnep_executable().with_name("aiida-gnep"), "run", "c.yaml", "--out", "out"],
         cwd=tmp_path,
         env={**os.environ, "AIIDA_PATH": home.name},
         stderr=subprocess.PIPE,

@@ -15,18 +15,20 @@ from ase.optimize import BFGS
 
 from aiida_gnep.campaign.checks import check_files
 from aiida_gnep.campaign.file import read_campaign
-from tests.docs.pages import PAGES, ROOT, blocks_of, name_of
+from tests.docs.pages import PAGES, ROOT, Block, blocks_of, name_of
 from tests.docs.samples import write_samples
 from tests.docs.terminal import Terminal, commands_of, load_program
+from tests.released.support import COPIES, FIXTURES, recorded
 
+RELEASE = "8499124"
 TUTORIAL = ROOT / "docs/tutorial.md"
 NEEDS = {"cluster", "GPU", "GPUMD", "VASP"}
 # A page with one of these gets the tutorial's files and profile. Any other can be tested without waiting for them.
 FROM_THE_TUTORIAL = re.compile(r"\bal\.cif|aluminium|results/nep\.txt|load_profile|verdi ")
 
 
-def follow(page, terminal):
-    for block in blocks_of(page):
+def follow(blocks, terminal):
+    for block in blocks:
         try:
             run_block(block, terminal)
         except Exception as error:
@@ -74,13 +76,17 @@ def samples(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tutorial(tmp_path_factory):
-    """The terminal of a reader who has followed the tutorial, with no profile and no file to begin with."""
+    return follow_tutorial(blocks_of(TUTORIAL), tmp_path_factory)
+
+
+def follow_tutorial(blocks, tmp_path_factory):
+    """The terminal of a reader who has followed it, with no profile and no file to begin with."""
     clone = tmp_path_factory.mktemp("clone")
     (clone / ".venv/bin").mkdir(parents=True)
     (clone / ".venv/bin/activate").write_text(f"export VIRTUAL_ENV={shlex.quote(sys.prefix)}\n")
     terminal = Terminal(clone, tmp_path_factory.mktemp("home"))
     # The last block replaces a line of the campaign file.
-    *steps, swap = blocks_of(TUTORIAL)
+    *steps, swap = blocks
     for block in steps:
         run_block(block, terminal)
     campaign = (terminal.folder / "campaign.yaml").read_text()
@@ -88,6 +94,22 @@ def tutorial(tmp_path_factory):
     assert count == 1
     check_campaign(swapped, terminal.folder)
     return terminal
+
+
+@pytest.fixture
+def terminal_for(samples, tmp_path, request):
+    def make(blocks):
+        aiida_path = tmp_path
+        if any(FROM_THE_TUTORIAL.search(block.text) for block in blocks if not block.needs):
+            tutorial = request.getfixturevalue("tutorial")
+            aiida_path = tutorial.environment["AIIDA_PATH"]
+            shutil.copytree(tutorial.folder, tmp_path, dirs_exist_ok=True)
+        shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+        for name in ("examples", "workflows"):
+            shutil.copytree(ROOT / name, tmp_path / name)
+        return Terminal(tmp_path, aiida_path)
+
+    return make
 
 
 def test_the_tutorial_ends_as_it_says(tutorial):
@@ -112,16 +134,29 @@ def test_the_tutorials_vacancy_energy_is_that_of_emt(tutorial):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL and blocks_of(page)], ids=name_of)
-def test_the_blocks_of_a_page_run(page, samples, tmp_path, request):
-    aiida_path = tmp_path
-    if any(FROM_THE_TUTORIAL.search(block.text) for block in blocks_of(page) if not block.needs):
-        tutorial = request.getfixturevalue("tutorial")
-        aiida_path = tutorial.environment["AIIDA_PATH"]
-        shutil.copytree(tutorial.folder, tmp_path, dirs_exist_ok=True)
-    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
-    for name in ("examples", "workflows"):
-        shutil.copytree(ROOT / name, tmp_path / name)
-    follow(page, Terminal(tmp_path, aiida_path))
+def test_the_blocks_of_a_page_run(page, terminal_for):
+    follow(blocks_of(page), terminal_for(blocks_of(page)))
+
+
+def released_pages():
+    """The release's pages that have blocks which the manual has since lost. The tests above run all the others."""
+    for name, stored in recorded(RELEASE, "manual").items():
+        blocks = [Block(**block) for block in stored]
+        today = {block.text for block in blocks_of(ROOT / name)} if (ROOT / name).exists() else set()
+        if lost := [block for block in blocks if block.text not in today and block.language != "text"]:
+            stand_alone = all(block.needs or (block.language == "yaml" and not block.file) for block in lost)
+            yield pytest.param(name, lost if stand_alone and ROOT / name != TUTORIAL else blocks, id=name)
+
+
+@pytest.mark.parametrize(("name", "blocks"), list(released_pages()))
+def test_the_blocks_of_the_last_release_still_run(name, blocks, terminal_for, tmp_path_factory):
+    if ROOT / name == TUTORIAL:
+        follow_tutorial(blocks, tmp_path_factory)
+        return
+    terminal = terminal_for(blocks)
+    for folder in ("examples", "workflows"):
+        shutil.copytree(FIXTURES / RELEASE / COPIES / folder, terminal.folder / folder, dirs_exist_ok=True)
+    follow(blocks, terminal)
 
 
 @pytest.mark.parametrize(
@@ -141,4 +176,4 @@ def test_the_blocks_of_a_page_run(page, samples, tmp_path, request):
 def test_a_broken_block_is_noticed(markdown, complaint, tmp_path):
     (tmp_path / "page.md").write_text(markdown + "\n")
     with pytest.raises(Exception, match=complaint):
-        follow(tmp_path / "page.md", Terminal(tmp_path, tmp_path))
+        follow(blocks_of(tmp_path / "page.md"), Terminal(tmp_path, tmp_path))

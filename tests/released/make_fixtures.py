@@ -1,29 +1,29 @@
-"""Makes everything in fixtures/. Run it with the Python in which the release, commit f33b3f3, is installed:
+"""Makes the fixtures of one release. Run it with the Python in which that release is installed:
 
-    RELEASE/bin/python tests/released/make_fixtures.py CHECKOUT_OF_THE_RELEASE EMPTY_FOLDER [PART ...]
+    RELEASE/bin/python tests/released/make_fixtures.py COMMIT CHECKOUT_OF_THE_RELEASE EMPTY_FOLDER [PART ...]
 
 Never run it with a later version, and never to make a test pass: the fixtures are what users of that release have.
 """
 
-import ast
 import io
 import json
 import lzma
 import os
 import re
+import runpy
 import shutil
 import sqlite3
 import sys
 import tarfile
 import zipfile
 from contextlib import closing, suppress
-from importlib import import_module
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import mkdtemp
 
 import yaml
 from ase.io import write
-from support import ARCHIVE, COPIES, FIXTURES, HOME, MOMENTS, PROFILE, probe
+from support import ARCHIVE, COPIES, FIXTURES, HOME, PROFILE, probe
 from tiny_data import crystal, labelled, lay_out
 
 CAMPAIGN = {
@@ -50,7 +50,7 @@ LOOP = CAMPAIGN | {
     "active_learning": {"structures": "cu3au.xyz", "temperatures": [600], "atoms": 8, "time": 0.3, "frames": 15}
     | {"iterations": 2, "labels_per_iteration": 5, "force_tolerance": 0.001},
 }
-INPUTS = ("train.xyz", "test.xyz", "cu3au.xyz", "loop.yaml")
+INPUTS = ("train.xyz", "test.xyz", "cu3au.xyz", "campaign.yaml", "loop.yaml")
 # The highest that Linux gives out, so that a job which has ended is not taken for some other program.
 UNUSED_PID = 4194303
 
@@ -79,27 +79,28 @@ def scrubbed_sql(path, work):
 
 
 def archive(source, work):
-    with zipfile.ZipFile(work / ARCHIVE.name) as original:
+    with zipfile.ZipFile(work / ARCHIVE) as original:
         with closing(sqlite3.connect(":memory:")) as database:
             database.executescript(scrubbed_sql(original.extract("db.sqlite3", work), work))
             database.execute("VACUUM")
             scrubbed = {"db.sqlite3": database.serialize()}
-        with zipfile.ZipFile(ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=9) as copy:
+        with zipfile.ZipFile(TARGET / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=9) as copy:
             for name in original.namelist():
                 copy.writestr(name, scrubbed.get(name) or original.read(name))
 
 
 def profile(source, work):
     """The repository only grows, so its last state serves every moment."""
+    moments = json.loads((work / "run_campaigns.json").read_text())
     paths = [work / name for name in (*INPUTS, ".aiida/config.json")]
     paths += (work / ".aiida/repository/gnep/container").rglob("*")
-    paths += (path for moment in MOMENTS for path in (work / moment / ".aiida").rglob("*"))
+    paths += (path for moment in moments for path in (work / moment / ".aiida").rglob("*"))
     files = {str(path.relative_to(work)): path.read_bytes() if path.is_file() else None for path in sorted(paths)}
     files |= {name: b"process 1 on localhost" for name in files if "gnep-locks/" in name}
     files[".aiida/config.json"] = files[".aiida/config.json"].replace(bytes(work), HOME.encode())
-    for moment in MOMENTS:
+    for moment in moments:
         files[f"{moment}/database.sql"] = scrubbed_sql(work / moment / "database.sqlite", work).encode()
-    with tarfile.open(PROFILE, "w:xz", preset=8) as packed:
+    with tarfile.open(TARGET / PROFILE, "w:xz", preset=8) as packed:
         for name, content in files.items():
             member = tarfile.TarInfo(name)
             member.type, member.size = (tarfile.DIRTYPE, 0) if content is None else (tarfile.REGTYPE, len(content))
@@ -108,23 +109,23 @@ def profile(source, work):
 
 def copies(source, work):
     structures = ("examples/*/Cu3Au.xyz", "examples/sbte/dft/Sb*.xyz")
-    for pattern in ("workflows/*.py", "examples/**/campaign.yaml", "scripts/**/campaign.yaml", *structures):
+    for pattern in ("workflows/*.py", "examples/**/*.yaml", "scripts/**/campaign.yaml", *structures):
         for path in source.glob(pattern):
-            target = COPIES / path.relative_to(source)
+            target = TARGET / COPIES / path.relative_to(source)
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target)
 
 
 def record(name, found):
-    (FIXTURES / f"{name}.json.xz").write_bytes(lzma.compress(json.dumps(found, indent=1).encode()))
+    (TARGET / f"{name}.json.xz").write_bytes(lzma.compress(json.dumps(found, indent=1).encode()))
 
 
 def answers(source, work):
-    record("answers", probe("answers", Path(mkdtemp(dir=work)), ARCHIVE))
+    record("answers", probe("answers", Path(mkdtemp(dir=work)), TARGET / ARCHIVE))
 
 
 def inputs(source, work):
-    lay_out(COPIES, folder := Path(mkdtemp(dir=work)))
+    lay_out(TARGET / COPIES, folder := Path(mkdtemp(dir=work)))
     record("inputs", probe("inputs", folder))
 
 
@@ -132,30 +133,12 @@ def surface(source, work):
     record("surface", probe("surface", Path(mkdtemp(dir=work))))
 
 
-def defined_names(statements):
-    for each in statements:
-        if isinstance(each, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            yield each.name
-        elif isinstance(each, ast.Assign | ast.AnnAssign):
-            stored = (n for target in getattr(each, "targets", None) or [each.target] for n in ast.walk(target))
-            yield from (n.id for n in stored if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
-
-
-def modules(source, work):
-    """Each module's own names, and those that the release's scripts take from it."""
-    found = {}
-    for package in (source / "aiida_gnep", source / "gpu" / "pygnep"):
-        for path in sorted(set(package.rglob("*.py")) - {package / "__main__.py"}):
-            name = ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__")
-            own = {each for each in defined_names(ast.parse(path.read_text()).body) if not each.startswith("_")}
-            star = getattr(import_module(name), "__all__", own)
-            found[name] = {"all": own | set(star), "star": star}
-    for path in (path for folder in ("workflows", "examples", "scripts") for path in (source / folder).rglob("*.py")):
-        for each in ast.walk(ast.parse(path.read_text())):
-            if isinstance(each, ast.ImportFrom) and each.module in found:
-                names = {alias.name for alias in each.names if f"{each.module}.{alias.name}" not in found}
-                found[each.module]["all"] |= names
-    record("modules", {name: {form: sorted(names) for form, names in each.items()} for name, each in found.items()})
+def manual(source, work):
+    """The blocks of each page, as the release's own tests read them. The first release had no such tests."""
+    if (reader := source / "tests/docs/pages.py").exists():
+        pages = runpy.run_path(str(reader))
+        blocks = {pages["name_of"](page): pages["blocks_of"](page) for page in pages["PAGES"]}
+        record("manual", {name: [asdict(block) for block in each] for name, each in blocks.items() if each})
 
 
 def checkpoint(source, work):
@@ -168,16 +151,17 @@ def checkpoint(source, work):
     train(shutil.copytree(folder, folder / "whole"), device="cpu", threads=1)
     with suppress(GnepError):
         train(folder, device="cpu", threads=1, max_seconds=1e-6)
-    (target := FIXTURES / "training").mkdir(exist_ok=True)
+    (target := TARGET / "training").mkdir(exist_ok=True)
     for name in ("checkpoint.npz", "gnep.in", "loss.out", "train.xyz"):
         shutil.copyfile(folder / name, target / name)
     shutil.copyfile(folder / "whole" / "loss.out", target / "uninterrupted_loss.out")
 
 
 if __name__ == "__main__":
-    release, scratch = (Path(folder).resolve() for folder in sys.argv[1:3])
+    TARGET = FIXTURES / sys.argv[1]
+    TARGET.mkdir(exist_ok=True)
+    checkout, scratch = (Path(folder).resolve() for folder in sys.argv[2:4])
     os.environ["AIIDA_PATH"] = str(scratch)
-    parts = (campaigns, archive, profile, copies, answers, inputs, surface, modules, checkpoint)
-    for part in parts:
-        if part.__name__ in sys.argv[3:] or not sys.argv[3:]:
-            part(release, scratch)
+    for part in (campaigns, archive, profile, copies, answers, inputs, surface, manual, checkpoint):
+        if part.__name__ in sys.argv[4:] or not sys.argv[4:]:
+            part(checkout, scratch)

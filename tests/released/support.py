@@ -13,15 +13,13 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 FIXTURES = HERE / "fixtures"
-ARCHIVE = FIXTURES / "campaigns.aiida"
-PROFILE = FIXTURES / "profile.tar.xz"
-COPIES = FIXTURES / "copies"
+RELEASES = ("f33b3f3", "8499124")
+"""Their commits. Each has a folder of fixtures."""
+ARCHIVE, PROFILE, COPIES = "campaigns.aiida", "profile.tar.xz", "copies"
 
 HOME = "/AIIDA_PATH"
 """Stands for the folder of the profile."""
 DATABASE = ".aiida/repository/gnep/database.sqlite"
-MOMENTS = ("exploration", "labelling", "training", "validation")
-"""The steps of the loop's last round during which the profile was copied."""
 
 
 def run(folder, *command):
@@ -41,13 +39,14 @@ def probe(name, folder, *arguments):
     return json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))
 
 
-def recorded(name):
+def recorded(release, name):
     """What that script found under the release."""
-    return json.loads(lzma.decompress((FIXTURES / f"{name}.json.xz").read_bytes()))
+    return json.loads(lzma.decompress((FIXTURES / release / f"{name}.json.xz").read_bytes()))
 
 
-def restore_profile(moment, folder):
-    with tarfile.open(PROFILE) as packed:
+def restore_profile(release, moment, folder):
+    """As it was during the step of a campaign that ``moment`` names."""
+    with tarfile.open(FIXTURES / release / PROFILE) as packed:
         for member in packed:
             target = folder / member.name.removeprefix(f"{moment}/")
             if member.isdir():
@@ -71,7 +70,7 @@ def losses(old, new, place=""):
             loss for index, pair in enumerate(zip(old, new, strict=True)) for loss in losses(*pair, f"{place}/{index}")
         ]
     if isinstance(old, float) and isinstance(new, float):
-        same = abs(old - new) <= 1e-9 * abs(old)
+        same = old == new or abs(old - new) <= 1e-9 * abs(old)
     else:
         same = old == new and isinstance(old, bool) == isinstance(new, bool)
     return [] if same else [f"{place} was {old!r:.300} and is {new!r:.300}"]

@@ -40,7 +40,8 @@ def traces(name, content):
 
 def test_they_hold_no_path_host_or_user():
     assert len(FILES) > 20
-    assert not {trace for path in FILES for trace in traces(path.name, path.read_bytes())}
+    found = {trace for path in FILES for trace in traces(path.name, path.read_bytes())}
+    assert found == {("manual.json.xz", b"/home/me/venv/bin/pygnep")}  # The manual's own example.
 
 
 @pytest.mark.parametrize("secret", ["cd '/home/someone/run'", '{"job_owner": "someone"}', "process 7 on desk"])

@@ -1,4 +1,4 @@
-"""The scripts and campaign files that users copied from the release run unchanged."""
+"""The scripts and campaign files that users copied from a release run unchanged."""
 
 import json
 import runpy
@@ -15,20 +15,22 @@ from ase.io import read, write
 from click.testing import CliRunner
 
 from aiida_gnep.cli import main
-from tests.released.support import COPIES, HERE, losses, probe, recorded
+from tests.released.support import COPIES, FIXTURES, HERE, RELEASES, losses, probe, recorded
 from tests.released.tiny_data import crystal, labelled, lay_out, scaled
+
+LATEST = FIXTURES / RELEASES[-1] / COPIES
 
 
 def versions_of(name):
-    """The release's script, and today's if that differs."""
-    released, today = COPIES / "workflows" / name, HERE.parents[1] / "workflows" / name
+    """The latest release's script, and today's if that differs."""
+    released, today = LATEST / "workflows" / name, HERE.parents[1] / "workflows" / name
     paths = {"released": released} | ({} if today.read_bytes() == released.read_bytes() else {"today": today})
     return pytest.mark.parametrize("script", paths.values(), ids=paths)
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    lay_out(COPIES, tmp_path)
+    lay_out(LATEST, tmp_path)
     monkeypatch.chdir(tmp_path)
     write("crystal.xyz", crystal())
     return tmp_path
@@ -71,15 +73,21 @@ def results_in(name):
     return json.loads(Path(name, "summary.json").read_text())
 
 
-def test_campaign_files_give_the_same_inputs(folder):
-    old, new = recorded("inputs"), probe("inputs", folder)
-    # The release cut its three slabs by the indices of the given cell. A continued campaign keeps those.
-    for inputs in (old, new):
-        del inputs["examples/alloy/campaign.yaml"]["inputs"]["structures"][37:40]
+@pytest.mark.parametrize("release", RELEASES)
+def test_campaign_files_give_the_same_inputs(release, tmp_path):
+    lay_out(FIXTURES / release / COPIES, tmp_path)
+    old, new = recorded(release, "inputs"), probe("inputs", tmp_path)
+    if release == "f33b3f3":
+        # It cut its three slabs by the indices of the given cell. A continued campaign keeps those.
+        for inputs in (old, new):
+            del inputs["examples/alloy/campaign.yaml"]["inputs"]["structures"][37:40]
     # The step of reference dynamics is at most what it was, and shorter for light atoms.
     for campaign in old.values():
         if md := campaign["inputs"].get("reference", {}).get("settings", {}).get("md"):
             md["max_timestep"] = md.pop("timestep")
+    if release == "8499124":
+        # This file sets no tolerance, and the default follows the forces.
+        old["examples/sbte/dft/loop.yaml"]["inputs"]["active_learning"]["settings"]["force_tolerance"] = None
     assert losses(old, new) == []
 
 

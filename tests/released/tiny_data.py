@@ -54,3 +54,8 @@ def lay_out(copies, folder):
         write(sbte / f"eos_{name}.xyz", labelled(scaled(read(sbte / "dft" / f"{name}.xyz")), pair_potential))
     for name, seeds in (("train", range(4)), ("test", (4, 5)), ("aimd", range(6, 16))):
         write(sbte / f"{name}.xyz", labelled(shaken(read(sbte / "dft" / "Sb8Te12.xyz"), seeds), pair_potential))
+    (sbte / "aimd").mkdir()
+    for name, cell in (("Sb2Te", "Sb12Te6"), ("Sb2Te3", "Sb8Te12")):
+        for piece in range(1, 5):
+            seeds = range(20 * piece, 20 * piece + 5)
+            write(sbte / "aimd" / f"{name}_{piece}.xyz", shaken(read(sbte / "dft" / f"{cell}.xyz"), seeds))

@@ -2,6 +2,7 @@
 
 import click
 
+from pygnep import __version__
 from pygnep.cli.group import LazyGroup
 
 _COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "properties", "selftest")
@@ -9,6 +10,6 @@ _MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "sel
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)
-@click.version_option(package_name="aiida-gnep")
+@click.version_option(__version__)
 def main() -> None:
     """Train and run neuroevolution potentials (NEP)."""

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pygnep import __version__
 from pygnep.backends.choice import create_engine, default_threads
 from pygnep.backends.interface import Engine
 from pygnep.backends.predict import Evaluator
@@ -307,7 +307,7 @@ class Job:
         self.listener.stage(text)
 
     def _announce(self, inputs: Inputs, engine: Engine) -> None:
-        versions = {"aiida-gnep": version("aiida-gnep"), "python": platform.python_version(), "numpy": np.__version__}
+        versions = {"aiida-gnep": __version__, "python": platform.python_version(), "numpy": np.__version__}
         self.result["environment"] = engine.environment | {"versions": versions | engine.environment["versions"]}
         self.result["frames"] = {name: len(frames) for name, frames in inputs.frames.items()}
 
@@ -374,4 +374,4 @@ def _as_resolved(settings: TrainSettings, inputs: Inputs) -> dict[str, Any]:
             "l_max": tuple(l_max_values(architecture)),
             "neuron": architecture.neurons,
         }
-    return settings.model_copy(update=resolved).stored()
+    return settings.model_copy(update=resolved).model_dump(mode="json")

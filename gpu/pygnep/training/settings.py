@@ -22,7 +22,6 @@ ARCHITECTURE_KEYWORDS = (
     *("type", "cutoff", "n_max", "basis_size", "l_max", "neuron"),
     *("zbl", "use_typewise_cutoff_zbl", "zbl_fitted"),
 )
-_LATER_KEYWORDS = ("architecture", "search_effort", "max_cost", "prior", "zbl_fitted", "refit", "teachers")
 _FileName = Annotated[str, Field(pattern=r"^[^#\r\n]+$")]
 
 
@@ -75,11 +74,6 @@ class TrainSettings(Settings):
     @property
     def is_automatic(self) -> bool:
         return self.architecture == "auto"
-
-    def stored(self) -> dict[str, Any]:
-        """Every keyword, in JSON's types. Those that the first release lacks are left out unless they are in use."""
-        unused = {key for key in _LATER_KEYWORDS if getattr(self, key) == TrainSettings.model_fields[key].default}
-        return self.model_dump(mode="json", exclude=unused)
 
     @field_validator("zbl_fitted", "refit", "energy_shift", "prediction", "lr_cos_restart", mode="before")
     @classmethod

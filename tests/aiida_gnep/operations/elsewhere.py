@@ -3,12 +3,14 @@
 from unittest import mock
 
 import psutil
+from aiida import orm
 from aiida.engine.daemon.client import get_daemon_client
 from aiida.manage import get_manager
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
 from aiida_gnep.operations import daemon
+from aiida_gnep.workflows.processes import process_tree
 from tests.aiida_gnep.operations import support
 
 
@@ -23,6 +25,11 @@ def call(function, *args):
 
 def add_code(executable, label):
     return codes.installed_code(executable, label).full_label
+
+
+def ascribe_to_release(pk, version):
+    for entry in process_tree(orm.load_node(pk)):
+        entry.node.backend_entity.set_attribute("version", {"plugin": version})
 
 
 def start_daemon():

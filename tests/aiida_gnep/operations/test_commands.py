@@ -4,7 +4,6 @@ import io
 import json
 import logging
 import uuid
-from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -16,8 +15,9 @@ from aiida.engine import ProcessState
 from aiida.engine.utils import exponential_backoff_retry
 from aiida.manage import get_manager
 
-from aiida_gnep import profile
+from aiida_gnep import __version__
 from aiida_gnep.calculations import codes
+from aiida_gnep.calculations.codes import pygnep_executable
 from aiida_gnep.calculations.options import require_plain_words
 from aiida_gnep.cli import run as run_command
 from aiida_gnep.cli.options import hide_engine_log
@@ -27,6 +27,7 @@ from aiida_gnep.operations.campaigns import make_way
 from aiida_gnep.operations.status import problems_of, status_of
 from aiida_gnep.queries.identifiers import find_campaign
 from aiida_gnep.workflows.processes import process_tree
+from aiida_gnep.workflows.upgrade import end_after_upgrade
 from pygnep.errors import InputError
 from tests.aiida_gnep.operations.support import NAME, cli, write_campaign
 from tests.pygnep.simulation.support import gpumd_command
@@ -128,6 +129,16 @@ def test_a_campaign_that_a_script_may_be_running_has_to_be_cancelled_first(proce
     assert child.is_killed
 
 
+def test_a_new_campaign_is_told_of_its_namesake_that_an_upgrade_cut_short(process, capsys):
+    node = orm.WorkChainNode(process_type="aiida.workflows:gnep.campaign")
+    node.base.attributes.set("version", {"plugin": "0.0.1"})
+    end_after_upgrade(process(ProcessState.WAITING, label="cut short", node=node))
+    run_command._name_outdated("another")
+    assert capsys.readouterr().err == ""
+    run_command._name_outdated("cut short")
+    assert f"--continue {node.pk}" in capsys.readouterr().err
+
+
 def test_a_paused_job_is_named_with_its_cure(process, local_computer):
     node = process(ProcessState.WAITING)
     job = process(ProcessState.WAITING, node, "round_1_select", node=orm.CalcJobNode(computer=local_computer))
@@ -217,16 +228,16 @@ def code_on(aiida_profile, tmp_path):
 
 
 def test_the_doctor_runs_pygnep_with_its_modules_when_asked(code_on, tmp_path):
-    modules = f"export PATH={profile.pygnep_executable().parent}:$PATH"
+    modules = f"export PATH={pygnep_executable().parent}:$PATH"
     assert code_on("pygnep", False, prepend_text=modules)[0].status == "note"
     code, computer = code_on("pygnep", True, prepend_text=modules)
     assert (code.status, computer.status) == ("ok", "ok")
-    assert code.message.endswith(version("aiida-gnep"))
+    assert code.message.endswith(__version__)
 
     (old := tmp_path / "pygnep a'; b").write_text("#!/bin/sh\necho pygnep, version 0.0.1\n")
     assert "Permission denied" in code_on(old, True)[0].message
     old.chmod(0o755)
-    assert f"Install aiida-gnep {version('aiida-gnep')} there" in code_on(old, True)[0].message
+    assert f"Install aiida-gnep {__version__} there" in code_on(old, True)[0].message
 
 
 def test_the_doctor_checks_other_codes_and_schedulers(code_on):

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import subprocess
+import threading
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
@@ -101,6 +102,25 @@ def test_cancel_leaves_no_job_and_keeps_the_finished_label(site):
     assert "already ended" in site.cli("cancel", pk)[1]
     # A process that keeps its task would take up one of the worker's places for good.
     wait_for(lambda: not list(site.folder.rglob("tasks/*/*.json")))
+
+
+def test_an_upgrade_ends_the_campaign_but_not_its_jobs(site):
+    gate, campaign, pk = site.submit("upgraded", 83)
+    wait_for(lambda: all(job["job_id"] for job in site.status(pk)["jobs"]["active"]))
+    site.call(elsewhere.stop_daemon)
+    site.call(elsewhere.ascribe_to_release, pk, "0.0.1")
+    assert site.status(pk)["state"] == "outdated"
+    site.call(elsewhere.start_daemon)
+    wait_for(lambda: (status := site.status(pk))["state"] == "outdated" and not status["steps"])
+    exit_status, output, log = site.cli("status", pk, "--wait")
+    assert (exit_status, len(gate.alive())) == (1, 2)
+    assert "Release 0.0.1 left it unfinished" in output
+    assert f"--continue {pk}" in log
+
+    threading.Timer(5, gate.open).start()
+    exit_status, _, log = site.cli("run", campaign, "--out", "upgraded_out", "--continue", pk)
+    assert exit_status == 0, log
+    assert (gate.count("pid"), gate.count("computed"), site.status(pk)["problems"]) == (2, 2, [])
 
 
 def test_the_doctor_finds_a_daemon_that_is_older_than_the_code(site):

@@ -12,7 +12,7 @@ from aiida_gnep import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries import describe, find_potentials, trace
 from aiida_gnep.queries.model_card import model_card
-from aiida_gnep.report.results import templates
+from aiida_gnep.report.page import templates
 from aiida_gnep.report.sections.provenance import lineage_rows
 from pygnep import write_extxyz
 from pygnep.errors import GnepError

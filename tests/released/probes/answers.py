@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 from aiida import orm
+from aiida.cmdline.commands.cmd_verdi import verdi
 from aiida.tools.archive import import_archive
 from aiida.tools.archive.abstract import get_format
 from click.testing import CliRunner
@@ -87,4 +88,7 @@ for name in NAMES:
     }
 processes = orm.QueryBuilder().append(orm.ProcessNode).all(flat=True)
 answers["process_classes"] = {node.process_type: loads(node) for node in processes}
+one_of_each = {node.process_type: str(node.pk) for node in processes}.values()
+result = CliRunner().invoke(verdi, ["process", "show", *one_of_each], catch_exceptions=False)
+assert result.exit_code == 0, result.output
 Path("answers.json").write_text(json.dumps(answers))

@@ -55,4 +55,4 @@ Path("cp2k.psmp").touch(0o755)
 os.environ["PATH"] = f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}"
 os.sched_getaffinity = lambda _: {0, 1}
 Runner.instantiate_process = catch
-Path("inputs.json").write_text(json.dumps({str(p): inputs_of(p) for p in sorted(Path().rglob("campaign.yaml"))}))
+Path("inputs.json").write_text(json.dumps({str(p): inputs_of(p) for p in sorted(Path().rglob("*.yaml"))}))

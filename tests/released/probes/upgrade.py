@@ -1,20 +1,21 @@
-"""Goes on with the unfinished loop of a restored profile, and says what became of it: `upgrade.py HOW`.
+"""Continues the unfinished campaign of a restored profile, and says what became of it: `upgrade.py FILE [worker]`.
 
-HOW is `continue` for the command line, `resume` to run the processes from their checkpoints to the end, or `step` to
-run them only until the loop next asks for labels.
+With `worker`, a worker of the daemon is first given the task of each unfinished process.
 """
 
 import asyncio
 import json
+import shutil
 import sys
 from pathlib import Path
 
 import plumpy
 from aiida import load_profile, orm
+from aiida.engine.processes.launcher import ProcessLauncher
 from aiida.manage import get_manager
 from aiida.manage.configuration import get_config
+from click.testing import CliRunner
 
-from aiida_gnep import write_results
 from aiida_gnep.cli import main
 from aiida_gnep.profile import use_local_runner
 
@@ -24,19 +25,24 @@ def processes():
     return query.order_by({"process": "id"}).all(flat=True)
 
 
-def resume(unfinished, is_done):
-    """As a daemon worker does with its tasks."""
+def hand_to_worker(nodes):
+    shutil.rmtree(".aiida/gnep-locks")
     use_local_runner()
     runner = get_manager().get_runner()
-    context = plumpy.LoadSaveContext(runner=runner, loader=plumpy.get_object_loader())
-    loaded = [runner.persister.load_checkpoint(node.pk).unbundle(context) for node in unfinished]
+    context = plumpy.LoadSaveContext(runner=runner)
+    launcher = ProcessLauncher(runner.loop, runner.persister, context, plumpy.get_object_loader())
 
-    async def step():
-        tasks = [asyncio.create_task(process.step_until_terminated()) for process in loaded]
-        while not (tasks[0].done() or is_done()):
-            await asyncio.sleep(0.5)
+    async def work():
+        tasks = (launcher(None, plumpy.create_continue_body(node.pk)) for node in nodes)
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    runner.loop.run_until_complete(step())
+    runner.loop.run_until_complete(work())
+
+
+def cli(*words):
+    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
 
 
 def geometries(dataset):
@@ -45,7 +51,9 @@ def geometries(dataset):
 
 def job_facts(job):
     facts = {"kind": job.process_label, "ok": job.is_finished_ok}
-    if job.process_label == "AseLabelCalculation":
+    if "md" in job.inputs:
+        facts["trajectory"] = job.outputs.dataset.uuid
+    elif job.process_label == "AseLabelCalculation":
         facts["structures"] = geometries(job.inputs.structures)
     return facts
 
@@ -56,28 +64,28 @@ profile.storage_cls.migrate(profile)
 load_profile()
 before = processes()
 unfinished = [node for node in before if not node.is_terminated]
-loop = unfinished[0]
-known = before[-1].pk
-if sys.argv[1] == "continue":
-    assert not main(["run", "loop.yaml", "--out", "out", "--continue", str(loop.pk)], standalone_mode=False)
-elif sys.argv[1] == "resume":
-    resume(unfinished, lambda: False)
-    assert loop.is_finished_ok, loop.exception or loop.exit_message
-    write_results(loop, "out")
-else:
-    resume(unfinished, lambda: any(node.pk > known and node.process_label == "LabelWorkChain" for node in loop.called))
-    assert not loop.is_terminated, loop.exception or loop.exit_message
-
-jobs = [node for node in processes() if isinstance(node, orm.CalcJobNode)]
+campaign, known = unfinished[0], before[-1].pk
+if "worker" in sys.argv:
+    hand_to_worker(unfinished)
 outcome = {
-    "loop": loop.uuid,
-    "resumed": [[node.process_label, node.is_finished_ok] for node in unfinished[1:]],
-    "not_ok": [node.process_label for node in processes() if not node.is_finished_ok],
+    "started_by_old_steps": [node.process_label for node in processes() if node.pk > known],
+    "process_status": campaign.process_status,
+    "status": json.loads(cli("status", campaign.pk, "--json")),
+}
+cli("run", sys.argv[1], "--out", "out", "--continue", campaign.pk)
+
+summary = json.loads(Path("out/summary.json").read_text())
+successor = orm.load_node(summary["uuid"])
+jobs = [node for node in processes() if isinstance(node, orm.CalcJobNode)]
+sets = successor.outputs.committee
+validation = [node for node in successor.called if node.process_label == "ValidateWorkChain"][-1]
+outcome |= {
+    "problems_left": json.loads(cli("status", campaign.pk, "--json"))["problems"],
+    "unsealed": [node.process_label for node in processes() if not node.is_sealed],
     "old_jobs": [job_facts(job) for job in jobs if job.pk <= known],
     "new_jobs": [job_facts(job) for job in jobs if job.pk > known],
+    "summary": summary,
+    "learnt": [each for name in ("train_set", "validation_set") for each in geometries(sets[name])],
+    "rdf_references": [case["reference"].uuid for case in validation.inputs.rdf.values()],
 }
-if sys.argv[1] != "step":
-    outcome["summary"] = json.loads(Path("out/summary.json").read_text())
-    sets = orm.load_node(outcome["summary"]["uuid"]).outputs.committee
-    outcome["learnt"] = [each for name in ("train_set", "validation_set") for each in geometries(sets[name])]
 Path("upgrade.json").write_text(json.dumps(outcome))

@@ -72,7 +72,7 @@ def test_auto_keeps_the_dynamics_of_a_large_cell_on_the_cpu(emulator):
 def test_without_a_driver_cupy_is_not_imported():
     script = (
         "import ctypes, sys\n"
-        "from pygnep.engine import create_engine\n"
+        "from pygnep.backends.choice import create_engine\n"
         "from pygnep.model import Architecture\n"
         "load = ctypes.CDLL\n"
         "ctypes.CDLL = lambda name: load('absent-' + name)\n"
