@@ -166,7 +166,8 @@ def _reference_dynamics(latest: orm.ProcessNode, kind: str) -> Iterator[tuple[An
         for label, run in called_by_label(campaign).items():
             if label.startswith(f"reference_{kind}_") and run.process_type == DYNAMICS:
                 case = campaign.inputs.validation[kind][label.removeprefix(f"reference_{kind}_")]
-                yield _identity(kind, case, campaign.inputs.reference), run
+                # The run has the settings as the test of precision left them.
+                yield _identity(kind, case, run.inputs), run
 
 
 def _identity(kind: str, case: Any, labelling: Any) -> Any:

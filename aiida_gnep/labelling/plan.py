@@ -26,8 +26,7 @@ _OTHER_STATE = (
     "geometry apart. Give starting moments nearer to the state that you want"
 )
 _MAX_FORCE_NOISE = 0.025
-_NOISE_BY_CHANCE = 2
-"""Three components of one frame's net force come to this many times their true RMS once in a hundred frames."""
+"""In eV/A, for each component: the default limit of the test of precision."""
 
 
 @dataclass(frozen=True)
@@ -129,9 +128,10 @@ def net_force_notices(frames: Sequence[Frame]) -> list[str]:
     """Forces add up to zero. With independent errors, N of them add up to the root of N times the error."""
     net = [(frame.forces.sum(axis=0), len(frame)) for frame in frames if frame.forces is not None]
     errors = [np.sqrt(np.mean(force**2) / atoms) for force, atoms in net]
-    noisy = sum(error > _NOISE_BY_CHANCE * _MAX_FORCE_NOISE for error in errors)
-    if not noisy:
+    # One frame in a hundred shows twice the true error by chance, so that alone proves nothing.
+    if not errors or (np.sqrt(np.mean(np.square(errors))) <= _MAX_FORCE_NOISE and max(errors) <= 2 * _MAX_FORCE_NOISE):
         return []
+    noisy = sum(error > _MAX_FORCE_NOISE for error in errors)
     return [
         f"The forces in {noisy} of {len(frames)} structures do not add up to zero, which points to errors of up to "
         f"{max(errors):.2g} eV/A on each atom. The grid is too coarse for these elements: raise the cutoff."

@@ -59,11 +59,6 @@ def test_the_virial_is_the_derivative_of_the_energy(differences):
     assert np.sum(centre.virial * STRAIN) == pytest.approx(-(forward.energy - backward.energy) / 2, rel=1e-3)
 
 
-def test_a_grid_this_coarse_is_pointed_out(differences):
-    (notice,) = differences.outputs.summary["notices"]
-    assert "raise the cutoff" in notice
-
-
 def test_the_frame_comes_back_as_given_with_its_calculation(differences):
     frame = differences.outputs.dataset.get_frames()[0]
     job = orm.load_node(frame.info["calculation"])
@@ -138,14 +133,15 @@ def test_hydrogen_takes_short_steps_and_a_run_that_blows_up_is_no_reference(cp2k
         assert (taken["TIMESTEP"], taken["STEPS"], node.outputs.trajectory.num_frames) == (0.5, 4, 1)
 
 
-def test_forces_on_magnesium_add_up_to_zero_on_the_default_grid(cp2k_code):
-    """GPW on the same grid leaves several eV/A."""
+@pytest.mark.parametrize("method", ["auto", "gpw"])
+def test_forces_on_magnesium_add_up_to_zero_unless_the_user_insists_on_gpw(cp2k_code, method):
     atoms = bulk("MgO", "rocksalt", 4.25)
     atoms.rattle(0.05, seed=1)
     overrides = {"kpoints_spacing": None, "eps_default": 1e-7, "eps_scf": 1e-4, "dispersion": "none", "refine": []}
-    node = label(cp2k_code, [Frame.from_atoms(atoms)], "cp2k", "balanced", overrides)
-    assert np.abs(node.outputs.dataset.get_frames()[0].forces.sum(axis=0)).max() < 0.025 * 2**0.5
-    assert node.outputs.summary["notices"] == []
+    node = label(cp2k_code, [Frame.from_atoms(atoms)], "cp2k", "balanced", {**overrides, "method": method})
+    net = np.abs(node.outputs.dataset.get_frames()[0].forces.sum(axis=0)).max()
+    notices = ["raise the cutoff" in notice for notice in node.outputs.summary["notices"]]
+    assert (net < 0.025 * 2**0.5, notices) == ((True, []) if method == "auto" else (False, [True]))
 
 
 def test_a_grid_left_to_refine_is_settled_before_the_first_label(cp2k_code):

@@ -14,7 +14,8 @@ from aiida_gnep.calculations.codes import local_cp2k_code
 from aiida_gnep.cli import run as run_command
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.reuse import find_labels
-from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.labelling.automatic import decide
+from aiida_gnep.labelling.engine import get_engine
 from aiida_gnep.operations.schedulers import cancel_jobs
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.processes import active_processes, process_tree
@@ -53,7 +54,8 @@ def test_ctrl_c_keeps_a_dft_label_that_aiida_had_not_seen(tmp_path, script_code,
     assert not active_processes(seen[0])
     keys = [key for entry in process_tree(seen[0]) if entry.labeller is entry for key in entry.node.inputs.job["keys"]]
     assert (len(keys), gate.count("computed")) == (2, 1)
-    assert len(find_labels(keys, engine_of(builder).level)) == 1
+    settings = decide(builder.settings.get_dict(), structures.get_frames())
+    assert len(find_labels(keys, get_engine(settings).level)) == 1
 
 
 def test_a_run_that_dies_is_continued_and_its_jobs_are_not_repeated(

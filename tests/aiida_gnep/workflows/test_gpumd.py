@@ -70,7 +70,8 @@ def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, 
     total = summary["rdf"]["cuau_600K"]["pairs"][0]["model"]
     assert total["coordination"]["value"] == pytest.approx(12, abs=0.5)
     assert total["peak_position"]["value"] == pytest.approx(3.85 / np.sqrt(2), abs=0.15)
-    assert "RDF cuau_600K: there is no reference." in summary["reasons"] and len(summary["stability"]["dimers"]) == 3
+    (reason,) = summary["reasons"]
+    assert reason.startswith("RDF cuau_600K: the structure never melted") and len(summary["stability"]["dimers"]) == 3
     assert f"Engine: GPUMD {version}" in section("validation", result=validation_summary(node))
 
 
