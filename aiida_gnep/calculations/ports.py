@@ -6,6 +6,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import Process, ProcessBuilder
 
+from aiida_gnep.internals import update_builder
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 
@@ -36,5 +37,5 @@ def validate_cap(cap: orm.Int, _: Any) -> str | None:
 def builder_with(process: type[Process], inputs: Mapping[str, Any], **more: Any) -> ProcessBuilder:
     """An input that is None is left out."""
     builder = process.get_builder()
-    builder._update({name: value for name, value in {**inputs, **more}.items() if value is not None})
+    update_builder(builder, {name: value for name, value in {**inputs, **more}.items() if value is not None})
     return builder

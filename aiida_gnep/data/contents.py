@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
-from aiida.manage import get_manager
 from aiida.repository import Repository
+
+from aiida_gnep.internals import open_objects
 
 
 def open_each(repositories: Mapping[int, dict[str, Any]], name: str) -> Iterator[tuple[list[int], BinaryIO]]:
@@ -18,5 +19,5 @@ def open_each(repositories: Mapping[int, dict[str, Any]], name: str) -> Iterator
             if path.rpartition("/")[2] == name:
                 holders.setdefault(key, []).append(pk)
     if holders:
-        for key, stream in get_manager().get_profile_storage().get_repository().iter_object_streams(list(holders)):
+        for key, stream in open_objects(list(holders)):
             yield holders[key], stream

@@ -43,7 +43,7 @@ def is_running() -> bool:
 
 def start() -> None:
     verdi = installed_script("verdi")
-    # AiiDA takes the workers' `verdi` from the PATH, where that of an environment that is not activated is missing.
+    # `DaemonClient.start_daemon` takes `verdi` from the PATH, which lacks that of an environment that is not activated.
     path = os.pathsep.join([str(verdi.parent), *os.get_exec_path()])
     result = subprocess.run(
         [verdi, "--profile", current_profile().name, "daemon", "start", "--timeout", str(_START_SECONDS)],

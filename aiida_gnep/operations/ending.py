@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
-from aiida.engine.persistence import get_object_loader
 from aiida.manage import get_manager
 from aiida.schedulers import JobState
 from kiwipy import UnroutableError
-from plumpy.persistence import LoadSaveContext
 
+from aiida_gnep.internals import load_process
 from aiida_gnep.operations import daemon
 from aiida_gnep.operations.foreground import StopSignals, stop_stepping
 from aiida_gnep.operations.salvage import salvage_labels
@@ -127,11 +126,9 @@ def _resume(entries: list[Entry], signals: StopSignals, seen: int, limit: float 
     stop_stepping()
     use_local_runner()
     runner = get_manager().get_runner()
-    assert runner.persister is not None
     for node in nodes:
         try:
-            bundle = runner.persister.load_checkpoint(node.pk)
-            process: Any = bundle.unbundle(LoadSaveContext(runner=runner, loader=get_object_loader()))
+            process = load_process(runner, node.pk)
         except Exception:  # A checkpoint can be missing, cut short, or of a class that has gone.
             close_process(node, "Its checkpoint could not be loaded")
             continue

@@ -7,6 +7,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessState
 
+from aiida_gnep.internals import set_state_of_sealed
+
 DYNAMICS = "aiida.workflows:gnep.label.md"
 
 _ACTIVE = (None, "created", "waiting", "running")
@@ -109,7 +111,5 @@ def close_process(node: orm.ProcessNode, reason: str) -> None:
         node.delete_checkpoint()
         node.seal()
     elif not node.is_terminated:
-        # The seal refuses every change, so the state that should have come before it is written beneath the ORM.
         has_ended = isinstance(node, orm.CalcJobNode) and node.exit_status is not None
-        state = ProcessState.FINISHED if has_ended else ProcessState.KILLED
-        node.backend_entity.set_attribute(node.PROCESS_STATE_KEY, state.value)
+        set_state_of_sealed(node, ProcessState.FINISHED if has_ended else ProcessState.KILLED)

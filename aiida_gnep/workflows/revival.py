@@ -1,12 +1,8 @@
 """Finds the processes that a restart of the daemon has lost, and submits them again."""
 
-import json
-from contextlib import suppress
-from pathlib import Path
-
 from aiida.engine import Process
-from aiida.manage.configuration import get_config
 
+from aiida_gnep.internals import send_task, zeromq_tasks
 from aiida_gnep.profile import current_profile, has_broker
 from aiida_gnep.workflows.processes import Entry, active_processes
 
@@ -19,15 +15,7 @@ def tasks() -> set[int] | None:
     profile = current_profile()
     if profile.process_control_backend != "core.zeromq":
         return None if has_broker() else set()
-    # AiiDA's `iterate_tasks` would hand the tasks of a running daemon out again, so the queue's files are only read.
-    queue = Path(get_config().filepaths(profile)["broker_service"]["dir"]) / "storage" / "tasks"
-    found = set()
-    # A task moves between the two folders, in either direction, while we look.
-    for folder in ("pending", "processing", "pending"):
-        for path in (queue / folder).glob("*.json"):
-            with suppress(FileNotFoundError, KeyError):
-                found.add(json.loads(path.read_bytes())["body"]["args"]["pid"])
-    return found
+    return zeromq_tasks(profile)
 
 
 def without_task(entries: list[Entry]) -> list[Entry]:
@@ -49,10 +37,9 @@ def revive_after_restart(campaign: Process) -> None:
     lost = without_task(active_processes(campaign.node)[1:])
 
     def revive() -> None:
-        assert runner.controller is not None
         for entry in without_task(lost):
             campaign.node.logger.warning(f"process {entry.pk} was lost when the daemon stopped: submitting it again")
-            runner.controller.continue_process(entry.pk, nowait=False, no_reply=True)
+            send_task(runner, entry.pk)
 
     if lost:
         runner.loop.call_later(_DELIVERY_SECONDS, revive)
