@@ -43,7 +43,7 @@ def test_the_choice_beats_the_defaults_and_loads_in_calorine_and_the_oldest_gpum
     assert result["errors"]["test"]["force_rmse"] < 0.7 * plain["errors"]["test"]["force_rmse"]
     assert not list(model_problems(read_nep(path / "nep.txt").architecture, Version.parse("4.0"), None))
     assert not {"search", "refit"} & plain.keys()
-    assert "architecture" not in plain["settings"]
+    assert plain["settings"]["architecture"] == "fixed"
 
 
 def test_the_record_has_every_part_that_was_tried_and_the_fit_takes_its_keywords(chosen):
