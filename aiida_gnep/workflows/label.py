@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, while_
+from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.calculations.ports import builder_with, value_input
@@ -74,7 +74,13 @@ class LabelWorkChain(ResumableWorkChain):
         )
         spec.inputs.validator = _validate_inputs
 
-        spec.outline(cls.plan, while_(cls.has_work)(cls.launch_jobs, cls.inspect_jobs), cls.collect)  # type: ignore[arg-type]
+        spec.outline(
+            cls.setup,
+            if_(cls.can_refine)(cls.test_precision, cls.inspect_precision),  # type: ignore[arg-type]
+            cls.plan,
+            while_(cls.has_work)(cls.launch_jobs, cls.inspect_jobs),  # type: ignore[arg-type]
+            cls.collect,
+        )
 
         spec.output("dataset", valid_type=DatasetData, help="The labelled structures, in their given order.")
         spec.output(
@@ -104,18 +110,27 @@ class LabelWorkChain(ResumableWorkChain):
         check_structures(inputs["settings"].get_dict(), structures.get_frames())
         return builder_with(cls, inputs, structures=structures)
 
-    def plan(self) -> None:
+    def setup(self) -> None:
         self.ctx.settings = decided_node(self.inputs.settings, self.inputs.structures.get_frames())
-        if not self.ctx.settings.get("refine"):
-            self._plan_jobs()
-            return
+
+    def can_refine(self) -> bool:
+        return bool(self.ctx.settings.get("refine"))
+
+    def test_precision(self) -> None:
         inputs = {**self._engine_inputs, "max_concurrent": self.inputs.max_concurrent, "reuse": self.inputs.reuse}
         inputs |= {"structures": {"given": self.inputs.structures}, "metadata": {"call_link_label": "precision"}}
         # By its entry point, since the test labels its own cells with this WorkChain.
         test: Any = WorkflowFactory("gnep.label.precision")
         self.to_context(test=self.submit(test, inputs))
 
-    def _plan_jobs(self) -> None:
+    def inspect_precision(self) -> ExitCode | None:
+        try:
+            self.ctx.settings = settled(self.ctx.settings, self.ctx.test)
+        except InputError as error:
+            return self.exit_codes.ERROR_NOT_CONVERGED.format(message=error)
+        return None
+
+    def plan(self) -> None:
         frames = self.inputs.structures.get_frames()
         engine = engine_of(self._engine_inputs)
         tasks, refused = plan_tasks(engine, frames, self.inputs.common_mesh.value)
@@ -147,16 +162,10 @@ class LabelWorkChain(ResumableWorkChain):
         self.ctx.num_failed = len(refused)
 
     def has_work(self) -> bool:
-        return "test" in self.ctx or bool(self.ctx.running) or self._may_launch()
+        return bool(self.ctx.running) or self._may_launch()
 
-    def launch_jobs(self) -> ExitCode | None:
+    def launch_jobs(self) -> None:
         """Fill the free places, then wait for the oldest job only, so that the next can take its place."""
-        if (test := self.ctx.pop("test", None)) is not None:
-            try:
-                self.ctx.settings = settled(self.ctx.settings, test)
-            except InputError as error:
-                return self.exit_codes.ERROR_NOT_CONVERGED.format(message=error)
-            self._plan_jobs()
         while self._may_launch() and len(self.ctx.running) < self.inputs.max_concurrent.value:
             label = f"job_{self.ctx.launched}"
             job = orm.Dict(self.ctx.plan["jobs"][self.ctx.launched])
@@ -164,9 +173,7 @@ class LabelWorkChain(ResumableWorkChain):
             inputs = {"structure": structure, "job": job, "metadata": {"call_link_label": label}}
             self.ctx.running.append(self.submit(LabelBaseWorkChain, **self._engine_inputs, **inputs))
             self.ctx.launched += 1
-        if self.ctx.running:
-            self.to_context(awaited=self.ctx.running[0])
-        return None
+        self.to_context(awaited=self.ctx.running[0])
 
     def inspect_jobs(self) -> None:
         for node in [node for node in self.ctx.running if node.is_terminated]:
@@ -192,7 +199,7 @@ class LabelWorkChain(ResumableWorkChain):
         outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs)
         self.out_many(outputs)
         for notice in outputs["summary"]["notices"]:
-            if notice not in self.ctx.get("notices", ()):
+            if notice not in self.ctx.notices:
                 self.report(notice)
         failed = outputs["summary"]["failed"]
         if "dataset" in outputs and not self._too_many(len(failed)):
@@ -207,9 +214,8 @@ class LabelWorkChain(ResumableWorkChain):
 
     @property
     def _engine_inputs(self) -> dict[str, Any]:
-        # A checkpoint of the first release has no settings in its context, and none that are auto.
         given = {name: self.inputs[name] for name in ENGINE_PORTS if name in self.inputs}
-        return {**given, "settings": self.ctx.get("settings", self.inputs.settings)}
+        return {**given, "settings": self.ctx.settings}
 
     def _too_many(self, failed: int) -> bool:
         return failed / self.inputs.structures.num_frames > self.inputs.max_failed_fraction.value + 1e-12

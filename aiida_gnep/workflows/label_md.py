@@ -184,7 +184,7 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
         if not self._uses_cp2k:
             return {"trajectory": node.outputs.dataset}
         inputs = {name: self.inputs[name] for name in ("structure", "temperature", "seed")}
-        inputs["settings"] = self.ctx.get("settings", self.inputs.settings)
+        inputs["settings"] = self.ctx.settings
         return {"trajectory": join_trajectory(**inputs, **self.ctx.segments)}
 
     @property

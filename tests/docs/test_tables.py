@@ -150,7 +150,8 @@ def test_the_table_of_commands_is_complete():
 def test_every_option_is_mentioned():
     words = {word for page in PAGES for word in re.findall(r"-[\w-]+", page.read_text())}
     options = {
-        name: [each.opts for each in command.params if each.opts[0][0] == "-"] for name, command in COMMANDS.items()
+        name: [each.opts for each in command.params if each.opts[0][0] == "-" and not each.hidden]
+        for name, command in COMMANDS.items()
     }
     assert [(name, flags) for name in options for flags in options[name] if not words & set(flags)] == []
 

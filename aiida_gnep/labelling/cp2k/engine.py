@@ -198,11 +198,11 @@ class Cp2kEngine(DftEngine):
         return any(isinstance(each, dict) and is_on(each.get("_", True)) for each in sections)
 
     def _first_mixing(self, placed: Frame) -> dict[str, Any]:
-        """Broyden's method often stalls among a molecule's degenerate open shells, and DIIS takes no k-points."""
-        is_own = self.settings.raw("SCF/MIXING") is not None
+        """The SCF's keywords for it. Among a molecule's open shells, only DIIS from the first step is reliable."""
+        is_own = any(self.settings.raw(f"SCF/{name}") is not None for name in ("MIXING", "OT"))
         if placed.moments is not None and not is_own and max(self.mesh(placed) or [1]) == 1 and open_shells(placed):
-            return {"METHOD": "DIRECT_P_MIXING", "ALPHA": 0.4}
-        return self._density_mixing({"METHOD": "BROYDEN_MIXING", "ALPHA": 0.4, "NBUFFER": 8})
+            return {"MIXING": {"METHOD": "DIRECT_P_MIXING", "ALPHA": 0.4}, "EPS_DIIS": 5, "MAX_DIIS": 8}
+        return {"MIXING": self._density_mixing({"METHOD": "BROYDEN_MIXING", "ALPHA": 0.4, "NBUFFER": 8})}
 
     def _density_mixing(self, mixing: Mapping[str, Any]) -> dict[str, Any]:
         """Unless the densities inside the atoms are mixed too, GAPW takes two to three times as many steps."""
@@ -216,7 +216,7 @@ class Cp2kEngine(DftEngine):
             "ADDED_MOS": max(20, 2 * len(structure.sites)),
             "DIAGONALIZATION": {"ALGORITHM": "STANDARD"},
             "SMEAR": {"METHOD": "FERMI_DIRAC", "ELECTRONIC_TEMPERATURE": settings.electronic_temperature},
-            "MIXING": self._first_mixing(frame),
+            **self._first_mixing(frame),
             "PRINT": {"RESTART": {"_": "OFF"}},
         }
         kinds = [
