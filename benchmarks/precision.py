@@ -26,6 +26,7 @@ from pygnep.frames import Frame
 UNREFINED = {"method": "gpw", "refine": []}
 CRYSTALS = {
     "Si": (bulk("Si", a=5.46), {"cutoff": 500, "kpoints_spacing": 0.017}),
+    "Si8": (bulk("Si", a=5.46, cubic=True), {"cutoff": 500, "kpoints_spacing": 0.024}),
     "NaCl": (bulk("NaCl", "rocksalt", 5.66), {"cutoff": 3000, "kpoints_spacing": 0.04}),
     "MgO": (bulk("MgO", "rocksalt", 4.25), {"cutoff": 3000, "kpoints_spacing": 0.042}),
     "Al": (bulk("Al", a=4.04).repeat((2, 1, 1)), {"cutoff": 1000, "kpoints_spacing": 0.017}),

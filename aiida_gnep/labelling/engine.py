@@ -157,10 +157,6 @@ class DftEngine(Engine):
     def finer_grid(self, every: bool) -> dict[str, Any]:
         """The changes to the settings that give a finer cutoff: to ``every`` cutoff, or to those left to refine."""
 
-    def better_mesh(self, cells: Sequence[Frame]) -> dict[str, Any]:
-        """The changes to the settings, if any, that make the k-mesh of these cells more accurate at no cost."""
-        return {}
-
     @property
     @abstractmethod
     def cutoffs(self) -> dict[str, float]:

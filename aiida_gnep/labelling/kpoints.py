@@ -14,14 +14,13 @@ GAMMA_ABOVE = 12.0
 _NONMETALS = [atomic_numbers[name] for name in Formula("HHeBCNOFNeSiPSClArGeAsSeBrKrSbTeIXeAtRn")]
 
 
-def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None, even: bool = False) -> list[int]:
-    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone. ``even`` rounds counts above 1 up to even."""
+def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None) -> list[int]:
+    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone."""
     if spacing is None:
         return [1, 1, 1]
     thickness = thicknesses(frame.cell)
     single = ~dispersing_axes(frame) | (thickness >= (gamma_above or np.inf) - 1e-6)
-    counts = np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int)
-    return np.where(even & (counts > 1), counts + counts % 2, counts).tolist()
+    return np.where(single, 1, np.maximum(1, np.ceil(1 / (spacing * thickness) - 1e-6))).astype(int).tolist()
 
 
 def dispersing_axes(frame: Frame) -> np.ndarray:

@@ -20,6 +20,8 @@ from pygnep.frames import Frame, formula_of
 
 _FINEST_SPACING = 0.002
 _SPACING_STEP = 0.8
+_MESH_MARGIN = 0.5
+"""The error of a mesh varies from cell to cell, so one cell must stay well inside the limits."""
 _MOST_STEPS = {"grid": 4, "mesh": 6}
 _QUANTITIES = {"energy": ("meV/atom", 1000), "force": ("meV/A", 1000), "stress": ("GPa", 1)}
 
@@ -108,7 +110,9 @@ class PrecisionTest:
             if not (changes := finer(settings, differences)):
                 return settings, differences
             last, settings = settings, merge(settings, changes)
-        name = next(name for name, found in differences.items() if self._excess(found, _engine(last).grid_margin))
+        name = next((name for name, found in differences.items() if self._excess(found)), None)
+        if name is None:
+            return last, differences
         raise InputError(
             f"The labels do not converge in {name}: even with {refinements(_changes(self.given, last))}, a test cell "
             f"changes by {in_words(differences[name])}. Set {name} yourself under reference: overrides."
@@ -147,13 +151,15 @@ class PrecisionTest:
         return self._compare(cell, pairs)
 
     def _finer_mesh(self, settings: Values, differences: Differences) -> Values:
-        free, large = _free(settings), {name for name, found in differences.items() if self._excess(found)}
+        free, large = (
+            _free(settings),
+            {name for name, found in differences.items() if self._excess(found, _MESH_MARGIN)},
+        )
         # What needs a finer mesh in small cells cannot do with Gamma alone in large ones.
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
         if "kpoints_spacing" not in large or "kpoints_spacing" not in free:
             return no_gamma if "gamma_above" in large else {}
-        finer = _next_spacing(settings["kpoints_spacing"])
-        return _engine(settings).better_mesh(self.cells) or {"kpoints_spacing": finer, **no_gamma}
+        return {"kpoints_spacing": _next_spacing(settings["kpoints_spacing"]), **no_gamma}
 
     def _like_the_structures(self, settings: Values, cell: int) -> Values:
         """Gamma alone was chosen for the structures, which may be larger than the cell, so it gets an equal mesh."""
@@ -194,7 +200,13 @@ class PrecisionTest:
         return "_".join([f"cell_{cell + 1}_mesh_{mesh}", *cutoffs])
 
     def _excess(self, found: Mapping[str, float], margin: float = 1) -> dict[str, float]:
-        return {name: value for name, value in found.items() if value > margin * getattr(self.limits, name)}
+        """The differences beyond their limits. ``margin`` is the share of those for force and stress that counts."""
+        limits = {
+            "energy": self.limits.energy,
+            "force": margin * self.limits.force,
+            "stress": margin * self.limits.stress,
+        }
+        return {name: value for name, value in found.items() if value > limits[name]}
 
 
 def _free(settings: Values) -> list[str]:
@@ -229,8 +241,7 @@ def _finer_meshes(base: Values, cell: Frame) -> Iterator[Values]:
 
 def _with_mesh(settings: Values, length: float) -> Values:
     """The settings with the mesh that amounts to a supercell of this thickness."""
-    odd = {"kpoints_even": False} if settings.get("kpoints_even") else {}
-    return _without_gamma(settings) | odd | {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
+    return _without_gamma(settings) | {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
 
 
 def _allows(settings: Values, cell: Frame) -> bool:
@@ -277,10 +288,8 @@ def _fix(setting: str) -> str:
 
 def refinements(changes: Mapping[str, Any]) -> str:
     """The settings that the test changed, as a campaign file would have them."""
-    words = {None: "null", True: "true"}
     return ", ".join(
-        f"{name}: {words[value] if value is None or value is True else format(value, 'g')}"
-        for name, value in sorted(changes.items())
+        f"{name}: {'null' if value is None else format(value, 'g')}" for name, value in sorted(changes.items())
     )
 
 

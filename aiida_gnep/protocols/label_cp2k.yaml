@@ -12,7 +12,6 @@ defaults:
   max_scf: 100
   electronic_temperature: 1000
   kpoints_spacing: 0.05
-  kpoints_even: false
   gamma_above: auto
   refine: [cutoff, rel_cutoff, kpoints_spacing, gamma_above]
   spin: auto

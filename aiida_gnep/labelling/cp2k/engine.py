@@ -14,7 +14,7 @@ from aiida_gnep.labelling.cp2k import data, functionals, spin
 from aiida_gnep.labelling.cp2k.elements import has_hard_element, potential_file
 from aiida_gnep.labelling.cp2k.settings import CUTOFFS, Cp2kSettings
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
-from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal, is_metal_at_gamma, kpoint_mesh
+from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
 from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.labelling.settings import is_on
 from aiida_gnep.labelling.spin import open_shells
@@ -36,7 +36,6 @@ _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SC
 _FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
 _HARD_GRID = {"cutoff": 560.0, "rel_cutoff": _AMPLE_REL_CUTOFF}
 """Where the refinement of GPW starts for hard elements."""
-_EVEN_SPACING = 1.1
 _USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
 
@@ -49,10 +48,9 @@ class Cp2kEngine(DftEngine):
 
     @property
     def level(self) -> dict[str, Any]:
-        """GAPW and even meshes are named only where they are used."""
+        """The method is named only if it is GAPW."""
         settings = self.settings
-        unused = {"method": settings.method != "gapw", "kpoints_even": not settings.kpoints_even}
-        level = settings.level("max_scf", "md", "version", *(name for name in unused if unused[name]))
+        level = settings.level("max_scf", "md", "version", *(() if settings.method == "gapw" else ("method",)))
         return {**level, "gamma_above": self.gamma_above, "parameters": _without(settings.parameters, _ROUTE)}
 
     @property
@@ -79,13 +77,6 @@ class Cp2kEngine(DftEngine):
     def process_class(self) -> type[Process]:
         return CalculationFactory("cp2k")  # type: ignore[return-value]
 
-    def better_mesh(self, cells: Sequence[Frame]) -> dict[str, Any]:
-        """An even mesh is shifted away from Gamma, where an insulator converges on a coarser one."""
-        spacing = self.settings.kpoints_spacing
-        if spacing is None or self.settings.kpoints_even or any(map(is_metal, cells)):
-            return {}
-        return {"kpoints_even": True, "kpoints_spacing": float(f"{_EVEN_SPACING * spacing:.2g}")}
-
     def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
         settings = self.settings
         chosen: dict[str, Any] = {"pseudopotential": functionals.pseudopotential_for(settings)}
@@ -111,11 +102,8 @@ class Cp2kEngine(DftEngine):
         names = [
             name for name in ("method", "pseudopotential", "gamma_above") if getattr(self.settings, name) == "auto"
         ]
-        names += self.settings.refine
-        if "kpoints_spacing" in names:
-            names.append("kpoints_even")
-        stated = {"method": "gpw", "kpoints_even": False, **level}
-        return {name: stated[name] for name in names if name in stated}
+        stated = {"method": "gpw", **level}
+        return {name: stated[name] for name in (*names, *self.settings.refine) if name in stated}
 
     def check(self, elements: Sequence[str]) -> None:
         functionals.check_functional(self.settings)
@@ -159,7 +147,7 @@ class Cp2kEngine(DftEngine):
         return for_dft(frame, triangular=True, moments=self.moments(frame))
 
     def mesh(self, placed: Frame) -> Mesh:
-        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above, self.settings.kpoints_even)
+        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above)
 
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
         if folder := data.data_folder(code):

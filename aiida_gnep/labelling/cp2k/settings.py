@@ -70,8 +70,6 @@ class Cp2kSettings(DftSettings):
     max_scf: int = Field(ge=1)
     electronic_temperature: PositiveFloat
     kpoints_spacing: float | None = Field(ge=0.002)
-    kpoints_even: bool = False
-    """Whether meshes are rounded up to even counts, which CP2K shifts away from Gamma."""
     gamma_above: Annotated[Literal["auto"] | float | None, BeforeValidator(_auto_or_length)]
     version: Annotated[str, BeforeValidator(str), Field(pattern=r"^\d+(\.\d+)*$")] | None = None
     """Of the CP2K that runs, where an input depends on it."""

@@ -43,7 +43,7 @@ def engine(name, protocol="balanced", frames=(), **overrides):
 
 def first_settings(name):
     """The default settings as the first release stored them."""
-    later = {"spin", "spin_reason", "spin_in_molecules", "moments", "version", "refine", "method", "kpoints_even"}
+    later = {"spin", "spin_reason", "spin_in_molecules", "moments", "version", "refine", "method"}
     stored = resolve_settings(name).model_dump(exclude={*later, "lanthanides"})
     return stored | ({"gamma_above": 12.0, "pseudopotential": "GTH-PBE"} if name == "cp2k" else {})
 

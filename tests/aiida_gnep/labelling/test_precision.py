@@ -108,8 +108,10 @@ def worse_at_gamma(mesh, cutoff):
     ("name", "frames", "errors", "refined"),
     [
         ("cp2k", ALUMINIUM, slow_in_mesh, {"kpoints_spacing": 0.026}),
+        ("cp2k", ALUMINIUM, lambda mesh, cutoff: (0, 0, 0.4 * (mesh < 7)), {"kpoints_spacing": 0.04}),
+        ("cp2k", [SILICON], lambda mesh, cutoff: (0.002 * (mesh < 8), 0, 0.2 * (mesh < 8)), {}),
         ("cp2k", ALUMINIUM, slow_in_cutoff, {"cutoff": 375, "rel_cutoff": 60}),
-        ("cp2k", [SILICON], worse_at_gamma, {"kpoints_even": True, "kpoints_spacing": 0.055}),
+        ("cp2k", [SILICON], worse_at_gamma, {"kpoints_spacing": 0.04, "gamma_above": None}),
         ("cp2k", [LARGE_SILICON], lambda mesh, cutoff: (0.01 * (mesh == 3), 0, 0), {"gamma_above": None}),
         ("vasp", ALUMINIUM, lambda mesh, cutoff: (0, 0, 2 * (cutoff < 600)), {"encut": 676}),
         ("vasp", ALUMINIUM, lambda mesh, cutoff: (0.01 * (mesh < 11), 0, 0), {"kpoints_spacing": 0.024}),
@@ -180,7 +182,7 @@ def test_elements_that_a_grid_cannot_resolve_get_gapw(frame, protocol, overrides
     [
         ("cp2k", MAGNESIA, {"method": "gpw"}),
         ("cp2k", nickel_oxide(), {"method": "gpw"}),
-        ("cp2k", SILICON, {"kpoints_even": True, "kpoints_spacing": 0.055, "cutoff": 375, "gamma_above": None}),
+        ("cp2k", SILICON, {"kpoints_spacing": 0.04, "cutoff": 375, "gamma_above": None}),
         ("vasp", SILICON, {"incar": {"encut": 676}}),
     ],
 )
