@@ -11,6 +11,7 @@ from pydantic import PositiveFloat
 
 from aiida_gnep.labelling.automatic import check_structures
 from aiida_gnep.labelling.engine import DftEngine, get_engine
+from aiida_gnep.labelling.kpoints import is_metal
 from aiida_gnep.labelling.merge import flattened
 from aiida_gnep.labelling.probes import SMALL, sampled_lengths
 from aiida_gnep.protocols import merge
@@ -20,8 +21,8 @@ from pygnep.frames import Frame, formula_of
 
 _FINEST_SPACING = 0.002
 _SPACING_STEP = 0.8
-_MESH_MARGIN = 0.5
-"""The error of a mesh varies from cell to cell, so one cell must stay well inside the limits."""
+_METAL_MARGIN = 0.5
+"""How well a mesh samples a Fermi surface varies from cell to cell, so one cell must stay well inside the limits."""
 _MOST_STEPS = {"grid": 4, "mesh": 6}
 _QUANTITIES = {"energy": ("meV/atom", 1000), "force": ("meV/A", 1000), "stress": ("GPa", 1)}
 
@@ -151,9 +152,10 @@ class PrecisionTest:
         return self._compare(cell, pairs)
 
     def _finer_mesh(self, settings: Values, differences: Differences) -> Values:
+        margin = _METAL_MARGIN if any(map(is_metal, self.cells)) else 1
         free, large = (
             _free(settings),
-            {name for name, found in differences.items() if self._excess(found, _MESH_MARGIN)},
+            {name for name, found in differences.items() if self._excess(found, margin)},
         )
         # What needs a finer mesh in small cells cannot do with Gamma alone in large ones.
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}

@@ -109,7 +109,7 @@ def worse_at_gamma(mesh, cutoff):
     [
         ("cp2k", ALUMINIUM, slow_in_mesh, {"kpoints_spacing": 0.026}),
         ("cp2k", ALUMINIUM, lambda mesh, cutoff: (0, 0, 0.4 * (mesh < 7)), {"kpoints_spacing": 0.04}),
-        ("cp2k", [SILICON], lambda mesh, cutoff: (0.002 * (mesh < 8), 0, 0.2 * (mesh < 8)), {}),
+        ("cp2k", [SILICON], lambda mesh, cutoff: (0.002 * (mesh < 8), 0, 0.4 * (mesh < 8)), {}),
         ("cp2k", ALUMINIUM, slow_in_cutoff, {"cutoff": 375, "rel_cutoff": 60}),
         ("cp2k", [SILICON], worse_at_gamma, {"kpoints_spacing": 0.04, "gamma_above": None}),
         ("cp2k", [LARGE_SILICON], lambda mesh, cutoff: (0.01 * (mesh == 3), 0, 0), {"gamma_above": None}),
