@@ -144,9 +144,14 @@ class DftEngine(Engine):
         return magnetic_elements(frames)
 
     def moments(self, frame: Frame) -> np.ndarray | None:
-        if self.settings.spin_in_molecules and open_shells(for_dft(frame, triangular=False).placed):
-            return starting_moments(frame, self.element_moments)
-        return super().moments(frame)
+        if self.settings.spin is True or not self.settings.spin_in_molecules:
+            return super().moments(frame)
+        placement = for_dft(frame, triangular=False)
+        if not (pieces := open_shells(placement.placed)):
+            return None
+        # The solvent around an ion or a radical starts without a moment.
+        is_open = np.isin(np.arange(len(frame)), placement.order[np.concatenate(pieces)])
+        return np.where(is_open, starting_moments(frame, self.element_moments), 0.0)
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
         if self.settings.spin is True or self.settings.spin_in_molecules:

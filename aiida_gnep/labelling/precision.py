@@ -159,7 +159,7 @@ class PrecisionTest:
         )
         # What needs a finer mesh in small cells cannot do with Gamma alone in large ones.
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
-        if "kpoints_spacing" not in large or "kpoints_spacing" not in free:
+        if "kpoints_spacing" not in large or "kpoints_spacing" not in free or not settings["kpoints_spacing"]:
             return no_gamma if "gamma_above" in large else {}
         return {"kpoints_spacing": _next_spacing(settings["kpoints_spacing"]), **no_gamma}
 

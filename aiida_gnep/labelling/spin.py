@@ -71,7 +71,11 @@ def open_shell_notices(placed: Sequence[Frame], magnetic: Sequence[str]) -> list
     cure = "Set spin: auto in a new campaign"
     if magnetic:
         notices.append(f"Spin is off, although {', '.join(magnetic)} can be magnetic here. {cure}.")
-    found = [names for frame in placed if (names := open_shells(frame))]
+    found = [
+        {formula_of([frame.symbols[atom] for atom in atoms]) for atoms in pieces}
+        for frame in placed
+        if (pieces := open_shells(frame))
+    ]
     if found:
         notices.append(
             f"Spin is off, but {len(found)} structures hold lone atoms or molecules that can have unpaired electrons "
@@ -102,13 +106,13 @@ def _fragments(frame: Frame) -> list[np.ndarray]:
     return [np.flatnonzero(components == label) for label, rank in dimensions.items() if rank == 0]
 
 
-def open_shells(frame: Frame) -> set[str]:
-    """The formulas of the lone atoms and molecules that can have unpaired electrons, in a periodic frame."""
+def open_shells(frame: Frame) -> list[np.ndarray]:
+    """The atoms of each lone atom or molecule that can have unpaired electrons, in a periodic frame."""
     fragments = _fragments(frame)
     # In a solid, such pieces are ions.
     if sum(map(len, fragments)) < len(frame):
-        return set()
-    found = set()
+        return []
+    found = []
     for atoms in fragments:
         piece = frame.to_atoms()[atoms]
         names = set(piece.symbols)
@@ -116,5 +120,5 @@ def open_shells(frame: Frame) -> set[str]:
         if piece.numbers.sum() % 2 or not (
             len(atoms) > 2 or names <= _CLOSED_SHELL_ATOMS or (len(atoms) == 2 and paired)
         ):
-            found.add(formula_of(piece.symbols))
+            found.append(atoms)
     return found

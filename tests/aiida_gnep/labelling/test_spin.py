@@ -178,6 +178,13 @@ def test_open_shells_get_spin_at_the_level_of_a_crystal_that_needs_none(name):
     assert dft.level == engine(name, frames=frames, spin=False).level
 
 
+def test_only_the_open_shells_of_a_mixture_start_with_a_moment():
+    water, oxygen = known_molecule("H2O"), known_molecule("O2")
+    oxygen.translate([4, 0, 0])
+    frame = replace(Frame.from_atoms(water + oxygen), moments=None)
+    assert engine("cp2k", frames=[frame]).moments(frame).tolist() == [0, 0, 0, 0.6, 0.6]
+
+
 def test_a_label_in_another_magnetic_state_is_left_out(aiida_profile):
     def ended(seed, net, absolute):
         atoms = nickel_oxide().to_atoms()
