@@ -1,4 +1,4 @@
-"""The table of engines, which are the methods that label structures. No other shared module names one."""
+"""The table of engines, which are the methods that label structures."""
 
 from dataclasses import dataclass
 

@@ -48,4 +48,6 @@ def _spin_kept_from(
             f"Campaign {earlier.pk} had the spin setting {'on' if spin else 'off'}, and so has this one, to keep one "
             f"level of theory. A new campaign would have it {'off' if spin else 'on'}, since {fresh['spin_reason']}."
         )
-    return kept | {name: before.get(name, False) for name in ("spin_in_molecules",) if name in asked}
+    if "spin_in_molecules" in asked:
+        kept["spin_in_molecules"] = before.get("spin_in_molecules", False)
+    return kept

@@ -25,8 +25,8 @@ _OTHER_STATE = (
     "it ended in another magnetic state than similar structures, and a potential cannot tell two states of one "
     "geometry apart. Give starting moments nearer to the state that you want"
 )
-_MAX_FORCE_NOISE = 0.025
-"""In eV/A, for each component: the default limit of the test of precision."""
+FORCE_LIMIT = 0.025
+"""In eV/A, for each component: the error that a label may have by default."""
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,9 @@ def net_force_notices(frames: Sequence[Frame]) -> list[str]:
     net = [(frame.forces.sum(axis=0), len(frame)) for frame in frames if frame.forces is not None]
     errors = [np.sqrt(np.mean(force**2) / atoms) for force, atoms in net]
     # One frame in a hundred shows twice the true error by chance, so that alone proves nothing.
-    if not errors or (np.sqrt(np.mean(np.square(errors))) <= _MAX_FORCE_NOISE and max(errors) <= 2 * _MAX_FORCE_NOISE):
+    if not errors or (np.sqrt(np.mean(np.square(errors))) <= FORCE_LIMIT and max(errors) <= 2 * FORCE_LIMIT):
         return []
-    noisy = sum(error > _MAX_FORCE_NOISE for error in errors)
+    noisy = sum(error > FORCE_LIMIT for error in errors)
     return [
         f"The forces in {noisy} of {len(frames)} structures do not add up to zero, which points to errors of up to "
         f"{max(errors):.2g} eV/A on each atom. The grid is too coarse for these elements: raise the cutoff."

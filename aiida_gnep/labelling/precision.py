@@ -13,6 +13,7 @@ from aiida_gnep.labelling.automatic import check_structures
 from aiida_gnep.labelling.engine import DftEngine, get_engine
 from aiida_gnep.labelling.kpoints import is_metal
 from aiida_gnep.labelling.merge import flattened
+from aiida_gnep.labelling.plan import FORCE_LIMIT
 from aiida_gnep.labelling.probes import SMALL, sampled_lengths
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
@@ -35,7 +36,7 @@ class Limits(Settings):
     """The largest differences that count as converged: eV/atom, RMS eV/A, and GPa in any component."""
 
     energy: PositiveFloat = 0.0025
-    force: PositiveFloat = 0.025
+    force: PositiveFloat = FORCE_LIMIT
     stress: PositiveFloat = 0.5
 
 
@@ -143,7 +144,7 @@ class PrecisionTest:
         meshes = [base, *islice(_finer_meshes(base, frame), 2 if len(frame) <= SMALL else 1)]
         if not _allows(meshes[-1], frame):
             return {}
-        if settings["kpoints_spacing"] and sampled_lengths(base, frame) != sampled_lengths(_without_gamma(base), frame):
+        if _loses_kpoints(base, frame):
             return self._compare(cell, {"gamma_above": list(combinations(meshes, 2))})
         pairs = {"kpoints_spacing": list(combinations(meshes, 2))}
         if thinnest := self._thinnest_at_gamma(settings):
@@ -153,10 +154,8 @@ class PrecisionTest:
 
     def _finer_mesh(self, settings: Values, differences: Differences) -> Values:
         margin = _METAL_MARGIN if any(map(is_metal, self.cells)) else 1
-        free, large = (
-            _free(settings),
-            {name for name, found in differences.items() if self._excess(found, margin)},
-        )
+        free = _free(settings)
+        large = {name for name, found in differences.items() if self._excess(found, margin)}
         # What needs a finer mesh in small cells cannot do with Gamma alone in large ones.
         no_gamma = {"gamma_above": None} if "gamma_above" in free and settings["gamma_above"] else {}
         if "kpoints_spacing" not in large or "kpoints_spacing" not in free or not settings["kpoints_spacing"]:
@@ -225,6 +224,11 @@ def _without_gamma(settings: Values) -> Values:
     return settings | ({"gamma_above": None} if "gamma_above" in settings else {})
 
 
+def _loses_kpoints(settings: Values, cell: Frame) -> bool:
+    """Whether ``gamma_above`` gives the cell a coarser mesh than the spacing would."""
+    return sampled_lengths(settings, cell) != sampled_lengths(_without_gamma(settings), cell)
+
+
 def _next_spacing(spacing: float) -> float:
     return float(f"{_SPACING_STEP * spacing:.2g}")
 
@@ -232,8 +236,8 @@ def _next_spacing(spacing: float) -> float:
 def _finer_meshes(base: Values, cell: Frame) -> Iterator[Values]:
     """The steps of refinement that change the cell's mesh, so that each step needs only one more label."""
     last = sampled_lengths(base, cell)
-    at_gamma = sampled_lengths(_without_gamma(base), cell) != last
-    spacing = 1 / max(last) if at_gamma or base["kpoints_spacing"] is None else base["kpoints_spacing"]
+    at_gamma = base["kpoints_spacing"] is None or _loses_kpoints(base, cell)
+    spacing = 1 / max(last) if at_gamma else base["kpoints_spacing"]
     while (spacing := _next_spacing(spacing)) >= _FINEST_SPACING:
         finer = _without_gamma(base) | {"kpoints_spacing": spacing}
         if (lengths := sampled_lengths(finer, cell)) != last:

@@ -7,7 +7,7 @@ from ase.data import atomic_numbers
 POTENTIAL_FILE = "GTH_POTENTIALS"
 _ONLY_IN_UZH = ("GTH-SCAN", "GTH-PBE0")
 """POTENTIAL_UZH names each of these by its number of valence electrons."""
-_CORES = {3: 0, 5: 2, 11: 2, 13: 10, 19: 10, 29: 18, 32: 28, 37: 28, 47: 36, 50: 46, 55: 46, 72: 60, 79: 68, 82: 78}
+_CORES = {5: 2, 13: 10, 29: 18, 32: 28, 47: 36, 50: 46, 72: 60, 79: 68, 82: 78}
 """From each atomic number on, the core electrons that the MOLOPT basis sets assume."""
 _HARD = frozenset((3, 4, *range(7, 13), *range(21, 32), 49, *range(57, 72), *range(87, 119)))
 """On GPW's grid at 250 Ry, a lone atom of these feels a spurious force above 30 meV/A. The f elements are untested."""

@@ -107,9 +107,8 @@ class VaspEngine(DftEngine):
 
     @property
     def element_moments(self) -> Mapping[str, float]:
-        magmom = self.settings.incar.get("magmom")
         without_4f = dict.fromkeys(self._frozen(sorted(MAGNETIC_ELEMENTS)), SMALL_MOMENT)
-        return without_4f | (magmom if isinstance(magmom, dict) else {}) | self.settings.moments
+        return without_4f | self.settings.given_moments
 
     def place(self, frame: Frame) -> Placement:
         return for_dft(frame, triangular=False, moments=self.moments(frame))

@@ -67,8 +67,7 @@ def _has_u_on_4f(settings: VaspSettings, element: str) -> bool:
 
 
 def _treats_4f(settings: VaspSettings, element: str, frames: Sequence[Frame]) -> bool:
-    magmom = settings.incar.get("magmom")
-    moments = [((magmom if isinstance(magmom, dict) else {}) | settings.moments).get(element, 0)]
+    moments = [settings.given_moments.get(element, 0)]
     for frame in frames:
         if frame.moments is not None:
             moments += [moment for name, moment in zip(frame.symbols, frame.moments, strict=True) if name == element]

@@ -48,6 +48,12 @@ class VaspSettings(DftSettings):
             if value is not None
         }
 
+    @property
+    def given_moments(self) -> dict[str, float]:
+        """The starting moments by element that ``moments`` or MAGMOM gives."""
+        magmom = self.incar.get("magmom")
+        return (magmom if isinstance(magmom, dict) else {}) | self.moments
+
     def raw_spin(self) -> bool | None:
         return str(self.incar["ispin"]) == "2" if "ispin" in self.incar else "magmom" in self.incar or None
 
