@@ -48,6 +48,7 @@ def emt_potential(tmp_path_factory):
 
 @pytest.fixture
 def caplog(caplog):
-    """pytest lends one handler to AiiDA's loggers too, where a command that hides the engine's log raises its level."""
+    """Every test shares pytest's one handler, on which a command run by an earlier test leaves a level or a filter."""
     caplog.handler.setLevel(0)
+    caplog.handler.filters.clear()
     return caplog
