@@ -1,8 +1,9 @@
-"""Single points, relaxations and dynamics on the built-in engine, and the ports that GPUMD's job shares with it."""
+"""The built-in MD engine and its calculation, and what other MD engines inherit from them."""
 
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
 from aiida import orm
 from aiida.common import CalcInfo
@@ -14,6 +15,8 @@ from aiida_gnep.calculations.ports import problem_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from pygnep.formats.extxyz.files import format_extxyz
+from pygnep.frames import Frame
+from pygnep.model import Architecture
 from pygnep.simulation.folder import JOB_FILE, RESULTS_FILE, STRUCTURES_FILE, potential_file
 from pygnep.simulation.health import check_builtin, check_job
 from pygnep.simulation.job import Job
@@ -31,13 +34,13 @@ UNSTABLE_EXIT_CODES = {
 
 
 def load_results(node: orm.SinglefileData) -> dict[str, RunResult]:
-    """The runs in the ``results`` output of either engine, by name."""
+    """Returns the runs in the ``results`` output of any MD engine, by name."""
     with node.as_path() as path:
         return read_results(path, f"Node {node.uuid}")
 
 
 def potentials_of(inputs: Any) -> list[PotentialData]:
-    """``potential``, then the committee in order of link label. A member that is there twice counts once."""
+    """Returns ``potential`` and then the committee in order of link label, with each distinct potential once."""
     committee = inputs["committee"] if "committee" in inputs else {}  # noqa: SIM401 - a node's inputs have no get()
     distinct: dict[str, PotentialData] = {}
     for potential in (inputs["potential"], *(committee[label] for label in sorted(committee))):
@@ -49,8 +52,8 @@ def earlier_results(inputs: Any) -> dict[str, RunResult]:
     return load_results(inputs["previous"]) if "previous" in inputs else {}
 
 
-class EngineCalculation(PygnepCalculation):
-    """Both engines take and give the same nodes. A job that fails still gives what it had done."""
+class MdCalculation(PygnepCalculation):
+    """Every MD engine takes and gives these nodes. A calculation that fails still gives what it had done."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -88,7 +91,7 @@ class EngineCalculation(PygnepCalculation):
         return problem_of(cls.check_inputs, inputs, options) or validate_calc_job(inputs, namespace)
 
 
-class SimulateCalculation(EngineCalculation):
+class SimulateCalculation(MdCalculation):
     """Runs ``pygnep simulate``."""
 
     @classmethod
@@ -118,3 +121,50 @@ class SimulateCalculation(EngineCalculation):
         if previous:
             calc_info.local_copy_list.append((previous.uuid, previous.filename, RESULTS_FILE))
         return calc_info
+
+
+@dataclass(frozen=True)
+class MdEngine:
+    """An MD engine says what its code can do. This class is the built-in engine, and the others subclass it."""
+
+    code: orm.AbstractCode
+    name: ClassVar[str] = "pygnep"
+    title: ClassVar[str] = "The built-in engine"
+    calculation: ClassVar[type[MdCalculation]] = SimulateCalculation
+    entry_point: ClassVar[str] = "gnep.simulate"
+    runs_pygnep: ClassVar[bool] = True
+    """The code is pygnep, so one calculation can also plan, analyse and select between its runs."""
+    needs_gpu: ClassVar[bool] = False
+    clock: ClassVar[tuple[str, bytes] | None] = None
+    """The file in which a program other than pygnep prints its wall time, and the pattern of that line."""
+
+    @classmethod
+    def recognises(cls, code: orm.AbstractCode) -> bool:
+        return code.default_calc_job_plugin == cls.entry_point
+
+    @property
+    def description(self) -> str:
+        """The title, with the version if that matters."""
+        return self.title
+
+    def suits(self, job: Job) -> bool:
+        """Returns False for a job that is better left to the built-in engine, such as a cell's relaxation."""
+        return True
+
+    def check_code(self) -> None:
+        """Raises InputError if the code is not set up as the engine needs it."""
+
+    def check_options(self, options: Mapping[str, Any]) -> None:
+        """Raises InputError for scheduler options with which the engine would fail."""
+
+    def check_job(self, job: Job, structures: Sequence[Frame], architectures: Sequence[Architecture]) -> None:
+        """Raises InputError for a job that the engine cannot run. The potentials need not be trained yet."""
+        check_builtin(job)
+
+    def probe_script(self) -> str | None:
+        """Returns a shell script that makes the executable show its version, for ``aiida-gnep doctor``."""
+        return None
+
+    def judge_probe(self, log: str) -> tuple[Literal["ok", "note", "problem"], str]:
+        """Returns the status and the message that the output of the probe script deserves."""
+        return "ok", str(self.code.get_executable())

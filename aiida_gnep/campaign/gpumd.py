@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from aiida_gnep.calculations.gpumd import check_one_gpu, is_gpumd, relaxes_crystals, version_of
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.workflows.check import parse_cases
@@ -12,7 +12,6 @@ from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.model import Architecture
-from pygnep.simulation.gpumd.checks import check_architectures
 from pygnep.simulation.job import Job
 from pygnep.training.defaults import architecture_of
 from pygnep.training.gnep_in import settings_from_mapping
@@ -27,18 +26,18 @@ _Planned = Iterator[tuple[str, Job, Sequence[Frame]]]
 def check_gpumd_inputs(campaign: Campaign, data: CheckedData, inputs: Mapping[str, Any]) -> None:
     """``inputs`` are those of the WorkChain. Raises InputError with the place in the campaign file."""
     for block, plan in (("active_learning", _exploration), ("validation", _validation)):
-        if block not in inputs or not is_gpumd(code := inputs[block]["code"]):
+        if block not in inputs or (engine := md_engine(inputs[block]["code"])).runs_pygnep:
             continue
         architecture = _architecture(inputs["committee"], data)
-        with campaign.at(block, "gpumd"):
-            check_one_gpu(code, inputs[block]["options"].get_dict())
-            version = version_of(code)
+        with campaign.at(block, engine.name):
+            engine.check_options(inputs[block]["options"].get_dict())
             for purpose, job, frames in plan(inputs[block], architecture):
                 try:
-                    check_architectures(job, frames, [architecture], version)
+                    if engine.suits(job):
+                        engine.check_job(job, frames, [architecture])
                 except InputError as error:
-                    cure = "Without `gpumd`, the built-in engine runs it."
-                    raise InputError(f"GPUMD {version.name} cannot run {purpose}. {error} {cure}") from None
+                    fix = f"Without `{engine.name}`, the built-in engine runs it."
+                    raise InputError(f"{engine.description} cannot run {purpose}. {error} {fix}") from None
 
 
 def _architecture(committee: Mapping[str, Any], data: CheckedData) -> Architecture:
@@ -65,8 +64,7 @@ def _validation(validation: Mapping[str, Any], architecture: Architecture) -> _P
         for name, (structure, reference, own) in named.items():
             check, purpose = CASE_CHECKS[kind], f"the check {kind} of '{name}'"
             if check.relaxation:
-                if relaxes_crystals(validation["code"], own):
-                    yield purpose, *check.relaxation.plan(structure, reference, own, 1)
+                yield purpose, *check.relaxation.plan(structure, reference, own, 1)
                 structure = check.relaxation.start(structure, reference)
             yield purpose, *check.plan(structure, reference, own, 1)
     if settings.stability:

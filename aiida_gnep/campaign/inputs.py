@@ -26,7 +26,7 @@ from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engi
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.committee import committee_inputs, seed_list
-from aiida_gnep.workflows.validate_inputs import simulation_engine, validation_inputs
+from aiida_gnep.workflows.validate_inputs import validation_inputs
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.nep_txt import format_nep
 from pygnep.formats.reading import ReadOptions
@@ -218,7 +218,7 @@ def loop_inputs(
     reading: ReadOptions | None = None,
 ) -> dict[str, Any]:
     """The ``active_learning`` namespace. ``options`` go with ``code``, which is that of the committee."""
-    engine, engine_options = simulation_engine(code, options, block.gpumd, block.options)
+    engine, engine_options = block.code_and_options(code, options)
     check_options(engine_options, engine.computer)
     return {
         "structures": dataset_from_files([folder / name for name in block.structures], options=reading),

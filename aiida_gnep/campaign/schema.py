@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from aiida_gnep.calculations.md_engines import MdEngineChoice
 from aiida_gnep.engines import ENGINES
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
@@ -43,9 +44,13 @@ _Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
 
 class DataBlock(_Block):
     train: _Sources = Field(default_factory=list)
+    """The frames to learn from."""
     validation: _Sources = Field(default_factory=list)
+    """The frames that the committee holds out and is ranked on. By default they are a part of ``train``."""
     test: _Sources = Field(default_factory=list)
+    """The frames that are only measured, and influence no choice."""
     allow_mixed_levels: bool = False
+    """Whether labels of different levels of theory may be joined."""
 
 
 class TrainingBlock(_Block):
@@ -54,13 +59,21 @@ class TrainingBlock(_Block):
     model_config = ConfigDict(extra="allow")
 
     seeds: list[_Seed] | int | None = None
+    """The number of members of the committee, or a list of their seeds."""
     seed: _Seed | None = None
+    """The first seed if ``seeds`` is a number. By default it is 1."""
     validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
+    """The share of ``train`` that is held out."""
     split_seed: _Seed | None = None
+    """The seed of that split."""
     initial_model: str | None = None
+    """A ``nep.txt`` to fine-tune."""
     prior: str | None = None
+    """A ``nep.txt``, such as NEP89, that is fine-tuned only if that measures better."""
     refit: bool | None = None
+    """Whether a refit adds the validation frames."""
     distil: bool | None = None
+    """Whether the refit also learns from the committee's mean predictions."""
 
     @field_validator("seeds", mode="wrap")
     @classmethod
@@ -92,13 +105,19 @@ class ComputeBlock(_Block):
     """Where and how the ``pygnep`` jobs run."""
 
     code: str | None = None
+    """An AiiDA code for ``pygnep``, as ``label@computer``. By default it is this installation."""
     device: Annotated[Literal["auto", "cpu", "cuda"], Word] = "auto"
+    """The device: ``auto``, ``cpu`` or ``cuda``. With ``request_gpu``, the default is ``cuda``."""
     threads: int | None = Field(default=None, ge=1, le=1024)
+    """The number of threads of each calculation. By default it is 1."""
     max_concurrent: int | None = Field(default=None, ge=1)
+    """The most calculations that run at once. By default it suits the computer."""
     one_job: bool | None = None
+    """Whether the seeds, a round's MD runs and the checks each share one calculation."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """The scheduler options."""
     clean_workdir: bool = False
-    """For every job of the campaign, on any computer."""
+    """Whether a calculation's remote folder is removed once its results are stored."""
 
     @model_validator(mode="after")
     def _use_the_gpu_asked_for(self) -> Self:
@@ -109,6 +128,7 @@ class ComputeBlock(_Block):
 
 class Crystal(Recipe):
     structure: str
+    """The crystal's file. A plain path can stand for the whole entry."""
 
     @model_validator(mode="before")
     @classmethod
@@ -118,18 +138,31 @@ class Crystal(Recipe):
 
 class ReferenceBlock(_Block):
     engine: Annotated[_Engine, Word] = "ase"
+    """The program that labels: ``ase``, ``cp2k`` or ``vasp``."""
     calculator: str | None = None
+    """For ``ase``, a calculator's name (by default ``emt``), ``module:Class``, or a teacher's ``nep.txt``."""
     code: str | None = None
+    """An AiiDA code. By default, ``ase`` uses the campaign's ``pygnep``, and ``cp2k`` the CP2K on the ``PATH``."""
     protocol: Annotated[_Protocol | None, Word] = None
+    """The protocol of the labels, if it is not the campaign's."""
     overrides: dict[str, Any] = Field(default_factory=dict)
+    """The engine's settings."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
     max_concurrent: int | None = Field(None, ge=1)
+    """The most calculations that run at once. By default it is 2, or 20 with a queue."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
+    """The largest share of the structures that may get no label."""
     reuse: bool = True
+    """Whether labels that the profile already holds are taken over."""
     check_precision: bool = True
+    """Whether DFT's cutoff and k-mesh are tested and refined first."""
     allow_mixed_levels: bool = False
+    """Whether labels of different levels of theory may be joined."""
     structures: Annotated[list[str], OneOrMore] = Field(default_factory=list)
+    """Files whose structures are labelled as they are."""
     crystals: Annotated[list[Crystal], OneOrMore] = Field(default_factory=list)
+    """Files of one crystal each, from which starting structures are made."""
 
     @model_validator(mode="after")
     def _fits_the_engine(self) -> "ReferenceBlock":
@@ -154,31 +187,41 @@ class ReferenceBlock(_Block):
         return folder / name if name and not CALCULATOR_NAME.fullmatch(name) else None
 
 
-class ActiveLearningBlock(LoopSettings):
+class ActiveLearningBlock(MdEngineChoice, LoopSettings):
     structures: Annotated[tuple[str, ...], OneOrMore] = Field(min_length=1)
-    gpumd: str | None = None
-    """The label of a GPUMD code, to explore with in place of the built-in engine."""
-    options: dict[str, Any] = Field(default_factory=dict)
+    """Files whose structures the MD starts from."""
 
 
 class OrderingBlock(_Block):
     """How a CIF with partly occupied sites becomes ordered supercells."""
 
     atoms: int = Field(ORDERED_ATOMS, ge=1, le=MAX_ORDERED_ATOMS)
+    """The most atoms in a supercell."""
     cells: int = Field(ReadOptions.ordered_cells, ge=1, le=MAX_ORDERED_CELLS)
+    """The number of orderings. A campaign trains on all, and its checks use the first."""
     seed: _Seed = ReadOptions.ordering_seed
+    """The seed of the orderings."""
 
 
 class CampaignSettings(_Block):
     name: str = Field("", max_length=255)
+    """The campaign's name in AiiDA and in the report. By default it is the file's name."""
     protocol: Annotated[_Protocol, Word] = "balanced"
+    """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
     data: DataBlock = DataBlock()
+    """The frames to train and test on."""
     training: TrainingBlock = TrainingBlock()
+    """The committee, and the training keywords."""
     validation: ValidationBlock = ValidationBlock()
+    """The checks and their tolerances."""
     reference: ReferenceBlock | None = None
+    """The method that labels structures."""
     active_learning: ActiveLearningBlock | None = None
+    """The loop that finds training data."""
     compute: ComputeBlock = ComputeBlock()
+    """The place where ``pygnep`` runs, and its resources."""
     order_sites: OrderingBlock | None = None
+    """With ``true`` or a block, a CIF with partly occupied sites becomes ordered supercells."""
 
     @field_validator("order_sites", mode="before")
     @classmethod

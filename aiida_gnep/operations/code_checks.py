@@ -12,13 +12,12 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER
-from aiida_gnep.calculations.gpumd import VERSION_EXTRA, is_gpumd, version_of
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.operations.finding import Finding, one_line
 from aiida_gnep.profile import command_line, use_local_runner
 from pygnep import __version__
 from pygnep.errors import InputError
-from pygnep.simulation.gpumd.probe import probe_script, probed_versions
 
 _PROGRAMS = ("pygnep", *DFT_CODES)
 _SUBMIT_COMMANDS = {"core.slurm": "sbatch", "core.lsf": "bsub"}
@@ -40,8 +39,8 @@ def check_computer(computer: orm.Computer, codes: list[Any], connect: bool) -> I
     if not computer.is_configured:
         # One with our own label came with an archive, and no campaign here will use it.
         if not computer.label.startswith(LOCAL_COMPUTER):
-            cure = command_line("verdi", "computer", "configure", computer.transport_type, computer.pk)
-            yield from (_about(code, "problem", f"its computer is not configured. Run `{cure}`.") for code in codes)
+            fix = command_line("verdi", "computer", "configure", computer.transport_type, computer.pk)
+            yield from (_about(code, "problem", f"its computer is not configured. Run `{fix}`.") for code in codes)
     elif connect:
         yield from _tried_there(computer, codes)
     else:
@@ -50,8 +49,8 @@ def check_computer(computer: orm.Computer, codes: list[Any], connect: bool) -> I
 
 
 def _program_of(code: Any) -> str | None:
-    if is_gpumd(code):
-        return "gpumd"
+    if not (engine := md_engine(code)).runs_pygnep:
+        return engine.name
     plugin = (code.default_calc_job_plugin or "").replace("gnep.", "pygnep.")
     names = [plugin] if plugin else [Path(code.filepath_executable).name, code.label]
     return next((program for name in names for program in _PROGRAMS if name.lower().startswith(program)), None)
@@ -65,39 +64,16 @@ def _setup_problem(code: Any) -> Finding | None:
     program = _program_of(code)
     if program in DFT_CODES and find_spec(f"aiida_{program}") is None:
         return _about(code, "problem", f"its plugin is missing. Run: pip install 'aiida-gnep[{program}]'")
-    if program == "gpumd":
-        try:
-            version_of(code)
-        except InputError as error:
-            return _about(code, "problem", f"{error} {_set_version(code, '...')}")
+    try:
+        md_engine(code).check_code()
+    except InputError as error:
+        return _about(code, "problem", str(error))
     return None
 
 
-def _set_version(code: Any, value: str) -> str:
-    cure = f"load_code({code.pk}).base.extras.set('{VERSION_EXTRA}', {value})"
-    return f"Set it in `{command_line('verdi', 'shell')}` with {cure}"
-
-
-def _gpumd_finding(code: Any, log: str) -> Finding:
-    """``log`` is what the executable made of ``probe_script``."""
-    setting, found, path = version_of(code), probed_versions(log), code.filepath_executable
-    if not found:
-        last_line = one_line("".join(log.strip().splitlines()[-1:])) or "no output"
-        return _about(code, "note", f"{path} shows no version here ({last_line}), so it is taken to be {setting.name}.")
-    what = f"{path}, GPUMD {' or '.join(each.name for each in found)}"
-    if any(each.number == setting.number for each in found):
-        return _about(code, "ok", what + (f" (only a GPU tells which; set to {setting.name})" if found[1:] else ""))
-    if not found[0].at_least(4, 0):
-        return _about(code, "problem", f"{what}, is too old. Install version 4.0 or later.")
-    # With the same syntax the jobs run, but what the version cannot do is found only after they have.
-    status = "note" if any(each.syntax == setting.syntax for each in found) else "problem"
-    cure = _set_version(code, repr(found[0].name))
-    return _about(code, status, f"{what}, but `{VERSION_EXTRA}` is taken to be {setting.name}. {cure}")
-
-
 def _not_executable(code: Any, output: str = "") -> Finding:
-    cure = f"Put it back, or run `{command_line('verdi', 'code', 'hide', code.pk)}`."
-    return _about(code, "problem", f"{code.filepath_executable} is not an executable{output}. {cure}")
+    fix = f"Put it back, or run `{command_line('verdi', 'code', 'hide', code.pk)}`."
+    return _about(code, "problem", f"{code.filepath_executable} is not an executable{output}. {fix}")
 
 
 def _try_it() -> str:
@@ -109,9 +85,9 @@ def _code_seen_from_here(code: Any) -> Finding:
         return _about(code, "note", f"not tried from here. {_try_it()}")
     if not shutil.which(code.filepath_executable):
         return _not_executable(code)
-    if _program_of(code) == "gpumd":
-        command = ["bash", "-c", probe_script(str(code.filepath_executable))]
-        return _gpumd_finding(code, subprocess.run(command, capture_output=True, text=True, errors="replace").stdout)
+    if script := md_engine(code).probe_script():
+        log = subprocess.run(["bash", "-c", script], capture_output=True, text=True, errors="replace").stdout
+        return _about(code, *md_engine(code).judge_probe(log))
     return _about(code, "ok", str(code.filepath_executable))
 
 
@@ -160,14 +136,14 @@ def _tried_there(computer: orm.Computer, codes: list[Any]) -> Iterator[Finding]:
             scheduler.set_transport(transport)
             scheduler.get_jobs(user="$USER" if scheduler.get_feature("can_query_by_user") else None)
     except Exception as error:  # Transports and schedulers raise all kinds.
-        cure = command_line("verdi", "computer", "test", computer.pk)
-        yield Finding(f"computer {computer.label}", "problem", f"{one_line(error)}. `{cure}` tells more.")
+        fix = command_line("verdi", "computer", "test", computer.pk)
+        yield Finding(f"computer {computer.label}", "problem", f"{one_line(error)}. `{fix}` tells more.")
     else:
         yield _working_computer(computer)
 
 
 def _code_tried_there(code: Any, transport: Any) -> Finding:
-    """With the modules that a job would load. The DFT codes are not started, since they may need MPI."""
+    """Tries the code with the modules that a job would load. DFT codes are not started, as they may need MPI."""
     executable, is_ours = shlex.quote(str(code.filepath_executable)), _program_of(code) == "pygnep"
     test = f"{executable} --version" if is_ours else f'test -x "$(command -v {executable})"'
     modules = f"{code.computer.get_prepend_text()}\n{code.prepend_text}"
@@ -175,9 +151,8 @@ def _code_tried_there(code: Any, transport: Any) -> Finding:
     if status != 0:
         last_line = one_line("".join(err.strip().splitlines()[-1:]))
         return _not_executable(code, f" that runs ({last_line})" if last_line else "")
-    if _program_of(code) == "gpumd":
-        probe = probe_script(str(code.filepath_executable))
-        return _gpumd_finding(code, transport.exec_command_wait(f"{modules}\n{probe}")[1])
+    if script := md_engine(code).probe_script():
+        return _about(code, *md_engine(code).judge_probe(transport.exec_command_wait(f"{modules}\n{script}")[1]))
     if not is_ours:
         return _about(code, "ok", str(code.filepath_executable))
     ours, theirs = __version__, "".join(out.split()[-1:])

@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, WorkChain, if_, while_
 
-from aiida_gnep.calculations.gpumd import is_gpumd
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.ports import problem_of, settings_validator, validate_cap, value_input
 from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.select import SelectCalculation
@@ -158,7 +158,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def explore(self) -> None:
         """The job that selects runs the dynamics too, unless that needs jobs of its own."""
         loop, committee = self.inputs.active_learning, self.inputs.committee
-        if not committee.get("one_job") or is_gpumd(loop.get("code", committee.code)):
+        if not committee.get("one_job") or not md_engine(loop.get("code", committee.code)).runs_pygnep:
             self._launch_runs()
         self.progress.explored += self.has_committee()
 

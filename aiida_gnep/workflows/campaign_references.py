@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction
 
-from aiida_gnep.calculations.gpumd import is_gpumd
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.engines import ENGINES
@@ -41,7 +41,7 @@ def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[
 def relaxation_inputs(inputs: Mapping[str, Any], missing: Sequence[Sequence[str]]) -> dict[str, Any]:
     """For one job that relaxes the cells of every missing reference. It needs pygnep, which GPUMD is not."""
     validation = inputs["validation"]
-    engine = inputs["committee"] if is_gpumd(validation["code"]) else validation
+    engine = validation if md_engine(validation["code"]).runs_pygnep else inputs["committee"]
     cases: dict[str, dict[str, Any]] = {}
     for kind, name in missing:
         if CASE_CHECKS[kind].relaxation:

@@ -8,7 +8,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 
 from aiida_gnep.calculations.analyse import AnalyseCalculation
 from aiida_gnep.calculations.codes import local_code
-from aiida_gnep.calculations.gpumd import is_gpumd, relaxes_crystals
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.ports import builder_with, problem_of, value_input
 from aiida_gnep.calculations.simulate import load_results, potentials_of
 from aiida_gnep.data.dataset import DatasetData
@@ -123,16 +123,16 @@ class CheckWorkChain(ResumableWorkChain):
 
     def relax(self) -> None:
         """GPUMD needs a job for the relaxation, since what it runs next depends on the outcome."""
-        if not is_gpumd(self.inputs.code):
+        if md_engine(self.inputs.code).runs_pygnep:
             return
         inputs: dict[str, Any] = dict(plan_relaxation(**self._potentials(), **self._case()))
-        if not relaxes_crystals(self.inputs.code, parse_case(self.kind, self.inputs)[2]):
+        if not md_engine(self.inputs.code).suits(Job.parse(inputs["job"].get_dict(), "job")):
             # One primitive cell takes seconds on this machine.
             inputs |= {"code": local_code(), "device": orm.Str("cpu"), "options": orm.Dict()}
         self._start(SimulateBaseWorkChain, "relaxation", inputs)
 
     def simulate(self) -> ExitCode | None:
-        if not is_gpumd(self.inputs.code):
+        if md_engine(self.inputs.code).runs_pygnep:
             case = {name: self.inputs[name] for name in CASE_PORTS if name in self.inputs}
             self._start(ChecksBaseWorkChain, "simulation", {"cases": {self.kind: {_ONLY_CASE: case}}})
         elif (relaxation := self.ctx.get("relaxation")) and not relaxation.is_finished_ok:

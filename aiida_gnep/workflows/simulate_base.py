@@ -1,13 +1,13 @@
-"""A simulation on whichever engine the code is, continued as often as the wall time requires."""
+"""Runs a Job on the code's MD engine, and continues it as often as the wall time requires."""
 
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessHandlerReport, process_handler
 
-from aiida_gnep.calculations.gpumd import GpumdCalculation, is_gpumd
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.resources import gpu_request_problem
-from aiida_gnep.calculations.simulate import UNSTABLE_EXIT_CODES, EngineCalculation, SimulateCalculation
+from aiida_gnep.calculations.simulate import UNSTABLE_EXIT_CODES, MdCalculation, SimulateCalculation
 from aiida_gnep.workflows.restart import JOB_CODES, JobRestartWorkChain
 from pygnep.errors import InputError
 
@@ -15,7 +15,7 @@ _JOB_PORTS = ("code", "device", "potential", "committee", "structures", "job", "
 
 
 class ContinuedWorkChain(JobRestartWorkChain):
-    """For a job whose ``summary`` lists its runs, and which goes on from its ``results`` as ``previous``."""
+    """Restarts a calculation whose ``summary`` lists its runs, and which takes its ``results`` as ``previous``."""
 
     retries_after_kill = 1
 
@@ -58,13 +58,13 @@ class SimulateBaseWorkChain(ContinuedWorkChain):
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
 
     @property
-    def process_class(self) -> type[EngineCalculation]:
+    def process_class(self) -> type[MdCalculation]:
         # AiiDA asks once before there are any inputs.
-        return GpumdCalculation if self.inputs and is_gpumd(self.inputs.code) else SimulateCalculation
+        return md_engine(self.inputs.code).calculation if self.inputs else SimulateCalculation
 
     def setup(self) -> None:
         super().setup()
-        if self.process_class is GpumdCalculation:
+        if md_engine(self.inputs.code).needs_gpu:
             del self.ctx.inputs["device"]
             computer, options = self.inputs.code.computer, self.ctx.inputs["metadata"]["options"]
             asks_itself = "gpu" in options.get("custom_scheduler_commands", "").lower()

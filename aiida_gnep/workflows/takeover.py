@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.common.hashing import make_hash
 from aiida.engine import Process
 
-from aiida_gnep.calculations.gpumd import is_gpumd
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.data.reuse import canonical
 from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.workflows.processes import DYNAMICS, process_tree
@@ -99,6 +99,6 @@ def _content(value: Any) -> Any:
     if not isinstance(value, orm.Node):
         return {name: content for name in value if (content := _content(value[name]))}
     if isinstance(value, orm.AbstractCode):
-        return value.uuid if is_gpumd(value) else "pygnep"
+        return "pygnep" if md_engine(value).runs_pygnep else value.uuid
     attributes = value.base.attributes
     return attributes.get("content_hash", None) or make_hash([attributes.all, value.base.repository.hash()])

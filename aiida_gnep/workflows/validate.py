@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from aiida_gnep.calculations.cases import CASE_TYPES
-from aiida_gnep.calculations.gpumd import is_gpumd
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.ports import builder_with, settings_validator, validate_cap, value_input
 from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.simulate import load_results, potentials_of
@@ -126,7 +126,7 @@ class ValidateWorkChain(ResumableWorkChain):
     def submit_batch(self) -> None:
         engine = self.exposed_inputs(SimulateBaseWorkChain)
         cases = {kind: self._cases(kind) for kind in CASE_CHECKS if self._cases(kind)}
-        if self.inputs.get("one_job") and not is_gpumd(self.inputs.code):
+        if self.inputs.get("one_job") and md_engine(self.inputs.code).runs_pygnep:
             shared = {"settings": self.inputs.settings} if ["stability", ""] in self.ctx.jobs else {}
             metadata = {"call_link_label": _ALL_CHECKS}
             options = engine["options"].get_dict() if "options" in engine else {}

@@ -9,13 +9,13 @@ from typing import Annotated, Any
 
 from aiida import orm
 from aiida.engine import calcfunction
-from pydantic import BeforeValidator, Field, create_model, model_validator
+from pydantic import BeforeValidator, create_model, model_validator
 
 from aiida_gnep.calculations.base import check_options
-from aiida_gnep.calculations.codes import find_code, local_code
-from aiida_gnep.calculations.gpumd import is_gpumd, version_of
+from aiida_gnep.calculations.codes import local_code
+from aiida_gnep.calculations.md_engines import MdEngineChoice, md_engine
 from aiida_gnep.data.files import dataset_from_files
-from aiida_gnep.protocols import load_protocol, merge
+from aiida_gnep.protocols import load_protocol
 from aiida_gnep.workflows.check import protocol_settings
 from pygnep.errors import InputError
 from pygnep.formats.readers import read_frames
@@ -28,9 +28,11 @@ from pygnep.validation.table import CASE_CHECKS, ValidationSettings
 
 class _Files(Settings):
     name: str | None = None
+    """The name of the case in the verdict and the report."""
     structure: str | None = None
+    """The file of the structure. A plain path can stand for the whole entry."""
     reference: Annotated[tuple[str, ...], OneOrMore] = ()
-    """Several files are read as one."""
+    """A file, or a list of files that are read as one. Without it, the reference method computes one."""
 
     @model_validator(mode="before")
     @classmethod
@@ -56,12 +58,6 @@ class _FilesOrValues(_Files):
     reference: Annotated[Any, BeforeValidator(_values_or_paths)] = ()
 
 
-class _Engine(Settings):
-    gpumd: str | None = None
-    """The label of a GPUMD code, to be used in place of the built-in engine."""
-    options: dict[str, Any] = Field(default_factory=dict)
-
-
 def _entries(check: CaseCheck) -> Any:
     """A list of cases, as a field. A protocol may have what the settings require, as the paper's has a temperature."""
     settings, files = check.settings, _FilesOrValues if check.read_values else _Files
@@ -73,7 +69,7 @@ def _entries(check: CaseCheck) -> Any:
 
 ValidationBlock: Any = create_model(
     "ValidationBlock",
-    __base__=(_Engine, ValidationSettings),
+    __base__=(MdEngineChoice, ValidationSettings),
     **{kind: _entries(check) for kind, check in CASE_CHECKS.items()},
 )
 
@@ -154,9 +150,9 @@ def validation_inputs(
     """All inputs but ``potential`` and ``committee``. ``options`` go with ``code``, and so with its computer."""
     if cases is None:
         cases = check_validation(block, folder, protocol, elements)
-    if block.gpumd or is_gpumd(code):
+    code, options = block.code_and_options(code, options or {})
+    if not md_engine(code).runs_pygnep:
         local_code()  # Made now, or two daemon workers could both try to make it for their analyses.
-    code, options = simulation_engine(code, options or {}, block.gpumd, block.options)
     check_options(options, code.computer)
     settings = block.model_dump(mode="json", include=set(ValidationSettings.model_fields))
     if block.stability:
@@ -197,26 +193,6 @@ def read_values(kind: orm.Str, **files: orm.SinglefileData) -> orm.Dict:
     assert read is not None
     with ExitStack() as stack:
         return orm.Dict(read([stack.enter_context(files[f"file_{index}"].as_path()) for index in range(len(files))]))
-
-
-def simulation_engine(
-    code: orm.AbstractCode, options: Mapping[str, Any], gpumd: str | None, own_options: Mapping[str, Any]
-) -> tuple[orm.AbstractCode, dict[str, Any]]:
-    """The code and options of a block's dynamics. GPUMD on another computer inherits no options."""
-    engine = _gpumd_code(gpumd) if gpumd else code
-    return engine, merge(options if _computer(engine) == _computer(code) else {}, own_options)
-
-
-def _gpumd_code(label: str) -> orm.AbstractCode:
-    code = find_code(label)
-    if not is_gpumd(code):
-        raise InputError(f"The code '{label}' is not GPUMD. Create it with --default-calc-job-plugin gnep.gpumd.")
-    version_of(code)
-    return code
-
-
-def _computer(code: orm.AbstractCode) -> str | None:
-    return code.computer.uuid if code.computer else None
 
 
 def _link_label(name: str, taken: Collection[str]) -> str:
