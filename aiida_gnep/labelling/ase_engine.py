@@ -24,10 +24,15 @@ class AseSettings(EngineSettings):
 
     engine: Literal["ase"]
     calculator: str
+    """A calculator's name in ASE, or ``module:Class``."""
     parameters: dict[str, Any]
+    """The calculator's keyword arguments."""
     batch_size: int = Field(ge=1)
+    """The number of structures in one calculation."""
     device: Literal["auto", "cpu", "cuda"]
+    """The device on which a teacher runs."""
     md: Schedule
+    """The settings of reference MD."""
 
     @field_validator("calculator")
     @classmethod

@@ -42,10 +42,11 @@ class EngineSettings(Settings):
     format_version: Literal[1] = 1
     engine: str
     spin: Annotated[Literal["auto"] | bool | None, BeforeValidator(_auto_or_switch)] = None
-    """None, as in settings stored without it, leaves spin to the code's raw input."""
+    """Spin polarisation: ``auto``, ``true`` or ``false``. With ``null``, the code's raw input decides."""
     spin_reason: str = ""
     """Why ``auto`` came out as it did."""
     moments: Annotated[dict[str, Annotated[float, Field(ge=-15, le=15)]], AfterValidator(element_keys)] = Field({})
+    """The starting moments by element, in Bohr magnetons."""
 
     def level(self, *left_out: str) -> dict[str, Any]:
         """Spin is named only when it is on. Starting moments belong to a structure, and so to its key for reuse."""
@@ -65,7 +66,7 @@ class DftSettings(EngineSettings):
     spin_in_molecules: bool = False
     """Whether lone atoms and molecules with open shells get spin although the solids need none."""
     refine: list[Any] = Field([])
-    """The settings that the test of precision may make finer. It is empty once they are settled."""
+    """The settings that the test of precision may make finer."""
 
     def level(self, *left_out: str) -> dict[str, Any]:
         # Where no atom has a moment, spin changes no energy, so molecules with spin are at the level of solids without.

@@ -58,24 +58,41 @@ class Cp2kSettings(DftSettings):
 
     engine: Literal["cp2k"]
     refine: list[Literal["cutoff", "rel_cutoff", "kpoints_spacing", "gamma_above"]] = Field([])
+    """The settings that the test of precision may make finer."""
     functional: _Name
+    """The exchange-correlation functional."""
     dispersion: Annotated[Literal["d3", "d3bj", "none"], BeforeValidator(lambda name: str(name).lower())]
+    """The dispersion correction: ``d3`` (zero damping), ``d3bj`` or ``none``."""
     basis: _Name
+    """A basis set from ``BASIS_MOLOPT``, or for La to Lu from ``BASIS_MOLOPT_UCL``."""
     pseudopotential: Annotated[_Name, AfterValidator(lambda name: "auto" if name == "AUTO" else name)]
+    """A set such as ``GTH-PBE``. With ``auto``, it is the one that was made for the functional."""
     method: Annotated[Literal["auto", "gpw", "gapw"], BeforeValidator(lambda name: str(name).lower())] = "gpw"
+    """``gpw`` or ``gapw``. With ``auto``, it is GAPW if an element's density is too sharp for the grid."""
     cutoff: PositiveFloat
+    """The plane-wave cutoff, in Ry."""
     rel_cutoff: PositiveFloat
+    """CP2K's ``REL_CUTOFF``, in Ry."""
     eps_default: PositiveFloat
+    """CP2K's ``EPS_DEFAULT``."""
     eps_scf: PositiveFloat
+    """The tolerance of the SCF."""
     max_scf: int = Field(ge=1)
+    """The most SCF steps in the first attempt."""
     electronic_temperature: PositiveFloat
+    """The Fermi-Dirac smearing, in K."""
     kpoints_spacing: float | None = Field(ge=0.002)
+    """The spacing of the k-mesh, in 2π/Å. With ``null``, only the Γ point is used."""
     gamma_above: Annotated[Literal["auto"] | float | None, BeforeValidator(_auto_or_length)]
+    """A direction this thick, in Å, gets one k-point. ``auto`` is 12, or ``null`` (never) for metals."""
     version: Annotated[str, BeforeValidator(str), Field(pattern=r"^\d+(\.\d+)*$")] | None = None
-    """Of the CP2K that runs, where an input depends on it."""
+    """The version of your CP2K. ``DFT_PLUS_U`` with k-points needs 2026.2 or later."""
     kinds: Annotated[dict[str, _Keywords], AfterValidator(element_keys)]
+    """Further ``KIND`` keywords for each element."""
     parameters: _Keywords
+    """Raw CP2K input, which is merged last. ``null`` removes a section."""
     md: Schedule
+    """The settings of reference MD."""
 
     @field_validator("parameters")
     @classmethod

@@ -27,12 +27,17 @@ class VaspSettings(DftSettings):
 
     engine: Literal["vasp"]
     refine: list[Literal["encut", "kpoints_spacing"]] = Field([])
+    """The settings that the test of precision may make finer."""
     potential_family: str
+    """The POTCARs that you have uploaded with aiida-vasp."""
     potential_mapping: Annotated[dict[str, str], AfterValidator(element_keys)]
+    """The POTCARs that replace aiida-vasp's choice, as in ``{Ge: Ge}``."""
     lanthanides: Literal["auto", "as mapped"] = "as mapped"
-    """With ``auto``, the POTCARs that suit the lanthanides' valences are still to be added to the mapping."""
+    """With ``auto``, a lanthanide's POTCAR follows its valence. ``as mapped`` keeps the mapping's."""
     kpoints_spacing: float | None = Field(ge=0.002)
+    """The spacing of the Γ-centred k-mesh, in 2π/Å. With ``null``, only the Γ point is used."""
     incar: dict[str, Any]
+    """Any INCAR tags. ``null`` removes one."""
 
     @field_validator("incar")
     @classmethod

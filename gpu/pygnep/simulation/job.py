@@ -22,29 +22,39 @@ class Stage(Settings):
     """A single point, a relaxation, or dynamics. Output comes after steps n, 2n, ...; an interval of 0 means none."""
 
     kind: Literal["point", "relax", "nve", "nvt", "npt"]
+    """One of ``point``, ``relax`` (FIRE), ``nve``, ``nvt`` (CSVR) and ``npt`` (CSVR with stochastic cell rescaling)."""
     steps: int = Field(default=1000, ge=1)
-    """For a relaxation, the most it may take."""
+    """The number of steps, or the most that a relaxation may take."""
     time_step: float = Field(default=1.0, gt=0)
-    """Unless it is set, ``Job.for_structures`` shortens it for hydrogen and helium."""
+    """The time step in fs. With H or He, the default is 0.5."""
     temperature: float | None = Field(default=None, gt=0)
-    """The thermostat's target. In a run's first dynamics, also that of the initial velocities."""
+    """The thermostat's target in K. A run's first MD also draws its velocities at it."""
     final_temperature: float | None = Field(default=None, gt=0)
+    """The target at the end of a linear ramp, in K."""
     thermostat_steps: float = Field(default=100, ge=1)
+    """The coupling time of the thermostat, in steps."""
     pressure: float = 0.0
+    """The barostat's target, in GPa."""
     modulus: float = Field(default=50.0, gt=0, le=2000)
-    """A guess of the stiffness, which sets only how fast the barostat acts."""
+    """A guess of the stiffness in GPa, which sets only how fast the barostat acts."""
     barostat_steps: float = Field(default=1000, ge=1)
+    """The coupling time of the barostat, in steps."""
     cell: Literal["volume", "axes", "full"] | None = None
-    """What may change. By default nothing in a relaxation, and the volume in NPT (or the axes, if GPUMD must)."""
+    """What may change: ``volume`` (the default of ``npt``), ``axes`` (only in ``npt``) or ``full``."""
     force_tolerance: float = Field(default=1e-3, gt=0)
+    """The largest force at which a relaxation ends, in eV/Å."""
     thermo_every: int = Field(default=50, ge=0)
+    """The steps between rows of the table ``thermo``, or 0 for none."""
     dump_every: int = Field(default=0, ge=0)
+    """The steps between dumped frames."""
     rdf_every: int = Field(default=0, ge=0)
+    """The steps between samples of the RDF."""
     deviation_every: int = Field(default=0, ge=0)
+    """The steps between evaluations of the committee's force deviation."""
     deviation_threshold: float = Field(default=0.0, ge=0)
-    """Frames where the committee's force deviation is larger than this are kept."""
+    """Frames with a larger deviation than this, in eV/Å, are kept."""
     extra_lines: tuple[str, ...] = ()
-    """Put into GPUMD's run.in before this stage's ``run``."""
+    """Lines for GPUMD's ``run.in``, before this stage's ``run``. An ``ensemble`` line replaces ours."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -100,15 +110,21 @@ class Run(Settings):
     """One structure, taken through stages."""
 
     name: str = Field(min_length=1)
+    """The run's name, which is unique in its Job."""
     stages: tuple[Stage, ...] = Field(min_length=1)
+    """The stages, in order."""
     structure: int = Field(default=0, ge=0)
+    """The index of the structure to start from."""
     potential: int = Field(default=0, ge=0)
-    """Which of the job's potentials drives the run."""
+    """The index of the potential. The committee follows 0, in the order of its labels."""
     seed: int = Field(default=1, ge=1, lt=2**30)
+    """The seed. GPUMD seeds its thermostat from the clock, so only the built-in engine repeats exactly."""
     record: tuple[Literal["forces", "velocities"], ...] = ()
-    """What the frames of dynamics hold besides positions."""
+    """What dumped frames hold besides positions: ``forces``, ``velocities`` or both."""
     rdf_cutoff: float = Field(default=6.0, gt=0)
+    """The range of the RDF, in Å."""
     rdf_bins: int = Field(default=120, ge=21, le=500)
+    """The number of bins of the RDF."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -146,8 +162,11 @@ class Dispersion(Settings):
     """DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
 
     functional: str = Field(default="pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
+    """The functional whose D3 parameters are used."""
     cutoff: float = Field(default=12.0, gt=0)
+    """The cutoff of the pair term, in Å."""
     coordination_cutoff: float = Field(default=6.0, gt=0)
+    """The cutoff of the coordination numbers, in Å."""
 
 
 class Job(Settings):
@@ -155,9 +174,11 @@ class Job(Settings):
 
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)
+    """The independent runs."""
     d3: Dispersion | None = None
+    """The settings of a D3 correction, which is added to the potential."""
     collapse_fraction: float = Field(default=COLLAPSE_FRACTION, ge=0, lt=1)
-    """Atoms have collapsed when they are closer than this fraction of the sum of their covalent radii."""
+    """Atoms have collapsed if they are closer than this times the sum of their covalent radii."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -35,16 +35,27 @@ class Recipe(Settings):
     """How many structures of each kind to make."""
 
     seed: int = Field(1, ge=0)
+    """The seed of the variations."""
     atoms: int = Field(32, ge=1, le=2000)
+    """The size up to which the crystal is repeated."""
     strained: int = Field(12, ge=0, le=10_000)
+    """The number of cells with a random change of volume and shape."""
     rattled: int = Field(20, ge=0, le=10_000)
+    """The number of cells with Gaussian displacements."""
     vacancies: int = Field(4, ge=0, le=10_000)
+    """The number of cells with one atom removed."""
     surfaces: int = Field(3, ge=0, le=10_000)
+    """The number of slabs of low-index faces."""
     dimers: int = Field(4, ge=0, le=100)
+    """The number of distances for each pair of elements."""
     dense: int = Field(4, ge=0, le=10_000)
+    """The number of cells with the atoms at random places."""
     max_strain: float = Field(0.06, ge=0, le=0.3)
+    """The largest strain."""
     max_rattle: float = Field(0.25, ge=0, le=1)
+    """The largest width of the displacements, in Å."""
     min_distance: float | None = Field(None, gt=0, le=5)
+    """The shortest distance between atoms, in Å. By default it follows the covalent radii."""
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:

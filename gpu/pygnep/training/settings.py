@@ -29,47 +29,85 @@ class TrainSettings(Settings):
     """A keyword that is not set keeps the default written here, unless ``training.defaults`` has a better one."""
 
     architecture: Annotated[Literal["fixed", "auto"], Word] = "fixed"
+    """With ``auto``, a search chooses the cutoffs, sizes, ZBL, loss weights and epochs that are unset."""
     search_effort: float = Field(default=1.0, ge=0, le=100)
+    """A factor on the work of the search. With 0, its first guess is taken."""
     max_cost: float | None = Field(default=None, gt=0)
+    """The most that a force call may cost, as a multiple of that of GPUMD's default model."""
     prior: _FileName | None = None
+    """A ``nep.txt``, such as NEP89, that is fine-tuned only if that measures better."""
 
     type: Annotated[tuple[str, ...], Listed] = ()
+    """The elements and their order, as in ``2 Sb Te``. By default they are those of the data."""
     cutoff: Annotated[tuple[Annotated[float, Field(ge=2.5, le=100)], ...], Listed] = (8, 4)
+    """The radial and angular cutoffs in Å, or such a pair for each element of ``type``."""
     n_max: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (4, 4)
+    """The last index of the radial and angular functions."""
     basis_size: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (8, 8)
+    """The last index of their Chebyshev bases."""
     l_max: Annotated[tuple[Annotated[int, Field(ge=0, le=8)], ...], Listed, Field(min_length=1, max_length=7)] = (4,)
+    """The highest degree. Further numbers switch on the terms 222, 1111, 112, 123, 233 and 134."""
     neuron: int = Field(default=30, ge=1, le=200)
+    """The number of hidden neurons. calorine reads up to 120, or 119 with several elements."""
     zbl: float | None = Field(default=None, ge=1, le=4)
+    """The outer radius of the short-range repulsion, in Å."""
     use_typewise_cutoff_zbl: float | None = Field(default=None, ge=0.5)
+    """A factor on a pair's covalent radii that limits that radius. The keyword alone means 0.65."""
     zbl_fitted: Switch = 0
+    """With 1, a pair potential is fitted in place of ``zbl``, for up to 10 elements."""
 
     lambda_e: NonNegative = 1.0
+    """The weight of the squared energy error."""
     lambda_f: NonNegative = 2.0
+    """The weight of the squared force error."""
     lambda_v: NonNegative = 0.1
+    """The weight of the squared virial error."""
     lambda_shear: NonNegative = 1.0
+    """The weight of shear errors in the virial."""
     force_delta: NonNegative = 0.0
+    """Atoms with forces above this, in eV/Å, get less weight. 0 is off."""
     type_weight: Annotated[tuple[NonNegative, ...], Listed] = ()
+    """The weight of the forces on each element of ``type``."""
     loss_weighting: Annotated[Literal["paper", "gpumd"], Word] = "paper"
+    """The form of the loss: that of the GNEP ``paper``, or that of ``gpumd``."""
     huber: NonNegative = 0.0
+    """The force error, in eV/Å, beyond which the loss grows only linearly. 0 is off."""
 
     recipe: Annotated[Literal["tuned", "paper"], Word] = "tuned"
+    """The defaults of the loss and the optimiser: ``tuned`` or ``paper``."""
     optimizer: Annotated[Literal["adam", "soap"], Word] = "adam"
+    """The optimiser: ``soap`` or ``adam``."""
     batch: int = Field(default=1, ge=1)
+    """The number of frames in a step."""
     epoch: int = Field(default=100, ge=0, le=1_000_000)
+    """The number of passes over the data."""
     start_lr: NonNegative = 1e-3
+    """The learning rate after warm-up. The tuned rate is lower with Adam and for fine-tuning."""
     stop_lr: NonNegative = 1e-7
+    """The learning rate at the end."""
     weight_decay: NonNegative = 0.0
+    """The decoupled weight decay, as in AdamW."""
     lr_cos_restart: Annotated[tuple[NonNegative, ...], Listed] = (0,)
+    """With 1, the cosine restarts. Warm-up, first period, its growth and the rate's decay may follow."""
     patience: int = Field(default=0, ge=0)
+    """The fit stops after this many epochs without a lower validation error. 0 is off."""
     validation_fraction: float = Field(default=0.0, ge=0, le=0.5)
+    """The share of ``train.xyz`` that is held out if there is no ``validation.xyz``."""
     seed: int = Field(default=0, ge=0, lt=2**63)
+    """The seed of the starting weights and the batches."""
     initial_model: _FileName | None = None
+    """A nep3, nep4 or nep5 file to fine-tune."""
     refit: Switch = 0
+    """With 1, ``initial_model`` is fitted further to the training and validation frames together."""
     teachers: Annotated[tuple[_FileName, ...], Listed] = ()
+    """Two or more potentials whose mean a refit also learns, if that measures better."""
 
     energy_shift: Switch = 0
+    """This keyword of GPUMD has no effect, since element energies are always fitted."""
     prediction: Switch = 0
+    """With 1, ``nep.txt`` is evaluated on ``train.xyz``, and nothing is trained."""
     output_descriptor: int = Field(default=0, ge=0, le=2)
+    """With ``prediction``, ``descriptor.out`` gets each frame's mean (1) or each atom's descriptor (2)."""
 
     @property
     def is_automatic(self) -> bool:
