@@ -27,8 +27,11 @@ class AccuracyTolerances(Settings):
     """In eV/atom and eV/A. Each that is unset follows from the size of the labels."""
 
     energy_rmse: float | None = Field(default=None, gt=0)
+    """The energy RMSE on each set, in eV/atom."""
     force_rmse: float | None = Field(default=None, gt=0)
+    """The force RMSE on each set, in eV/Å."""
     virial_rmse: float | None = Field(default=None, gt=0)
+    """The virial RMSE on each set, in eV/atom."""
 
 
 class PredictedSet(NamedTuple):

@@ -40,14 +40,16 @@ _CELL_KEYS = ("a0", "lattice_constants", "volume_per_atom")
 
 class ElasticSettings(CrystalSettings):
     strain: float = Field(default=0.007, ge=1e-4, le=0.05)
-    """The root of the sum of the squares of each strain's components."""
+    """The norm of each strain. Raise it if DFT stresses are noisy."""
 
 
 class ElasticTolerances(GeometryTolerances):
     """In percent."""
 
     lattice: float = Field(default=0.5, gt=0)
+    """The error of the relaxed cell in its worst direction, in %."""
     stiffness: float = Field(default=10.0, gt=0)
+    """The error of each elastic constant, and of the bulk and shear moduli, in %."""
 
 
 def fewest_strains(rotations: np.ndarray) -> list[np.ndarray]:

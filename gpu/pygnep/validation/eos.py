@@ -24,11 +24,13 @@ class EosSettings(Settings):
     """With a reference, its geometries are used as they are, and only ``d3`` applies."""
 
     points: int = Field(default=11, ge=_FEWEST_VOLUMES, le=101)
+    """The number of volumes, if there is no reference file."""
     volume_range: float = Field(default=0.1, gt=0, le=0.5)
-    """Volumes go from 1 - this to 1 + this times that of the structure."""
+    """The volumes reach this fraction below and above the structure's."""
     relax: bool = False
-    """Relax the atoms, but not the cell's shape, at each volume."""
+    """Whether the atoms are relaxed at each volume. This does not go with a reference."""
     d3: Dispersion | None = None
+    """A D3 correction to add, as in ``{functional: pbe}``."""
 
     @property
     def volume_ratios(self) -> np.ndarray:
@@ -37,11 +39,11 @@ class EosSettings(Settings):
 
 class EosTolerances(Settings):
     v0: float = Field(default=1.0, gt=0)
-    """Percent."""
+    """The error of the equilibrium volume, in %."""
     b0: float = Field(default=10.0, gt=0)
-    """Percent."""
+    """The error of the bulk modulus, in %."""
     delta: float = Field(default=5.0, gt=0)
-    """meV/atom."""
+    """The RMS difference of the two equations of state near their minima, in meV/atom."""
 
 
 def eos_geometries(structure: Frame | None, reference: Sequence[Frame], settings: EosSettings) -> list[Frame]:

@@ -34,16 +34,18 @@ _Repeats = Annotated[int, Field(ge=1, le=50)]
 
 class PhononSettings(CrystalSettings):
     size: float | None = Field(default=None, ge=2, le=60)
-    """The least distance between an atom and its images. By default 15 A, or 10 if a reference is computed."""
+    """The least distance between an atom and its images, in Å: 15, or 10 if the reference is computed."""
     supercell: tuple[_Repeats, _Repeats, _Repeats] | None = None
-    """Repeats of the conventional cell, in place of ``size``."""
+    """Three repeats of the conventional cell, in place of ``size``."""
     displacement: float = Field(default=0.01, ge=1e-4, le=0.1)
+    """The displacement in Å. Raise it if DFT forces are noisy."""
 
 
 class PhononTolerances(Settings):
     bands: float | None = Field(default=None, gt=0)
-    """RMS. By default 2.5 % of the reference's highest frequency."""
+    """The RMS error of the phonon bands, in THz. By default it is 2.5 % of the highest frequency."""
     imaginary: float = Field(default=0.1, gt=0)
+    """The largest imaginary frequency that still counts as stable, in THz."""
 
 
 class _Phonons(Property):

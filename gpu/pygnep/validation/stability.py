@@ -24,17 +24,20 @@ _CHECKS = 20
 
 class StabilitySettings(Settings):
     atoms: int = Field(default=1000, ge=2)
+    """The least number of atoms."""
     time: float = Field(default=5.0, gt=0)
-    """In ps."""
+    """The length of the run, in ps."""
     temperature: float | None = Field(default=None, gt=0)
-    """By default a liquid is cooled from its melt temperature to its own, and a crystal is held at 300 K."""
+    """The temperature in K. By default a liquid is cooled from its melt, and a crystal is held at 300."""
     time_step: float | None = Field(default=None, gt=0)
+    """The time step in fs. By default it suits the lightest element."""
     seed: int = Field(default=1, ge=1, lt=2**30)
+    """The seed of the MD."""
 
 
 class StabilityTolerances(Settings):
     dimer_wall: float = Field(default=1.0, gt=0)
-    """eV, at least."""
+    """The lowest repulsive wall that a dimer may have, in eV."""
 
 
 def stability_run(sample: Sample, settings: StabilitySettings, index: int, potentials: int) -> tuple[Run, Frame]:

@@ -29,16 +29,19 @@ _Repeats = Annotated[int, Field(ge=1, le=12)]
 
 class SurfaceSettings(DefectSettings):
     faces: tuple[tuple[_Index, _Index, _Index], ...] = ()
-    """Miller indices of the conventional cell, in place of all up to ``max_index``."""
+    """A list of Miller indices such as ``[[1, 1, 1]]``, in place of ``max_index``."""
     max_index: int = Field(default=1, ge=1, le=3)
+    """All distinct faces up to this Miller index are taken."""
     thickness: float = Field(default=12.0, ge=2, le=100)
+    """The least thickness of a slab, in Å."""
     vacuum: float = Field(default=VACUUM, ge=9, le=100)
+    """The thickness of the vacuum, in Å."""
     cuts: int = Field(default=2, ge=1)
     """The most ways to cut each face. Those through the widest gaps are taken."""
     polar: bool = False
-    """Whether to take slabs with a dipole too."""
+    """Whether slabs with a dipole are taken too, without a dipole correction."""
     repeat: tuple[_Repeats, _Repeats] = (1, 1)
-    """Along the face, to leave room for a reconstruction."""
+    """The repeats along the face, which leave room for a reconstruction."""
 
     @field_validator("faces", mode="before")
     @classmethod
@@ -49,7 +52,7 @@ class SurfaceSettings(DefectSettings):
 
 class SurfaceTolerances(GeometryTolerances):
     surface_energy: float = Field(default=10.0, gt=0)
-    """In percent."""
+    """The error of each surface energy, in %."""
 
 
 def _name_of(face: Sequence[int]) -> str:

@@ -40,8 +40,11 @@ Tolerances: Any = create_model(
 
 class ValidationSettings(Settings):
     stability: StabilitySettings | None = StabilitySettings()
+    """The settings of the MD in a larger cell, or ``false`` to skip it."""
     dimers: bool = True
+    """Whether the repulsion at short range is checked."""
     tolerances: Tolerances = Tolerances()
+    """The limits within which a check passes."""
 
     @field_validator("stability", mode="before")
     @classmethod

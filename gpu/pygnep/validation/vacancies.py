@@ -27,11 +27,11 @@ _EXPLORED_SITES = 4
 
 class VacancySettings(DefectSettings):
     size: float = Field(default=10.0, ge=2, le=60)
-    """The least distance between a vacancy and its images."""
+    """The least distance between a vacancy and its images, in Å."""
     sites: Annotated[tuple[str, ...], OneOrMore] = ()
-    """Names of sites or elements. By default all."""
+    """The names of sites, such as ``O1``, or of elements. By default all are taken, unless there are over twelve."""
     chemical_potentials: dict[str, float] = Field(default_factory=dict)
-    """In eV, from the zero of the training data's energies. An element's own crystal needs none."""
+    """The chemical potential of each element, in eV from the zero of the training data."""
 
     @field_validator("chemical_potentials")
     @classmethod
@@ -41,7 +41,7 @@ class VacancySettings(DefectSettings):
 
 class VacancyTolerances(GeometryTolerances):
     vacancy_energy: float = Field(default=0.15, gt=0)
-    """In eV."""
+    """The error of each vacancy's formation energy, in eV."""
 
 
 def named_sites(crystal: Frame, settings: VacancySettings) -> dict[str, Site]:

@@ -16,8 +16,9 @@ DEFECT_FORCE = 2e-3
 
 class DefectSettings(CrystalSettings):
     rattle: float = Field(default=0.0, ge=0, le=0.5)
-    """The atoms start this many angstrom off their places, so that a defect can lower its symmetry."""
+    """The atoms start this far off their places, in Å, so that a defect can lower its symmetry."""
     seed: int = Field(default=1, ge=0, lt=2**31)
+    """The seed of the rattle."""
 
 
 def rattled(frame: Frame, settings: DefectSettings) -> Frame:

@@ -43,7 +43,7 @@ _OTHER_CELL = 1e-3
 
 class GeometryTolerances(Settings):
     relaxed_force: float = Field(default=0.25, gt=0)
-    """The largest force that the reference may find on an atom that the potential has relaxed, in eV/A."""
+    """The largest force that the reference may find where the potential has relaxed the atoms, in eV/Å."""
 
 
 class Property(ABC):

@@ -40,8 +40,9 @@ _IN_GIVEN_CELL = "crystal in the reference's cell"
 
 class CrystalSettings(Settings):
     stable: bool = True
-    """Whether the crystal should be stable at 0 K."""
+    """Whether the crystal should be stable at 0 K. A cubic perovskite needs ``false``."""
     d3: Dispersion | None = None
+    """A D3 correction to add, as in ``{functional: pbe}``."""
 
 
 def has_single_points(reference: Given) -> bool:

@@ -16,31 +16,37 @@ class RdfSettings(Settings):
     """Times are in ps, except for the two intervals, which are in fs."""
 
     temperature: float = Field(gt=0)
+    """The temperature, in K."""
     melt_temperature: float | None = Field(default=None, gt=0)
-    """By default 2000 K, or 1.5 times the temperature if that is higher."""
+    """The temperature of the melt, in K. By default it is the higher of 2000 and 1.5 times ``temperature``."""
     melt_time: float = Field(default=5.0, ge=0)
-    """0 for a solid."""
+    """The length of the melt, in ps. Use 0 for a solid."""
     time: float = Field(default=40.0, gt=0)
-    """In NVT at the temperature. The frames are taken from its end."""
+    """The time at ``temperature``, in ps."""
     frames: int | None = Field(default=None, ge=2)
-    """By default as many as fill the last four fifths of the time."""
+    """The number of frames, taken from the end. By default they fill four fifths of ``time``."""
     frame_interval: float = Field(default=20.0, gt=0)
+    """The time between frames, in fs."""
     time_step: float | None = Field(default=None, gt=0)
+    """The time step in fs. By default it suits the lightest element."""
     atoms: int = Field(default=150, ge=2)
-    """The structure is repeated until it has at least this many."""
+    """The least number of atoms."""
     density: float | None = Field(default=None, gt=0, lt=50)
-    """In g/cm3. By default that of the reference, or else that of the structure."""
+    """The density in g/cm³. By default it is the reference's, or else the structure's."""
     cutoff: float = Field(default=8.0, ge=2, le=15)
-    """Shortened to half the thickness of the cell if that is less."""
+    """The range in Å, which is shortened to half the thickness of the smaller cell."""
     bin_width: float = Field(default=0.05, ge=0.005, le=0.2)
+    """The width of a bin, in Å."""
     must_settle: Annotated[tuple[str, ...], Field(min_length=1), OneOrMore] | None = None
-    """The curves that hold the verdict back while they are too noisy, as "total" or "Sb-Te". By default all."""
+    """The curves whose noise holds the verdict back, as in ``[total, Sb-Te]``. By default all do."""
     blocks: int = Field(default=5, ge=2)
-    """The reference's error is at least what so many blocks of its own show."""
+    """The reference's error is at least what this many blocks of its own show."""
     reference_skip: int = Field(default=0, ge=0)
-    """Frames to leave out at the start of each piece of the reference, while it was not yet in equilibrium."""
+    """The number of frames to drop from the start of each piece of the reference."""
     seed: int = Field(default=1, ge=1, lt=2**30)
+    """The seed of the MD."""
     d3: Dispersion | None = None
+    """A D3 correction to add, as in ``{functional: pbe}``."""
 
     @property
     def frame_count(self) -> int:
@@ -68,6 +74,10 @@ class RdfTolerances(Settings):
     """In percent, but for the position, which is in angstrom."""
 
     peak_position: float = Field(default=0.1, gt=0)
+    """The error in the position of each RDF's first peak, in Å."""
     peak_height: float = Field(default=15.0, gt=0)
+    """The error in the height of that peak, in %."""
     coordination: float = Field(default=10.0, gt=0)
+    """The error in the number of first neighbours, in %."""
     curve_distance: float = Field(default=10.0, gt=0)
+    """The area between two RDFs, in % of the mean area under them."""
