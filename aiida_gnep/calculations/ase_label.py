@@ -18,7 +18,7 @@ from aiida_gnep.data.reuse import frame_key, keys_of, sources_of
 from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.frames import Frame
 from pygnep.simulation.batch import Label, format_journal, journal_of, with_labels
-from pygnep.simulation.labelling import CALCULATOR_NAME, Dynamics, validated
+from pygnep.simulation.labelling import CALCULATOR_NAME, Dynamics
 
 OUTPUT_FILE = "labelled.xyz"
 JOURNAL_FILE = journal_of(Path(OUTPUT_FILE)).name
@@ -39,7 +39,7 @@ def _validate_calculator(name: orm.Str, _: Any) -> str | None:
 
 
 def _validate_md(md: orm.Dict, _: Any) -> str | None:
-    return problem_of(validated, Dynamics, md.get_dict(), "md")
+    return problem_of(Dynamics.parse, md.get_dict(), "md")
 
 
 class AseLabelCalculation(PygnepCalculation):

@@ -1,26 +1,52 @@
 """The search for the model and the training of every seed, in one job of ``pygnep committee``."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
+from pydantic import ValidationError, field_validator
 
-from aiida_gnep.calculations.ports import value_input
+from aiida_gnep.calculations.ports import key_validator, value_input
 from aiida_gnep.calculations.train import LOSS_FILE, FitCalculation
 from aiida_gnep.data.potential import PotentialData
+from pygnep.formats.settings import Seed, Settings
 from pygnep.training.committee import REQUEST_FILE, initial_file, member_folder
 from pygnep.training.search.record import SEARCH_FILE
+from pygnep.training.settings import TrainSettings
 
 PRIOR_FILE = "prior.txt"
+MAX_SEEDS = 256
+# The limits are the trainer's own.
+_TrainingSeed: Any = TrainSettings.model_fields["seed"].rebuild_annotation()
+_Fraction: Any = TrainSettings.model_fields["validation_fraction"].rebuild_annotation()
 
 
-def _validate_seeds(node: orm.List, _: Any) -> str | None:
-    seeds = node.get_list()
-    if seeds and all(type(seed) is int and seed >= 0 for seed in seeds) and len(set(seeds)) == len(seeds):
-        return None
-    return "seeds must be one or more different whole numbers, none negative."
+class CommitteeSettings(Settings):
+    """These are a committee's seeds and split, as a campaign file and the ports take them."""
+
+    seeds: list[_TrainingSeed] | int | None = None
+    """This many potentials are trained, up to 256, or one for each seed of a list. By default the protocol decides."""
+    validation_fraction: _Fraction | None = None
+    """This share, up to 0.5, is held out of those frames of ``train`` that can be. By default it is 0.1."""
+    split_seed: Seed | None = None
+    """This seeds the choice of the frames that are held out. By default it is 1."""
+
+    @field_validator("seeds", mode="wrap")
+    @classmethod
+    def _count_or_list(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            seeds = 0 if isinstance(value, bool) else handler(value)
+        except ValidationError:
+            seeds = 0
+        count = len(seeds) if isinstance(seeds, list) else seeds
+        if seeds is not None and not 1 <= count <= MAX_SEEDS:
+            raise ValueError(f"give a count from 1 to {MAX_SEEDS}, or a list of whole numbers such as [3, 7]")
+        if isinstance(seeds, list) and len(set(seeds)) < count:
+            raise ValueError("a seed is repeated, which would train the same potential twice")
+        return seeds
 
 
 class CommitteeCalculation(FitCalculation):
@@ -29,7 +55,12 @@ class CommitteeCalculation(FitCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("seeds", valid_type=orm.List, validator=_validate_seeds, help="One member is trained for each.")
+        spec.input(
+            "seeds",
+            valid_type=orm.List,
+            validator=key_validator(CommitteeSettings),
+            help="One member is trained for each.",
+        )
         spec.input_namespace(
             "initial_members",
             valid_type=PotentialData,

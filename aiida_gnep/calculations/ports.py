@@ -1,4 +1,4 @@
-"""Short ways to declare, check and fill the ports of a process."""
+"""These are short ways to declare, check and fill the ports of a process."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,13 +12,13 @@ from pygnep.formats.settings import Settings
 
 
 def value_input(spec: Any, name: str, default: Any, help: str | None = None, validator: Any = None) -> None:
-    """A port for a node of the default's type."""
+    """Declares a port for a node of the default's type."""
     kind = {bool: orm.Bool, int: orm.Int, float: orm.Float, str: orm.Str, dict: orm.Dict}[type(default)]
     spec.input(name, valid_type=kind, default=lambda: kind(default), help=help, validator=validator)
 
 
 def problem_of(check: Callable[..., object], *arguments: Any) -> str | None:
-    """The message of the InputError that a check raises, which is what a validator returns."""
+    """Returns the message of the InputError that a check raises, which is what a validator returns."""
     try:
         check(*arguments)
     except InputError as error:
@@ -30,12 +30,22 @@ def settings_validator(model: type[Settings]) -> Callable[[orm.Dict, Any], str |
     return lambda settings, _: problem_of(model.parse, settings.get_dict(), "settings")
 
 
+def key_validator(model: type[Settings]) -> Callable[[orm.List | orm.BaseType, Any], str | None]:
+    """Returns a validator that holds a port to the limits of the model's field of the same name."""
+
+    def validate(node: orm.List | orm.BaseType, port: Any) -> str | None:
+        value = node.get_list() if isinstance(node, orm.List) else node.value
+        return problem_of(model.parse, {port.name: value}, "inputs")
+
+    return validate
+
+
 def validate_cap(cap: orm.Int, _: Any) -> str | None:
     return None if cap.value >= 1 else "max_concurrent must be 1 or more."
 
 
 def builder_with(process: type[Process], inputs: Mapping[str, Any], **more: Any) -> ProcessBuilder:
-    """An input that is None is left out."""
+    """Returns the process's builder with these inputs, leaving out any that is None."""
     builder = process.get_builder()
     update_builder(builder, {name: value for name, value in {**inputs, **more}.items() if value is not None})
     return builder

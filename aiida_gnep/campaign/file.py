@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
-
 from aiida_gnep.calculations.ports import problem_of
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock
-from aiida_gnep.campaign.yaml_file import Location, YamlFile
+from aiida_gnep.campaign.yaml_file import YamlFile
 from pygnep.errors import InputError, suggestion
+from pygnep.formats.settings import DECIMAL_COMMA, Location
 from pygnep.formats.text import UNREADABLE, unreadable_notice
 from pygnep.training.settings import TrainSettings
 from pygnep.validation.table import CASE_CHECKS
@@ -29,9 +27,6 @@ _PATH_KEYS = frozenset(
 _TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}
 _TEXT_KEYS |= {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
-_COMMA = re.compile(r"\d,\d")
-_COMMA_FIX = "Write numbers with a decimal point"
-_MAPPING_ERRORS = ("model_type", "dict_type")
 
 
 @dataclass(frozen=True)
@@ -68,10 +63,7 @@ def read_campaign(path: Path) -> Campaign:
 def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Location], str]) -> Campaign:
     """Checks everything that can be checked without opening another file."""
     blocks = {key: _with_paths_mended(value, key, folder) for key, value in content.items() if value is not None}
-    try:
-        settings = CampaignSettings.model_validate(blocks)
-    except ValidationError as error:
-        raise InputError(_explain(error, place)) from None
+    settings = CampaignSettings.parse(blocks, place)
     if isinstance(settings.training.seeds, list) and settings.training.seed is not None:
         raise InputError(
             f"{place(('training', 'seed'))}: seed is the first of a count of seeds. With a list, remove it."
@@ -112,8 +104,10 @@ def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) 
         where = place(("training", keyword))
         if keyword in ComputeBlock.model_fields:
             raise InputError(f"{where}: '{keyword}' belongs in the compute block. Move it there.")
-        if isinstance(value := keywords[keyword], str) and _COMMA.search(value):
-            raise InputError(f"{where}: {keyword}: {value!r} has a comma. {_COMMA_FIX}, and lists in [brackets].")
+        if isinstance(value := keywords[keyword], str) and DECIMAL_COMMA.search(value):
+            raise InputError(
+                f"{where}: {keyword}: {value!r} has a comma. Write a decimal point, and lists in [brackets]."
+            )
         if keyword in CampaignSettings.model_fields:
             raise InputError(f"{where}: '{keyword}' does not belong inside training. Remove its indentation.")
         if keyword not in TrainSettings.model_fields and (hint := suggestion(keyword, ("seeds", "split_seed"))):
@@ -123,38 +117,3 @@ def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) 
         others = ((key, {name: value for name, value in keywords.items() if name != key}) for key in keywords)
         blamed = next((key for key, rest in others if problem_of(check_parameters, rest) != problem), "")
         check_parameters(keywords, place(("training", blamed)))
-
-
-def _explain(error: ValidationError, place: Callable[[Location], str]) -> str:
-    # A misspelt key also makes a required one go missing, so it is reported first.
-    problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    location, given = problem["loc"], problem["input"]
-    key = ".".join(part for part in location if isinstance(part, str))
-    if problem["type"] == "extra_forbidden":
-        known = _known_keys(location[:-1])
-        hint = suggestion(str(location[-1]), known) or f" The keys here are {', '.join(known)}."
-        return f"{place(location)}: unknown key '{key}'.{hint}"
-    if problem["type"] == "missing" or (problem["type"] == "too_short" and not given):
-        return f"{place(location)}: {key} is missing. Add it."
-    if problem["type"] in _MAPPING_ERRORS:
-        return f"{place(location)}: {key} takes 'key: value' pairs, indented below it or within braces."
-    message = problem["msg"].removeprefix("Value error, ").rstrip(".")
-    if message.startswith("Input should"):
-        message = f"{message.replace('Input should', 'it should', 1).split(', unable')[0]}, but is {given!r:.60}"
-    if isinstance(given, str) and _COMMA.search(given):
-        message += f". {_COMMA_FIX}"
-    return f"{place(location)}: {key}: {message}."
-
-
-def _known_keys(location: Location) -> list[str]:
-    model: Any = CampaignSettings
-    for part in location:
-        if isinstance(part, str) and part in model.model_fields:
-            model = _model_in(model.model_fields[part].annotation) or model
-    return list(model.model_fields)
-
-
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, getattr(annotation, "__args__", ()))), None)

@@ -1,24 +1,23 @@
 """The blocks and keys of a campaign file. Those of ``validation`` lie beside its WorkChain, which takes them too."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from aiida_gnep.calculations.committee import CommitteeSettings
 from aiida_gnep.calculations.md_engines import MdEngineChoice
 from aiida_gnep.engines import ENGINES
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
-from pygnep.formats.settings import OneOrMore, Settings, Word
+from pygnep.formats.settings import OneOrMore, Seed, Settings, Word
 from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
 
-MAX_SEEDS = 256
 _Engine: Any = Literal[tuple(ENGINES)]
 _Protocol = Literal["fast", "balanced", "paper"]
-_Seed = Annotated[int, Field(ge=0, lt=2**31)]
 
 
 class _Block(Settings):
@@ -43,51 +42,33 @@ _Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
 
 
 class DataBlock(_Block):
+    """Each set is a file, a folder of DFT runs, a stored dataset, or a list of these."""
+
     train: _Sources = Field(default_factory=list)
-    """The frames to learn from."""
+    """The potential learns from these frames."""
     validation: _Sources = Field(default_factory=list)
-    """The frames that the committee holds out and is ranked on. By default they are a part of ``train``."""
+    """The members hold these frames out, and are judged on them. By default they are a part of ``train``."""
     test: _Sources = Field(default_factory=list)
-    """The frames that are only measured, and influence no choice."""
+    """These frames are only measured, and influence no choice."""
     allow_mixed_levels: bool = False
-    """Whether labels of different levels of theory may be joined."""
+    """If true, labels of different levels of theory are accepted."""
 
 
-class TrainingBlock(_Block):
-    """Every other key is a keyword of ``gnep.in``."""
+class TrainingBlock(_Block, CommitteeSettings):
+    """Any key that is not a field is a keyword of ``gnep.in``."""
 
-    model_config = ConfigDict(extra="allow")
+    model_config = ConfigDict(extra="allow", frozen=False)
 
-    seeds: list[_Seed] | int | None = None
-    """The number of members of the committee, or a list of their seeds."""
-    seed: _Seed | None = None
-    """The first seed if ``seeds`` is a number. By default it is 1."""
-    validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
-    """The share of ``train`` that is held out."""
-    split_seed: _Seed | None = None
-    """The seed of that split."""
+    seed: Seed | None = None
+    """If ``seeds`` is a count, the seeds start from this one, or else from 1."""
     initial_model: str | None = None
-    """A ``nep.txt`` to fine-tune."""
+    """This ``nep.txt`` is fine-tuned."""
     prior: str | None = None
-    """A ``nep.txt``, such as NEP89, that is fine-tuned only if that measures better."""
+    """The members start from this ``nep.txt`` if that measures better. In a loop it also explores first."""
     refit: bool | None = None
-    """Whether a refit adds the validation frames."""
+    """If true, the best member is fitted once more, to the validation frames too. By default the protocol decides."""
     distil: bool | None = None
-    """Whether the refit also learns from the committee's mean predictions."""
-
-    @field_validator("seeds", mode="wrap")
-    @classmethod
-    def _count_or_list(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
-        try:
-            seeds = 0 if isinstance(value, bool) else handler(value)
-        except ValidationError:
-            seeds = 0
-        count = len(seeds) if isinstance(seeds, list) else seeds
-        if seeds is not None and not 1 <= count <= MAX_SEEDS:
-            raise ValueError(f"give a count from 1 to {MAX_SEEDS}, or a list of whole numbers such as [3, 7]")
-        if isinstance(seeds, list) and len(set(seeds)) < count:
-            raise ValueError("a seed is repeated, which would train the same potential twice")
-        return seeds
+    """If true, the refit also learns the members' mean. By default the protocol decides."""
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -102,22 +83,23 @@ def _as_words(value: Any) -> Any:
 
 
 class ComputeBlock(_Block):
-    """Where and how the ``pygnep`` jobs run."""
+    """This block says where and how the ``pygnep`` jobs run."""
 
     code: str | None = None
-    """An AiiDA code for ``pygnep``, as ``label@computer``. By default it is this installation."""
+    """This AiiDA code, as ``label@computer``, has ``pygnep`` as its executable. By default it is this installation."""
     device: Annotated[Literal["auto", "cpu", "cuda"], Word] = "auto"
-    """The device: ``auto``, ``cpu`` or ``cuda``. With ``request_gpu``, the default is ``cuda``."""
+    """The jobs run on ``cpu`` or ``cuda``, or choose with ``auto``. With ``request_gpu``, the default is ``cuda``."""
     threads: int | None = Field(default=None, ge=1, le=1024)
-    """The number of threads of each calculation. By default it is 1."""
+    """Each job has this many threads, and one by default."""
     max_concurrent: int | None = Field(default=None, ge=1)
-    """The most calculations that run at once. By default it suits the computer."""
+    """At most this many jobs run at once. The default follows the computer's cores and queue."""
     one_job: bool | None = None
-    """Whether the seeds, a round's MD runs and the checks each share one calculation."""
+    """If false, each seed, each share of a round's MD and each check has a job of its own, which suits long fits on a
+    cluster. By default the protocol decides."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """The scheduler options."""
+    """These are the jobs' scheduler options."""
     clean_workdir: bool = False
-    """Whether a calculation's remote folder is removed once its results are stored."""
+    """If true, the folder of every job whose results are stored is removed, on any computer."""
 
     @model_validator(mode="after")
     def _use_the_gpu_asked_for(self) -> Self:
@@ -128,6 +110,7 @@ class ComputeBlock(_Block):
 
 class Crystal(Recipe):
     structure: str
+    """This file holds the crystal. A plain path can stand for the whole entry."""
     """The crystal's file. A plain path can stand for the whole entry."""
 
     @model_validator(mode="before")
@@ -137,32 +120,36 @@ class Crystal(Recipe):
 
 
 class ReferenceBlock(_Block):
+    """This block names the method that labels structures, and the structures to start from."""
+
     engine: Annotated[_Engine, Word] = "ase"
-    """The program that labels: ``ase``, ``cp2k`` or ``vasp``."""
+    """This program computes the labels: ``ase``, or the name of a DFT code."""
     calculator: str | None = None
-    """For ``ase``, a calculator's name (by default ``emt``), ``module:Class``, or a teacher's ``nep.txt``."""
+    """The ``ase`` engine uses this calculator: one of ASE's names, ``module:Class``, or the path of a ``nep.txt`` that
+    acts as teacher. By default it is ``emt``."""
     code: str | None = None
-    """An AiiDA code. By default, ``ase`` uses the campaign's ``pygnep``, and ``cp2k`` the CP2K on the ``PATH``."""
+    """This AiiDA code runs the engine. By default ``ase`` uses the campaign's, and CP2K the one on the ``PATH``."""
     protocol: Annotated[_Protocol | None, Word] = None
-    """The protocol of the labels, if it is not the campaign's."""
+    """This protocol replaces the campaign's for labelling."""
     overrides: dict[str, Any] = Field(default_factory=dict)
-    """The engine's settings."""
+    """These settings of the engine replace those of the protocol."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
+    """These are the labelling jobs' scheduler options. DFT runs on one machine, with one thread for each rank, and
+    under MPI if there are several ranks."""
     max_concurrent: int | None = Field(None, ge=1)
-    """The most calculations that run at once. By default it is 2, or 20 with a queue."""
+    """At most this many jobs run at once: by default 2, or 20 with a queue."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
-    """The largest share of the structures that may get no label."""
+    """At most this share of the structures may fail and be left out."""
     reuse: bool = True
-    """Whether labels that the profile already holds are taken over."""
+    """If true, labels that the profile already holds are taken over."""
     check_precision: bool = True
-    """Whether DFT's cutoff and k-mesh are tested and refined first."""
+    """If true, DFT's mesh and cutoff are tested first, and those that you left unset are refined."""
     allow_mixed_levels: bool = False
-    """Whether labels of different levels of theory may be joined."""
+    """If true, datasets of different levels of theory are joined."""
     structures: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    """Files whose structures are labelled as they are."""
+    """The structures in these files are labelled as they are."""
     crystals: Annotated[list[Crystal], OneOrMore] = Field(default_factory=list)
-    """Files of one crystal each, from which starting structures are made."""
+    """Starting structures are made from these crystals, each of which has a file of its own."""
 
     @model_validator(mode="after")
     def _fits_the_engine(self) -> "ReferenceBlock":
@@ -189,39 +176,39 @@ class ReferenceBlock(_Block):
 
 class ActiveLearningBlock(MdEngineChoice, LoopSettings):
     structures: Annotated[tuple[str, ...], OneOrMore] = Field(min_length=1)
-    """Files whose structures the MD starts from."""
+    """The MD starts from the structures in these files."""
 
 
 class OrderingBlock(_Block):
-    """How a CIF with partly occupied sites becomes ordered supercells."""
+    """This block says how a CIF with partly occupied sites becomes ordered supercells."""
 
     atoms: int = Field(ORDERED_ATOMS, ge=1, le=MAX_ORDERED_ATOMS)
-    """The most atoms in a supercell."""
+    """The CIF's cell is repeated up to this many atoms."""
     cells: int = Field(ReadOptions.ordered_cells, ge=1, le=MAX_ORDERED_CELLS)
-    """The number of orderings. A campaign trains on all, and its checks use the first."""
-    seed: _Seed = ReadOptions.ordering_seed
-    """The seed of the orderings."""
+    """This many orderings are drawn. A campaign trains on all and explores all, and its checks use the first."""
+    seed: Seed = ReadOptions.ordering_seed
+    """This seeds the orderings. More cells with the same seed leave the first ones as they were."""
 
 
 class CampaignSettings(_Block):
     name: str = Field("", max_length=255)
-    """The campaign's name in AiiDA and in the report. By default it is the file's name."""
+    """This is the title of the report, and the campaign's name in AiiDA. By default it is the file's name."""
     protocol: Annotated[_Protocol, Word] = "balanced"
-    """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
+    """This sets the effort of labelling, training and validation: ``fast``, ``balanced`` or ``paper``."""
     data: DataBlock = DataBlock()
-    """The frames to train and test on."""
+    """This block names the frames to train and test on."""
     training: TrainingBlock = TrainingBlock()
-    """The committee, and the training keywords."""
+    """This block describes the committee, and holds the trainer's keywords."""
     validation: ValidationBlock = ValidationBlock()
-    """The checks and their tolerances."""
+    """This block lists the checks and their tolerances."""
     reference: ReferenceBlock | None = None
-    """The method that labels structures."""
+    """This block names the method that labels structures."""
     active_learning: ActiveLearningBlock | None = None
-    """The loop that finds training data."""
+    """This block describes the loop that finds training data."""
     compute: ComputeBlock = ComputeBlock()
-    """The place where ``pygnep`` runs, and its resources."""
+    """This block says where the jobs run."""
     order_sites: OrderingBlock | None = None
-    """With ``true`` or a block, a CIF with partly occupied sites becomes ordered supercells."""
+    """With ``true`` or a block of keys, each CIF with partly occupied sites becomes ordered supercells."""
 
     @field_validator("order_sites", mode="before")
     @classmethod

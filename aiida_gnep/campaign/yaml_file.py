@@ -9,13 +9,12 @@ import yaml
 
 from pygnep.errors import InputError
 from pygnep.formats.plain_yaml import NOTHING, parse_scalar
+from pygnep.formats.settings import Location
 from pygnep.formats.text import read_text
 
 MAX_BYTES = 200_000
 MAX_VALUES = 20_000
 MAX_DEPTH = 20
-
-Location = tuple[str | int, ...]
 
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 _CURLY_QUOTES = re.compile("[\u201c\u201e](.*)[\u201c\u201d]|\u2018(.*)\u2019")

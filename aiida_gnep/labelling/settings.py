@@ -10,7 +10,6 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from aiida_gnep.engines import entry_of
 from aiida_gnep.protocols import load_protocol
 from pygnep.formats.settings import Settings
-from pygnep.simulation.labelling import validated
 
 
 def is_on(value: Any) -> bool:
@@ -83,7 +82,7 @@ def _model_of(engine: object) -> type[EngineSettings]:
 
 def parse_settings(values: Mapping[str, Any]) -> EngineSettings:
     """Complete settings, as ``resolve_settings`` gives and the ``settings`` port holds them."""
-    return validated(_model_of(values.get("engine")), values, "Labelling settings")
+    return _model_of(values.get("engine")).parse(values, "Labelling settings")
 
 
 def resolve_settings(

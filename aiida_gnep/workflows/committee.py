@@ -1,4 +1,4 @@
-"""From labelled frames to one potential: the choice of the model, a member for each seed, and a last fit."""
+"""Makes one potential of labelled frames: it chooses the model, trains a member for each seed, and refits the best."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,8 +7,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from aiida_gnep.calculations.committee import CommitteeCalculation
-from aiida_gnep.calculations.ports import builder_with, validate_cap, value_input
+from aiida_gnep.calculations.committee import CommitteeCalculation, CommitteeSettings
+from aiida_gnep.calculations.ports import builder_with, key_validator, validate_cap, value_input
 from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.train import SPLITS, check_parameters
 from aiida_gnep.data.dataset import DatasetData, has_one_known_level
@@ -23,8 +23,7 @@ from aiida_gnep.workflows.tree import CAMPAIGNS, failure_reason
 from pygnep.active.rounds import best_first
 from pygnep.errors import InputError
 from pygnep.model import ELEMENTS
-from pygnep.training.committee import is_outgrown, seeds_from_prior
-from pygnep.training.defaults import for_model
+from pygnep.training.committee import member_start
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 from pygnep.training.splitting import choose_held_out, frames_to_fit
@@ -39,7 +38,7 @@ _SWITCHES = {
 
 
 def seed_list(seeds: int | list[int], first: int = 1) -> list[int]:
-    """A count stands for that many seeds in a row."""
+    """Returns the seeds as a list. A count stands for that many in a row, from ``first`` on."""
     return list(range(first, first + seeds)) if isinstance(seeds, int) else list(seeds)
 
 
@@ -47,7 +46,7 @@ def seed_list(seeds: int | list[int], first: int = 1) -> list[int]:
 def split_dataset(
     dataset: DatasetData, fraction: orm.Float, seed: orm.Int, trajectories: orm.Bool | None = None
 ) -> dict[str, DatasetData]:
-    """``train_set`` and, unless no frame can be spared, ``validation_set``."""
+    """Splits the frames into ``train_set`` and, unless no frame can be spared, ``validation_set``."""
     frames = dataset.get_frames()
     held_out = set(choose_held_out(frames, fraction.value, seed.value, bool(trajectories)))
     parts = {
@@ -59,7 +58,7 @@ def split_dataset(
 
 @calcfunction
 def leave_out(**sets: DatasetData) -> dict[str, orm.Data]:
-    """The ``notices``, and each set that loses frames, such as copies of held-out ones."""
+    """Returns each set that loses frames, such as copies of held-out ones, and the ``notices`` that say so."""
     kept, notices = frames_to_fit({name.removesuffix("_set"): node.get_frames() for name, node in sets.items()})
     smaller = {f"{split}_set": part for split, part in kept.items() if len(part) < sets[f"{split}_set"].num_frames}
     nodes = {name: DatasetData.from_frames(part, sets[name].level_of_theory) for name, part in smaller.items()}
@@ -68,7 +67,7 @@ def leave_out(**sets: DatasetData) -> dict[str, orm.Data]:
 
 @calcfunction
 def rank_members(failures: orm.List, notices: orm.List | None = None, **results: orm.Dict) -> orm.Dict:
-    """Members from best to worst."""
+    """Lists the members from best to worst."""
     by_seed = {int(label.removeprefix("seed_")): result.get_dict() for label, result in results.items()}
     kept = ("validation_score", "errors", "epochs", "best_epoch", "seconds")
     members = [{"seed": seed} | {key: by_seed[seed][key] for key in kept} for seed in best_first(by_seed)]
@@ -83,10 +82,6 @@ def rank_members(failures: orm.List, notices: orm.List | None = None, **results:
             "notices": notices.get_list() if notices else [],
         }
     )
-
-
-def _validate_fraction(fraction: orm.Float, _: Any) -> str | None:
-    return None if 0 <= fraction.value <= 0.5 else "validation_fraction must be from 0 to 0.5."
 
 
 class CommitteeWorkChain(ResumableWorkChain):
@@ -105,9 +100,9 @@ class CommitteeWorkChain(ResumableWorkChain):
             "validation_fraction",
             0.1,
             "The share of `train_set` that is held out when there is no `validation_set`.",
-            _validate_fraction,
+            key_validator(CommitteeSettings),
         )
-        value_input(spec, "split_seed", 1, "Seeds that split.")
+        value_input(spec, "split_seed", 1, "The seed of that split.")
         for name, text in _SWITCHES.items():
             spec.input(name, valid_type=orm.Bool, required=False, help=text)
 
@@ -116,7 +111,7 @@ class CommitteeWorkChain(ResumableWorkChain):
             step.split, while_(step.has_unfinished_members)(step.launch_members), step.choose_best, step.inspect_refit
         )
 
-        spec.output("potential", valid_type=PotentialData, help="The result of the last fit, or else the best member.")
+        spec.output("potential", valid_type=PotentialData, help="The result of the refit, or else the best member.")
         spec.output("search", valid_type=orm.Dict, required=False, help="The models that were tried, and the choice.")
         spec.output_namespace("members", valid_type=PotentialData, help="Each member that finished, as `seed_<N>`.")
         spec.output("summary", valid_type=orm.Dict, help="The members from best to worst, and those that failed.")
@@ -134,7 +129,10 @@ class CommitteeWorkChain(ResumableWorkChain):
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
-        """``overrides`` has the keys of ``protocols/committee.yaml``."""
+        """Returns a builder with the protocol's defaults.
+
+        ``overrides`` has the keys of ``protocols/committee.yaml``.
+        """
         return builder_with(cls, committee_inputs(code, protocol, overrides), train_set=train_set, test_set=test_set)
 
     @cached_property
@@ -163,7 +161,7 @@ class CommitteeWorkChain(ResumableWorkChain):
         return "twin" not in self.ctx and (self._needs_job() or bool(self._waiting_seeds() or self._running()))
 
     def launch_members(self) -> None:
-        """Fill the free places, then wait for the oldest member only, so that the next can take its place."""
+        """Fills the free places, then waits for the oldest member only, so that the next can take its place."""
         if self._needs_job():
             self._launch_job()
             return
@@ -175,9 +173,9 @@ class CommitteeWorkChain(ResumableWorkChain):
 
     def choose_best(self) -> ExitCode | None:
         if twin := self.ctx.get("twin"):
-            self._hand_over(twin.outputs.summary, dict(twin.outputs.members))
+            self._output_members(twin.outputs.summary, dict(twin.outputs.members))
             return None
-        finished, failures = self._finished_together(), []
+        finished, failures = self._members_of_joint_jobs(), []
         for node in self.ctx.members:
             seed = node.inputs.seed.value
             if node.is_finished_ok:
@@ -191,18 +189,18 @@ class CommitteeWorkChain(ResumableWorkChain):
 
         results = {label: result for label, (_, result) in finished.items()}
         summary = rank_members(orm.List(failures), self.ctx.get("notices"), **results)
-        self._hand_over(summary, {label: potential for label, (potential, _) in finished.items()})
+        self._output_members(summary, {label: potential for label, (potential, _) in finished.items()})
         return None
 
     def inspect_refit(self) -> None:
-        """The members are a result in themselves, so a last fit that fails costs only its gain."""
+        """Outputs the refitted potential or, if there is none, the best member."""
         refit = self.ctx.get("refit")
         if refit is not None and not refit.is_finished_ok:
-            self.report(f"the last fit failed, so the best member is the result: {failure_reason(refit)}")
+            self.report(f"the refit failed, so the best member is the result: {failure_reason(refit)}")
         self.out("potential", refit.outputs.potential if refit and refit.is_finished_ok else self.ctx.best)
 
     def _sets_to_fit(self) -> dict[str, Any]:
-        """Those that were given, less what must not be fitted. Raises InputError for labels that are wrong."""
+        """Returns the given sets, less the frames that must not be fitted. Raises InputError for wrong labels."""
         given = {split: self.inputs[f"{split}_set"] for split in SPLITS if f"{split}_set" in self.inputs}
         # A campaign has checked what it was given, and what it has labelled at the same level needs no check.
         in_campaign = self.node.caller is not None and self.node.caller.process_type in CAMPAIGNS
@@ -215,7 +213,7 @@ class CommitteeWorkChain(ResumableWorkChain):
             self.report(" ".join(self.ctx.notices))
         return {name: sets[name] for name in ("train_set", "validation_set") if name in sets}
 
-    def _hand_over(self, summary: orm.Dict, members: dict[str, PotentialData]) -> None:
+    def _output_members(self, summary: orm.Dict, members: dict[str, PotentialData]) -> None:
         self.out_many({"summary": summary, "members": members, **({"search": self._search} if self._search else {})})
         self.ctx.best = members[f"seed_{summary['best_seed']}"]
         if self.inputs.get("refit") and "validation_set" in self.ctx.sets:
@@ -264,7 +262,7 @@ class CommitteeWorkChain(ResumableWorkChain):
         self.to_context(refit=self.submit(TrainBaseWorkChain, inputs | {"options": orm.Dict(self._options())}))
 
     def _options(self) -> dict[str, Any]:
-        """Of a job that runs alone."""
+        """Returns the options of a job that runs alone, and so may take the cores of all members."""
         options = self.inputs.options.get_dict() if "options" in self.inputs else {}
         return for_all_at_once(options, self.inputs.code.computer, self.inputs.max_concurrent.value)
 
@@ -273,37 +271,29 @@ class CommitteeWorkChain(ResumableWorkChain):
         return {**self.exposed_inputs(TrainBaseWorkChain), **self.ctx.sets, **own}
 
     def _start_of(self, seed: int) -> dict[str, orm.Data]:
-        """What a member with a job of its own starts from, and its keywords if a search has added any."""
-        search, start = self._search, self.inputs.get("initial_members", {}).get(f"seed_{seed}")
-        if (
-            start
-            and search
-            and self.inputs.get("drop_outgrown")
-            and is_outgrown(start.get_model(), self.settings, search.get_dict())
-        ):
-            start = None
-        inputs = {} if start is None else {"initial_potential": start}
-        if search is None:
-            return inputs
-        chosen = search["keywords"] | {"search_effort": 0}
-        if start is not None:
-            chosen = for_model(self.settings, chosen)
-        elif seed in seeds_from_prior(self.inputs.seeds.get_list(), search.get_dict()):
-            elements = sorted(self.ctx.sets["train_set"].elements, key=ELEMENTS.index)
-            chosen = for_model(self.settings, chosen, is_prior=True) | {"type": [*(self.settings.type or elements)]}
-            inputs["initial_potential"] = self.inputs.prior
-        return {**inputs, "parameters": orm.Dict(self.inputs.parameters.get_dict() | chosen)}
+        """Returns the potential that a member with a job of its own starts from, and its keywords after a search."""
+        inputs, search, train_set = self.inputs, self._search, self.ctx.sets["train_set"]
+        request = {"seeds": inputs.seeds.get_list(), "search": search, "drop_outgrown": inputs.get("drop_outgrown")}
+        previous = inputs.get("initial_members", {}).get(f"seed_{seed}")
+        model, train = (previous.get_model(), train_set.get_frames()) if previous else (None, [])
+        start, keywords = member_start(seed, request, self.settings, model, train)
+        own = {} if start == "scratch" else {"initial_potential": previous if start == "previous" else inputs.prior}
+        if start == "prior":
+            keywords["type"] = list(self.settings.type or sorted(train_set.elements, key=ELEMENTS.index))
+        if search is not None:
+            own["parameters"] = orm.Dict(inputs.parameters.get_dict() | keywords | {"search_effort": 0})
+        return own
 
-    def _finished_together(self) -> dict[str, tuple[PotentialData, orm.Dict]]:
+    def _members_of_joint_jobs(self) -> dict[str, tuple[PotentialData, orm.Dict]]:
         done = (job.outputs for job in self._jobs if "members" in job.outputs)
         return {label: (each.members[label], each.results[label]) for each in done for label in each.members}
 
     def _waiting_seeds(self) -> list[int]:
         # Bad input or an unusable device would only fail again.
-        hopeless = (JOB_CODES.ERROR_BAD_INPUT.status, JOB_CODES.ERROR_DEVICE.status)
-        if self._lacks_search() or any(job.exit_status in hopeless for job in self._jobs):
+        fatal = (JOB_CODES.ERROR_BAD_INPUT.status, JOB_CODES.ERROR_DEVICE.status)
+        if self._lacks_search() or any(job.exit_status in fatal for job in self._jobs):
             return []
-        begun = {*self._finished_together(), *(f"seed_{node.inputs.seed.value}" for node in self.ctx.members)}
+        begun = {*self._members_of_joint_jobs(), *(f"seed_{node.inputs.seed.value}" for node in self.ctx.members)}
         return [seed for seed in self.inputs.seeds.get_list() if f"seed_{seed}" not in begun]
 
     def _running(self) -> list[orm.WorkChainNode]:
@@ -313,7 +303,7 @@ class CommitteeWorkChain(ResumableWorkChain):
 def committee_inputs(
     code: orm.AbstractCode, protocol: str | None, overrides: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """The inputs of CommitteeWorkChain, but for the data."""
+    """Returns the inputs of CommitteeWorkChain, but for the data."""
     settings = load_protocol("committee", protocol, overrides, free=("parameters", "options"))
     asked = check_parameters((overrides or {}).get("parameters", {}))
     if asked.get("recipe") == "paper" and "architecture" not in asked:

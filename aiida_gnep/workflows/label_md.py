@@ -19,7 +19,7 @@ from aiida_gnep.labelling.references import Structure, md_inputs, require_dynami
 from aiida_gnep.workflows.label_base import EngineRestartWorkChain, was_interrupted
 from pygnep.errors import DivergedError, InputError
 from pygnep.frames import elements_of
-from pygnep.simulation.labelling import Dynamics, require_apart, require_cool, trajectory_frame, validated
+from pygnep.simulation.labelling import Dynamics, require_apart, require_cool, trajectory_frame
 
 _MAX_UNCONVERGED_SHARE = 0.01
 _RESTART_FILE = "aiida-1.restart"
@@ -28,7 +28,7 @@ _TEMPERATURE = re.compile(r"^ MD\| Step number +(\d+)\n(?: MD\|.*\n)*? MD\| Temp
 
 def _dynamics(inputs: Mapping[str, Any]) -> Dynamics:
     values = {**inputs["settings"]["md"], "temperature": inputs["temperature"].value, "seed": inputs["seed"].value}
-    return validated(Dynamics, values, "Reference dynamics")
+    return Dynamics.parse(values, "Reference dynamics")
 
 
 def _steps_taken(inputs: Mapping[str, Any]) -> Dynamics:

@@ -52,7 +52,7 @@ def command(
     from pygnep.formats.readers import read_frames
     from pygnep.simulation.batch import Batch, journal_of, read_journal
     from pygnep.simulation.folder import reporting
-    from pygnep.simulation.labelling import Dynamics, validated
+    from pygnep.simulation.labelling import Dynamics
     from pygnep.simulation.sources import checked_again
 
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
@@ -72,7 +72,7 @@ def command(
             outcome["sources"] = checked_again(batch.sources)
             batch.journal.unlink()
         elif len(structures) == 1:
-            dynamics = validated(Dynamics, _read_mapping(md), str(md))
+            dynamics = Dynamics.parse(_read_mapping(md), str(md))
             done, outcome["environment"] = _trajectory(structures[0], calculator, arguments, dynamics, deadline)
             write_extxyz(output, done)
         else:

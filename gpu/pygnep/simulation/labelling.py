@@ -10,10 +10,10 @@ from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from pygnep.errors import DivergedError, GnepError, InputError, LabelError, OutOfTimeError, suggestion
 from pygnep.formats.settings import Settings
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 
 CALCULATOR_NAME = re.compile(r"\w+|[\w.]+:\w+", re.ASCII)
 """One of ASE's names, or module:Class. Anything else is taken for the path of a nep.txt."""
-
-_Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Schedule(Settings):
@@ -75,19 +73,6 @@ class Schedule(Settings):
 class Dynamics(Schedule):
     temperature: float = Field(gt=0, le=1e5)
     seed: int = Field(1, ge=0, lt=2**31)
-
-
-def validated(model: type[_Model], values: Mapping[str, Any], source: str) -> _Model:
-    """The model, or an InputError about its first bad value."""
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    key = ".".join(map(str, problem["loc"]))
-    if problem["type"] == "extra_forbidden":
-        raise InputError(f"{source}: unknown setting '{key}'.{suggestion(key, model.model_fields)}")
-    message = problem["msg"].removeprefix("Value error, ").rstrip(".")
-    raise InputError(f"{source}: {key}: {message}." if key else f"{source}: {message}.")
 
 
 def load_calculator(name: str, parameters: Mapping[str, Any]) -> BaseCalculator:

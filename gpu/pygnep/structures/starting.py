@@ -32,30 +32,31 @@ SYMMETRY_BREAKING = 0.03
 
 
 class Recipe(Settings):
-    """How many structures of each kind to make."""
+    """A recipe says how many structures of each kind are made from a crystal."""
 
     seed: int = Field(1, ge=0)
-    """The seed of the variations."""
+    """This seeds the strains, displacements and vacancies."""
     atoms: int = Field(32, ge=1, le=2000)
-    """The size up to which the crystal is repeated."""
+    """The crystal is repeated up to this many atoms."""
     strained: int = Field(12, ge=0, le=10_000)
-    """The number of cells with a random change of volume and shape."""
+    """This many cells get a random change of volume and shape, and are lightly rattled."""
     rattled: int = Field(20, ge=0, le=10_000)
-    """The number of cells with Gaussian displacements."""
+    """This many cells get Gaussian displacements, at half the strain."""
     vacancies: int = Field(4, ge=0, le=10_000)
-    """The number of cells with one atom removed."""
+    """This many cells lose one atom, from each distinct site in turn, with one site of each element first."""
     surfaces: int = Field(3, ge=0, le=10_000)
-    """The number of slabs of low-index faces."""
+    """This many slabs are cut along the distinct low-index faces, with 12 Å of vacuum."""
     dimers: int = Field(4, ge=0, le=100)
-    """The number of distances for each pair of elements."""
+    """Each pair of elements gets a dimer at this many distances."""
     dense: int = Field(4, ge=0, le=10_000)
-    """The number of cells with the atoms at random places."""
+    """This many cells have their atoms at random places, in 0.9 to 1.25 times the volume."""
     max_strain: float = Field(0.06, ge=0, le=0.3)
-    """The largest strain."""
+    """This is the largest strain, as a fraction."""
     max_rattle: float = Field(0.25, ge=0, le=1)
-    """The largest width of the displacements, in Å."""
+    """This is the largest standard deviation of the displacements, in Å."""
     min_distance: float | None = Field(None, gt=0, le=5)
-    """The shortest distance between atoms, in Å. By default it follows the covalent radii."""
+    """No two atoms come closer than this, in Å. By default it is 0.75 of the sum of their covalent radii, or less if
+    the crystal's bonds are that short."""
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:

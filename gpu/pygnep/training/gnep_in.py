@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.text import parse_float, quoted, read_text
 from pygnep.training.defaults import architecture_of, tuned_defaults
@@ -47,12 +45,7 @@ def settings_from_mapping(
                 or " docs/reference/training.md lists the keywords."
             )
             raise InputError(f"{place(keyword)}: unknown keyword {quoted(str(keyword))}.{hint}")
-    try:
-        settings = TrainSettings(**mapping)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-        keyword = str(error["loc"][0])
-        raise InputError(f"{place(keyword)}: {keyword}: {_explain(error)}.") from None
+    settings = TrainSettings.parse(mapping, lambda location: place(str(location[0])) if location else source)
     if settings.initial_model is None and not settings.prediction:
         architecture = architecture_of(settings, settings.type or ("H",))
         if problem := architecture.problem() or architecture.gpumd_problem():
@@ -62,17 +55,6 @@ def settings_from_mapping(
             f"{place('lambda_f')}: lambda_e, lambda_f and lambda_v are all 0, which leaves nothing to fit."
         )
     return settings
-
-
-def _explain(error: Mapping[str, Any]) -> str:
-    if error["type"] == "value_error":
-        return str(error["ctx"]["error"])
-    if error["type"] in ("too_short", "too_long"):
-        limit = f"at most {error['ctx']['max_length']}" if "max_length" in error["ctx"] else error["ctx"]["min_length"]
-        return f"expected {limit} values"
-    if isinstance(error["input"], list):
-        return f"expected one value, not {len(error['input'])}"
-    return f"{error['msg'].replace('Input should', 'the value should')}, not {quoted(str(error['input']))}"
 
 
 def format_gnep_in(mapping: Mapping[str, Any]) -> str:

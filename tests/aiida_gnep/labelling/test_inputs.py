@@ -120,7 +120,7 @@ def test_the_level_of_theory_has_only_what_changes_a_label(name, overrides, same
     [
         ("cp2", {}, "Did you mean 'cp2k'"),
         ("cp2k", {"cutof": 1}, "Did you mean 'cutoff'"),
-        ("cp2k", {"cutoff": -1}, "cutoff: Input should be greater than 0"),
+        ("cp2k", {"cutoff": -1}, "cutoff: the value should be greater than 0"),
         ("cp2k", {"kinds": {"Xx": {}}}, "'Xx' is not an element"),
         ("cp2k", {"parameters": {"global": {"run_type": "GEO_OPT"}}}, "GLOBAL/RUN_TYPE is set by the engine"),
         ("cp2k", {"parameters": {"global": {"print_level": "LOW\nRUN_TYPE MD"}}}, "cannot span lines"),

@@ -44,6 +44,29 @@ def test_the_switches_of_training_take_yes_but_its_numbers_do_not():
         assert "give a number" in refusal(settings_from_mapping, {keyword: True}, "here")
 
 
+class Outer(Settings):
+    title: str
+    samples: tuple[Sample, ...] = ()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"title": "a", "count": 1}, "here: unknown key 'count'. The keys here are title, samples."),
+        ({"titel": "a"}, "here: unknown key 'titel'. Did you mean 'title'?"),
+        ({"title": "a", "samples": [{}, {"cont": 1}]}, "here: unknown key 'samples.1.cont'. Did you mean 'count'?"),
+        ({}, "here: title is missing. Add it."),
+        ({"title": ["a", "b"]}, "here: title: expected one value, not 2."),
+        (
+            {"title": "a", "samples": [{"size": "0,5"}]},
+            "here: samples.0.size: the value should be a valid number, not '0,5'. Write numbers with a decimal point.",
+        ),
+    ],
+)
+def test_a_mistake_is_explained_by_the_keys_of_its_own_block(given, message):
+    assert refusal(Outer.parse, given, "here") == message
+
+
 def test_yaml_has_no_surprises(tmp_path):
     found = load_yaml("No: [N, Y, '1', 010, 1e-3, 1:30, 0x1F, yes, ~]\n011: !!python/name:os.system a")
     assert found == {"No": ["N", "Y", "1", 10, 0.001, "1:30", "0x1F", True, None], "011": "a"}
