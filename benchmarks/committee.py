@@ -1,7 +1,6 @@
-"""What a campaign's committee does, in this version and in the first release, without AiiDA's own seconds."""
+"""The training that a campaign does, without AiiDA."""
 
 import json
-import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from pygnep.training.settings import ARCHITECTURE_KEYWORDS
 @dataclass(frozen=True)
 class Trained:
     members: dict[int, Model]
-    """By seed, the best first."""
+    """The members by their seeds, the best first."""
     potential: Model
     search: dict[str, Any] | None = None
 
@@ -34,7 +33,7 @@ def balanced(
     search: dict[str, Any] | None = None,
     refit: bool = True,
 ) -> Trained:
-    """The two jobs of the default protocol. ``start`` and ``search`` are what a loop hands on from round to round."""
+    """Trains as the default protocol does. ``start`` and ``search`` are what a loop hands on between rounds."""
     with tempfile.TemporaryDirectory() as name:
         folder, keywords = _folder_of(name, sets), {"architecture": "auto", "seed": seeds[0]}
         for file, model in {
@@ -59,24 +58,8 @@ def balanced(
         return Trained(members, read_nep(folder / "nep.txt"), search)
 
 
-def released(
-    python: Path,
-    sets: Mapping[str, Sequence[Frame]],
-    seeds: Sequence[int],
-) -> Trained:
-    """One fit for each seed by the release's own trainer, of which the best on the validation frames is the result."""
-    with tempfile.TemporaryDirectory() as name:
-        folders = {seed: _folder_of(Path(name) / member_folder(seed), sets) for seed in seeds}
-        for seed, folder in folders.items():
-            (folder / "gnep.in").write_text(f"seed {seed}\n")
-        script = "import sys, pygnep\nfor folder in sys.argv[1:]: pygnep.train(folder, device='cpu', threads=1)"
-        subprocess.run([python, "-c", script, *folders.values()], check=True, cwd=name)
-        members = _ranked(Path(name), seeds)
-        return Trained(members, next(iter(members.values())))
-
-
-def _folder_of(name: str | Path, sets: Mapping[str, Sequence[Frame]]) -> Path:
-    (folder := Path(name)).mkdir(exist_ok=True)
+def _folder_of(name: str, sets: Mapping[str, Sequence[Frame]]) -> Path:
+    folder = Path(name)
     for split, frames in sets.items():
         write_extxyz(folder / f"{split}.xyz", frames)
     return folder

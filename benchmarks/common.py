@@ -20,6 +20,7 @@ from pygnep.training.gnep_in import format_gnep_in
 
 SILICON = {"type": "Si", "cutoff": [5, 5], "n_max": [8, 8], "basis_size": [8, 8], "l_max": 4, "neuron": 50}
 SEEDS = (1, 2, 3)
+PYGNEP = (sys.executable, "-m", "pygnep")
 KINDS = ("energy", "force", "virial")
 
 
@@ -30,17 +31,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-def add_release_option(options: argparse.ArgumentParser, required: bool = False) -> None:
-    options.add_argument("--release", required=required, metavar="PYTHON", help="a Python with the first release")
-
-
 class Cost(NamedTuple):
-    """Of a whole process and its children, start-up included."""
+    """What a whole process and its children used, start-up included."""
 
     cpu: float
     wall: float
     memory: int
-    """The peak, in bytes."""
+    """The peak memory, in bytes."""
 
 
 def cost_of(command: Sequence[Any]) -> Cost:
@@ -69,17 +66,15 @@ def folder_with(data: Path) -> Iterator[Path]:
         yield Path(name)
 
 
-def fit(
-    data: Path, keywords: Mapping[str, Any] | str, device: str, threads: int = 1, python: str = sys.executable
-) -> dict[str, Any]:
-    """result.json of a run, with its times, its loss.out and its nep.txt. Text stands for a nep.in."""
+def fit(data: Path, keywords: Mapping[str, Any] | str, device: str, threads: int = 1) -> dict[str, Any]:
+    """Returns result.json of a fit, with its times, loss.out and nep.txt. Keywords given as text are a nep.in."""
     with folder_with(data) as folder:
         if isinstance(keywords, str):
             (folder / "nep.in").write_text(keywords)
         else:
             (folder / "gnep.in").write_text(format_gnep_in(keywords))
         started = time.perf_counter()
-        cpu = cpu_seconds_of([python, "-m", "pygnep", "train", folder, "--device", device, "--threads", threads])
+        cpu = cpu_seconds_of([*PYGNEP, "train", folder, "--device", device, "--threads", threads])
         return json.loads((folder / "result.json").read_text()) | {
             "cpu_seconds": cpu,
             "wall_seconds": time.perf_counter() - started,
@@ -89,7 +84,7 @@ def fit(
 
 
 def median_errors(results: Iterable[Mapping[str, Any]], measure: str = "rmse", part: str = "test") -> np.ndarray:
-    """In meV/atom, meV/angstrom and meV/atom."""
+    """Returns the median errors of energy (meV/atom), force (meV/angstrom) and virial (meV/atom)."""
     return 1e3 * np.median(
         [[result["errors"][part][f"{kind}_{measure}"] for kind in KINDS] for result in results], axis=0
     )

@@ -1,4 +1,4 @@
-"""What a campaign with only ``data`` makes of its labels, against the first release, on whole sets and on few frames.
+"""What a campaign with only ``data`` makes of its labels, on whole sets and on few frames.
 
 Each potential is kept in the cache folder, so a run that is stopped goes on where it was.
 """
@@ -10,7 +10,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from committee import balanced, released
+from committee import balanced
 from melts import LIQUIDS, melt
 
 from pygnep import read_frames
@@ -36,7 +36,7 @@ def measure(arguments: argparse.Namespace, name: str, size: int, seed: int, way:
     frames, test = (read_frames(arguments.sets / name / file) for file in ("train.xyz", "test.xyz"))
     if size:
         frames = [frames[index] for index in sorted(np.random.default_rng(seed).permutation(len(frames))[:size])]
-    held = choose_held_out(frames, 0.1, seed, trajectories=way != "release")
+    held = choose_held_out(frames, 0.1, seed, trajectories=True)
     sets = {
         "train": [f for index, f in enumerate(frames) if index not in held],
         "validation": [frames[i] for i in held],
@@ -44,7 +44,7 @@ def measure(arguments: argparse.Namespace, name: str, size: int, seed: int, way:
     seeds = range(MEMBERS * (seed - 1) + 1, MEMBERS * seed + 1)
     prior = cut_to_elements(read_nep(arguments.prior), elements_of(frames)) if way == "prior" else None
     started = time.process_time()
-    trained = released(arguments.release, sets, seeds) if way == "release" else balanced(sets, seeds, 1, prior)
+    trained = balanced(sets, seeds, 1, prior)
     model, seconds = trained.potential, time.process_time() - started
     engine = create_engine(model.architecture, "cpu", 1)
     data = LabelledSet(model.architecture, test, engine.precision)
@@ -58,7 +58,6 @@ def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("sets", type=Path, help="a folder of data sets, each a folder with train.xyz and test.xyz")
     options.add_argument("cache", type=Path)
-    options.add_argument("--release", type=Path, help="a Python that has the first release")
     options.add_argument("--prior", type=Path, help="NEP89")
     options.add_argument("--sizes", type=int, nargs="+", default=[0], help="numbers of frames; 0 is the whole set")
     options.add_argument("--only", nargs="+", choices=WHOLE)
@@ -66,7 +65,7 @@ def main() -> None:
     options.add_argument("--melt", action="store_true", help="run the first seed's silicon and GeTe as liquids")
     arguments = options.parse_args()
     arguments.cache.mkdir(exist_ok=True)
-    ways = [*(["release"] if arguments.release else []), "ours", *(["prior"] if arguments.prior else [])]
+    ways = ["ours", "prior"] if arguments.prior else ["ours"]
     print(f"Test RMSE of energy (meV/atom) / force (meV/A), medians over the seeds: {', '.join(ways)}")
     rows = []
     for size, name in product(arguments.sizes, arguments.only or WHOLE):
@@ -76,7 +75,7 @@ def main() -> None:
         rows.append(
             [1e3 * np.median([[run["energy_rmse"], run["force_rmse"]] for run in each], axis=0) for each in runs]
         )
-        ours = runs[ways.index("ours")]
+        ours = runs[0]
         mae, seconds = (
             np.median([[run[key] for key in keys] for run in ours], axis=0)
             for keys in (("energy_mae", "force_mae"), ("cpu_seconds",))

@@ -1,7 +1,6 @@
 """Time and peak memory of training: up to 1.3 million atoms, with 16 elements, and on 10,000 frames of an alloy."""
 
 import json
-import sys
 import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase.build import bulk
-from common import SILICON, Cost, add_release_option, cost_of, median_errors, parser, triple
+from common import PYGNEP, SILICON, Cost, cost_of, median_errors, parser, triple
 
 from pygnep.backends.predict import predict
 from pygnep.formats.extxyz.files import format_extxyz, read_extxyz
@@ -30,7 +29,7 @@ class Fit(NamedTuple):
 
     @property
     def epoch(self) -> float:
-        """The quickest, in wall time."""
+        """The wall time of the quickest epoch, in seconds."""
         return np.diff(self.loss[:, -1]).min()
 
     def __str__(self) -> str:
@@ -40,14 +39,14 @@ class Fit(NamedTuple):
         )
 
 
-def measure(files: dict[str, Iterable[str]], keywords: dict, device: str, python: str = sys.executable) -> Fit:
+def measure(files: dict[str, Iterable[str]], keywords: dict, device: str) -> Fit:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for part, texts in files.items():
             with (folder / f"{part}.xyz").open("w") as file:
                 file.writelines(texts)
         (folder / "gnep.in").write_text(format_gnep_in(keywords))
-        cost = cost_of([python, "-m", "pygnep", "train", name, "--device", device, "--threads", 1, "--quiet"])
+        cost = cost_of([*PYGNEP, "train", name, "--device", device, "--threads", 1, "--quiet"])
         return Fit(cost, np.loadtxt(folder / "loss.out"), json.loads((folder / "result.json").read_text()))
 
 
@@ -65,17 +64,13 @@ def elements(arguments: Any) -> None:
         count: format_extxyz([replace(frame, numbers=rng.integers(14, 14 + count, len(frame))) for frame in frames])
         for count in (1, 4, 16)
     }
-    for name, python in [("ours", sys.executable), ("release", arguments.release)][: 2 if arguments.release else 1]:
-        tries = [
-            {
-                count: measure({"train": [text] * 10}, SHORT_FIT, arguments.device, python)
-                for count, text in texts.items()
-            }
-            for _ in range(3)
-        ]
-        fits = {count: min((each[count] for each in tries), key=lambda fit: fit.epoch) for count in texts}
-        for count, fit in fits.items():
-            print(f"{name}, {count} elements: {fit.epoch / fits[1].epoch:.2f}x one; {fit}", flush=True)
+    tries = [
+        {count: measure({"train": [text] * 10}, SHORT_FIT, arguments.device) for count, text in texts.items()}
+        for _ in range(3)
+    ]
+    fits = {count: min((each[count] for each in tries), key=lambda fit: fit.epoch) for count in texts}
+    for count, fit in fits.items():
+        print(f"{count} elements: {fit.epoch / fits[1].epoch:.2f}x one; {fit}", flush=True)
 
 
 def alloy_frames(teacher: Model, count: int, seed: int) -> Iterable[str]:
@@ -107,7 +102,6 @@ def alloy(arguments: Any) -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (atoms, elements, alloy)}
     options = parser(__doc__)
-    add_release_option(options)
     options.add_argument("--teacher", type=Path, help="a nep.txt with Pd, Cu, Ni and P, such as NEP89")
     options.add_argument("--only", choices=parts, nargs="+")
     arguments = options.parse_args()

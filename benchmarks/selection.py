@@ -1,13 +1,11 @@
-"""How many labels the loop needs, against random picks from its own dynamics and against the first release.
+"""The error that the loop reaches with its picks, against random picks from its own MD.
 
 The loop's own functions make every decision, with nothing set by hand. Each potential is scored on hot and defective
-frames from the teacher's own dynamics, with other seeds. Results are kept in the cache folder.
+frames from the teacher's own MD, with other seeds. Results are kept in the cache folder.
 """
 
 import argparse
 import json
-import subprocess
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,13 +17,12 @@ from ase.calculators.calculator import BaseCalculator
 from ase.calculators.emt import EMT
 from committee import Trained, balanced
 
-from pygnep import Frame, NEPCalculator, read_frames, write_extxyz
+from pygnep import Frame, NEPCalculator, read_frames
 from pygnep.active.committee import Committee, deviations_and_errors
 from pygnep.active.exploration import Pool, gather, plan_runs, starting_cells
-from pygnep.active.progress import score
+from pygnep.active.progress import errors_on_labels
 from pygnep.active.rounds import choose_batch, has_outgrown, round_rng
 from pygnep.active.settings import LoopSettings
-from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import write_text
 from pygnep.model import Model
 from pygnep.simulation.builtin import run_job
@@ -34,7 +31,7 @@ from pygnep.simulation.labelling import label_frame
 from pygnep.structures.starting import Recipe, starting_structures
 from pygnep.training.splitting import grown_split
 
-MEMBERS, LABELS, OUR_ROUNDS, RELEASED_ROUNDS = 4, 8, 2, 4
+MEMBERS, LABELS, ROUNDS = 4, 8, 2
 START = {"strained": 4, "rattled": 6, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
 HERE = Path(__file__).parent
 
@@ -68,7 +65,7 @@ class System:
 
     def settings(self, seed: int) -> LoopSettings:
         # A tolerance out of reach, so that every round spends its whole budget.
-        budget = {"labels_per_iteration": LABELS, "force_tolerance": 1e-4, "iterations": RELEASED_ROUNDS}
+        budget = {"labels_per_iteration": LABELS, "force_tolerance": 1e-4, "iterations": ROUNDS}
         sizes = {"time": 6 if self.is_liquid else 2, "frames": 120 if self.is_liquid else 40, "atoms": 20}
         return LoopSettings(temperatures=self.temperatures, time_step=5, seed=seed, **sizes, **budget)
 
@@ -103,7 +100,7 @@ class Learner:
         )
         start, search = (self.trained.members, self.trained.search) if self.trained else (None, None)
         search = None if search is None or has_outgrown(search, sum(map(len, train_set))) else search
-        sets, is_last = {"train": train_set, "validation": held_out}, number == OUR_ROUNDS
+        sets, is_last = {"train": train_set, "validation": held_out}, number == ROUNDS
         return Learner(
             self.seed, train_set, held_out, balanced(sets, seeds_of(self.seed), 1, None, start, search, is_last)
         )
@@ -115,7 +112,7 @@ def seeds_of(seed: int) -> list[int]:
 
 def errors(model: Model, test: list[Frame]) -> list[float]:
     """Force RMSE and worst atom, in meV/A."""
-    scored = score(Committee([model], "cpu", 1).opinions(test), test, None)
+    scored = errors_on_labels(Committee([model], "cpu", 1).predict(test), test, None)
     return [1000 * scored["force_rmse"], 1000 * scored["worst_force_error"]]
 
 
@@ -131,12 +128,15 @@ def ours_and_random(
 ) -> dict:
     ours = chance = Learner(settings.seed).after(first, 0)
     pairs, calibrations = np.empty((2, 0)), []
-    for number in range(1, OUR_ROUNDS + 1):
+    for number in range(1, ROUNDS + 1):
         rng, committee = round_rng(settings, number), Committee(list(ours.trained.members.values()), "cpu", 1)
         pool = explore(cells, NEPCalculator(committee.members[0].model, threads=1), settings, number)
         chosen, calibration = choose_batch(pool, committee, ours.train_set, ours.held_out, pairs, settings, rng)
         labelled = system.label(chosen.frames)
-        pairs, scored = deviations_and_errors(chosen.opinions, labelled), score(chosen.opinions, labelled, calibration)
+        pairs, scored = (
+            deviations_and_errors(chosen.predictions, labelled),
+            errors_on_labels(chosen.predictions, labelled, calibration),
+        )
         calibrations.append([scored["rank_correlation"], scored["coverage"]])
         picks = rng.choice(len(pool.frames), len(labelled), replace=False)
         ours, chance = ours.after(labelled, number), chance.after(system.label([pool.frames[i] for i in picks]), number)
@@ -144,27 +144,10 @@ def ours_and_random(
     return found | {"calibration": calibrations}
 
 
-def of_release(
-    python: Path, system: System, settings: LoopSettings, cells: list[Frame], first: list[Frame], test: list[Frame]
-) -> dict:
-    with tempfile.TemporaryDirectory() as name:
-        folder, teacher = Path(name), system.potential and str(system.potential.absolute())
-        write_extxyz(folder / "cells.xyz", cells)
-        write_extxyz(folder / "first.xyz", first)
-        request = {"settings": settings.model_dump(mode="json"), "seeds": seeds_of(settings.seed), "teacher": teacher}
-        (folder / "request.json").write_text(json.dumps(request))
-        subprocess.run([python, HERE.absolute() / "selection_released.py"], check=True, cwd=folder)
-        return {
-            f"release {n * LABELS}": errors(read_nep(folder / f"nep_{n}.txt"), test)
-            for n in (OUR_ROUNDS, RELEASED_ROUNDS)
-        }
-
-
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("sets", type=Path, help="a folder that holds gete/nep.txt and sbte-model-only/nep.txt")
     options.add_argument("cache", type=Path)
-    options.add_argument("--release", type=Path, help="a Python that has the first release")
     options.add_argument("--teacher", choices=["emt", "gete", "liquid"], nargs="+", default=["emt", "gete", "liquid"])
     options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     arguments = options.parse_args()
@@ -173,24 +156,12 @@ def main() -> None:
         system = systems(arguments.sets)[name]
         test, runs = test_frames(system), []
         for seed in arguments.seeds:
-            settings, run = system.settings(seed), {}
-            cells = starting_cells(system.cells(seed), settings)
-            inputs = (
-                system,
-                settings,
-                cells,
-                system.label(starting_structures(cells[0], Recipe(seed=seed, atoms=20, **START))),
-                test,
-            )
-            for way in ("ours", *(["release"] if arguments.release else [])):
-                if not (path := arguments.cache / f"loop_{name}_{seed}_{way}.json").exists():
-                    write_text(
-                        path,
-                        json.dumps(
-                            ours_and_random(*inputs) if way == "ours" else of_release(arguments.release, *inputs)
-                        ),
-                    )
-                run |= json.loads(path.read_text())
+            if not (path := arguments.cache / f"loop_{name}_{seed}.json").exists():
+                settings = system.settings(seed)
+                cells = starting_cells(system.cells(seed), settings)
+                first = system.label(starting_structures(cells[0], Recipe(seed=seed, atoms=20, **START)))
+                write_text(path, json.dumps(ours_and_random(system, settings, cells, first, test)))
+            run = json.loads(path.read_text())
             runs.append(run)
             print(
                 name,

@@ -1,4 +1,4 @@
-"""Training and force evaluation on one core, against the peers and a release; and the gain from a second thread."""
+"""Training and force evaluation on one core, against the peers; and the gain from a second thread."""
 
 import os
 import sys
@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 import rival
-from common import SILICON, add_release_option, fit, output_of, parser
+from common import SILICON, fit, output_of, parser
 
 from pygnep.backends.kernels import available_instruction_sets
 
-LARGE = {"cutoff": [7, 6], "n_max": [8, 8], "basis_size": [10, 10], "l_max": [4, 2, 1], "neuron": 40}
 
-
-def seconds_per_epoch(data: Path, keywords: Mapping[str, Any], device: str, python: str = sys.executable) -> float:
-    """The CPU time that 30 more epochs take."""
-    short, long = (fit(data, {**keywords, "epoch": epochs}, device, python=python) for epochs in (2, 32))
+def seconds_per_epoch(data: Path, keywords: Mapping[str, Any], device: str) -> float:
+    """Returns the CPU time of an epoch, from that of 30 more epochs."""
+    short, long = (fit(data, {**keywords, "epoch": epochs}, device) for epochs in (2, 32))
     return (long["cpu_seconds"] - short["cpu_seconds"]) / 30
 
 
@@ -28,8 +26,6 @@ def training(arguments: Any) -> None:
         f"ours, {name}": seconds_per_epoch(data, keywords | {"optimizer": name}, arguments.device)
         for name in ("soap", "adam")
     }
-    if arguments.release:
-        times["release, soap"] = seconds_per_epoch(data, keywords, arguments.device, arguments.release)
     if arguments.peers:
         times["neppo"] = rival.neppo_seconds_per_epoch(arguments.peers, data, SILICON, 4)
         times["TorchNEP, compiled"] = rival.run(arguments.peers, data, SILICON, 8, "compiled").seconds_per_epoch
@@ -37,17 +33,8 @@ def training(arguments: Any) -> None:
         print(f"{name}: {seconds:.4f} s an epoch, {seconds / times['ours, soap']:.2f}x ours", flush=True)
 
 
-def small_batches(arguments: Any) -> None:
-    for name, batch in [("si-mlearn", 1), ("mosi2n4", 4)]:
-        ours, release = (
-            seconds_per_epoch(arguments.sets / name, LARGE | {"batch": batch}, arguments.device, python)
-            for python in (sys.executable, arguments.release or sys.executable)
-        )
-        print(f"{name} at batch {batch}: {ours:.4f} s an epoch, the release {release:.4f} s, {release / ours:.2f}x")
-
-
 def threads(arguments: Any) -> None:
-    """In wall time, so the machine must be idle."""
+    """Measures wall time, so the machine must be idle."""
     keywords = SILICON | {"batch": 8, "epoch": 40}
     results = [fit(arguments.sets / "si-mlearn", keywords, arguments.device, count) for count in (1, 2) * 3]
     times = [np.quantile(np.diff(result["loss"][:, -1]), 0.25) for result in results]
@@ -57,7 +44,7 @@ def threads(arguments: Any) -> None:
 
 def forces(arguments: Any) -> None:
     cases = [(f"ours, {name}", sys.executable, "pygnep", name) for name in available_instruction_sets()]
-    cases += [("ours, skin=0", sys.executable, "pygnep, skin=0", ""), ("release", arguments.release, "pygnep", "")]
+    cases += [("ours, skin=0", sys.executable, "pygnep, skin=0", "")]
     cases += [(name, arguments.peers, name, "") for name in ("nep-adapters", "calorine")]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "nep.txt"
@@ -78,9 +65,8 @@ def forces(arguments: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (training, small_batches, threads, forces)}
+    parts = {part.__name__: part for part in (training, threads, forces)}
     options = parser(__doc__)
-    add_release_option(options)
     options.add_argument("--peers", metavar="PYTHON", help="a Python with torchnep, neppo, nep-adapters and calorine")
     options.add_argument("--only", choices=parts, nargs="+")
     arguments = options.parse_args()
