@@ -1,4 +1,4 @@
-# A key that is not here has the default that docs/reference/validation.md lists.
+# A key that is not here has the default of its field in the check's settings.
 defaults:
   eos: {points: 11, volume_range: 0.1}
   rdf: {atoms: 150, melt_time: 5, time: 40, frame_interval: 20}

@@ -55,8 +55,8 @@ def blocks_of(page):
     ]
 
 
-def key_tables(page):
-    """The tables after a ``keys`` marker, as its name and a list of rows of cells. The first row is the header."""
+def written_tables(page):
+    """Yields the name and the rows of each table after a ``keys`` marker. The first row is the header."""
     rows = None
     for token, markers in _marked_tokens(page):
         if token.type == "table_open" and "keys" in markers:

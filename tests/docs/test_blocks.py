@@ -13,8 +13,8 @@ from ase.calculators.emt import EMT
 from ase.io import read
 from ase.optimize import BFGS
 
-from aiida_gnep.campaign.checks import check_files
 from aiida_gnep.campaign.file import read_campaign
+from aiida_gnep.campaign.nodes import read_nodes
 from tests.docs.pages import PAGES, ROOT, Block, blocks_of, name_of
 from tests.docs.samples import write_samples
 from tests.docs.terminal import Terminal, commands_of, load_program
@@ -57,7 +57,7 @@ def check_campaign(text, folder):
     if not {"data", "active_learning", "crystals", "structures"} & {*content, *content.get("reference", ())}:
         text += "data: {train: train.xyz}\n"
     (folder / "block.yaml").write_text(text)
-    check_files(read_campaign(folder / "block.yaml"))
+    read_nodes(read_campaign(folder / "block.yaml"))
 
 
 def parse_our_commands(script):
@@ -141,6 +141,8 @@ def test_the_blocks_of_a_page_run(page, terminal_for):
 def released_pages():
     """The release's pages that have blocks which the manual has since lost. The tests above run all the others."""
     for name, stored in recorded(RELEASE, "manual").items():
+        if name == "docs/benchmarks.md":  # Its scripts are for developers, and are not installed.
+            continue
         blocks = [Block(**block) for block in stored]
         today = {block.text for block in blocks_of(ROOT / name)} if (ROOT / name).exists() else set()
         if lost := [block for block in blocks if block.text not in today and block.language != "text"]:

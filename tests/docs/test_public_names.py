@@ -16,6 +16,7 @@ SOURCES = {
     name_of(path): path.read_text()
     for folder in ("workflows", "examples", "scripts")
     for path in sorted((ROOT / folder).rglob("*.py"))
+    if path.name != "generate_tables.py"  # It documents the internal settings models, and no user copies it.
 } | {block.place: block.text for page in PAGES for block in blocks_of(page) if block.language == "python"}
 
 

@@ -1,159 +1,66 @@
-"""The tables after a ``<!-- keys: NAME -->`` marker list what the code has, and nothing else."""
+"""The manual's tables and names are those of the code."""
 
 import re
-from collections import defaultdict
 from importlib.metadata import entry_points
 
 import pytest
-from aiida.engine import BaseRestartWorkChain, CalcJob
+from aiida.engine import CalcJob
+from pydantic import Field
 
 import aiida_gnep
 import pygnep
 from aiida_gnep import queries
-from aiida_gnep.campaign.schema import (
-    ActiveLearningBlock,
-    CampaignSettings,
-    ComputeBlock,
-    Crystal,
-    DataBlock,
-    OrderingBlock,
-    ReferenceBlock,
-    TrainingBlock,
-)
 from aiida_gnep.cli.options import INTERRUPTED
 from aiida_gnep.labelling.settings import resolve_settings
-from aiida_gnep.protocols import PROTOCOLS, load_protocol
-from aiida_gnep.workflows.validate_inputs import ValidationBlock
-from pygnep.simulation.job import Job, Run, Stage
-from pygnep.training.defaults import tuned_defaults
-from pygnep.training.settings import TrainSettings
-from pygnep.validation.eos import EosSettings
-from pygnep.validation.rdf import RdfSettings
-from pygnep.validation.stability import StabilitySettings
-from pygnep.validation.table import CASE_CHECKS
-from pygnep.validation.verdict import Tolerances
-from tests.docs.pages import PAGES, key_tables, spans_of
+from pygnep.formats.settings import Settings
+from scripts.generate_tables import MARKED_TABLE, OTHER_TABLES, Keys, key_tables, with_current_tables
+from tests.docs.pages import PAGES, ROOT, name_of, spans_of, written_tables
 from tests.docs.terminal import load_program
 
-TABLES = defaultdict(list)
-for page in PAGES:
-    for name, (header, *rows) in key_tables(page):
-        TABLES[name] += [dict(zip([cell.strip("`") for cell in header], row, strict=True)) for row in rows]
-
+TABLES = {
+    name: [dict(zip(header, row, strict=True)) for row in rows]
+    for page in PAGES
+    for name, (header, *rows) in written_tables(page)
+}
 CODE_SPANS = {span.content for page in PAGES for span in spans_of(page) if span.type == "code_inline"}
-COMMANDS = {
-    f"{program} {name}": command
-    for program in ("aiida-gnep", "pygnep")
-    for name in load_program(program).list_commands(None)
-    if not (command := load_program(program).get_command(None, name)).hidden
-}
 
 
-def defaults(model):
-    return {name: None if field.is_required() else field.default for name, field in model.model_fields.items()}
+@pytest.mark.parametrize("page", [page for page in PAGES if MARKED_TABLE.search(page.read_text())], ids=name_of)
+def test_the_generated_tables_are_current(page):
+    assert page.read_text() == with_current_tables(page.read_text()), "run `make docs`"
 
 
-def by_protocol(values):
-    return {"Default": values("balanced")} | {protocol: values(protocol) for protocol in PROTOCOLS}
+def test_every_generated_table_is_on_one_page():
+    marked = [name for page in PAGES for name in MARKED_TABLE.findall(page.read_text())]
+    assert sorted(marked) == sorted([*key_tables(), *OTHER_TABLES])
 
 
-def of_check(kind, model):
-    return by_protocol(lambda protocol: defaults(model) | load_protocol("validation", protocol).get(kind, {}))
+class Base(Settings):
+    step: float = 1e-5
+    """The step, as in ``step: 2``,
+    in fs."""
+    sizes: tuple[int, ...] = Field((8, 4), description="The sizes.")
 
 
-def of_engine(engine):
-    def values(protocol):
-        settings = resolve_settings(engine, protocol).model_dump(
-            exclude={"engine", "md", "spin_reason", "spin_in_molecules"}
-        )
-        tags = ("encut", "ediff", "prec") if engine == "vasp" else ()
-        return settings | {f"incar.{tag}": settings["incar"][tag] for tag in tags}
-
-    return by_protocol(values)
+class Derived(Base):
+    unexplained: bool
 
 
-def of_keywords():
-    paper = defaults(TrainSettings)
-    tuned = paper | tuned_defaults(TrainSettings()) | {"batch": None, "epoch": None}
-    return {"Default": tuned, "tuned": tuned, "paper": paper}
+def test_a_key_has_its_docstring_and_the_defaults_of_each_protocol():
+    keys = Keys(Derived, {"usual": {}, "same": {"step": 1e-5}, "fast": {"step": 2.0}})
+    assert [(name, keys.default(name)) for name in keys.names] == [
+        ("unexplained", "required"),
+        ("step", "1e-5 (`fast`: 2)"),
+        ("sizes", "8 4"),
+    ]
+    assert (keys.meaning("step"), keys.meaning("sizes")) == ("The step, as in `step: 2`, in fs.", "The sizes.")
+    with pytest.raises(ValueError, match="unexplained needs a docstring"):
+        keys.meaning("unexplained")
 
 
-def of_committee():
-    committee = load_protocol("committee")
-    shared = {key: committee[key] for key in ("validation_fraction", "split_seed")}
-    return {"Default": defaults(TrainingBlock) | shared}
-
-
-MODELS = {
-    "campaign": CampaignSettings,
-    "data": DataBlock,
-    "compute": ComputeBlock,
-    "reference": ReferenceBlock,
-    "crystals": Crystal,
-    "order_sites": OrderingBlock,
-    "active_learning": ActiveLearningBlock,
-    "validation": ValidationBlock,
-    "tolerances": Tolerances,
-    "job": Job,
-    "run": Run,
-    "stage": Stage,
-}
-# For each table and each of its columns of defaults, the values by key. None is a default that is not a plain value.
-SETTINGS = {name: {"Default": defaults(model)} for name, model in MODELS.items()} | {
-    "training": of_committee(),
-    "gnep.in": of_keywords(),
-    "eos": of_check("eos", EosSettings),
-    "rdf": of_check("rdf", RdfSettings),
-    **{kind: of_check(kind, check.settings) for kind, check in CASE_CHECKS.items() if check.relaxation},
-    "stability": of_check("stability", StabilitySettings),
-    "md": by_protocol(lambda protocol: resolve_settings("cp2k", protocol).md.model_dump()),
-    **{engine: of_engine(engine) for engine in ("ase", "cp2k", "vasp")},
-}
-
-
-def keys_of(row):
-    return re.findall(r"`(.+?)`", next(iter(row.values())))
-
-
-def as_words(value):
-    """A cell and a default in one form, so that `8 4` is (8.0, 4.0) and 1e-5 is 0.00001."""
-    words = " ".join(map(str, value)) if isinstance(value, tuple) else str(value).strip("`")
-    return [float(word) if re.fullmatch(r"[\d.]+(e-\d+)?", word) else word.lower() for word in words.split()]
-
-
-def is_plain(value):
-    return isinstance(value, str | int | float | tuple) and value not in ("", ())
-
-
-def test_every_marked_table_is_tested():
-    assert set(TABLES) == {*SETTINGS, "commands", "statuses", "job codes", "work chain codes"}
-
-
-@pytest.mark.parametrize("name", SETTINGS)
-def test_a_table_has_the_keys_and_defaults_of_the_code(name):
-    columns = SETTINGS[name]
-    documented = [key for row in TABLES[name] for key in keys_of(row)]
-    assert sorted(documented) == sorted(set(columns["Default"]) - {"format_version"})
-    for row in TABLES[name]:
-        keys = keys_of(row)
-        for column in columns.keys() & row.keys():
-            values = [columns[column][key] for key in keys]
-            if all(map(is_plain, values)):
-                cells = row[column].split(", ")
-                assert list(map(as_words, cells)) == list(map(as_words, values)), f"{keys}, column {column}"
-
-
-def test_the_table_of_commands_is_complete():
-    assert sorted(key for row in TABLES["commands"] for key in keys_of(row)) == sorted(COMMANDS)
-
-
-def test_every_option_is_mentioned():
-    words = {word for page in PAGES for word in re.findall(r"-[\w-]+", page.read_text())}
-    options = {
-        name: [each.opts for each in command.params if each.opts[0][0] == "-" and not each.hidden]
-        for name, command in COMMANDS.items()
-    }
-    assert [(name, flags) for name in options for flags in options[name] if not words & set(flags)] == []
+def test_the_cutoffs_of_vasp_are_those_of_the_protocols():
+    cutoffs = [resolve_settings("vasp", protocol).incar["encut"] for protocol in ("balanced", "fast", "paper")]
+    assert "{} eV (`fast`: {}, `paper`: {})".format(*cutoffs) in (ROOT / "docs/reference/labelling.md").read_text()
 
 
 def test_commands_within_sentences_exist():
@@ -175,24 +82,10 @@ def test_the_exit_statuses_are_those_of_the_errors():
     assert {int(row["Status"]) for row in TABLES["statuses"]} == {0, INTERRUPTED, *(e.exit_status for e in errors)}
 
 
-def own_exit_codes(group, base):
-    return {
-        (point.name, code.status, label)
-        for point in entry_points(group=group)
-        if point.name.startswith("gnep.")
-        for label, code in point.load().exit_codes.items()
-        if label not in base.exit_codes
-    }
-
-
-def test_the_exit_codes_of_jobs():
-    documented = {(int(row["Code"]), row["Name"].strip("`")) for row in TABLES["job codes"]}
-    assert documented == {code[1:] for code in own_exit_codes("aiida.calculations", CalcJob)}
-
-
-def test_the_exit_codes_of_work_chains():
-    documented, names = set(), []
-    for row in TABLES["work chain codes"]:
-        names = keys_of(row) or names
-        documented |= {(name, int(row["Code"]), row["Name"].strip("`")) for name in names}
-    assert documented == own_exit_codes("aiida.workflows", BaseRestartWorkChain)
+def test_the_exit_codes_of_calculations():
+    calculations = [
+        point.load() for point in entry_points(group="aiida.calculations") if point.name.startswith("gnep.")
+    ]
+    codes = {(code.status, label) for each in calculations for label, code in each.exit_codes.items()}
+    documented = {(int(row["Code"]), row["Name"].strip("`")) for row in TABLES["calculation codes"]}
+    assert documented == {(status, label) for status, label in codes if label not in CalcJob.exit_codes}

@@ -1,4 +1,4 @@
-"""What every frame must satisfy, whichever file it came from. docs/reference/formats.md states these limits."""
+"""What every frame must satisfy, whichever file it came from."""
 
 import numpy as np
 

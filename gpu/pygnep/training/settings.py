@@ -1,4 +1,4 @@
-"""The keywords of ``gnep.in``: their types, ranges and defaults. docs/reference/training.md explains each."""
+"""The keywords of ``gnep.in``: their types, ranges, defaults and meanings."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
