@@ -35,28 +35,27 @@ class Recipe(Settings):
     """A recipe says how many structures of each kind are made from a crystal."""
 
     seed: int = Field(1, ge=0)
-    """This seeds the strains, displacements and vacancies."""
+    """The seed of the variations."""
     atoms: int = Field(32, ge=1, le=2000)
-    """The crystal is repeated up to this many atoms."""
+    """The size up to which the crystal is repeated."""
     strained: int = Field(12, ge=0, le=10_000)
-    """This many cells get a random change of volume and shape, and are lightly rattled."""
+    """The number of cells with a random change of volume and shape."""
     rattled: int = Field(20, ge=0, le=10_000)
-    """This many cells get Gaussian displacements, at half the strain."""
+    """The number of cells with Gaussian displacements."""
     vacancies: int = Field(4, ge=0, le=10_000)
-    """This many cells lose one atom, from each distinct site in turn, with one site of each element first."""
+    """The number of cells with one atom removed."""
     surfaces: int = Field(3, ge=0, le=10_000)
-    """This many slabs are cut along the distinct low-index faces, with 12 Å of vacuum."""
+    """The number of slabs of low-index faces."""
     dimers: int = Field(4, ge=0, le=100)
-    """Each pair of elements gets a dimer at this many distances."""
+    """The number of distances for each pair of elements."""
     dense: int = Field(4, ge=0, le=10_000)
-    """This many cells have their atoms at random places, in 0.9 to 1.25 times the volume."""
+    """The number of cells with the atoms at random places."""
     max_strain: float = Field(0.06, ge=0, le=0.3)
-    """This is the largest strain, as a fraction."""
+    """The largest strain."""
     max_rattle: float = Field(0.25, ge=0, le=1)
-    """This is the largest standard deviation of the displacements, in Å."""
+    """The largest width of the displacements, in Å."""
     min_distance: float | None = Field(None, gt=0, le=5)
-    """No two atoms come closer than this, in Å. By default it is 0.75 of the sum of their covalent radii, or less if
-    the crystal's bonds are that short."""
+    """The shortest distance between atoms, in Å. By default it follows the covalent radii."""
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
