@@ -1,1 +1,1 @@
-"""From a campaign file to a builder, in this order: ``file`` with ``schema``, ``checks``, ``inputs``, ``builder``."""
+"""A campaign file becomes a builder in four steps: ``file`` with ``schema``, ``nodes``, ``inputs`` and ``builder``."""

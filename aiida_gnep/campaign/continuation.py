@@ -1,4 +1,4 @@
-"""What a campaign takes over from an earlier one that ended or was interrupted.
+"""Works out what a campaign takes over from an earlier one that ended or was interrupted.
 
 Single labels need no carrying, since labelling finds them in the profile. Finished committees and
 simulations are found as the campaign reaches them, by ``workflows/takeover.py``.
@@ -6,26 +6,24 @@ simulations are found as the campaign reaches them, by ``workflows/takeover.py``
 
 import logging
 from collections.abc import Iterator, Mapping
-from itertools import islice
 from typing import Any
 
 from aiida import orm
 
-from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
-from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.workflows.campaign_references import missing_references, reference_of
 from aiida_gnep.workflows.history import rounds_in
-from aiida_gnep.workflows.processes import DYNAMICS
+from aiida_gnep.workflows.processes import REFERENCE_MD
 from aiida_gnep.workflows.state import selection_outputs
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, history_node, round_of, steps_named
 from pygnep.active.progress import rounds_spent
 from pygnep.errors import InputError
 from pygnep.inspection.geometry import first_occurrences
+from pygnep.simulation.reference import nvt_job, timed_job
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
 
@@ -34,8 +32,8 @@ _SETS = ("train_set", "validation_set")
 logger = logging.getLogger(__name__)
 
 
-def check_continuation(campaign: Campaign, data: CheckedData, earlier: orm.ProcessNode) -> None:
-    """Raises InputError before anything is stored."""
+def check_continuation(campaign: Campaign, nodes: Mapping[str, Any], earlier: orm.ProcessNode) -> None:
+    """Raises InputError unless the campaign, with these nodes, can continue ``earlier``."""
     if not earlier.is_terminated:
         raise InputError(f"Campaign {earlier.pk} has not ended. Wait for it, or cancel it.")
     loop = campaign.settings.active_learning
@@ -53,9 +51,9 @@ def check_continuation(campaign: Campaign, data: CheckedData, earlier: orm.Proce
             f"{campaign.place(('active_learning', 'iterations'))}: iterations counts the earlier rounds too, "
             f"and {spent} are done. Raise it."
         )
-    if "test" in data.sets:
+    if "test_set" in nodes:
         seen = [frame for name in _SETS if name in left for frame in left[name].get_frames()]
-        test = data.sets["test"].frames
+        test = nodes["test_set"].get_frames()
         for frame, first in zip(test, first_occurrences([*seen, *test])[len(seen) :], strict=True):
             if first < len(seen):
                 raise InputError(
@@ -79,34 +77,8 @@ def continued_inputs(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dic
     return continued
 
 
-def paid_for(earlier: orm.ProcessNode, crystal: DatasetData, recipe: Mapping[str, Any]) -> dict[str, list[int]]:
-    """Where the vacancies and slabs of this crystal and recipe stand among the ``structures`` of a campaign.
-
-    They follow from a search for symmetry, so another version may cut others. A continued campaign keeps its own.
-    """
-    made = earlier.inputs.structures if "structures" in earlier.inputs else None
-    if made is None or made.creator is None or made.creator.process_label != "make_structures":
-        return {}
-    sources, frames = made.creator.inputs, made.get_frames()
-    first = sources.given.num_frames if "given" in sources else 0
-    found = {}
-    for kind, key in (("vacancy", "vacancies"), ("surface", "surfaces")):
-        indices = (index for index in range(first, len(frames)) if frames[index].info["config_type"] == kind)
-        series: dict[Any, list[int]] = {}
-        for number, old in enumerate(sources.recipes.get_list()):
-            # Two entries of one series share its first structures, which were stored once.
-            held = series.setdefault(_series(sources[f"crystal_{number}"], old), [])
-            held += islice(indices, max(0, old[key] - len(held)))
-        found[kind] = series.get(_series(crystal, recipe), [])
-    return found
-
-
-def _series(crystal: DatasetData, recipe: Mapping[str, Any]) -> tuple[Any, ...]:
-    return crystal.content_hash, *(recipe[key] for key in ("seed", "atoms", "max_rattle", "min_distance"))
-
-
 def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:
-    """The state after its last complete round, and the batch that it had picked since."""
+    """Returns a campaign's state after its last complete round, and the batch that it had picked since."""
     given = earlier.inputs.previous if "previous" in earlier.inputs else {}
     left: dict[str, Any] = {name: given[name] for name in given}
     left |= {name: dict(left[name]) for name in ("members", "selection") if name in left}
@@ -164,7 +136,7 @@ def _reference_dynamics(latest: orm.ProcessNode, kind: str) -> Iterator[tuple[An
     """Each run for a case of this kind, latest first, with what it computes."""
     for campaign in campaign_chain(latest)[0]:
         for label, run in called_by_label(campaign).items():
-            if label.startswith(f"reference_{kind}_") and run.process_type == DYNAMICS:
+            if label.startswith(f"reference_{kind}_") and run.process_type == REFERENCE_MD:
                 case = campaign.inputs.validation[kind][label.removeprefix(f"reference_{kind}_")]
                 # The run has the settings as the test of precision left them.
                 yield _identity(kind, case, run.inputs), run
@@ -181,5 +153,5 @@ def _identity(kind: str, case: Any, labelling: Any) -> Any:
         how.seed,
         how.preparation is None,
     ]
-    dynamics = engine.settings.md.for_structure(start).model_dump(exclude={"max_timestep"})
+    dynamics = timed_job(nvt_job(how.temperature or 1), engine.settings.md, start).as_dict()
     return canonical([*run, engine.level, dynamics])

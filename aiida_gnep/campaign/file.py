@@ -1,39 +1,39 @@
 """Reads a campaign file, with messages that name the line of a mistake."""
 
 import logging
-import os
-import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from aiida_gnep.calculations.md_engines import MD_ENGINES
 from aiida_gnep.calculations.ports import problem_of
 from aiida_gnep.calculations.train import check_parameters
 from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock
 from aiida_gnep.campaign.yaml_file import YamlFile
+from aiida_gnep.workflows.drafts import Drafts
 from pygnep.errors import InputError, suggestion
 from pygnep.formats.settings import DECIMAL_COMMA, Location
 from pygnep.formats.text import UNREADABLE, unreadable_notice
 from pygnep.training.settings import TrainSettings
 from pygnep.validation.table import CASE_CHECKS
 
-_PATH_KEYS = frozenset(
-    {"train", "validation", "test", "initial_model", "prior", "calculator"}
-    | {"structure", "structures", "crystals", "reference"}
-    | set(CASE_CHECKS)
+_TEXT_KEYS = frozenset(
+    {"train", "validation", "test", "initial_model", "prior", "calculator", "structure", "structures", "crystals"}
+    | {"reference", "name", "dataset", "code", "potential_family", "account", "queue_name", "qos"}
+    | {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
+    | {*CASE_CHECKS, *MD_ENGINES}
 )
-_TEXT_KEYS = _PATH_KEYS | {"name", "dataset", "code", "gpumd", "potential_family", "account", "queue_name", "qos"}
-_TEXT_KEYS |= {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
 _CASE_SENSITIVE_BLOCKS = frozenset({"environment_variables", "parameters"})
 
 
 @dataclass(frozen=True)
 class Campaign:
+    """A campaign's settings come with the way to read its files, and with the place of each setting for messages."""
+
     settings: CampaignSettings
-    folder: Path
-    """Relative paths start in this folder."""
+    drafts: Drafts
     place: Callable[[Location], str]
 
     @contextmanager
@@ -62,16 +62,28 @@ def read_campaign(path: Path) -> Campaign:
 
 def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Location], str]) -> Campaign:
     """Checks everything that can be checked without opening another file."""
-    blocks = {key: _with_paths_mended(value, key, folder) for key, value in content.items() if value is not None}
-    settings = CampaignSettings.parse(blocks, place)
-    if isinstance(settings.training.seeds, list) and settings.training.seed is not None:
-        raise InputError(
-            f"{place(('training', 'seed'))}: seed is the first of a count of seeds. With a list, remove it."
-        )
+    settings = CampaignSettings.parse({key: value for key, value in content.items() if value is not None}, place)
     _check_keywords(settings.training.keywords, place)
+    _check_training(settings, place)
     if settings.active_learning is not None:
         _check_loop(settings, place)
-    return Campaign(settings, folder, place)
+    return Campaign(settings, Drafts(folder, settings.read_options), place)
+
+
+def _check_training(settings: CampaignSettings, place: Callable[[Location], str]) -> None:
+    training = settings.training
+    patience = check_parameters(training.keywords).get("patience")
+    if isinstance(training.seeds, list) and training.seed is not None:
+        key, problem = "seed", "seed is the first of a count of seeds. With a list, remove it."
+    elif patience and training.validation_fraction == 0 and not settings.data.validation:
+        key, problem = "patience", "patience needs validation frames. Remove it, or validation_fraction: 0."
+    elif training.initial_model and training.prior:
+        key, problem = "prior", "initial_model is always used, and prior only if it measures better. Keep one of them."
+    elif training.distil and training.refit is False:
+        key, problem = "distil", "distil is a part of the refit. Remove one of them."
+    else:
+        return
+    raise InputError(f"{place(('training', key))}: {problem}")
 
 
 def _check_loop(settings: CampaignSettings, place: Callable[[Location], str]) -> None:
@@ -83,20 +95,6 @@ def _check_loop(settings: CampaignSettings, place: Callable[[Location], str]) ->
     seeds = settings.training.seeds
     if (len(seeds) if isinstance(seeds, list) else seeds) == 1:
         raise InputError(f"{place(('training', 'seeds'))}: active learning compares seeds. Give two or more.")
-
-
-def _with_paths_mended(value: Any, key: str, folder: Path) -> Any:
-    """Returns paths as the file system knows them, though typed with ~, backslashes or decomposed accents."""
-    if isinstance(value, Mapping):
-        return {name: _with_paths_mended(item, name, folder) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_with_paths_mended(item, key, folder) for item in value]
-    if key not in _PATH_KEYS or not isinstance(value, str | Path):
-        return value
-    # os.path, unlike Path, takes a name that is too long, or the home of an unknown user, without raising.
-    plain = os.path.expanduser(str(value).replace("\\", "/"))  # noqa: PTH111
-    spellings = (str(value), *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD")), plain)
-    return next((name for name in spellings if os.path.exists(folder / name)), str(value))  # noqa: PTH110
 
 
 def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from aiida_gnep.calculations.md_engines import md_engine
-from aiida_gnep.campaign.checks import CheckedData
 from aiida_gnep.campaign.file import Campaign
+from aiida_gnep.workflows.campaign_labels import frames_to_label
 from aiida_gnep.workflows.check import parse_cases
+from aiida_gnep.workflows.given_data import training_elements
 from pygnep.active.exploration import plan_runs, starting_cells
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
@@ -23,12 +24,12 @@ _Planned = Iterator[tuple[str, Job, Sequence[Frame]]]
 """What each job is for, the job, and its structures."""
 
 
-def check_gpumd_inputs(campaign: Campaign, data: CheckedData, inputs: Mapping[str, Any]) -> None:
+def check_gpumd_inputs(campaign: Campaign, inputs: Mapping[str, Any]) -> None:
     """``inputs`` are those of the WorkChain. Raises InputError with the place in the campaign file."""
     for block, plan in (("active_learning", _exploration), ("validation", _validation)):
         if block not in inputs or (engine := md_engine(inputs[block]["code"])).runs_pygnep:
             continue
-        architecture = _architecture(inputs["committee"], data)
+        architecture = _architecture(inputs)
         with campaign.at(block, engine.name):
             engine.check_options(inputs[block]["options"].get_dict())
             for purpose, job, frames in plan(inputs[block], architecture):
@@ -40,16 +41,17 @@ def check_gpumd_inputs(campaign: Campaign, data: CheckedData, inputs: Mapping[st
                     raise InputError(f"{engine.description} cannot run {purpose}. {error} {fix}") from None
 
 
-def _architecture(committee: Mapping[str, Any], data: CheckedData) -> Architecture:
+def _architecture(inputs: Mapping[str, Any]) -> Architecture:
     """The one that training will give to every member or, if it is to be chosen, one with the likely cutoffs."""
+    committee = inputs["committee"]
     settings = settings_from_mapping(committee["parameters"].get_dict(), "training")
     if "initial_potential" in committee:
         architecture: Architecture = committee["initial_potential"].get_model().architecture
         return architecture.for_elements(settings.type or architecture.elements)
     if settings.is_automatic and "cutoff" not in settings.model_fields_set:
-        frames = data.sets["train"].frames if "train" in data.sets else data.to_label
+        frames = inputs["train_set"].get_frames() if "train_set" in inputs else frames_to_label(inputs)
         settings = settings.model_copy(update={"cutoff": tuple(first_cutoffs(Shells(frames)))})
-    return architecture_of(settings, settings.type or data.elements)
+    return architecture_of(settings, settings.type or training_elements(inputs))
 
 
 def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planned:

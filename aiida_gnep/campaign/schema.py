@@ -1,14 +1,13 @@
-"""The blocks and keys of a campaign file. Those of ``validation`` lie beside its WorkChain, which takes them too."""
+"""Defines the blocks and keys of a campaign file. Those of ``validation`` lie beside the WorkChain that takes them."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from aiida_gnep.calculations.committee import CommitteeSettings
 from aiida_gnep.calculations.md_engines import MdEngineChoice
 from aiida_gnep.engines import ENGINES
+from aiida_gnep.workflows.drafts import FileOrNode, StructureEntry
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
@@ -18,57 +17,37 @@ from pygnep.structures.starting import Recipe
 
 _Engine: Any = Literal[tuple(ENGINES)]
 _Protocol = Literal["fast", "balanced", "paper"]
+_Files = Annotated[tuple[FileOrNode, ...], OneOrMore]
 
 
-class _Block(Settings):
-    model_config = ConfigDict(frozen=False)
-
-
-class Source(_Block):
-    """A file, or a dataset that the profile holds."""
-
-    file: str | None = None
-    dataset: str | None = None
-
-
-def _as_sources(value: Any) -> Any:
-    entries = value if isinstance(value, list) else [] if value is None else [value]
-    if not all(isinstance(entry, str) or (isinstance(entry, Mapping) and [*entry] == ["dataset"]) for entry in entries):
-        raise ValueError("give a path, a list of paths, or {dataset: UUID}")
-    return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
-
-
-_Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
-
-
-class DataBlock(_Block):
+class DataBlock(Settings):
     """Each set is a file, a folder of DFT runs, a stored dataset, or a list of these."""
 
-    train: _Sources = Field(default_factory=list)
-    """The potential learns from these frames."""
-    validation: _Sources = Field(default_factory=list)
-    """The members hold these frames out, and are judged on them. By default they are a part of ``train``."""
-    test: _Sources = Field(default_factory=list)
-    """These frames are only measured, and influence no choice."""
+    train: _Files = ()
+    """The frames to learn from."""
+    validation: _Files = ()
+    """The frames that the committee holds out and is ranked on. By default they are a part of ``train``."""
+    test: _Files = ()
+    """The frames that are only measured, and influence no choice."""
     allow_mixed_levels: bool = False
-    """If true, labels of different levels of theory are accepted."""
+    """Whether labels of different levels of theory may be joined."""
 
 
-class TrainingBlock(_Block, CommitteeSettings):
+class TrainingBlock(CommitteeSettings):
     """Any key that is not a field is a keyword of ``gnep.in``."""
 
-    model_config = ConfigDict(extra="allow", frozen=False)
+    model_config = ConfigDict(extra="allow")
 
     seed: Seed | None = None
-    """If ``seeds`` is a count, the seeds start from this one, or else from 1."""
-    initial_model: str | None = None
-    """This ``nep.txt`` is fine-tuned."""
-    prior: str | None = None
-    """The members start from this ``nep.txt`` if that measures better. In a loop it also explores first."""
+    """The first seed if ``seeds`` is a number. By default it is 1."""
+    initial_model: FileOrNode | None = None
+    """A ``nep.txt`` to fine-tune."""
+    prior: FileOrNode | None = None
+    """A ``nep.txt``, such as NEP89, that is fine-tuned only if that measures better."""
     refit: bool | None = None
-    """If true, the best member is fitted once more, to the validation frames too. By default the protocol decides."""
+    """Whether a refit adds the validation frames."""
     distil: bool | None = None
-    """If true, the refit also learns the members' mean. By default the protocol decides."""
+    """Whether the refit also learns from the committee's mean predictions."""
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -82,77 +61,68 @@ def _as_words(value: Any) -> Any:
     return value.replace(", ", " ") if isinstance(value, str) else value
 
 
-class ComputeBlock(_Block):
+class ComputeBlock(Settings):
     """This block says where and how the ``pygnep`` jobs run."""
 
     code: str | None = None
-    """This AiiDA code, as ``label@computer``, has ``pygnep`` as its executable. By default it is this installation."""
+    """An AiiDA code for ``pygnep``, as ``label@computer``. By default it is this installation."""
     device: Annotated[Literal["auto", "cpu", "cuda"], Word] = "auto"
-    """The jobs run on ``cpu`` or ``cuda``, or choose with ``auto``. With ``request_gpu``, the default is ``cuda``."""
+    """The device: ``auto``, ``cpu`` or ``cuda``. With ``request_gpu``, the default is ``cuda``."""
     threads: int | None = Field(default=None, ge=1, le=1024)
-    """Each job has this many threads, and one by default."""
+    """The number of threads of each calculation. By default it is 1."""
     max_concurrent: int | None = Field(default=None, ge=1)
-    """At most this many jobs run at once. The default follows the computer's cores and queue."""
+    """The most calculations that run at once. By default it suits the computer."""
     one_job: bool | None = None
-    """If false, each seed, each share of a round's MD and each check has a job of its own, which suits long fits on a
-    cluster. By default the protocol decides."""
+    """Whether the seeds, a round's MD runs and the checks each share one calculation."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """These are the jobs' scheduler options."""
+    """The scheduler options."""
     clean_workdir: bool = False
-    """If true, the folder of every job whose results are stored is removed, on any computer."""
+    """Whether a calculation's remote folder is removed once its results are stored."""
 
-    @model_validator(mode="after")
-    def _use_the_gpu_asked_for(self) -> Self:
-        if self.options.get("request_gpu") is True and "device" not in self.model_fields_set:
-            self.device = "cuda"
-        return self
+    @property
+    def chosen_device(self) -> str:
+        """This is ``device``, or ``cuda`` if that is not set and the options ask for a GPU."""
+        asks_for_gpu = self.options.get("request_gpu") is True
+        return "cuda" if asks_for_gpu and "device" not in self.model_fields_set else self.device
 
 
-class Crystal(Recipe):
-    structure: str
-    """This file holds the crystal. A plain path can stand for the whole entry."""
+class Crystal(Recipe, StructureEntry):
+    structure: FileOrNode
     """The crystal's file. A plain path can stand for the whole entry."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"structure": value} if isinstance(value, str) else value
 
-
-class ReferenceBlock(_Block):
+class ReferenceBlock(Settings):
     """This block names the method that labels structures, and the structures to start from."""
 
     engine: Annotated[_Engine, Word] = "ase"
-    """This program computes the labels: ``ase``, or the name of a DFT code."""
-    calculator: str | None = None
-    """The ``ase`` engine uses this calculator: one of ASE's names, ``module:Class``, or the path of a ``nep.txt`` that
-    acts as teacher. By default it is ``emt``."""
+    """The program that labels: ``ase``, ``cp2k`` or ``vasp``."""
+    calculator: FileOrNode | None = None
+    """For ``ase``, a calculator's name (by default ``emt``), ``module:Class``, or a teacher's ``nep.txt``."""
     code: str | None = None
-    """This AiiDA code runs the engine. By default ``ase`` uses the campaign's, and CP2K the one on the ``PATH``."""
+    """An AiiDA code. By default, ``ase`` uses the campaign's ``pygnep``, and ``cp2k`` the CP2K on the ``PATH``."""
     protocol: Annotated[_Protocol | None, Word] = None
-    """This protocol replaces the campaign's for labelling."""
+    """The protocol of the labels, if it is not the campaign's."""
     overrides: dict[str, Any] = Field(default_factory=dict)
-    """These settings of the engine replace those of the protocol."""
+    """The engine's settings."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """These are the labelling jobs' scheduler options. DFT runs on one machine, with one thread for each rank, and
-    under MPI if there are several ranks."""
+    """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
     max_concurrent: int | None = Field(None, ge=1)
-    """At most this many jobs run at once: by default 2, or 20 with a queue."""
+    """The most calculations that run at once. By default it is 2, or 20 with a queue."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
-    """At most this share of the structures may fail and be left out."""
+    """The largest share of the structures that may get no label."""
     reuse: bool = True
-    """If true, labels that the profile already holds are taken over."""
+    """Whether labels that the profile already holds are taken over."""
     check_precision: bool = True
-    """If true, DFT's mesh and cutoff are tested first, and those that you left unset are refined."""
+    """Whether DFT's cutoff and k-mesh are tested and refined first."""
     allow_mixed_levels: bool = False
-    """If true, datasets of different levels of theory are joined."""
-    structures: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    """The structures in these files are labelled as they are."""
-    crystals: Annotated[list[Crystal], OneOrMore] = Field(default_factory=list)
-    """Starting structures are made from these crystals, each of which has a file of its own."""
+    """Whether labels of different levels of theory may be joined."""
+    structures: _Files = ()
+    """Files whose structures are labelled as they are."""
+    crystals: Annotated[tuple[Crystal, ...], OneOrMore] = ()
+    """Files of one crystal each, from which starting structures are made."""
 
     @model_validator(mode="after")
-    def _fits_the_engine(self) -> "ReferenceBlock":
+    def _fits_the_engine(self) -> Self:
         entry = ENGINES[self.engine]
         if self.calculator and entry.is_dft:
             raise ValueError(f"calculator belongs to the ase engine; remove it, or replace engine: {self.engine}")
@@ -161,54 +131,52 @@ class ReferenceBlock(_Block):
         return self
 
     @property
-    def makes_data(self) -> bool:
-        return bool(self.structures or self.crystals)
+    def teacher(self) -> Any:
+        """This is the ``calculator`` if that is a potential, and otherwise None."""
+        is_name = isinstance(self.calculator, str) and CALCULATOR_NAME.fullmatch(self.calculator)
+        return None if is_name else self.calculator or None
 
     @property
     def engine_overrides(self) -> dict[str, Any]:
-        named = self.calculator and CALCULATOR_NAME.fullmatch(self.calculator)
-        return {**self.overrides, "calculator": self.calculator} if named else self.overrides
-
-    def teacher(self, folder: Path) -> Path | None:
-        name = self.calculator
-        return folder / name if name and not CALCULATOR_NAME.fullmatch(name) else None
+        is_name = self.calculator and self.teacher is None
+        return {**self.overrides, "calculator": self.calculator} if is_name else self.overrides
 
 
 class ActiveLearningBlock(MdEngineChoice, LoopSettings):
-    structures: Annotated[tuple[str, ...], OneOrMore] = Field(min_length=1)
-    """The MD starts from the structures in these files."""
+    structures: _Files = Field(min_length=1)
+    """Files whose structures the MD starts from."""
 
 
-class OrderingBlock(_Block):
+class OrderingBlock(Settings):
     """This block says how a CIF with partly occupied sites becomes ordered supercells."""
 
     atoms: int = Field(ORDERED_ATOMS, ge=1, le=MAX_ORDERED_ATOMS)
-    """The CIF's cell is repeated up to this many atoms."""
+    """The most atoms in a supercell."""
     cells: int = Field(ReadOptions.ordered_cells, ge=1, le=MAX_ORDERED_CELLS)
-    """This many orderings are drawn. A campaign trains on all and explores all, and its checks use the first."""
+    """The number of orderings. A campaign trains on all, and its checks use the first."""
     seed: Seed = ReadOptions.ordering_seed
-    """This seeds the orderings. More cells with the same seed leave the first ones as they were."""
+    """The seed of the orderings."""
 
 
-class CampaignSettings(_Block):
+class CampaignSettings(Settings):
     name: str = Field("", max_length=255)
-    """This is the title of the report, and the campaign's name in AiiDA. By default it is the file's name."""
+    """The campaign's name in AiiDA and in the report. By default it is the file's name."""
     protocol: Annotated[_Protocol, Word] = "balanced"
-    """This sets the effort of labelling, training and validation: ``fast``, ``balanced`` or ``paper``."""
+    """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
     data: DataBlock = DataBlock()
-    """This block names the frames to train and test on."""
+    """The frames to train and test on."""
     training: TrainingBlock = TrainingBlock()
-    """This block describes the committee, and holds the trainer's keywords."""
+    """The committee, and the training keywords."""
     validation: ValidationBlock = ValidationBlock()
-    """This block lists the checks and their tolerances."""
+    """The checks and their tolerances."""
     reference: ReferenceBlock | None = None
-    """This block names the method that labels structures."""
+    """The method that labels structures."""
     active_learning: ActiveLearningBlock | None = None
-    """This block describes the loop that finds training data."""
+    """The loop that finds training data."""
     compute: ComputeBlock = ComputeBlock()
-    """This block says where the jobs run."""
+    """The place where ``pygnep`` runs, and its resources."""
     order_sites: OrderingBlock | None = None
-    """With ``true`` or a block of keys, each CIF with partly occupied sites becomes ordered supercells."""
+    """With ``true`` or a block, a CIF with partly occupied sites becomes ordered supercells."""
 
     @field_validator("order_sites", mode="before")
     @classmethod

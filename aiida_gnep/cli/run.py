@@ -32,22 +32,24 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
         raise click.UsageError("Missing option '-o' / '--out'.")
 
     from aiida_gnep.campaign.builder import campaign_builder
-    from aiida_gnep.campaign.checks import check_files, needs_profile_to_check
     from aiida_gnep.campaign.file import read_campaign
+    from aiida_gnep.campaign.nodes import read_nodes
     from aiida_gnep.operations.daemon import require_broker
+    from aiida_gnep.queries.identifiers import find_campaign
     from aiida_gnep.report.results import check_folder
 
     campaign = read_campaign(campaign_file)
-    if needs_profile_to_check(campaign):
-        open_profile(profile)
-    data = check_files(campaign)
-    if out is not None:
-        check_folder(out)
     open_profile(profile)
     hide_engine_log()
+    earlier = None if earlier_id is None else find_campaign(earlier_id)
+    nodes = read_nodes(campaign, earlier)
+    if out is not None:
+        check_folder(out)
     if submit:
         require_broker()
-    builder = campaign_builder(campaign, data, earlier=None if earlier_id is None else _ended_campaign(earlier_id))
+    if earlier is not None:
+        _end(earlier)
+    builder = campaign_builder(campaign, nodes, earlier=earlier)
     if earlier_id is None:
         _name_outdated(builder["metadata"].get("label"))
     if submit:
@@ -69,21 +71,19 @@ def _name_outdated(name: str | None) -> None:
             )
 
 
-def _ended_campaign(identifier: str) -> "orm.ProcessNode":
+def _end(node: "orm.ProcessNode") -> None:
+    """Ends a campaign that was interrupted, so that another can continue it."""
     from aiida_gnep.operations.campaigns import make_way
-    from aiida_gnep.queries.identifiers import find_campaign
 
     def on_wait(jobs: int) -> None:
         say(f"Waiting for the reference jobs that campaign {node.pk} left running ({jobs}). Ctrl-C cancels them.", True)
 
-    node = find_campaign(identifier)
     try:
         failures = make_way(node, on_wait)
     except KeyboardInterrupt as interruption:
         raise _interrupted(interruption) from None
     for failure in failures:
         say(f"Warning: {failure}", err=True)
-    return node
 
 
 def _submit(builder: "ProcessBuilder", out: Path) -> None:

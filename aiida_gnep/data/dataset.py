@@ -31,13 +31,16 @@ class DatasetData(orm.Data):
     """
 
     @classmethod
-    def from_frames(cls, frames: Iterable[Frame], level_of_theory: dict[str, Any] | None = None) -> DatasetData:
+    def from_frames(
+        cls, frames: Iterable[Frame], level_of_theory: dict[str, Any] | None = None, *, compress: bool = True
+    ) -> DatasetData:
+        """Returns an unstored dataset. One that will never be stored is quicker to make without ``compress``."""
         frames = list(frames)
         if not frames:
             raise ValueError("A dataset needs at least one frame.")
         arrays = pack_frames(frames)
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
+        (np.savez_compressed if compress else np.savez)(buffer, **arrays)  # type: ignore[arg-type]
         text = [{"info": frame.info, "origin": frame.origin} for frame in frames]
         elements = elements_of(frames)
 

@@ -16,11 +16,12 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.check import CASE_PORTS, ENGINE_PORTS, WORK_CHAINS, job_nodes, parse_cases
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
+from aiida_gnep.workflows.drafts import Drafts
 from aiida_gnep.workflows.fits import accuracy_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.tree import failure_reason
-from aiida_gnep.workflows.validate_inputs import ValidationBlock, validation_inputs
+from aiida_gnep.workflows.validate_inputs import ValidationBlock, read_cases, validation_inputs
 from pygnep.errors import InputError
 from pygnep.simulation.job import Job
 from pygnep.validation import stability, table
@@ -98,7 +99,9 @@ class ValidateWorkChain(ResumableWorkChain):
     ) -> ProcessBuilder:
         """``overrides`` is the ``validation`` block of a campaign file, whose paths start from ``folder``."""
         block = ValidationBlock.parse(overrides or {}, "overrides")
-        inputs = validation_inputs(block, code, folder, protocol, elements=potential.elements)
+        drafts = Drafts(Path(folder))
+        cases = read_cases(block, drafts, protocol, potential.elements)
+        inputs = validation_inputs(block, code, protocol, {}) | drafts.stored(cases)
         members = {f"member_{index:03d}": member for index, member in enumerate(committee)}
         return builder_with(cls, inputs, potential=potential, committee=members)
 

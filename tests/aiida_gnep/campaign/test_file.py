@@ -6,9 +6,9 @@ import pytest
 from aiida import orm
 from click.testing import CliRunner
 
-from aiida_gnep.campaign.checks import check_files
 from aiida_gnep.campaign.file import read_campaign
 from aiida_gnep.campaign.inputs import campaign_inputs
+from aiida_gnep.campaign.nodes import read_nodes
 from aiida_gnep.cli import main
 from aiida_gnep.protocols import PROTOCOLS
 from aiida_gnep.workflows.campaign import CampaignWorkChain
@@ -96,12 +96,12 @@ def test_a_list_may_be_typed_as_in_gnep_in(folder, cutoff):
 
 
 def test_a_gpu_that_is_asked_for_is_used(folder):
-    assert campaign_of(folder, "compute: {options: {request_gpu: yes}}").settings.compute.device == "cuda"
+    assert campaign_of(folder, "compute: {options: {request_gpu: yes}}").settings.compute.chosen_device == "cuda"
 
 
 def test_a_path_may_have_backslashes_and_decomposed_accents(folder):
     campaign = campaign_of(folder, "data:\n  train: " + unicodedata.normalize("NFD", ".\\données.xyz"))
-    assert len(check_files(campaign).sets["train"].frames) == 12
+    assert read_nodes(campaign)["train_set"].num_frames == 12
 
 
 def test_the_settings_reach_the_ports(folder, dataset):
@@ -111,7 +111,7 @@ def test_the_settings_reach_the_ports(folder, dataset):
         "training: {seeds: 3, seed: 10, split_seed: 4, initial_model: alloy.txt, epoch: 7}\n"
         "compute: {device: CPU, threads: 2, max_concurrent: 5, options: {max_wallclock_seconds: 60}}",
     )
-    inputs = campaign_inputs(campaign, check_files(campaign))
+    inputs = campaign_inputs(campaign, read_nodes(campaign))
     committee = inputs["committee"]
     assert inputs["metadata"]["label"] == "1.10"
     assert inputs["train_set"].uuid == dataset.uuid
@@ -132,6 +132,6 @@ def test_every_protocol_gives_a_complete_builder(pygnep_code, dataset, protocol)
 
 
 def test_the_demo_passes_its_checks():
-    data = check_files(read_campaign(Path(__file__).parents[3] / "examples" / "demo" / "campaign.yaml"))
-    assert data.elements == ["Cu", "Au"]
-    assert set(data.sets) == {"train", "test"}
+    nodes = read_nodes(read_campaign(Path(__file__).parents[3] / "examples" / "demo" / "campaign.yaml"))
+    assert nodes["train_set"].elements == ["Cu", "Au"]
+    assert {name for name in nodes if name.endswith("_set")} == {"train_set", "test_set"}

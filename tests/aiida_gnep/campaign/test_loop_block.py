@@ -1,8 +1,9 @@
 import pytest
 from aiida.plugins import WorkflowFactory
 
-from aiida_gnep.campaign.checks import check_files
+from aiida_gnep.campaign.builder import campaign_builder
 from aiida_gnep.campaign.file import read_campaign
+from aiida_gnep.campaign.nodes import read_nodes
 from pygnep.errors import InputError
 
 REFERENCE = "reference: {calculator: emt}\n"
@@ -12,13 +13,18 @@ LOOP = "active_learning:\n  structures: [alloy.cif]\n  temperatures: [600, 1500]
 def checked(loop_folder, text):
     (loop_folder / "loop.yaml").write_text(text)
     campaign = read_campaign(loop_folder / "loop.yaml")
-    return campaign.settings, check_files(campaign)
+    return campaign.settings, read_nodes(campaign)
 
 
-def test_with_no_other_data_the_structures_give_the_starting_set(loop_folder):
-    settings, data = checked(loop_folder, REFERENCE + LOOP + "  atoms: 16\n  Force-Tolerance: 5e-2\n  pressures: 0\n")
+def test_with_no_other_data_the_structures_give_the_starting_set(loop_folder, pygnep_code):
+    settings, _ = checked(loop_folder, REFERENCE + LOOP + "  atoms: 16\n  Force-Tolerance: 5e-2\n  pressures: 0\n")
     assert (settings.active_learning.force_tolerance, settings.active_learning.pressures) == (0.05, (0,))
-    assert [(crystal.structure, crystal.atoms) for crystal in data.reference.crystals] == [("alloy.cif", 16)]
+    campaign = read_campaign(loop_folder / "loop.yaml")
+    builder = campaign_builder(campaign, read_nodes(campaign), pygnep_code)
+    made = builder.structures.creator.inputs
+    assert [recipe["atoms"] for recipe in made.recipes] == [16]
+    assert made.crystal_0.uuid == builder.active_learning.structures.uuid
+    assert made.crystal_0.creator.inputs.file_0000.filename == "alloy.cif"
 
 
 class OwnCampaign(WorkflowFactory("gnep.campaign")):

@@ -5,15 +5,16 @@ import pytest
 from aiida import orm
 from aiida.common import LinkType
 from ase.build import bulk
-from pydantic import ValidationError
 
 from aiida_gnep.campaign.builder import builder_from_overrides
-from aiida_gnep.campaign.checks import check_reference
-from aiida_gnep.campaign.inputs import reference_inputs, starting_structures
-from aiida_gnep.campaign.schema import ReferenceBlock
+from aiida_gnep.campaign.file import parse_campaign
+from aiida_gnep.campaign.inputs import campaign_inputs
+from aiida_gnep.campaign.nodes import read_nodes
 from aiida_gnep.data.reuse import frame_key
-from aiida_gnep.labelling.references import md_inputs
+from aiida_gnep.labelling.references import reference_md
 from pygnep.errors import InputError
+from pygnep.frames import Frame
+from pygnep.simulation.reference import nvt_job
 from tests.pygnep.formats.test_cif import cif
 
 ONLY_DIMERS = {"strained": 0, "rattled": 0, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 2}
@@ -27,19 +28,33 @@ def folder(tmp_path):
     return tmp_path
 
 
+def campaign_of(folder, reference, **blocks):
+    content = {"protocol": "fast", "reference": {"structures": "two.xyz", **reference}, **blocks}
+    return parse_campaign(content, folder, lambda _: "here")
+
+
+def starting_structures(block, folder, earlier=None):
+    campaign = campaign_of(folder, block)
+    return campaign.drafts.stored(read_nodes(campaign, earlier)["structures"])
+
+
+def reference_inputs(block, folder, code, **compute):
+    campaign = campaign_of(folder, block, compute=compute)
+    return campaign_inputs(campaign, read_nodes(campaign), code)["reference"]
+
+
 def test_given_and_generated_structures_come_with_their_seed_on_record(folder, aiida_profile):
     crystals = [{"structure": "cu.cif", "seed": 5, **ONLY_DIMERS}, {"structure": "bcc.xyz", **ONLY_DIMERS}]
-    block = ReferenceBlock(structures="two.xyz", crystals=crystals)
-    assert check_reference(block, folder) == ["Cu", "Ag", "Au"]
-    structures = starting_structures(block, folder)
+    structures = starting_structures({"crystals": crystals}, folder)
+    assert structures.elements == ["Cu", "Ag", "Au"]
     kinds = [frame.info.get("config_type") for frame in structures.get_frames()]
     assert kinds == [None, None, "crystal", "dimer", "dimer", "crystal"]
     assert [recipe["seed"] for recipe in structures.creator.inputs.recipes] == [5, 1]
 
 
 def test_the_ase_engine_runs_where_the_training_does(folder, pygnep_code):
-    block = ReferenceBlock(calculator="LJ", options={"queue_name": "short"})
-    inputs = reference_inputs(block, folder, "fast", pygnep_code, {"queue_name": "long", "account": "a"}, "cpu")
+    block = {"calculator": "LJ", "options": {"queue_name": "short"}}
+    inputs = reference_inputs(block, folder, pygnep_code, options={"queue_name": "long", "account": "a"}, device="cpu")
     assert inputs["code"] is pygnep_code
     assert inputs["options"].get_dict() == {"queue_name": "short", "account": "a"}
     assert (inputs["settings"]["calculator"], inputs["settings"]["device"]) == ("lj", "cpu")
@@ -47,17 +62,18 @@ def test_the_ase_engine_runs_where_the_training_does(folder, pygnep_code):
 
 def test_a_dft_code_has_its_own_options_and_protocol(folder, pygnep_code, script_code):
     code = script_code("")
-    block = ReferenceBlock(engine="CP2K", code=code.full_label, protocol="paper", max_concurrent=7)
-    inputs = reference_inputs(block, folder, "fast", pygnep_code, {"request_gpu": True})
+    block = {"engine": "CP2K", "code": code.full_label, "protocol": "paper", "max_concurrent": 7}
+    inputs = reference_inputs(block, folder, pygnep_code, options={"request_gpu": True})
     assert (inputs["code"].pk, inputs["options"].get_dict(), inputs["max_concurrent"].value) == (code.pk, {}, 7)
     assert inputs["settings"]["cutoff"] == 350
 
 
 def test_a_path_as_calculator_is_a_teacher(folder, pygnep_code, emt_potential):
-    block = ReferenceBlock(calculator=str(emt_potential))
-    assert sorted(reference_inputs(block, folder, "fast", pygnep_code)["potential"].elements) == ["Au", "Cu"]
+    block = {"calculator": str(emt_potential)}
+    inputs = reference_inputs(block | {"structures": "cu.cif"}, folder, pygnep_code)
+    assert sorted(inputs["potential"].elements) == ["Au", "Cu"]
     with pytest.raises(InputError, match="The teacher potential has no Ag"):
-        reference_inputs(block, folder, "fast", pygnep_code, elements=["Cu", "Ag"])
+        reference_inputs(block, folder, pygnep_code)
 
 
 @pytest.mark.parametrize(
@@ -71,32 +87,35 @@ def test_a_path_as_calculator_is_a_teacher(folder, pygnep_code, emt_potential):
         ({"overrides": {"cutoff": 200}}, "Unknown setting 'cutoff'"),
     ],
 )
-def test_mistakes_are_found_without_a_profile(folder, block, message):
-    with pytest.raises((InputError, ValidationError), match=message):
-        check_reference(ReferenceBlock(**block), folder)
+def test_mistakes_are_found_without_a_code(folder, block, message):
+    with pytest.raises(InputError, match=message):
+        read_nodes(campaign_of(folder, block))
 
 
 def test_a_code_of_another_engine_and_a_misspelt_option_are_refused(folder, pygnep_code):
     cp2k = orm.InstalledCode(pygnep_code.computer, "/bin/true", label="dft", default_calc_job_plugin="cp2k").store()
     with pytest.raises(InputError, match="set up for the cp2k engine, but the engine is ase"):
-        reference_inputs(ReferenceBlock(code=cp2k.uuid), folder, "fast", pygnep_code)
+        reference_inputs({"code": cp2k.uuid}, folder, pygnep_code)
     with pytest.raises(InputError, match="Did you mean 'queue_name'"):
-        reference_inputs(ReferenceBlock(options={"queuename": "a"}), folder, "fast", pygnep_code)
+        reference_inputs({"options": {"queuename": "a"}}, folder, pygnep_code)
 
 
 def test_vasp_has_no_reference_dynamics(aiida_profile):
     with pytest.raises(InputError, match="give a trajectory"):
-        md_inputs({"settings": orm.Dict({"engine": "vasp"})}, orm.StructureData(ase=bulk("Cu")), 300)
+        reference_md({"engine": "vasp"}, Frame.from_atoms(bulk("Cu", cubic=True)), nvt_job(300))
 
 
 def test_a_continued_campaign_keeps_the_slabs_and_vacancies_that_it_paid_for(folder, aiida_profile, monkeypatch):
     def block(surfaces, **changes):
         few = {**ONLY_DIMERS, "vacancies": 1, "surfaces": surfaces, "atoms": 8, **changes}
         crystals = [{"structure": name, **few} for name in ("bcc.xyz", "cu.cif", "cu.cif")]
-        return ReferenceBlock(structures="two.xyz", crystals=crystals)
+        return {"crystals": crystals}
 
     def keys(dataset):
         return {frame_key(frame) for frame in dataset.get_frames()}
+
+    def drafted(block, earlier=None):
+        return read_nodes(campaign_of(folder, block), earlier)["structures"]
 
     with monkeypatch.context() as patch:
         patch.setattr("pygnep.structures.starting._SLAB_THICKNESS", 4.0)  # As another version might cut them.
@@ -104,8 +123,8 @@ def test_a_continued_campaign_keeps_the_slabs_and_vacancies_that_it_paid_for(fol
     earlier = orm.WorkChainNode()
     earlier.base.links.add_incoming(paid, LinkType.INPUT_WORK, "structures")
     earlier.store()
-    assert len(keys(starting_structures(block(2), folder)) - keys(paid)) == 4
-    assert starting_structures(block(2), folder, earlier=earlier).content_hash == paid.content_hash
+    assert len(keys(drafted(block(2))) - keys(paid)) == 4
+    assert drafted(block(2), earlier).content_hash == paid.content_hash
     more = keys(starting_structures(block(3), folder, earlier=earlier))
     assert more > keys(paid) and len(more) == len(keys(paid)) + 2
     assert "earlier" not in starting_structures(block(2, seed=2), folder, earlier=earlier).creator.inputs

@@ -7,8 +7,8 @@ import pytest
 from aiida import orm
 
 from aiida_gnep.campaign.builder import campaign_builder
-from aiida_gnep.campaign.checks import check_files
 from aiida_gnep.campaign.file import read_campaign
+from aiida_gnep.campaign.nodes import read_nodes
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.processes import process_tree
@@ -24,7 +24,7 @@ def test_a_sealed_campaign_is_cancelled_continued_and_cleaned(tmp_path, script_c
     path = write_campaign(tmp_path, script_code(gate.script).uuid, 72, batches=2)
     path.write_text(json.dumps({**json.loads(path.read_text()), "compute": {"clean_workdir": True}}))
     campaign = read_campaign(path)
-    root = support.run_until_it_dies(campaign_builder(campaign, check_files(campaign)), support.with_scheduler(2))
+    root = support.run_until_it_dies(campaign_builder(campaign, read_nodes(campaign)), support.with_scheduler(2))
     gate.open()
     wait_for(lambda: gate.count("computed") == 2 and not gate.alive())
     sealed, spoilt = jobs_below(root)

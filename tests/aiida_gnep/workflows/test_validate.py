@@ -13,9 +13,10 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.report.page import section
 from aiida_gnep.report.summary import validation_summary
 from aiida_gnep.workflows.check import RdfWorkChain
+from aiida_gnep.workflows.drafts import Drafts
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.validate import ValidateWorkChain
-from aiida_gnep.workflows.validate_inputs import ValidationBlock, check_validation, validation_inputs
+from aiida_gnep.workflows.validate_inputs import ValidationBlock, read_cases
 from pygnep import NEPCalculator, train
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
@@ -234,26 +235,28 @@ def test_the_paper_protocol(pygnep_code, potential):
 )
 def test_a_bad_block_is_refused_at_once(folder, block, message):
     with pytest.raises(InputError, match=message):
-        check_validation(ValidationBlock.parse(block, "campaign"), folder, elements=["Cu"])
+        read_cases(ValidationBlock.parse(block, "campaign"), Drafts(folder), None, ["Cu"])
 
 
 def test_cases_get_distinct_names(folder):
     block = ValidationBlock(
         eos=["cuau.xyz", "cuau.xyz", {"structure": "cuau.xyz", "name": "1 a'; $(c)"}], stability=False
     )
-    assert list(check_validation(block, folder)["eos"]) == ["cuau", "cuau_2", "case_1_a_c"] and block.stability is None
+    cases = read_cases(block, Drafts(folder), None, ["Cu", "Au"])
+    assert list(cases["eos"]) == ["cuau", "cuau_2", "case_1_a_c"] and block.stability is None
 
 
-def test_a_reference_may_be_several_files(tmp_path, pygnep_code):
+def test_a_reference_may_be_several_files(tmp_path, aiida_profile):
     for name, lattice in (("a.xyz", 4.0), ("b.xyz", 4.1)):
         write_extxyz(tmp_path / name, [alloy(lattice=lattice)] * 2)
-    block = ValidationBlock(rdf={"reference": ["a.xyz", "b.xyz"], "temperature": 900})
-    (case,) = check_validation(block, tmp_path)["rdf"].values()
-    assert case.files == {"reference": [tmp_path / "a.xyz", tmp_path / "b.xyz"]}
-    (stored,) = validation_inputs(block, pygnep_code, tmp_path)["rdf"].values()
+    block, drafts = ValidationBlock(rdf={"reference": ["a.xyz", "b.xyz"], "temperature": 900}), Drafts(tmp_path)
+    (stored,) = drafts.stored(read_cases(block, drafts, None, ["Cu", "Au"]))["rdf"].values()
+    files = stored["reference"].creator.inputs
+    assert (files.file_0000.filename, files.file_0001.filename) == ("a.xyz", "b.xyz")
     volumes = [frame.volume for frame in stored["reference"].get_frames()]
     assert volumes == pytest.approx([alloy(lattice=lattice).volume for lattice in (4.0, 4.0, 4.1, 4.1)])
     write_extxyz(tmp_path / "c.xyz", [random_frame(("Sb", "Te"), 1, atoms=5)])
     for other, message in (("./a.xyz", "listed twice"), ("c.xyz", "c.xyz, frame 1.*one composition")):
+        block = ValidationBlock(rdf={"reference": ["a.xyz", other], "temperature": 900})
         with pytest.raises(InputError, match=message):
-            check_validation(ValidationBlock(rdf={"reference": ["a.xyz", other], "temperature": 900}), tmp_path)
+            read_cases(block, drafts, None, ["Cu", "Au"])
