@@ -18,7 +18,10 @@ class EngineEntry:
     """A DFT code runs through the plugin ``aiida-<name>``, one structure a job. Any other engine runs in pygnep."""
     executables: tuple[str, ...] = ()
     """The names under which it is looked for on the PATH, if the user names no code."""
-    has_dynamics: bool = True
+    md_class: str = ""
+    """The subclass of ``ReferenceMd``, as ``module:Class``, if the engine runs reference MD."""
+    work_chain: str = ""
+    """The WorkChain, as ``module:Class``, that is submitted in place of the engine's own ``process_class``."""
     reader: str = ""
     """The function, as ``module:name``, that reads a calculation of a DFT code from a folder of its retrieved files."""
     clock: tuple[str, bytes] | None = None
@@ -26,12 +29,19 @@ class EngineEntry:
 
 
 ENGINES = {
-    "ase": EngineEntry("ASE", "aiida_gnep.labelling.ase_engine:AseEngine", "gnep.ase", is_dft=False),
+    "ase": EngineEntry(
+        "ASE",
+        "aiida_gnep.labelling.ase_engine:AseEngine",
+        "gnep.ase",
+        is_dft=False,
+        md_class="aiida_gnep.labelling.ase_engine:AseMd",
+    ),
     "cp2k": EngineEntry(
         "CP2K",
         "aiida_gnep.labelling.cp2k.engine:Cp2kEngine",
         "cp2k",
         executables=("cp2k.psmp", "cp2k.ssmp", "cp2k.popt", "cp2k.sopt", "cp2k"),
+        md_class="aiida_gnep.labelling.cp2k.md:Cp2kMd",
         reader="aiida_gnep.labelling.cp2k.engine:read_retrieved",
         clock=("aiida.out", rb"^ CP2K +1 +1\.0(?: +[\d.]+){3} +(\d+\.\d+)\s*$"),
     ),
@@ -39,11 +49,12 @@ ENGINES = {
         "VASP",
         "aiida_gnep.labelling.vasp.engine:VaspEngine",
         "vasp.vasp",
-        has_dynamics=False,
+        work_chain="aiida_gnep.workflows.label_vasp:VaspWorkChain",
         reader="aiida_gnep.labelling.vasp.engine:read_retrieved",
         clock=("OUTCAR", rb"^ +Elapsed time \(sec\): +(\d+\.\d+)"),
     ),
 }
+DEFAULT_ENGINE = "ase"
 DFT_CODES = {name: entry for name, entry in ENGINES.items() if entry.is_dft}
 DFT_TITLES = " or ".join(entry.title for entry in DFT_CODES.values())
 

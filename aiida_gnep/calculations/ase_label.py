@@ -18,10 +18,12 @@ from aiida_gnep.data.reuse import frame_key, keys_of, sources_of
 from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.frames import Frame
 from pygnep.simulation.batch import Label, format_journal, journal_of, with_labels
-from pygnep.simulation.labelling import CALCULATOR_NAME, Dynamics
+from pygnep.simulation.labelling import CALCULATOR_NAME
+from pygnep.simulation.reference import parse_md
 
 OUTPUT_FILE = "labelled.xyz"
 JOURNAL_FILE = journal_of(Path(OUTPUT_FILE)).name
+STATE_FILE = "md_state.npz"
 TEACHER = "nep"
 """The name of the calculator when a potential takes its place."""
 _EARLIER_FILE = "earlier.xyz"
@@ -39,11 +41,11 @@ def _validate_calculator(name: orm.Str, _: Any) -> str | None:
 
 
 def _validate_md(md: orm.Dict, _: Any) -> str | None:
-    return problem_of(Dynamics.parse, md.get_dict(), "md")
+    return problem_of(parse_md, md.get_dict(), "md")
 
 
 class AseLabelCalculation(PygnepCalculation):
-    """Labels ``structures`` or, given ``md``, runs dynamics from the one structure."""
+    """Labels ``structures`` or, given ``md``, runs MD from the one structure."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -52,7 +54,8 @@ class AseLabelCalculation(PygnepCalculation):
         value_input(spec, "calculator", "emt", "One of ASE's names, or `module:Class`.", _validate_calculator)
         spec.input("parameters", valid_type=orm.Dict, required=False, help="The calculator's keyword arguments.")
         spec.input("potential", valid_type=PotentialData, required=False, help="A teacher, in place of `calculator`.")
-        spec.input("md", valid_type=orm.Dict, required=False, validator=_validate_md, help="NVT settings.")
+        spec.input("md", valid_type=orm.Dict, required=False, validator=_validate_md, help="NVT settings, or a Job.")
+        spec.input("previous", valid_type=orm.SinglefileData, required=False, help="The `state` that MD goes on from.")
         spec.input_namespace(
             "earlier",
             valid_type=DatasetData,
@@ -64,9 +67,10 @@ class AseLabelCalculation(PygnepCalculation):
 
         spec.output("dataset", valid_type=DatasetData, help="The labelled frames, or the trajectory.")
         spec.output("summary", valid_type=orm.Dict, help="The frames that `failed`, and the job's `environment`.")
+        spec.output("state", valid_type=orm.SinglefileData, required=False, help="MD that the wall time stopped.")
 
     def __init__(self, inputs: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
-        """With a teacher, the default of ``calculator`` would put a method on record that was never used."""
+        """Names a teacher as the calculator, whose default would put a method on record that was never used."""
         named = {"calculator": orm.Str(TEACHER)} if (inputs or {}).get("potential") is not None else {}
         super().__init__({**named, **(inputs or {})}, *args, **kwargs)
 
@@ -83,7 +87,7 @@ class AseLabelCalculation(PygnepCalculation):
         arguments += ["--parameters", "parameters.json", "--result", RESULT_FILE, *self.walltime_arguments()]
         if "md" in self.inputs:
             files["md.json"] = json.dumps(self.inputs.md.get_dict())
-            arguments += ["--md", "md.json"]
+            arguments += ["--md", "md.json", "--state", STATE_FILE]
         if earlier := self._earlier_labels(frames):
             files[_EARLIER_FILE] = format_journal(earlier)
             arguments += ["--earlier", _EARLIER_FILE]
@@ -91,10 +95,13 @@ class AseLabelCalculation(PygnepCalculation):
             with folder.open(name, "w") as handle:
                 handle.write(text)
 
-        calc_info = self.make_calc_info(arguments, temporary=[OUTPUT_FILE, JOURNAL_FILE])
+        calc_info = self.make_calc_info(arguments, temporary=[OUTPUT_FILE, JOURNAL_FILE, STATE_FILE])
         calc_info.provenance_exclude_list = [name for name in files if name.endswith(".xyz")]
+        calc_info.local_copy_list = []
         if "potential" in self.inputs:
-            calc_info.local_copy_list = [(self.inputs.potential.uuid, calculator, calculator)]
+            calc_info.local_copy_list.append((self.inputs.potential.uuid, calculator, calculator))
+        if previous := self.inputs.get("previous"):
+            calc_info.local_copy_list.append((previous.uuid, previous.filename, STATE_FILE))
         return calc_info
 
     def _earlier_labels(self, frames: Sequence[Frame]) -> list[Label]:

@@ -9,12 +9,15 @@ from pydantic import Field, field_validator
 
 from aiida_gnep.calculations.ase_label import TEACHER, AseLabelCalculation, ase_level
 from aiida_gnep.calculations.placement import Placement, as_given
+from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.engine import Engine, Mesh
+from aiida_gnep.labelling.references import Progress, ReferenceMd, Structure
 from aiida_gnep.labelling.settings import EngineSettings
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
-from pygnep.simulation.labelling import CALCULATOR_NAME, Schedule
+from pygnep.simulation.labelling import CALCULATOR_NAME
+from pygnep.simulation.reference import MdSettings
 
 _WITHOUT_FILES = ("emt", "lj", "morse")
 
@@ -31,7 +34,7 @@ class AseSettings(EngineSettings):
     """The number of structures in one calculation."""
     device: Literal["auto", "cpu", "cuda"]
     """The device on which a teacher runs."""
-    md: Schedule
+    md: MdSettings
     """The settings of reference MD."""
 
     @field_validator("calculator")
@@ -104,3 +107,23 @@ class AseEngine(Engine):
 
     def outputs(self, job: orm.ProcessNode, structure: Any, key: str) -> dict[str, orm.Data]:
         return {"dataset": job.outputs.dataset, "summary": job.outputs.summary}
+
+
+class AseMd(ReferenceMd):
+    """The built-in MD engine runs the job and judges its health. The last calculation gives all the frames."""
+
+    def prepare(self, inputs: dict[str, Any], previous: orm.CalcJobNode | None) -> None:
+        inputs["md"] = orm.Dict(self.job.as_dict())
+        if previous:
+            inputs["previous"] = previous.outputs.state
+
+    def progress(self, calculation: orm.CalcJobNode) -> Progress:
+        (run,) = self.job.runs
+        if calculation.is_finished_ok:
+            return Progress(sum(stage.steps for stage in run.stages))
+        if "state" not in calculation.outputs:
+            return Progress(0)
+        return Progress(run.steps_at(*load_results(calculation.outputs.state)[run.name].done))
+
+    def trajectory(self, structure: Structure, settings: orm.Dict, parts: Sequence[orm.CalcJobNode]) -> DatasetData:
+        return parts[-1].outputs.dataset

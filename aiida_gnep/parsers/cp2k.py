@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 from aiida.plugins import ParserFactory
@@ -14,11 +15,11 @@ _WALLTIME = re.compile(r"due to time limit|walltime \d+ exceeded|TERM_RUNLIMIT|e
 class Cp2kParser(Parser):
     def parse(self, **kwargs: Any) -> ExitCode:
         codes, node = self.exit_codes, self.node
-        errors = self._read(node.get_option("scheduler_stderr"))
+        errors = retrieved_text(node, node.get_option("scheduler_stderr"))
         killed = node.exit_status == codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or _WALLTIME.search(
-            errors + self._read(node.get_option("scheduler_stdout"))
+            errors + retrieved_text(node, node.get_option("scheduler_stdout"))
         )
-        output = self._read(node.get_option("output_filename"))
+        output = retrieved_text(node, node.get_option("output_filename"))
         if output.strip():
             plugin = ParserFactory("cp2k_base_parser")(node)
             exit_code = plugin.parse(**kwargs) or ExitCode(0)
@@ -39,7 +40,9 @@ class Cp2kParser(Parser):
             invalidates_cache=True,
         )
 
-    def _read(self, name: str | None) -> str:
-        files = self.retrieved.base.repository
-        present = name is not None and name in files.list_object_names()
-        return files.get_object_content(str(name), "rb").decode(errors="replace") if present else ""
+
+def retrieved_text(calculation: orm.CalcJobNode, name: str | None) -> str:
+    """Returns the text of a retrieved file, which is empty if there is no such file."""
+    files = calculation.outputs.retrieved.base.repository
+    present = name is not None and name in files.list_object_names()
+    return files.get_object_content(str(name), "rb").decode(errors="replace") if present else ""

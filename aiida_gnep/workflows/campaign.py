@@ -30,6 +30,7 @@ from aiida_gnep.workflows.state import CampaignState
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain, give_verdict
 from pygnep.errors import InputError
+from pygnep.simulation.reference import nvt_job
 from pygnep.validation.check import Reference
 from pygnep.validation.table import CASE_CHECKS
 
@@ -228,7 +229,7 @@ class CampaignWorkChain(CleaningWorkChain):
         if how.temperature is None:
             self._start(LabelWorkChain, label, {**labelling, "structures": start, "common_mesh": orm.Bool(True)})
         elif isinstance(start, DatasetData):  # A calcfunction that fails returns no node.
-            self._start(ReferenceMdWorkChain, label, md_inputs(labelling, start, how.temperature, how.seed))
+            self._start(ReferenceMdWorkChain, label, md_inputs(labelling, start, nvt_job(how.temperature, how.seed)))
 
     def attach_reference(self) -> None:
         """Without its reference a curve is still computed, and the verdict says that it was not judged."""

@@ -24,7 +24,7 @@ def reference_of(kind: str, case: Mapping[str, Any]) -> Reference | None:
 
 
 def can_compute(how: Reference, engine: str) -> bool:
-    return not how.temperature or ENGINES[engine].has_dynamics
+    return not how.temperature or bool(ENGINES[engine].md_class)
 
 
 def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[str]]:

@@ -1,6 +1,7 @@
 """One labelling job, retried until its labels can be trusted or no remedy is left."""
 
 from collections.abc import Mapping
+from pkgutil import resolve_name
 from typing import Any
 
 from aiida import orm
@@ -9,13 +10,14 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandler
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels, made_with_other_files
+from aiida_gnep.engines import ENGINES
 from aiida_gnep.labelling.engine import Engine, engine_of, options_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from pygnep.errors import LabelError
 from pygnep.formats.reading import UnconvergedError
 
-# A job that was killed or never started, in the exit codes of aiida-core, gnep.ase and aiida-cp2k.
-_INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OUTPUT_INCOMPLETE")
+INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OUTPUT_INCOMPLETE")
+"""The exit codes, of AiiDA and of the engines' plugins, of a calculation that was killed or never started."""
 
 
 def define_engine_ports(spec: Any) -> None:
@@ -25,15 +27,16 @@ def define_engine_ports(spec: Any) -> None:
     spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
 
 
-def was_interrupted(job: orm.ProcessNode) -> bool:
+def ended_with(job: orm.ProcessNode, *labels: str) -> bool:
+    """Returns whether a process is a calculation whose exit code has one of these labels."""
     codes = job.process_class.exit_codes
     return isinstance(job, orm.CalcJobNode) and any(
-        job.exit_status == codes[label].status for label in _INTERRUPTED if label in codes
+        job.exit_status == codes[label].status for label in labels if label in codes
     )
 
 
 class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
-    """What single points and dynamics share: the job to run depends on the ``settings``."""
+    """The base of single points and reference MD, in which the ``settings`` decide what calculation runs."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -53,12 +56,8 @@ class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
         # The base class asks for this before the ports have been validated.
         if "settings" not in (self.raw_inputs or {}):
             return Process
-        engine = self.engine
-        if engine.settings.engine != "vasp":
-            return engine.process_class
-        from aiida_gnep.workflows.label_vasp import VaspWorkChain
-
-        return VaspWorkChain
+        work_chain = ENGINES[self.engine.settings.engine].work_chain
+        return resolve_name(work_chain) if work_chain else self.engine.process_class
 
     def setup(self) -> None:
         super().setup()
@@ -74,7 +73,7 @@ class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
         return ProcessHandlerReport(True)
 
     def retry_once_if_interrupted(self, job: orm.ProcessNode, reason: str) -> ProcessHandlerReport:
-        if self.ctx.interrupted or not was_interrupted(job) or not self._may_retry():
+        if self.ctx.interrupted or not ended_with(job, *INTERRUPTED) or not self._may_retry():
             return self.give_up(self.exit_codes.ERROR_JOB_FAILED, reason)
         self.ctx.interrupted = True
         self.report("the job was cut short: running it once more")

@@ -11,7 +11,7 @@ from aiida.common.log import LOG_LEVEL_REPORT
 from aiida.engine import Process, ProcessState, WorkChain
 
 from aiida_gnep.workflows.processes import Entry, children_of, close_process
-from aiida_gnep.workflows.takeover import finished_twin, job_of_interrupted_dynamics
+from aiida_gnep.workflows.takeover import finished_twin, part_of_interrupted_md
 from aiida_gnep.workflows.upgrade import end_after_upgrade, other_release
 from pygnep.errors import GnepError
 
@@ -52,7 +52,7 @@ class ResumableWorkChain(WorkChain):
     def submit(self, process: type[Process], inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
         label = ((inputs or kwargs).get("metadata") or {}).get("call_link_label", "CALL")
         twin = finished_twin(self.node, process, {**(inputs or {}), **kwargs})
-        if twin := twin or job_of_interrupted_dynamics(self.node, label):
+        if twin := twin or part_of_interrupted_md(self.node, label):
             self.report(f"{twin.process_label}<{twin.pk}> has done this step already: taking it over")
             return twin
         node = self._claim(process, label) or super().submit(process, inputs, **kwargs)
@@ -60,7 +60,7 @@ class ResumableWorkChain(WorkChain):
         return node
 
     def report(self, msg: str, *args: Any, **kwargs: Any) -> None:
-        """As AiiDA's, which reads the source of the whole stack to name the step."""
+        """Logs as AiiDA's method does, but without reading the source of the whole stack to name the step."""
         if msg != _NOT_CLEANED:
             step = sys._getframe(1).f_code.co_name
             self.logger.log(LOG_LEVEL_REPORT, f"[{self.node.pk}|{type(self).__name__}|{step}]: {msg}", *args, **kwargs)
@@ -76,7 +76,7 @@ class ResumableWorkChain(WorkChain):
         return None
 
     def _is_under_way(self, node: orm.ProcessNode) -> bool:
-        """The crash may have come before the broker had the child's task, and RabbitMQ cannot be asked."""
+        """Waits to see whether a worker takes the child up. The crash may have come before the broker had its task."""
 
         def is_taken_up() -> bool:
             return node.process_state not in (None, ProcessState.CREATED)

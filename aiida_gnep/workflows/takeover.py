@@ -8,9 +8,8 @@ from aiida.common.hashing import make_hash
 from aiida.engine import Process
 
 from aiida_gnep.calculations.md_engines import md_engine
-from aiida_gnep.data.reuse import canonical
-from aiida_gnep.labelling.engine import engine_of
-from aiida_gnep.workflows.processes import DYNAMICS, process_tree
+from aiida_gnep.labelling.references import md_identity
+from aiida_gnep.workflows.processes import REFERENCE_MD, process_tree
 from aiida_gnep.workflows.tree import CAMPAIGNS, called_by_label, campaign_chain
 from aiida_gnep.workflows.upgrade import other_release
 
@@ -49,24 +48,19 @@ def twin_committee(committee: orm.ProcessNode) -> orm.ProcessNode | None:
     return None
 
 
-def job_of_interrupted_dynamics(caller: orm.ProcessNode, label: str) -> orm.ProcessNode | None:
-    """The job with this call link label that an interrupted run of the caller's reference dynamics finished.
+def part_of_interrupted_md(caller: orm.ProcessNode, label: str) -> orm.ProcessNode | None:
+    """Returns the calculation with this call link label that an earlier run of the caller's reference MD finished.
 
-    A continued campaign gives its run the earlier one's first frame only if their method and conditions agree. The
-    caller then judges each job as its own, and goes on from the last, so the jobs of another release count too.
+    That run had the same first frame, method and Job. The caller judges each calculation as its own, and goes on
+    from the last, so those of another release count too.
     """
-    if caller.process_type != DYNAMICS or caller.caller is None:
+    if caller.process_type != REFERENCE_MD or caller.caller is None:
         return None
     steps = (step for earlier in campaign_chain(caller.caller)[0][1:] for step in earlier.called)
     start = caller.inputs.structure.pk
-    runs = (step for step in steps if step.process_type == DYNAMICS and step.inputs.structure.pk == start)
-    # A test of precision may have refined the method since.
-    jobs = (called_by_label(run).get(label) for run in runs if _level(run) == _level(caller))
+    runs = (step for step in steps if step.process_type == REFERENCE_MD and step.inputs.structure.pk == start)
+    jobs = (called_by_label(run).get(label) for run in runs if md_identity(run.inputs) == md_identity(caller.inputs))
     return next((job for job in jobs if job is not None and job.is_finished), None)
-
-
-def _level(run: orm.ProcessNode) -> Any:
-    return canonical(engine_of({name: run.inputs[name] for name in run.inputs}).level)
 
 
 def _earlier(process: orm.ProcessNode, process_type: str | None) -> Iterator[orm.ProcessNode]:

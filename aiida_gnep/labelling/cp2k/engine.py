@@ -23,7 +23,6 @@ from pygnep.errors import InputError, LabelError
 from pygnep.formats.cp2k.folder import read_cp2k_output
 from pygnep.formats.reading import Reading
 from pygnep.frames import Frame, elements_of
-from pygnep.simulation.labelling import Dynamics
 
 _ON = {"_": "ON"}
 # Each retry mixes more gently and for longer. Smearing stays as it is, since it is part of the energy.
@@ -36,7 +35,6 @@ _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SC
 _FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
 _HARD_GRID = {"cutoff": 560.0, "rel_cutoff": _AMPLE_REL_CUTOFF}
 """Where the refinement of GPW starts for hard elements."""
-_USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
 
 
@@ -232,7 +230,7 @@ class Cp2kEngine(DftEngine):
         if frame.moments is not None:
             spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
         defaults = {"GLOBAL": {"RUN_TYPE": "ENERGY_FORCE", "PRINT_LEVEL": "LOW"}, "FORCE_EVAL": force_eval}
-        return _as_cp2k(merge(defaults, settings.parameters))
+        return as_cp2k(merge(defaults, settings.parameters))
 
 
 def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
@@ -244,38 +242,13 @@ def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
     return read_cp2k_output(folder / (calculation.get_option("output_filename") or "aiida.out"))
 
 
-def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
-    """Turns the inputs of a single point into those of an NVT run that stops cleanly before its wall time."""
-    dynamics = dynamics.for_structure(Frame.from_atoms(inputs["structure"].get_ase()))
-    each = {"EACH": {"MD": dynamics.interval}}
-    changes: dict[str, Any] = {
-        "GLOBAL": {"RUN_TYPE": "MD", "SEED": dynamics.seed},
-        "FORCE_EVAL": {"STRESS_TENSOR": None, "PRINT": None},
-        "MOTION": {
-            "MD": {
-                "ENSEMBLE": "NVT",
-                "STEPS": dynamics.steps,
-                "TIMESTEP": dynamics.timestep,
-                "TEMPERATURE": dynamics.temperature,
-                "THERMOSTAT": {"TYPE": "CSVR", "CSVR": {"TIMECON": dynamics.thermostat_time}},
-            },
-            "PRINT": {"TRAJECTORY": each, "CELL": each, "RESTART": each, "RESTART_HISTORY": {"_": "OFF"}},
-        },
-    }
-    if inputs["parameters"]["FORCE_EVAL"]["DFT"].get("PRINT") == spin.PRINT_MOMENTS:
-        changes["FORCE_EVAL"]["DFT"] = {"PRINT": None}
-    if limit := inputs["metadata"]["options"].get("max_wallclock_seconds"):
-        changes["GLOBAL"]["WALLTIME"] = int(_USABLE_WALLTIME * limit)
-    inputs["parameters"] = _as_cp2k(merge(inputs["parameters"], changes))
-
-
-def _as_cp2k(value: Any) -> Any:
-    """None removes a keyword or section. YAML reads a section's ON or OFF as a boolean."""
+def as_cp2k(value: Any) -> Any:
+    """Returns parameters without the keywords that are None, and with ON or OFF where YAML read a boolean."""
     if isinstance(value, list):
-        return [_as_cp2k(item) for item in value]
+        return [as_cp2k(item) for item in value]
     if not isinstance(value, Mapping):
         return value
-    section = {key: _as_cp2k(item) for key, item in value.items() if item is not None}
+    section = {key: as_cp2k(item) for key, item in value.items() if item is not None}
     if isinstance(section.get("_"), bool):
         section["_"] = "ON" if section["_"] else "OFF"
     return section

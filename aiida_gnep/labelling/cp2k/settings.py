@@ -15,7 +15,7 @@ from pydantic import (
 
 from aiida_gnep.labelling.cp2k.elements import potential_name
 from aiida_gnep.labelling.settings import DftSettings, element_keys, is_on
-from pygnep.simulation.labelling import Schedule
+from pygnep.simulation.reference import MdSettings
 
 CUTOFFS = ("cutoff", "rel_cutoff")
 _UKS = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED")
@@ -91,7 +91,7 @@ class Cp2kSettings(DftSettings):
     """Further ``KIND`` keywords for each element."""
     parameters: _Keywords
     """Raw CP2K input, which is merged last. ``null`` removes a section."""
-    md: Schedule
+    md: MdSettings
     """The settings of reference MD."""
 
     @field_validator("parameters")

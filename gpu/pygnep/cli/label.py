@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pygnep.errors import InputError, LabelError
-from pygnep.formats.text import read_text
+from pygnep.formats.text import atomic_path, read_text
 
 if TYPE_CHECKING:
     from pygnep.frames import Frame
     from pygnep.simulation.batch import Batch
-    from pygnep.simulation.labelling import Dynamics
+    from pygnep.simulation.job import Job
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -28,11 +28,12 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("-o", "--output", type=_FILE, required=True, help="The extended XYZ file to write.")
 @click.option("--calculator", default="emt", show_default=True, help="An ASE name, module:Class, or a nep.txt.")
 @click.option("--parameters", type=_FILE, help="A JSON file with the calculator's keyword arguments.")
-@click.option("--md", type=_FILE, help="A JSON file with NVT settings: write a trajectory that starts at the frame.")
+@click.option("--md", type=_FILE, help="A JSON file that describes MD: write a trajectory that starts at the frame.")
 @click.option("--keep-going", is_flag=True, help="Leave out the frames that fail, instead of stopping.")
 @click.option("--max-seconds", type=click.FloatRange(min=0), help="Start no frame or MD step after this time.")
 @click.option("--result", type=_FILE, help="Also write the outcome as JSON, on failure too.")
 @click.option("--earlier", type=_FILE, hidden=True, help="A journal to take labels from, in place of its own.")
+@click.option("--state", type=_FILE, hidden=True, help="A file in which unfinished MD is saved, and goes on from.")
 def command(
     frames: Path,
     output: Path,
@@ -43,6 +44,7 @@ def command(
     max_seconds: float | None,
     result: Path | None,
     earlier: Path | None,
+    state: Path | None,
 ) -> None:
     """Label FRAMES with energies, forces and virials from an ASE calculator.
 
@@ -52,7 +54,7 @@ def command(
     from pygnep.formats.readers import read_frames
     from pygnep.simulation.batch import Batch, journal_of, read_journal
     from pygnep.simulation.folder import reporting
-    from pygnep.simulation.labelling import Dynamics
+    from pygnep.simulation.reference import parse_md, timed_job
     from pygnep.simulation.sources import checked_again
 
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
@@ -72,16 +74,16 @@ def command(
             outcome["sources"] = checked_again(batch.sources)
             batch.journal.unlink()
         elif len(structures) == 1:
-            dynamics = Dynamics.parse(_read_mapping(md), str(md))
-            done, outcome["environment"] = _trajectory(structures[0], calculator, arguments, dynamics, deadline)
+            job = timed_job(*parse_md(_read_mapping(md), str(md)), structures[0])
+            done, outcome["environment"] = _trajectory(job, structures[0], calculator, arguments, state, deadline)
             write_extxyz(output, done)
         else:
-            raise InputError(f"{frames} holds {len(structures)} frames, and dynamics starts from one. Keep only that.")
+            raise InputError(f"{frames} holds {len(structures)} frames, and MD starts from one. Keep only that.")
     click.echo(f"Wrote {len(done)} frames to {output}" + (f"; left out {len(failed)}." if failed else "."))
 
 
 def _follow(batch: Batch, failures: Iterator[int], failed: list[dict[str, Any]] | None) -> None:
-    """Failures are appended to ``failed``; without that list the first one is raised."""
+    """Appends each failure to ``failed`` or, without that list, raises the first one."""
     problems = []
     for index in failures:
         error = batch.failed[index]
@@ -96,21 +98,28 @@ def _follow(batch: Batch, failures: Iterator[int], failed: list[dict[str, Any]] 
 
 
 def _trajectory(
-    start: Frame, name: str, parameters: dict[str, Any], dynamics: Dynamics, deadline: float
+    job: Job, start: Frame, name: str, parameters: dict[str, Any], state: Path | None, deadline: float
 ) -> tuple[list[Frame], dict[str, Any]]:
-    """With the calculator's environment."""
+    """Returns the frames of the job's MD, and the calculator's environment."""
+    from pygnep.simulation.ase_md import run_md, trajectory_of
     from pygnep.simulation.isolation import CrashError, in_own_process
-    from pygnep.simulation.labelling import environment_of, load_calculator, run_dynamics
+    from pygnep.simulation.labelling import environment_of, load_calculator
+    from pygnep.simulation.results import RunResult, read_results, write_results
 
-    def work() -> Iterator[tuple[list[Frame], dict[str, Any]]]:
+    earlier = read_results(state, str(state))[job.runs[0].name] if state and state.exists() else None
+
+    def work() -> Iterator[tuple[RunResult, dict[str, Any]]]:
         calculator = load_calculator(name, parameters)
-        yield run_dynamics(start, calculator, dynamics, deadline), environment_of(calculator)
+        yield run_md(job, start, calculator, earlier, deadline), environment_of(calculator)
 
     try:
-        (outcome,) = in_own_process(work)
+        ((result, environment),) = in_own_process(work)
     except CrashError as crash:
-        raise LabelError(f"The calculator '{name}' {crash} in the dynamics.") from None
-    return outcome
+        raise LabelError(f"The calculator '{name}' {crash} in the MD.") from None
+    if state and result.status == "walltime":
+        with atomic_path(state) as scratch, scratch.open("wb") as file:
+            write_results(file, {job.runs[0].name: result})
+    return trajectory_of(result, job, start), environment
 
 
 def _read_mapping(path: Path) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def run_job(
 
     def carry_out(run: Run, threads: int) -> RunResult:
         before = earlier.get(run.name)
-        result = _Simulation(job, run, structures[run.structure], calculators, threads, must_stop).carry_out(before)
+        result = Simulation(job, run, structures[run.structure], calculators, threads, must_stop).carry_out(before)
         return health.with_relaxation_notices(before.continued_by(result) if before else result, run)
 
     pending = [run for run in job.runs if is_pending(earlier.get(run.name))]
@@ -116,7 +116,9 @@ def dispersion_calculator(d3: Dispersion) -> BaseCalculator:
     return DFTD3(method=d3.functional, damping="d3bj", realspace_cutoff=cutoffs)
 
 
-class _Simulation:
+class Simulation:
+    """Takes one run through its stages, and records what they ask for."""
+
     def __init__(
         self,
         job: Job,
@@ -149,7 +151,7 @@ class _Simulation:
             self.atoms.positions = earlier.state["positions"][0]
             self.atoms.set_velocities(earlier.state["velocities"][0] / units.fs)
         else:
-            thermalise(self.atoms, self.run.initial_temperature, rng)
+            self._draw_velocities(rng)
         try:
             for index, stage, taken in self.run.pending(done):
                 self.stage, self.step = index, taken
@@ -167,6 +169,9 @@ class _Simulation:
             message = f"the time limit came at step {self.step} of stage {self.stage}."
             return replace(self._result(), status="walltime", message=message)
         return self._result()
+
+    def _draw_velocities(self, rng: np.random.Generator) -> None:
+        thermalise(self.atoms, self.run.initial_temperature, rng)
 
     def _result(self) -> RunResult:
         tables: dict[str, Any] = {name: stack(rows) for name, rows in self.rows.items()}

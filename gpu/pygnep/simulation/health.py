@@ -65,12 +65,8 @@ def _input_problems(
 
 
 def temperature_limit(run: Run) -> float:
-    return limit_above(max(stage.temperature_at(step) for stage in run.stages for step in (0, stage.steps)))
-
-
-def limit_above(temperature: float) -> float:
-    """Far above both the fluctuations of a small cell and the heat that an unrelaxed start releases."""
-    return 3 * temperature + 3000
+    """Returns a temperature (K) far above the fluctuations of a small cell and the heat of an unrelaxed start."""
+    return 3 * max(stage.temperature_at(step) for stage in run.stages for step in (0, stage.steps)) + 3000
 
 
 def overheating(temperature: float, limit: float) -> Problem | None:

@@ -117,7 +117,7 @@ class Run(Settings):
     """The index of the structure to start from."""
     potential: int = Field(default=0, ge=0)
     """The index of the potential. The committee follows 0, in the order of its labels."""
-    seed: int = Field(default=1, ge=1, lt=2**30)
+    seed: int = Field(default=1, ge=0, lt=2**31)
     """The seed. GPUMD seeds its thermostat from the clock, so only the built-in engine repeats exactly."""
     record: tuple[Literal["forces", "velocities"], ...] = ()
     """What dumped frames hold besides positions: ``forces``, ``velocities`` or both."""
@@ -139,6 +139,10 @@ class Run(Settings):
 
     def uses(self, output: str) -> bool:
         return any(stage.interval(output) for stage in self.stages)
+
+    def steps_at(self, stage: int, step: int) -> int:
+        """Returns the steps of MD from the start of the run to ``step`` of ``stage``."""
+        return sum(earlier.steps for earlier in self.stages[:stage] if earlier.is_dynamics) + step
 
     def time_at(self, stage: int, step: int) -> float:
         steps = [*(earlier.steps for earlier in self.stages[:stage]), step]

@@ -8,14 +8,15 @@ from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
 
 from aiida_gnep.calculations.placement import for_dft, in_order_of
-from aiida_gnep.labelling.cp2k.engine import as_dynamics
 from aiida_gnep.labelling.engine import get_engine, mpi_options
 from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.plan import plan_tasks
+from aiida_gnep.labelling.references import reference_md
 from aiida_gnep.labelling.settings import resolve_settings
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
-from pygnep.simulation.labelling import Dynamics, label_frame
+from pygnep.simulation.labelling import label_frame
+from pygnep.simulation.reference import nvt_job
 from pygnep.structures.starting import scaled_cells
 from pygnep.validation.table import CASE_CHECKS
 from tests.aiida_gnep.labelling.support import alloy, cp2k_inputs, engine
@@ -77,7 +78,7 @@ def test_an_equation_of_state_gets_one_mesh():
 def test_the_paper_protocol_has_the_papers_cp2k_settings(pygnep_code):
     large = Frame.from_atoms(bulk("Si", cubic=True).repeat(3))
     inputs = cp2k_inputs(pygnep_code, large, "paper")
-    as_dynamics(inputs, Dynamics(temperature=900, seed=7, **resolve_settings("cp2k", "paper").md.model_dump()))
+    reference_md(resolve_settings("cp2k", "paper").model_dump(), large, nvt_job(900, 7)).prepare(inputs, None)
     force_eval, md = inputs["parameters"]["FORCE_EVAL"], inputs["parameters"]["MOTION"]["MD"]
     assert force_eval["DFT"]["MGRID"]["CUTOFF"] == 350
     assert force_eval["SUBSYS"]["KIND"] == [{"_": "Si", "BASIS_SET": "DZVP-MOLOPT-SR-GTH", "POTENTIAL": "GTH-PBE"}]

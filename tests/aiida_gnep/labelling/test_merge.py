@@ -5,10 +5,9 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.dft_nodes import imported_level
 from aiida_gnep.labelling.merge import joined_level, merge_datasets
 from pygnep.errors import InputError
-from pygnep.formats.extxyz.files import parse_extxyz
 from pygnep.formats.readers import read_source
 from tests.aiida_gnep.labelling.support import alloy
-from tests.pygnep.formats.samples import CLEAN, outcar
+from tests.pygnep.formats.samples import CLEAN, outcar, parse_extxyz
 
 pytestmark = pytest.mark.usefixtures("aiida_profile")
 

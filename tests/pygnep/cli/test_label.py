@@ -16,8 +16,10 @@ from click.testing import CliRunner
 from pygnep.cli import main
 from pygnep.errors import DivergedError, LabelError
 from pygnep.frames import Frame
+from pygnep.simulation.ase_md import run_md, trajectory_of
 from pygnep.simulation.job import default_time_step
-from pygnep.simulation.labelling import Dynamics, label_frame, run_dynamics
+from pygnep.simulation.labelling import label_frame
+from pygnep.simulation.reference import MdSettings, nvt_job, parse_md, timed_job
 from tests.builders import FRAGILE_CALCULATOR
 
 
@@ -107,36 +109,43 @@ def test_failures_name_their_cause(label, tmp_path, arguments, text, status, mes
     assert json.loads((tmp_path / "result.json").read_text())["status"] == status
 
 
-def test_dynamics_samples_the_canonical_ensemble():
+def trajectory(start, calculator, **md):
+    job = timed_job(*parse_md(md, "md"), start)
+    return trajectory_of(run_md(job, start, calculator), job, start)
+
+
+def test_md_samples_the_canonical_ensemble():
     start = Frame.from_atoms(Atoms("H200", np.random.default_rng(0).normal(0, 0.1, (200, 3))))
-    dynamics = Dynamics(temperature=500, steps=700, equilibration=200, interval=5, thermostat_time=20)
-    frames = run_dynamics(start, Springs(), dynamics)
+    frames = trajectory(start, Springs(), temperature=500, steps=700, equilibration=200, interval=5, thermostat_time=20)
     # Equipartition: with a spring constant of 1 eV/A^2, the mean square of a coordinate is kT.
     assert np.mean([frame.positions**2 for frame in frames]) == pytest.approx(units.kB * 500, rel=0.05)
-    assert [frames[0].info["step"], frames[-1].info["step"], len(frames)] == ["205", "700", 100]
+    assert [frames[0].info["time_fs"], frames[-1].info["time_fs"], len(frames)] == ["410", "1400", 100]
 
 
-def test_dynamics_follows_its_seed():
+def test_md_follows_its_seed():
     def last(seed):
-        dynamics = Dynamics(temperature=500, steps=3, equilibration=0, interval=3, seed=seed)
-        return run_dynamics(Frame.from_atoms(Atoms("H2", [(0, 0, 0), (1, 0, 0)])), Springs(), dynamics)[-1].positions
+        start = Frame.from_atoms(Atoms("H2", [(0, 0, 0), (1, 0, 0)]))
+        return trajectory(start, Springs(), temperature=500, steps=3, equilibration=0, interval=3, seed=seed)[
+            -1
+        ].positions
 
     assert np.array_equal(last(1), last(1))
-    assert not np.allclose(last(1), last(2))
+    assert not np.allclose(last(1), last(0))
 
 
-def test_runaway_dynamics_is_an_error():
+def test_runaway_md_is_an_error():
     with pytest.raises(DivergedError, match="Shorten the timestep"):
-        run_dynamics(Frame.from_atoms(Atoms("H2", [(0, 0, 0), (90, 0, 0)])), Springs(), Dynamics(temperature=1))
+        trajectory(Frame.from_atoms(Atoms("H2", [(0, 0, 0), (90, 0, 0)])), Springs(), temperature=1)
 
 
 @pytest.mark.parametrize(("symbols", "timestep"), [("CH", 0.5), ("CO", 1.0), ("SbTe", 2.0)])
 def test_light_atoms_get_shorter_steps_for_the_same_time(symbols, timestep):
     start = Frame.from_atoms(Atoms(symbols, [(0, 0, 0), (1.5, 0, 0)]))
-    taken = Dynamics(temperature=300).for_structure(start)
-    assert taken.timestep == timestep == default_time_step(start)
-    assert [step * timestep for step in taken.kept_steps] == list(range(2020, 8001, 20))
-    assert Dynamics(temperature=300, timestep=3).for_structure(start) == Dynamics(temperature=300, timestep=3)
+    (run,) = timed_job(nvt_job(300), MdSettings(), start).runs
+    assert {stage.time_step for stage in run.stages} == {timestep} == {default_time_step(start)}
+    assert [run.time_at(*when) for when in run.schedule("dump")] == list(range(2020, 8001, 20))
+    (run,) = timed_job(nvt_job(300), MdSettings(timestep=3), start).runs
+    assert [(stage.steps, stage.time_step) for stage in run.stages] == [(1000, 3), (3000, 3)]
 
 
 def test_a_stiff_bond_of_hydrogen_has_its_thermal_width():
@@ -148,14 +157,14 @@ def test_a_stiff_bond_of_hydrogen_has_its_thermal_width():
             self.results = {name: 48 * value for name, value in self.results.items()}
 
     start = Frame.from_atoms(Atoms("H300", np.random.default_rng(0).normal(0, 0.03, (300, 3))))
-    frames = run_dynamics(start, Stiff(), Dynamics(temperature=500, steps=300, equilibration=100, thermostat_time=20))
+    frames = trajectory(start, Stiff(), temperature=500, steps=300, equilibration=100, thermostat_time=20)
     assert np.mean([frame.positions**2 for frame in frames]) == pytest.approx(units.kB * 500 / 48, rel=0.1)
 
 
-def test_dynamics_in_which_atoms_collapse_gives_no_trajectory():
+def test_md_in_which_atoms_collapse_gives_no_trajectory():
     start = Frame.from_atoms(Atoms("Au2", [(-1, 0, 0), (1, 0, 0)], cell=[9, 9, 9], pbc=True))
     with pytest.raises(DivergedError, match="blew up: atoms Au 1 and Au 2 are only"):
-        run_dynamics(start, Springs(), Dynamics(temperature=1000, steps=100, equilibration=0))
+        trajectory(start, Springs(), temperature=1000, steps=100, equilibration=0)
 
 
 @pytest.fixture
