@@ -15,12 +15,12 @@ _PROCESS_POLL_SECONDS = 0.5
 
 
 def config_folder() -> Path:
-    """Absolute even if AIIDA_PATH is not, since paths below it are stored in the profile."""
+    """Returns AiiDA's folder as an absolute path, even if AIIDA_PATH is not one, since the profile stores it."""
     return Path(get_config(create=True).dirpath).absolute()
 
 
 def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
-    """The named or default profile, loaded, and whether it had to be made."""
+    """Loads the named or default profile. Returns it, and whether it had to be made."""
     config = get_config(create=True)
     if name is None and not config.profile_names:
         create_profile(
@@ -46,7 +46,7 @@ def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
 
 
 def use_local_runner() -> None:
-    """Run processes in this interpreter with no broker, and poll quickly whatever the profile's interval is."""
+    """Makes processes run in this interpreter with no broker, and poll quickly whatever the profile's interval is."""
     manager = get_manager()
     # The old runner goes first, because it closes the event loop that a new one would adopt.
     manager.reset_runner()
@@ -61,7 +61,7 @@ def current_profile() -> Profile:
 
 
 def command_line(program: str, *words: object) -> str:
-    """A ``verdi`` or ``aiida-gnep`` command that can be pasted into a shell, and names the profile if it has to."""
+    """Returns a ``verdi`` or ``aiida-gnep`` command to paste into a shell, which names the profile if it has to."""
     name = current_profile().name
     option = [] if name == get_config().default_profile_name else ["--profile", name]
     arguments = [*option, *words] if program == "verdi" else [*words, *option]

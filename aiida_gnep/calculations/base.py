@@ -30,18 +30,13 @@ def _validate_threads(threads: int, _: Any) -> str | None:
 
 
 class PygnepCalculation(CalcJob):
-    """One process on one machine, with threads and at most one GPU."""
+    """This job is one process on one machine, with threads and at most one GPU."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        value_input(
-            spec,
-            "device",
-            "auto",
-            "`auto`, `cpu` or `cuda`. `cuda` fails rather than fall back to the CPU.",
-            _validate_device,
-        )
+        devices = "`auto`, `cpu` or `cuda`. `cuda` fails rather than fall back to the CPU."
+        value_input(spec, "device", "auto", devices, _validate_device)
         spec.input(
             "metadata.options.threads",
             valid_type=int,
@@ -92,7 +87,7 @@ class PygnepCalculation(CalcJob):
     def make_calc_info(
         self, arguments: Sequence[str], retrieve: Sequence[str] = (), temporary: Sequence[str] = ()
     ) -> CalcInfo:
-        """Run ``pygnep ARGUMENTS``. Files in ``retrieve`` are kept; those in ``temporary`` only reach the parser."""
+        """Runs ``pygnep ARGUMENTS``. Files in ``retrieve`` are kept; those in ``temporary`` only reach the parser."""
         command = {"cmdline_params": list(arguments), "stdout_name": STDOUT_FILE, "join_files": True}
         calc_info = self.calc_info_for(command, [RESULT_FILE, STDOUT_FILE, *retrieve])
         calc_info.retrieve_temporary_list = list(temporary)
@@ -101,7 +96,7 @@ class PygnepCalculation(CalcJob):
     def calc_info_for(
         self, command: Mapping[str, Any], retrieve: list[str], before: str = "", after: str = ""
     ) -> CalcInfo:
-        """``before`` and ``after`` are lines of the job script."""
+        """Runs the code once. ``before`` and ``after`` are lines of the job script."""
         code_info = CodeInfo({"code_uuid": self.inputs.code.uuid, "withmpi": False, **command})
         texts = {"prepend_text": f"export OMP_NUM_THREADS={self.threads}\n{before}", "append_text": after}
         return CalcInfo({"codes_info": [code_info], "retrieve_list": retrieve, **run_once(texts)})

@@ -28,11 +28,11 @@ class CommitteeSettings(Settings):
     """These are a committee's seeds and split, as a campaign file and the ports take them."""
 
     seeds: list[_TrainingSeed] | int | None = None
-    """This many potentials are trained, up to 256, or one for each seed of a list. By default the protocol decides."""
+    """The number of members of the committee, or a list of their seeds."""
     validation_fraction: _Fraction | None = None
-    """This share, up to 0.5, is held out of those frames of ``train`` that can be. By default it is 0.1."""
+    """The share of the training frames that is held out."""
     split_seed: Seed | None = None
-    """This seeds the choice of the frames that are held out. By default it is 1."""
+    """The seed of that split."""
 
     @field_validator("seeds", mode="wrap")
     @classmethod
@@ -86,7 +86,7 @@ class CommitteeCalculation(FitCalculation):
         spec.output("search", valid_type=orm.Dict, required=False, help="What was tried, and what was chosen.")
         kinds = {"members": PotentialData, "results": orm.Dict, "losses": orm.ArrayData, "predictions": orm.ArrayData}
         for name, kind in kinds.items():
-            spec.output_namespace(name, valid_type=kind, required=False, help="Of each `seed_<N>` that finished.")
+            spec.output_namespace(name, valid_type=kind, required=False, help="One for each `seed_<N>` that finished.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs, seeds = self.inputs, self.inputs.seeds.get_list()

@@ -19,7 +19,7 @@ _AFTER = '(gnep_status=$?; touch "$gnep_done"; exit $gnep_status)'
 
 
 def run_once(texts: Mapping[str, Any]) -> dict[str, str]:
-    """The ``prepend_text`` and ``append_text`` of a job's options or CalcInfo, with the guard around them."""
+    """Returns the ``prepend_text`` and ``append_text`` of a job's options or CalcInfo, with the guard around them."""
     return {
         "prepend_text": "\n".join(filter(None, (_BEFORE, texts.get("prepend_text")))),
         "append_text": "\n".join(filter(None, (texts.get("append_text"), _AFTER))),

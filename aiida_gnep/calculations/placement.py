@@ -1,4 +1,4 @@
-"""The way from a user's structure to the one that a code is given, and back."""
+"""Turns a user's structure into the one that a code is given, and the code's labels back."""
 
 from dataclasses import dataclass, replace
 
@@ -27,7 +27,7 @@ class Placement:
         return (vectors @ self.rotation.T)[np.argsort(self.order)]
 
     def restore(self, result: Frame) -> Frame:
-        """The original with the labels that were computed for the placed frame."""
+        """Returns the original with the labels that were computed for the placed frame."""
         result = in_order_of(self.placed, result)
         assert result.forces is not None
         virial = None
@@ -40,13 +40,13 @@ class Placement:
 
 
 def as_given(frame: Frame, moments: np.ndarray | None = None) -> Placement:
-    """``moments`` are those that the calculation starts from."""
+    """Places a frame as it is. ``moments`` are those that the calculation starts from, in Bohr magnetons."""
     bare = Frame(frame.numbers, frame.positions, frame.cell, frame.pbc, moments=moments)
     return Placement(frame, bare, np.arange(len(frame)), np.eye(3))
 
 
 def for_dft(frame: Frame, *, triangular: bool, moments: np.ndarray | None = None) -> Placement:
-    """Grouped by element and wrapped, in a right-handed cell that has vacuum along each open direction."""
+    """Groups the atoms by element, and wraps them into a right-handed cell with vacuum along each open direction."""
     cell = frame.cell.copy()
     positions = frame.positions
     if not frame.pbc.all():
@@ -59,7 +59,7 @@ def for_dft(frame: Frame, *, triangular: bool, moments: np.ndarray | None = None
             positions = positions + normal * (VACUUM / 2 - along.min())
     if np.linalg.det(cell) < 0:
         cell[2] *= -1
-    # The margin keeps atoms that sit on a face, give or take rounding, where they are.
+    # The margin keeps atoms that sit on a face, to within rounding, where they are.
     positions = positions - np.floor(positions @ np.linalg.inv(cell) + 1e-7) @ cell
     rotation = np.eye(3)
     if triangular:
@@ -74,7 +74,7 @@ def for_dft(frame: Frame, *, triangular: bool, moments: np.ndarray | None = None
 
 
 def in_order_of(asked: Frame, result: Frame) -> Frame:
-    """The result with its atoms in the order that was asked for. Raises LabelError if it is of another structure."""
+    """Returns the result with its atoms in the order of ``asked``. Raises LabelError if it is of another structure."""
     assert result.forces is not None
     if not np.array_equal(np.sort(asked.numbers), np.sort(result.numbers)):
         formulas = [formula_of(frame.symbols) for frame in (result, asked)]

@@ -1,4 +1,4 @@
-"""The settings of a job script in which people keep tokens and licence keys."""
+"""Finds the settings of a job script in which people keep tokens and licence keys."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -16,7 +16,7 @@ def variables_in(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def secrets_in(settings: Mapping[str, Any]) -> set[str]:
-    """The values that the options of a job, a code or a computer give to variables."""
+    """Returns the values that the options of a job, a code or a computer give to variables."""
     assigned = ("".join(found) for key in SCRIPT_TEXTS for found in _ASSIGNED.findall(str(settings.get(key, ""))))
     return {text for text in map(str, (*variables_in(settings).values(), *assigned)) if len(text) >= _SHORTEST_SECRET}
 

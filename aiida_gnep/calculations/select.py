@@ -21,16 +21,19 @@ _FILE_OF_PORT = {"structures": files.CELLS_FILE, "train_set": files.TRAIN_FILE, 
 
 
 class SelectCalculation(PygnepCalculation):
-    """Calibrate the committee, and pick frames from its dynamics. Only ActiveLearningWorkChain launches this."""
+    """Calibrate the committee, and pick frames from its MD. Only ActiveLearningWorkChain launches this."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input(
-            "settings", valid_type=orm.Dict, validator=settings_validator(LoopSettings), help="Those of the loop."
+            "settings",
+            valid_type=orm.Dict,
+            validator=settings_validator(LoopSettings),
+            help="The settings of the loop.",
         )
         spec.input("round", valid_type=orm.Int)
-        spec.input("potential", valid_type=PotentialData, help="It drove the dynamics, and its errors count.")
+        spec.input("potential", valid_type=PotentialData, help="The member that drove the MD, and whose errors count.")
         spec.input_namespace("committee", valid_type=PotentialData, dynamic=True, required=False)
         spec.input("structures", valid_type=DatasetData, help="The cells that the runs started from.")
         spec.input_namespace(
@@ -38,17 +41,17 @@ class SelectCalculation(PygnepCalculation):
             valid_type=orm.SinglefileData,
             dynamic=True,
             required=False,
-            help="Each job's `results`. With none, this job runs the dynamics itself.",
+            help="Each job's `results`. With none, this job runs the MD itself.",
         )
-        spec.input("train_set", valid_type=DatasetData, help="Sampling moves away from these frames.")
+        spec.input("train_set", valid_type=DatasetData, help="The frames that are labelled already.")
         spec.input("validation_set", valid_type=DatasetData, required=False, help="Calibrates the deviation.")
-        spec.input("pairs", valid_type=orm.ArrayData, required=False, help="The round before, which calibrates too.")
+        spec.input("pairs", valid_type=orm.ArrayData, required=False, help="The last round's deviations and errors.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.select"
 
         spec.output("summary", valid_type=orm.Dict, help="The `exploration`, `calibration` and `selection`.")
         spec.output("batch", valid_type=DatasetData, required=False, help="The frames to label, if there are any.")
         spec.output("opinions", valid_type=orm.ArrayData, required=False, help="What the committee predicts for them.")
-        spec.output("results", valid_type=orm.SinglefileData, required=False, help="The dynamics, if it ran here.")
+        spec.output("results", valid_type=orm.SinglefileData, required=False, help="The MD, if it ran here.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs = self.inputs
@@ -70,7 +73,7 @@ class SelectCalculation(PygnepCalculation):
 
         calc_info = self.make_calc_info(
             ["select", ".", *self.device_arguments(), *self.walltime_arguments()],
-            temporary=[files.BATCH_FILE, files.OPINIONS_FILE, RESULTS_FILE],
+            temporary=[files.BATCH_FILE, files.PREDICTIONS_FILE, RESULTS_FILE],
         )
         calc_info.provenance_exclude_list = list(texts)
         calc_info.local_copy_list = [

@@ -33,10 +33,10 @@ _RESERVED_KEYWORDS = {
 
 
 def check_parameters(parameters: Mapping[str, Any], source: str = "parameters") -> dict[str, Any]:
-    """The values in one spelling. Raises InputError for keywords that the trainer would refuse, or the job sets."""
+    """Returns the keywords in one spelling. Raises InputError for any that the trainer refuses or the job sets."""
     for keyword in parameters:
-        if cure := _RESERVED_KEYWORDS.get(keyword):
-            raise InputError(f"{source}: '{keyword}' cannot be set here. {cure}")
+        if fix := _RESERVED_KEYWORDS.get(keyword):
+            raise InputError(f"{source}: '{keyword}' cannot be set here. {fix}")
     settings = settings_from_mapping(parameters, source)
     if settings.epoch == 0:
         raise InputError(f"{source}: epoch 0 would train nothing. Give 1 or more.")
@@ -44,7 +44,7 @@ def check_parameters(parameters: Mapping[str, Any], source: str = "parameters") 
 
 
 def resolved_settings(job: orm.CalcJobNode) -> TrainSettings:
-    """With the defaults that the trainer takes for this job's data."""
+    """Returns the job's settings, with the defaults that the trainer takes for its data."""
     settings = settings_from_mapping(job.inputs.parameters.get_dict(), "parameters")
     return with_defaults(settings, job.inputs.train_set.get_frames())
 
@@ -58,7 +58,7 @@ def _validate_labelled(dataset: DatasetData, _: Any) -> str | None:
 
 
 class FitCalculation(PygnepCalculation):
-    """What the job of one potential and that of a committee share."""
+    """This is the base of the job of one potential and of the job of a committee."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -90,7 +90,7 @@ class FitCalculation(PygnepCalculation):
     def write_inputs(
         self, folder: Folder, calc_info: CalcInfo, keywords: Mapping[str, Any], potentials: Mapping[str, PotentialData]
     ) -> None:
-        """``keywords`` and ``potentials``, by file name, come on top of those that the shared ports give."""
+        """Writes the job's files. ``keywords`` and ``potentials``, by file name, add to those of the shared ports."""
         keywords, potentials = {**self.inputs.parameters.get_dict(), **keywords}, dict(potentials)
         if "initial_potential" in self.inputs:
             keywords["initial_model"], potentials[INITIAL_FILE] = INITIAL_FILE, self.inputs.initial_potential

@@ -8,9 +8,9 @@ from importlib.metadata import PackageNotFoundError, distribution, version
 import click
 
 from aiida_gnep.cli.options import json_option, profile_option
-from aiida_gnep.cli.wording import as_text
 from aiida_gnep.engines import DFT_CODES
-from aiida_gnep.operations.finding import Finding, guarded
+from aiida_gnep.operations.diagnostic import Diagnostic, guarded
+from pygnep.wording import as_text
 
 _FORMAT_VERSION = 1
 _COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
@@ -42,16 +42,16 @@ def command(connect: bool, as_json: bool, profile: str | None) -> None:
         raise click.exceptions.Exit(1)
 
 
-def _installation() -> Iterator[Finding]:
+def _installation() -> Iterator[Diagnostic]:
     from aiida_gnep.calculations.codes import pygnep_executable
 
     for entry_point in distribution("aiida-gnep").entry_points:
         entry_point.load()
     versions = f"aiida-gnep {version('aiida-gnep')}, aiida-core {version('aiida-core')}"
-    yield Finding("installation", "ok", f"{versions}, {pygnep_executable()}")
+    yield Diagnostic("installation", "ok", f"{versions}, {pygnep_executable()}")
 
 
-def _device() -> Iterator[Finding]:
+def _device() -> Iterator[Diagnostic]:
     from pygnep.backends.choice import create_engine
     from pygnep.training.defaults import architecture_of
     from pygnep.training.settings import TrainSettings
@@ -59,18 +59,18 @@ def _device() -> Iterator[Finding]:
     architecture = architecture_of(TrainSettings.model_construct(), ["Si"])
     environment = create_engine(architecture, "auto", wait=False).environment
     advice = ". `pygnep selftest --device cuda` tests it." if environment["device"] == "cuda" else ""
-    yield Finding("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}{advice}")
+    yield Diagnostic("device", "ok", f"{environment['device']} on this machine, since {environment['reason']}{advice}")
 
 
-def _dft_plugins() -> Iterator[Finding]:
+def _dft_plugins() -> Iterator[Diagnostic]:
     for extra in DFT_CODES:
         try:
-            yield Finding(f"aiida-{extra}", "ok", version(f"aiida-{extra}"))
+            yield Diagnostic(f"aiida-{extra}", "ok", version(f"aiida-{extra}"))
         except PackageNotFoundError:
-            yield Finding(f"aiida-{extra}", "note", f"not installed. To label with it: pip install aiida-{extra}")
+            yield Diagnostic(f"aiida-{extra}", "note", f"not installed. To label with it: pip install aiida-{extra}")
 
 
-def _profile(name: str | None, connect: bool) -> Iterator[Finding]:
+def _profile(name: str | None, connect: bool) -> Iterator[Diagnostic]:
     from aiida_gnep.operations.profile_checks import check_profile
 
     return check_profile(name, connect)

@@ -5,6 +5,7 @@ import logging
 import click
 
 from pygnep.errors import InputError
+from pygnep.wording import one_line
 
 INTERRUPTED = 130
 
@@ -21,7 +22,7 @@ def open_profile(name: str | None) -> None:
 
 
 def hide_engine_log() -> None:
-    """The engine's lines would tear the progress bars. They still reach the database, for ``verdi process report``."""
+    """Keeps AiiDA's log from tearing the progress bars. It still reaches ``verdi process report``."""
     from aiida.manage import get_manager
 
     # Opening the storage sets the handlers up anew, so it comes first.
@@ -34,10 +35,9 @@ def hide_engine_log() -> None:
 
 
 def _shorten_retries(record: logging.LogRecord) -> bool:
-    """AiiDA logs two tracebacks for each failed try to reach a computer, and then tries again."""
+    """Prints one line in place of the two tracebacks that AiiDA logs for each failed try to reach a computer."""
     if record.exc_info and str(record.msg).startswith("iteration %d of %s excepted"):
-        reason = " ".join(str(record.exc_info[1]).split())
-        click.echo(f"Warning: a try to use a job's computer failed: {reason}", err=True)
+        click.echo(f"Warning: a try to use a job's computer failed: {one_line(record.exc_info[1])}", err=True)
         return False
     return record.name != "aiida.engine.transports"
 

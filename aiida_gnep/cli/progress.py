@@ -12,7 +12,7 @@ from aiida import orm
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
-from aiida_gnep.cli.wording import as_text, round_line
+from aiida_gnep.cli.wording import round_line
 from aiida_gnep.operations.campaigns import state_of
 from aiida_gnep.operations.status import problems_of
 from aiida_gnep.queries import wording
@@ -20,6 +20,7 @@ from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.tree import failure_reason, history_of, round_of
 from pygnep.training.job import STAGE_FILE
+from pygnep.wording import as_text
 
 _EPOCH = re.compile(r"epoch (\d+)/(\d+)")
 # Walking the tree of processes takes many queries, and the jobs need the cores.
@@ -33,7 +34,7 @@ class _Row:
     ended: bool = False
     title: str = ""
     folder: Path | None = None
-    """Of a job that runs on this machine."""
+    """This is the folder of a job that runs on this machine."""
     stage: str = ""
 
 
@@ -79,12 +80,12 @@ class CampaignProgress(Progress):
     def _walk(self, campaign: orm.ProcessNode) -> None:
         # In this order, every step of a round in the history has ended in the tree.
         history, tree = history_of(campaign), process_tree(campaign)
-        untold = [entry for entry in (history["rounds"] if history else ()) if entry["round"] > self.last_round]
+        unprinted = [entry for entry in (history["rounds"] if history else ()) if entry["round"] > self.last_round]
         for title, number, step in _steps(tree):
-            while untold and number is not None and untold[0]["round"] < number:
-                self._end_round(untold.pop(0))
+            while unprinted and number is not None and unprinted[0]["round"] < number:
+                self._end_round(unprinted.pop(0))
             self._update_step(title, number, step, tree)
-        for entry in untold:
+        for entry in unprinted:
             self._end_round(entry)
         problems = [] if campaign.is_terminated else problems_of(campaign, state_of(campaign), tree)
         for problem in problems:
@@ -93,7 +94,7 @@ class CampaignProgress(Progress):
         self.problems = problems
 
     def _end_round(self, entry: dict[str, Any]) -> None:
-        """One line takes the place of the round's rows, or a long campaign would outgrow the screen."""
+        """Prints one line in place of the round's rows, or a long campaign would outgrow the screen."""
         self.last_round = entry["round"]
         for row in self.rows.values():
             if row.ended and row.round == self.last_round:
@@ -134,7 +135,7 @@ class CampaignProgress(Progress):
 
 
 def _steps(tree: list[Entry]) -> Iterator[tuple[str, int | None, Entry]]:
-    """The title and round of each child of the campaign, with a committee's members in the committee's place."""
+    """Yields the title and round of each child of the campaign, with a committee's members in the committee's place."""
     for step in _children(tree[0], tree):
         number = round_of(step.label)
         if step.label.endswith("committee") and (number is not None or step.label == "committee"):
@@ -172,7 +173,7 @@ def _local_folder(job: orm.CalcJobNode) -> Path | None:
 
 
 def _status_in(folder: Path) -> str:
-    """What a training job says that it is doing, or the first of its members that is under way."""
+    """Returns what a training job says that it is doing, or else what the first of its running members says."""
     for path in (*sorted(folder.glob(f"seed_*/{STAGE_FILE}")), folder / STAGE_FILE):
         with suppress(OSError):
             if text := path.read_text(errors="replace").strip():

@@ -1,35 +1,40 @@
-"""The answers of the queries as lines for a terminal."""
+"""Turns the answers of the queries into lines for a terminal."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from textwrap import wrap
 
-from aiida_gnep.cli.wording import table
+from aiida_gnep.calculations.train import SPLITS
+from aiida_gnep.cli.wording import MOST_ROWS, long_table
 from aiida_gnep.queries import wording
-from aiida_gnep.queries.catalogue import SPLITS, fitted_frames, rmse_of
+from aiida_gnep.queries.catalogue import fitted_frames, rmse_of
 from aiida_gnep.queries.graph import UNITS, Answer
-from aiida_gnep.queries.wording import counted, figure
+from aiida_gnep.queries.wording import figure
+from pygnep.wording import counted, listed, table
 
-_MOST_ROWS = 20
 _WIDTH = 100
 _RMSE_UNITS = "RMSE in eV/atom (energy, virial) and eV/A (force)"
 
 
-def list_lines(answer: Answer) -> Iterator[str]:
+def lines_of(answer: Answer) -> Iterator[str]:
+    return {"list": _list, "comparison": _comparison, "export": _export}.get(answer["kind"], _description)(answer)
+
+
+def _list(answer: Answer) -> Iterator[str]:
     if not (records := answer["potentials"]):
         yield "No potential fits."
         return
     header = ("ID", "Date", "System", "Labels", "Frames", "Energy", "Force", "Set", "Verdict", "Role", "Seed", "Round")
-    yield from table((*header, "Campaign"), map(_list_row, records), indent="")
+    yield from table([(*header, "Campaign"), *map(_list_row, records)])
     yield ""
     yield "RMSE in eV/atom and eV/A. Errors compare only on the same set, which is named by its hash."
     for record in records:
         if choice := record.get("choice"):
-            rivals = f" The others: {_ids(choice['rivals'])}." if choice["rivals"] else ""
-            yield from wrap(f"{record['chemical_system']}: {choice['reason']}{rivals}", _WIDTH, subsequent_indent="  ")
+            others = f" The others: {_ids(choice['rivals'])}." if choice["rivals"] else ""
+            yield from wrap(f"{record['chemical_system']}: {choice['reason']}{others}", _WIDTH, subsequent_indent="  ")
 
 
-def description_lines(answer: Answer) -> Iterator[str]:
+def _description(answer: Answer) -> Iterator[str]:
     kinds = {"potential": _potential, "campaign": _campaign, "dataset": _dataset, "calculation": _calculation}
     name = f": {answer['name']}" if answer.get("name") else ""
     yield f"{answer['kind'].capitalize()} {answer['uuid']} (pk {answer['pk']}){name}"
@@ -37,7 +42,7 @@ def description_lines(answer: Answer) -> Iterator[str]:
     yield from kinds[answer["kind"]](answer)
 
 
-def comparison_lines(answer: Answer) -> Iterator[str]:
+def _comparison(answer: Answer) -> Iterator[str]:
     first, second = records = answer["potentials"]
     for place, record in zip(("First: ", "Second:"), records, strict=True):
         campaign = f", of {record['campaign']['name']}" if record["campaign"] else ""
@@ -53,7 +58,7 @@ def comparison_lines(answer: Answer) -> Iterator[str]:
         (key, *(None if value is None else wording.words(value) for value in pair)) for key, pair in differences.items()
     ]
     yield ""
-    yield from table(("Differs", "First", "Second"), rows, indent="") if rows else ["No known setting differs."]
+    yield from table([("Differs", "First", "Second"), *rows]) if rows else ["No known setting differs."]
     yield ""
     if (frames := answer["frames"]) is None:
         yield "The data, training settings and errors of a potential that was given as a file are unknown."
@@ -66,24 +71,19 @@ def comparison_lines(answer: Answer) -> Iterator[str]:
         yield f"Of those shared, {frames['relabelled']} have other labels and {frames['in_other_split']} another split."
     yield ""
     yield f"{_RMSE_UNITS}, first and second:"
-    yield from table(
-        ("Set", *map(str.capitalize, UNITS), "Measured on"),
-        (
-            (
-                wording.set_name(split, first["refit"], second["refit"]),
-                *(" | ".join(figure(rmse_of(record, quantity, split)) for record in records) for quantity in UNITS),
-                "the same set" if answer["same_set"][split] else "different sets: not comparable",
-            )
-            for split in SPLITS
-            if split in first["datasets"] or split in second["datasets"]
-        ),
-    )
+    errors = [["Set", *map(str.capitalize, UNITS), "Measured on"]]
+    for split in SPLITS:
+        if split in first["datasets"] or split in second["datasets"]:
+            pairs = (" | ".join(figure(rmse_of(record, quantity, split)) for record in records) for quantity in UNITS)
+            where = "the same set" if answer["same_set"][split] else "different sets: not comparable"
+            errors.append([wording.set_name(split, first["refit"], second["refit"]), *pairs, where])
+    yield from table(errors, "  ")
     for place, record in zip(("First", "Second"), records, strict=True):
         if record["refit"]:
             yield f"{place}: {wording.held_out(record['refit'])}"
 
 
-def export_lines(answer: Answer) -> Iterator[str]:
+def _export(answer: Answer) -> Iterator[str]:
     yield f"Wrote {', '.join(answer['files'])}"
     for campaign in answer["campaigns"]:
         yield f"The archive holds all of campaign {campaign['uuid'][:8]}: {campaign['name']}"
@@ -134,18 +134,11 @@ def _potential(answer: Answer) -> Iterator[str]:
         return
     yield ""
     yield f"Data, with {_RMSE_UNITS}:"
-    yield from table(
-        ("Set", "ID", "Frames", *map(str.capitalize, UNITS)),
-        (
-            (
-                wording.set_name(split, answer["refit"]),
-                dataset["uuid"][:8],
-                dataset["frames"],
-                *(figure(rmse_of(answer, each, split)) for each in UNITS),
-            )
-            for split, dataset in answer["datasets"].items()
-        ),
-    )
+    sets = [["Set", "ID", "Frames", *map(str.capitalize, UNITS)]]
+    for split, dataset in answer["datasets"].items():
+        errors = (figure(rmse_of(answer, quantity, split)) for quantity in UNITS)
+        sets.append([wording.set_name(split, answer["refit"]), dataset["uuid"][:8], dataset["frames"], *errors])
+    yield from table(sets, "  ")
     yield from filter(None, [wording.held_out(answer["refit"])])
     yield ""
     yield (
@@ -159,7 +152,8 @@ def _potential(answer: Answer) -> Iterator[str]:
     yield from _paragraph(f"level of theory: {wording.level_of_theory(answer['level_of_theory'])}")
     yield from (f"  {sentence}" for sentence in wording.label_sources(answer))
     rows = [(entry["uuid"], wording.engine(entry["engine"]), _use(entry)) for entry in answer["calculations"]]
-    yield from _long_table(("Calculation", "Code", "Frames"), rows)
+    if rows:
+        yield from ("", *long_table(("Calculation", "Code", "Frames"), rows))
 
 
 def _campaign(answer: Answer) -> Iterator[str]:
@@ -175,12 +169,12 @@ def _campaign(answer: Answer) -> Iterator[str]:
         yield ""
         yield "Learning curve, as force RMSE in eV/A. 'New labels' were met by the potential of the round before."
         header = ("Round", "Frames", "New labels", *map(str.capitalize, SPLITS), "Verdict", "Potential")
-        yield from table(header, map(_curve_row, curve))
+        yield from table([header, *map(_curve_row, curve)], "  ")
         if record and record["refit"]:
             yield f"  {wording.held_out(record['refit'])}"
     yield ""
     yield "Cost:"
-    yield from table(("Stage", "Jobs", "Time", "Core hours"), wording.cost_rows(answer["cost"]))
+    yield from table([("Stage", "Jobs", "Time", "Core hours"), *wording.cost_rows(answer["cost"])], "  ")
     yield from (f"  {note}" for note in wording.cost_notes(answer["cost"]))
 
 
@@ -196,7 +190,8 @@ def _dataset(answer: Answer) -> Iterator[str]:
     yield f"Level of theory: {wording.level_of_theory(answer['level_of_theory'])}"
     rows = [(entry["name"] or "a script", "-", entry["frames"]) for entry in answer["files"]]
     rows += [(entry["uuid"], wording.engine(entry["engine"]), entry["frames"]) for entry in answer["calculations"]]
-    yield from _long_table(("Labels from", "Code", "Frames"), rows)
+    if rows:
+        yield from ("", *long_table(("Labels from", "Code", "Frames"), rows))
     yield from _went_into(answer)
 
 
@@ -218,7 +213,7 @@ def _went_into(answer: Answer) -> Iterator[str]:
         )
         for record in answer["potentials"]
     ]
-    yield from table(("ID", "Frames", "Role", "Seed", "Round", "Campaign"), rows) if rows else ()
+    yield from table([("ID", "Frames", "Role", "Seed", "Round", "Campaign"), *rows], "  ") if rows else ()
     if tested := answer["only_tested"]:
         yield f"It was only in the test set of {counted(len(tested), 'potential')}, which it did not shape."
 
@@ -234,17 +229,8 @@ def _local(moment: str) -> datetime:
 
 
 def _ids(uuids: Sequence[str]) -> str:
-    more = f" and {len(uuids) - _MOST_ROWS} more" if len(uuids) > _MOST_ROWS else ""
-    return ", ".join(uuid[:8] for uuid in uuids[:_MOST_ROWS]) + more
+    return listed([uuid[:8] for uuid in uuids], MOST_ROWS)
 
 
 def _paragraph(text: str) -> list[str]:
     return wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
-
-
-def _long_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
-    if rows:
-        yield ""
-        yield from table(header, rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        yield f"  and {len(rows) - _MOST_ROWS} more, which --json lists"

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_gnep.cli.options import INTERRUPTED, json_option, open_existing_profile, profile_option
-from aiida_gnep.cli.wording import print_history, print_outcome, print_verdict, say, table
+from aiida_gnep.cli.wording import long_table, print_history, print_outcome, print_verdict, say
 from pygnep.errors import GnepError
+from pygnep.wording import table
 
 if TYPE_CHECKING:
     from aiida import orm
 
-_LOOK_SECONDS = 2
-_MOST_JOBS = 20
+_POLL_SECONDS = 2
 
 
 @click.command("status")
@@ -68,13 +68,13 @@ def _list_campaigns(as_json: bool) -> None:
         click.echo(json.dumps({"format_version": FORMAT_VERSION, "campaigns": campaigns}, indent=2))
     elif campaigns:
         rows = [(each["id"], _minute(each["started"]), each["state"], each["name"]) for each in campaigns]
-        click.echo("\n".join(table(("ID", "Started", "State", "Name"), rows, indent="")))
+        click.echo("\n".join(table([("ID", "Started", "State", "Name"), *rows])))
     else:
         say("This profile has no campaign. `aiida-gnep run` starts one.")
 
 
 def _follow(node: "orm.ProcessNode", out: Path | None) -> None:
-    """A stopped daemon is waited for, since it may only be restarting."""
+    """Shows the campaign's progress until it ends. A stopped daemon is waited for, since it may only be restarting."""
     from aiida_gnep.cli.progress import CampaignProgress
     from aiida_gnep.operations.campaigns import state_of
     from aiida_gnep.profile import command_line
@@ -88,7 +88,7 @@ def _follow(node: "orm.ProcessNode", out: Path | None) -> None:
         with CampaignProgress() as progress:
             while state_of(node) in ("running", "waiting", "unknown"):
                 progress.watch(node)
-                time.sleep(_LOOK_SECONDS)
+                time.sleep(_POLL_SECONDS)
             progress.watch(node)
     except KeyboardInterrupt:
         say(f"The campaign goes on. `{command_line('aiida-gnep', 'cancel', node.pk)}` ends it.", err=True)
@@ -109,10 +109,8 @@ def _print_status(status: dict[str, Any]) -> None:
     counts = {**jobs, "active": len(jobs["active"])}
     say(f"Jobs: {', '.join(f'{count} {kind}' for kind, count in counts.items() if count) or 'none'}")
     if jobs["active"]:
-        rows = [(j["id"], j["computer"], j["job_id"] or "-", j["state"], j["step"]) for j in jobs["active"]]
-        click.echo("\n".join(table(("Process", "Computer", "Job id", "State", "Step"), rows[:_MOST_JOBS])))
-        if len(rows) > _MOST_JOBS:
-            say(f"  and {len(rows) - _MOST_JOBS} more, which --json lists")
+        rows = [[job[key] for key in ("id", "computer", "job_id", "state", "step")] for job in jobs["active"]]
+        click.echo("\n".join(long_table(("Process", "Computer", "Job id", "State", "Step"), rows)))
     for problem in status["problems"]:
         say(f"Problem: {problem}")
 

@@ -1,25 +1,29 @@
-"""How a campaign's rounds and results are put on the terminal."""
+"""Prints a campaign's rounds and results on the terminal."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from pygnep.wording import as_text, table
+
+MOST_ROWS = 20
 _MOST_REASONS = 4
-
-
-def as_text(words: str) -> str:
-    """Control characters in a name or a job's message are shown, not sent to the terminal."""
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in words)
 
 
 def say(line: str, err: bool = False) -> None:
     click.echo(as_text(line), err=err)
 
 
+def long_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
+    """Yields an indented table of the first rows, and says how many more there are."""
+    yield from table([header, *rows[:MOST_ROWS]], "  ")
+    if len(rows) > MOST_ROWS:
+        yield f"  and {len(rows) - MOST_ROWS} more, which --json lists"
+
+
 def round_line(entry: dict[str, Any]) -> str:
-    """One round of a history."""
     parts = []
     if exploration := entry.get("exploration"):
         parts.append("MD stable" if exploration["stable"] else f"MD lasted {exploration['survived']:.0%} of its time")
@@ -47,7 +51,7 @@ def print_history(history: dict[str, Any] | None) -> None:
 
 
 def print_outcome(summary: dict[str, Any], folder: Path) -> None:
-    """Ends in the verdict, the errors and the one thing to do next. The report has every reason."""
+    """Prints the notices and files, and then the verdict, the errors and the one thing to do next."""
     from aiida_gnep.queries.wording import milli
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
 
@@ -64,7 +68,7 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
     click.echo()
     print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
-    which = ", before the last fit took it in" if summary.get("refit") and split == "validation" else ""
+    which = ", before the refit took it in" if summary.get("refit") and split == "validation" else ""
     say(f"RMSE on the {split} set{which}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
 
@@ -84,11 +88,3 @@ def _tally(validation: dict[str, Any]) -> str:
     if counts["not_judged"]:
         parts.append(f"{counts['not_judged']} not judged")
     return f" (checks: {', '.join(parts)})"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "  ") -> Iterator[str]:
-    """Plain columns, which a pipe can cut and in which no name is markup."""
-    cells = [["-" if cell is None else as_text(str(cell)) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        yield indent + "  ".join(map(str.ljust, row, widths)).rstrip()

@@ -1,4 +1,4 @@
-"""Telling who runs a campaign, cancelling it, and clearing the way for one that continues it."""
+"""Tells who runs a campaign, cancels it, and clears the way for one that continues it."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -7,7 +7,7 @@ from aiida import orm
 
 from aiida_gnep.operations import daemon
 from aiida_gnep.operations.ending import kill_in_daemon, wait_for_daemon, wind_up
-from aiida_gnep.operations.foreground import StopSignals, attendant, attending, was_attended
+from aiida_gnep.operations.foreground import StopSignals, holding_lock, lock_holder, ran_in_foreground
 from aiida_gnep.profile import command_line, use_local_runner
 from aiida_gnep.workflows.processes import active_processes
 from aiida_gnep.workflows.revival import tasks
@@ -19,13 +19,13 @@ State = Literal["running", "waiting", "abandoned", "outdated", "unknown", "finis
 
 
 def all_campaigns() -> list[orm.WorkChainNode]:
-    """Oldest first."""
+    """Returns the campaigns of the profile, oldest first."""
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=IS_CAMPAIGN, tag="campaign")
     return query.order_by({"campaign": ["ctime", "id"]}).all(flat=True)
 
 
 def successors_of(earlier: orm.ProcessNode) -> list[orm.WorkChainNode]:
-    """The campaigns that continue it, oldest first."""
+    """Returns the campaigns that continue ``earlier``, oldest first."""
     return [node for node in all_campaigns() if earlier_campaign(node) == earlier.uuid]
 
 
@@ -38,21 +38,21 @@ def state_of(node: orm.ProcessNode) -> State:
 
 
 def _active_state(node: orm.ProcessNode) -> State:
-    if attendant(node):
+    if lock_holder(node):
         return "running"
     if node.is_sealed:
         return "abandoned"
     held = tasks()
-    if (not was_attended(node)) if held is None else node.pk in held:
+    if (not ran_in_foreground(node)) if held is None else node.pk in held:
         return "running" if daemon.is_running() else "waiting"
-    return "abandoned" if was_attended(node) else "unknown"
+    return "abandoned" if ran_in_foreground(node) else "unknown"
 
 
 def cancel(node: orm.ProcessNode) -> list[str]:
-    """Returns a sentence for each computer that did not answer."""
-    if runner := attendant(node):
+    """Ends a campaign and its jobs. Returns a sentence for each computer that did not answer."""
+    if holder := lock_holder(node):
         raise InputError(
-            f"Campaign {node.pk} runs in the foreground, as {runner}. "
+            f"Campaign {node.pk} runs in the foreground, as {holder}. "
             "Press Ctrl-C there, or `kill` that process: either cancels its jobs."
         )
     if daemon.is_running() and _daemon_has_part_of(node):
@@ -62,15 +62,18 @@ def cancel(node: orm.ProcessNode) -> list[str]:
 
 
 def make_way(earlier: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[str]:
-    """Refuses a campaign that still runs. Of any other, the reference jobs finish and the rest is cancelled."""
+    """Prepares a campaign to be continued: its reference jobs finish, and the rest is cancelled.
+
+    Raises InputError for one that still runs. ``on_wait`` is told how many jobs are waited for.
+    """
     if successors := [node for node in successors_of(earlier) if not node.is_terminated]:
         raise InputError(
             f"Campaign {successors[-1].pk} already continues campaign {earlier.pk}, and would compute the same "
             f"labels. See `{command_line('aiida-gnep', 'status', successors[-1].pk)}`."
         )
     state, end_it = state_of(earlier), f"`{command_line('aiida-gnep', 'cancel', earlier.pk)}`"
-    if runner := attendant(earlier):
-        raise InputError(f"Campaign {earlier.pk} is still running, as {runner}. Wait for it, or press Ctrl-C there.")
+    if holder := lock_holder(earlier):
+        raise InputError(f"Campaign {earlier.pk} is still running, as {holder}. Wait for it, or press Ctrl-C there.")
     if state == "waiting":
         start = command_line("verdi", "daemon", "start")
         raise InputError(f"Campaign {earlier.pk} has not ended: it goes on after `{start}`. To end it, run {end_it}.")
@@ -85,10 +88,10 @@ def make_way(earlier: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[s
 
 
 def _daemon_has_part_of(node: orm.ProcessNode) -> bool:
-    """Also after the campaign itself has raised an exception, which leaves its children running."""
+    """Says whether the daemon has any of its processes, as it may after the campaign itself raised an exception."""
     active = [entry for entry in active_processes(node) if not (entry.is_function or entry.is_stuck)]
     held = tasks()
-    return any(not was_attended(node) if held is None else entry.pk in held for entry in active)
+    return any(not ran_in_foreground(node) if held is None else entry.pk in held for entry in active)
 
 
 def _wind_up_in_daemon(node: orm.ProcessNode, on_wait: Callable[[int], None]) -> list[str]:
@@ -103,7 +106,7 @@ def _wind_up_in_daemon(node: orm.ProcessNode, on_wait: Callable[[int], None]) ->
 
 def _wind_up_here(node: orm.ProcessNode, on_wait: Callable[[int], None] | None = None) -> list[str]:
     use_local_runner()
-    with StopSignals() as signals, attending(node):
+    with StopSignals() as signals, holding_lock(node):
         failures = wind_up(node, signals, on_wait)
     if signals.count and on_wait:
         raise KeyboardInterrupt(*failures)

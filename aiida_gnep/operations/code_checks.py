@@ -14,10 +14,11 @@ from aiida import orm
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER
 from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.engines import DFT_CODES
-from aiida_gnep.operations.finding import Finding, one_line
+from aiida_gnep.operations.diagnostic import Diagnostic
 from aiida_gnep.profile import command_line, use_local_runner
 from pygnep import __version__
 from pygnep.errors import InputError
+from pygnep.wording import one_line
 
 _PROGRAMS = ("pygnep", *DFT_CODES)
 _SUBMIT_COMMANDS = {"core.slurm": "sbatch", "core.lsf": "bsub"}
@@ -26,7 +27,7 @@ _SLOW_POLL_SECONDS = 60
 _BRISK_LOGIN_SECONDS = 5
 
 
-def check_codes(connect: bool) -> Iterator[Finding]:
+def check_codes(connect: bool) -> Iterator[Diagnostic]:
     by_computer = defaultdict(list)
     for code in orm.QueryBuilder().append(orm.InstalledCode).all(flat=True):
         if not code.is_hidden and (_program_of(code) or code.computer.label == LOCAL_COMPUTER):
@@ -35,7 +36,7 @@ def check_codes(connect: bool) -> Iterator[Finding]:
         yield from check_computer(codes[0].computer, codes, connect)
 
 
-def check_computer(computer: orm.Computer, codes: list[Any], connect: bool) -> Iterator[Finding]:
+def check_computer(computer: orm.Computer, codes: list[Any], connect: bool) -> Iterator[Diagnostic]:
     if not computer.is_configured:
         # One with our own label came with an archive, and no campaign here will use it.
         if not computer.label.startswith(LOCAL_COMPUTER):
@@ -56,11 +57,11 @@ def _program_of(code: Any) -> str | None:
     return next((program for name in names for program in _PROGRAMS if name.lower().startswith(program)), None)
 
 
-def _about(code: Any, status: Any, message: str) -> Finding:
-    return Finding(f"code {code.full_label}", status, message)
+def _about(code: Any, status: Any, message: str) -> Diagnostic:
+    return Diagnostic(f"code {code.full_label}", status, message)
 
 
-def _setup_problem(code: Any) -> Finding | None:
+def _setup_problem(code: Any) -> Diagnostic | None:
     program = _program_of(code)
     if program in DFT_CODES and find_spec(f"aiida_{program}") is None:
         return _about(code, "problem", f"its plugin is missing. Run: pip install 'aiida-gnep[{program}]'")
@@ -71,7 +72,7 @@ def _setup_problem(code: Any) -> Finding | None:
     return None
 
 
-def _not_executable(code: Any, output: str = "") -> Finding:
+def _not_executable(code: Any, output: str = "") -> Diagnostic:
     fix = f"Put it back, or run `{command_line('verdi', 'code', 'hide', code.pk)}`."
     return _about(code, "problem", f"{code.filepath_executable} is not an executable{output}. {fix}")
 
@@ -80,7 +81,7 @@ def _try_it() -> str:
     return f"`{command_line('aiida-gnep', 'doctor', '--connect')}` tries it."
 
 
-def _code_seen_from_here(code: Any) -> Finding:
+def _code_seen_from_here(code: Any) -> Diagnostic:
     if code.computer.transport_type != "core.local" or code.prepend_text or code.computer.get_prepend_text():
         return _about(code, "note", f"not tried from here. {_try_it()}")
     if not shutil.which(code.filepath_executable):
@@ -91,19 +92,19 @@ def _code_seen_from_here(code: Any) -> Finding:
     return _about(code, "ok", str(code.filepath_executable))
 
 
-def _computer_seen_from_here(computer: orm.Computer) -> Finding:
+def _computer_seen_from_here(computer: orm.Computer) -> Diagnostic:
     subject, submit = f"computer {computer.label}", _SUBMIT_COMMANDS.get(computer.scheduler_type)
     if computer.transport_type != "core.local":
         untried = f"{computer.scheduler_type} on {computer.hostname}, not tried. {_try_it()}"
-        return Finding(subject, "note", " ".join([untried, *_advice(computer)]))
+        return Diagnostic(subject, "note", " ".join([untried, *_advice(computer)]))
     if submit and not shutil.which(submit):
-        return Finding(subject, "note", f"{submit} is not on this shell's PATH. {_try_it()}")
+        return Diagnostic(subject, "note", f"{submit} is not on this shell's PATH. {_try_it()}")
     return _working_computer(computer)
 
 
-def _working_computer(computer: orm.Computer) -> Finding:
+def _working_computer(computer: orm.Computer) -> Diagnostic:
     what, advice = f"{computer.scheduler_type} on {computer.hostname}", " ".join(_advice(computer))
-    return Finding(f"computer {computer.label}", "note" if advice else "ok", f"{what}. {advice}" if advice else what)
+    return Diagnostic(f"computer {computer.label}", "note" if advice else "ok", f"{what}. {advice}" if advice else what)
 
 
 def _advice(computer: orm.Computer) -> Iterator[str]:
@@ -126,7 +127,7 @@ def _advice(computer: orm.Computer) -> Iterator[str]:
         yield "AiiDA has deprecated its transport, core.ssh. Set up new computers with core.ssh_async."
 
 
-def _tried_there(computer: orm.Computer, codes: list[Any]) -> Iterator[Finding]:
+def _tried_there(computer: orm.Computer, codes: list[Any]) -> Iterator[Diagnostic]:
     # core.ssh_async takes its event loop from AiiDA's runner, and the default runner needs the daemon's broker.
     use_local_runner()
     try:
@@ -137,12 +138,12 @@ def _tried_there(computer: orm.Computer, codes: list[Any]) -> Iterator[Finding]:
             scheduler.get_jobs(user="$USER" if scheduler.get_feature("can_query_by_user") else None)
     except Exception as error:  # Transports and schedulers raise all kinds.
         fix = command_line("verdi", "computer", "test", computer.pk)
-        yield Finding(f"computer {computer.label}", "problem", f"{one_line(error)}. `{fix}` tells more.")
+        yield Diagnostic(f"computer {computer.label}", "problem", f"{one_line(error)}. `{fix}` tells more.")
     else:
         yield _working_computer(computer)
 
 
-def _code_tried_there(code: Any, transport: Any) -> Finding:
+def _code_tried_there(code: Any, transport: Any) -> Diagnostic:
     """Tries the code with the modules that a job would load. DFT codes are not started, as they may need MPI."""
     executable, is_ours = shlex.quote(str(code.filepath_executable)), _program_of(code) == "pygnep"
     test = f"{executable} --version" if is_ours else f'test -x "$(command -v {executable})"'

@@ -1,4 +1,4 @@
-"""AiiDA's daemon: starting it, and submitting to it."""
+"""Starts AiiDA's daemon, and submits to it."""
 
 import os
 import subprocess
@@ -24,20 +24,20 @@ _START_SECONDS = 120
 
 
 def require_broker() -> None:
-    """Raises InputError unless the profile has one that can be trusted with a campaign."""
+    """Raises InputError unless the profile has a broker that can be trusted with a campaign."""
     if not has_broker():
-        raise InputError(f"The profile '{current_profile().name}' has no broker, and so no daemon. {broker_cure()}")
-    if (finding := check_rabbitmq()) and finding.status == "problem":
-        raise InputError(finding.message)
+        raise InputError(f"The profile '{current_profile().name}' has no broker, and so no daemon. {broker_fix()}")
+    if (diagnostic := check_rabbitmq()) and diagnostic.status == "problem":
+        raise InputError(diagnostic.message)
 
 
-def broker_cure() -> str:
+def broker_fix() -> str:
     words = ("profile", "configure-broker", "core.zeromq", current_profile().name)
     return f"`{command_line('verdi', *words)}` adds one that needs no service."
 
 
 def is_running() -> bool:
-    """AiiDA's own test only looks for the PID file, which outlives a crash or a reboot."""
+    """Says whether the daemon is alive. AiiDA's own test looks only for the PID file, which outlives a crash."""
     return _supervisor() is not None
 
 
@@ -73,7 +73,7 @@ def wait_for_broker() -> None:
 
 
 def submit(builder: ProcessBuilder) -> orm.ProcessNode:
-    """Returns once the broker has the task on its disk: AiiDA sends it without waiting for a receipt."""
+    """Submits a process, and waits until the broker has the task on its disk, for which AiiDA asks no receipt."""
     wait_for_broker()
     get_manager().reset_runner()
     node = aiida_submit(builder)

@@ -28,10 +28,10 @@ logger = logging.getLogger(__name__)
 
 
 def wind_up(root: orm.ProcessNode, signals: StopSignals, on_wait: Callable[[int], None] | None = None) -> list[str]:
-    """For processes that no other interpreter runs. Returns a sentence for each computer that did not answer.
+    """Ends processes that no other interpreter runs. Returns a sentence for each computer that did not answer.
 
-    Reference jobs that have started are cancelled like the rest unless there is ``on_wait``, which is then told for
-    how many we wait. Either way their output is read, since they may have finished before anyone looked.
+    Reference jobs that have started are cancelled like the rest unless there is ``on_wait``, which is then told for how
+    many we wait. Either way their output is read, since they may have finished before anyone looked.
     """
     if not active_processes(root):
         return salvage_labels(root)
@@ -48,7 +48,7 @@ def wind_up(root: orm.ProcessNode, signals: StopSignals, on_wait: Callable[[int]
             on_wait(running)
             _resume(started, signals, seen, limit=None)
             stop_stepping()
-            _outwait([entry for entry in started if not entry.node.is_finished], signals, seen)
+            _wait_at_scheduler([entry for entry in started if not entry.node.is_finished], signals, seen)
             cancel_jobs(entry.node for entry in started if not entry.node.is_terminated)
             seen = signals.count
         _resume(started, signals, seen)
@@ -97,12 +97,12 @@ def kill_in_daemon(root: orm.ProcessNode) -> list[str]:
 
 
 def _has_no_worker(reply: Any) -> bool:
-    """RabbitMQ cannot be asked for its tasks, but it says so when nobody listens for a process."""
+    """Says whether nobody listens for a process. RabbitMQ reports that, though it cannot be asked for its tasks."""
     return bool(reply and reply.done() and not reply.cancelled() and isinstance(reply.exception(), UnroutableError))
 
 
 def _let_daemon_collect(root: orm.ProcessNode) -> None:
-    """A job that has ended is read up to a poll interval later."""
+    """Waits until the daemon has read the reference jobs that have ended, which takes up to a poll interval."""
     labelling = [entry for entry in active_processes(root) if entry.is_reference_job]
     states = job_states(entry.node for entry in labelling)
     ended = [entry for entry in labelling if states.get(entry.pk) == JobState.DONE]
@@ -111,7 +111,7 @@ def _let_daemon_collect(root: orm.ProcessNode) -> None:
         time.sleep(0.5)
 
 
-def _outwait(entries: list[Entry], signals: StopSignals, seen: int) -> None:
+def _wait_at_scheduler(entries: list[Entry], signals: StopSignals, seen: int) -> None:
     """Waits for the jobs whose processes could not be resumed. Their output is fetched afterwards."""
     while signals.count == seen and set(job_states(entry.node for entry in entries).values()) - {JobState.DONE}:
         pause = max(entry.node.computer.get_minimum_job_poll_interval() for entry in entries)
@@ -120,7 +120,7 @@ def _outwait(entries: list[Entry], signals: StopSignals, seen: int) -> None:
 
 
 def _resume(entries: list[Entry], signals: StopSignals, seen: int, limit: float | None = _COLLECT_SECONDS) -> None:
-    """Run these jobs on from their checkpoints, without their callers, until they are at rest or a signal comes."""
+    """Runs these jobs on from their checkpoints, without their callers, until they are at rest or a signal comes."""
     if not (nodes := [node for entry in entries if not ((node := entry.node).is_terminated or node.is_sealed)]):
         return
     stop_stepping()
@@ -144,7 +144,7 @@ def _is_at_rest(entry: Entry) -> bool:
 
 
 def _close(root: orm.ProcessNode) -> list[str]:
-    """Jobs that were killed or raised an exception are looked up too: AiiDA does not ask whether they have gone."""
+    """Cancels the jobs and seals the processes. Killed jobs count too, since AiiDA does not ask if they have gone."""
     tree = process_tree(root)
     failures = cancel_jobs(entry.node for entry in tree if entry.is_job and entry.state != "finished")
     for entry in reversed(tree):

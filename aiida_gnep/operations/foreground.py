@@ -1,4 +1,4 @@
-"""Running processes in this interpreter: stop signals, and the lock that tells others that we are alive."""
+"""Runs processes in this interpreter, with stop signals, and with a lock that tells others that it is alive."""
 
 import asyncio
 import fcntl
@@ -17,11 +17,11 @@ from aiida.manage import get_manager
 from aiida_gnep.profile import config_folder
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_LOOK_SECONDS = 1
+_POLL_SECONDS = 1
 
 
 class StopSignals:
-    """Counts Ctrl-C, SIGTERM and SIGHUP instead of dying of them, so that no step and no clean-up is cut in two."""
+    """This counts Ctrl-C, SIGTERM and SIGHUP instead of dying of them, so that no step or clean-up is cut in two."""
 
     def __enter__(self) -> Self:
         self.count = 0
@@ -38,11 +38,11 @@ class StopSignals:
             signal.signal(number, handler)
 
     def run_until(self, is_done: Callable[[], bool]) -> None:
-        """Let the runner work. ``is_done`` is asked between steps, so a submitted job has its id on record."""
+        """Lets the runner work. ``is_done`` is asked between steps, so a submitted job has its id on record."""
 
         async def wait() -> None:
             while not is_done():
-                await asyncio.sleep(_LOOK_SECONDS)
+                await asyncio.sleep(_POLL_SECONDS)
 
         loop = get_manager().get_runner().loop
         # The loop hears of a signal even while a calcfunction has put its own handler in place.
@@ -60,7 +60,7 @@ class StopSignals:
 
 
 def stop_stepping() -> None:
-    """Leave every process of this interpreter at its last checkpoint, as a daemon worker does when it is stopped."""
+    """Leaves every process of this interpreter at its last checkpoint, as a daemon worker does when it is stopped."""
     # AiiDA makes the coroutine of its next look at a queue in advance, and that look never comes.
     warnings.filterwarnings("ignore", "coroutine 'JobsList.*' was never awaited", RuntimeWarning)
     loop = get_manager().get_runner().loop
@@ -71,7 +71,7 @@ def stop_stepping() -> None:
 
 
 @contextmanager
-def attending(node: orm.ProcessNode) -> Iterator[None]:
+def holding_lock(node: orm.ProcessNode) -> Iterator[None]:
     """Holds the node's lock. The system lets go of it however we die, and then only the file is left."""
     path = _lock_file(node)
     path.parent.mkdir(exist_ok=True)
@@ -90,7 +90,7 @@ def attending(node: orm.ProcessNode) -> Iterator[None]:
                 path.unlink(missing_ok=True)
 
 
-def attendant(node: orm.ProcessNode) -> str | None:
+def lock_holder(node: orm.ProcessNode) -> str | None:
     """Names the live process that runs this node in the foreground."""
     with suppress(FileNotFoundError), _lock_file(node).open(encoding="utf-8") as file:
         try:
@@ -100,7 +100,7 @@ def attendant(node: orm.ProcessNode) -> str | None:
     return None
 
 
-def was_attended(node: orm.ProcessNode) -> bool:
+def ran_in_foreground(node: orm.ProcessNode) -> bool:
     return _lock_file(node).exists()
 
 

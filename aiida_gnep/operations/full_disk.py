@@ -1,5 +1,6 @@
 """Turns the many errors that a full disk causes in AiiDA's engine into one."""
 
+import gc
 import logging
 import shutil
 import traceback
@@ -14,7 +15,7 @@ _LEAST_FREE_BYTES = 2**20
 
 
 class DiskWatch:
-    """Notes the first error that says that a disk is full, and keeps the log quiet from then on."""
+    """This notes the first error which says that a disk is full, and keeps the log quiet until the block ends."""
 
     def __enter__(self) -> Self:
         self.cause: str | None = None
@@ -31,18 +32,19 @@ class DiskWatch:
         if isinstance(error, Exception):
             self.note(error)
         if self.cause:
-            # The filters stay, since the processes that were dropped complain when they are collected.
+            gc.collect()  # The processes that were dropped log their errors when they are collected.
+        for handler in self._handlers:
+            handler.removeFilter(self._lets_pass)
+        if self.cause:
             raise FullDiskError(
                 f"The disk is full ({self.cause}). The AiiDA profile is in {_storage()}. Jobs that had started run on."
             ) from None
-        for handler in self._handlers:
-            handler.removeFilter(self._lets_pass)
 
     def note(self, error: BaseException) -> None:
         self.cause = self.cause or full_disk_cause("".join(traceback.format_exception(error)))
 
-    def look(self) -> None:
-        """For a run that has failed: a job that cannot write its output cannot say why either."""
+    def check_free_space(self) -> None:
+        """Looks at the disk itself, since a job that cannot write its output cannot say why either."""
         if shutil.disk_usage(config_folder()).free < _LEAST_FREE_BYTES:
             self.cause = self.cause or "No space left on device"
 

@@ -9,57 +9,53 @@ from aiida.manage.configuration import get_config
 from aiida_gnep.operations import daemon
 from aiida_gnep.operations.campaigns import all_campaigns, state_of
 from aiida_gnep.operations.code_checks import check_codes
-from aiida_gnep.operations.finding import Finding, guarded
+from aiida_gnep.operations.diagnostic import Diagnostic, guarded
 from aiida_gnep.operations.rabbitmq import check_rabbitmq
 from aiida_gnep.operations.status import problems_of
 from aiida_gnep.profile import command_line, has_broker, load_or_create_profile
 from aiida_gnep.workflows.processes import process_tree
 from aiida_gnep.workflows.revival import tasks
+from pygnep.wording import counted
 
 
-def check_profile(name: str | None, connect: bool) -> Iterator[Finding]:
+def check_profile(name: str | None, connect: bool) -> Iterator[Diagnostic]:
     config = get_config(create=True)
     if name is None and not config.profile_names:
-        yield Finding("profile", "note", f"there is none. `aiida-gnep run` will make one in {config.dirpath}")
+        yield Diagnostic("profile", "note", f"there is none. `aiida-gnep run` will make one in {config.dirpath}")
         return
     profile, _ = load_or_create_profile(name)
     get_manager().get_profile_storage()
-    yield Finding("profile", "ok", f"{profile.name} ({profile.storage_backend}) in {config.dirpath}")
-    yield from guarded("broker", _broker, f"`{command_line('verdi', 'status')}` tells more.")
-    yield from guarded("daemon", _daemon, f"`{command_line('verdi', 'status')}` tells more.")
+    yield Diagnostic("profile", "ok", f"{profile.name} ({profile.storage_backend}) in {config.dirpath}")
+    see_status = f"`{command_line('verdi', 'status')}` tells more."
+    yield from guarded("broker", lambda: filter(None, [check_rabbitmq()]), see_status)
+    yield from guarded("daemon", _daemon, see_status)
     yield from guarded("campaigns", _campaigns, f"`{command_line('verdi', 'process', 'list')}` tells more.")
     yield from check_codes(connect)
 
 
-def _broker() -> Iterator[Finding]:
-    if finding := check_rabbitmq():
-        yield finding
-
-
-def _daemon() -> Iterator[Finding]:
+def _daemon() -> Iterator[Diagnostic]:
     if not has_broker():
-        yield Finding(
-            "daemon", "note", f"this profile has no broker, which `run --submit` needs. {daemon.broker_cure()}"
-        )
+        problem = "this profile has no broker, which `run --submit` needs."
+        yield Diagnostic("daemon", "note", f"{problem} {daemon.broker_fix()}")
         return
     if not daemon.is_running():
-        yield Finding("daemon", "note", "stopped. `aiida-gnep run` needs none, and with --submit starts it.")
+        yield Diagnostic("daemon", "note", "stopped. `aiida-gnep run` needs none, and with --submit starts it.")
         return
     broker, workers = get_manager().get_broker(), get_daemon_client().get_numprocesses()["numprocesses"]
     slots = workers * get_manager().get_option("daemon.worker_process_slots")
     if broker is not None and not broker.check_service_reachable():
         restart = command_line("verdi", "daemon", "restart")
-        yield Finding("daemon", "problem", f"its broker does not answer. If that is AiiDA's own, run `{restart}`.")
+        yield Diagnostic("daemon", "problem", f"its broker does not answer. If that is AiiDA's own, run `{restart}`.")
     elif reason := daemon.stale_code():
-        yield Finding("daemon", "problem", reason)
+        yield Diagnostic("daemon", "problem", reason)
     elif len(tasks() or ()) >= slots:
         more = command_line("verdi", "daemon", "incr")
-        yield Finding("daemon", "problem", f"all {slots} places for processes are taken. `{more}` adds a worker.")
+        yield Diagnostic("daemon", "problem", f"all {slots} places for processes are taken. `{more}` adds a worker.")
     else:
-        yield Finding("daemon", "ok", f"running, with {workers} worker{'s' if workers > 1 else ''}")
+        yield Diagnostic("daemon", "ok", f"running, with {counted(workers, 'worker')}")
 
 
-def _campaigns() -> Iterator[Finding]:
+def _campaigns() -> Iterator[Diagnostic]:
     for node in all_campaigns():
         if node.is_terminated:
             continue
@@ -67,6 +63,6 @@ def _campaigns() -> Iterator[Finding]:
         problems = problems_of(node, state, process_tree(node))
         if problems:
             # One that a script runs is no fault.
-            yield Finding(subject, "note" if state == "unknown" else "problem", " ".join(problems))
+            yield Diagnostic(subject, "note" if state == "unknown" else "problem", " ".join(problems))
         else:
-            yield Finding(subject, "ok", state)
+            yield Diagnostic(subject, "ok", state)

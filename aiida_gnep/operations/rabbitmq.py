@@ -1,4 +1,4 @@
-"""RabbitMQ's consumer timeout, after which it hands a running process to a second worker.
+"""Checks RabbitMQ's consumer timeout, after which it hands a running process to a second worker.
 
 A client is not told the timeout. It can be read only on the server's own machine.
 """
@@ -16,8 +16,9 @@ from typing import Any
 
 from aiida.manage import get_manager
 
-from aiida_gnep.operations.finding import Finding, one_line
+from aiida_gnep.operations.diagnostic import Diagnostic
 from aiida_gnep.profile import command_line, current_profile
+from pygnep.wording import one_line
 
 _FIRST_WITH_TIMEOUT = (3, 8, 15)
 # A campaign holds its task from its first step to its last.
@@ -26,46 +27,46 @@ _SETTINGS_FOLDERS = ("/etc/rabbitmq", "/opt/homebrew/etc/rabbitmq", "/usr/local/
 _QUESTION = "{rabbit_nodes:cluster_name(), application:get_env(rabbit, consumer_timeout)}."
 _ANSWER = re.compile(r'\{<<"(.*)">>,\s*(?:\{ok,\s*(\w+)\}|undefined)\}')
 _HARM = "After that time it gives a running campaign to a second worker, and jobs run twice."
-_CURE = "Put `consumer_timeout = 36000000000` in the server's rabbitmq.conf, and restart RabbitMQ."
+_FIX = "Put `consumer_timeout = 36000000000` in the server's rabbitmq.conf, and restart RabbitMQ."
 
 
-def check_rabbitmq() -> Finding | None:
-    """None if the profile has another broker."""
+def check_rabbitmq() -> Diagnostic | None:
+    """Checks that RabbitMQ answers and has a long timeout. Returns None if the profile has another broker."""
     profile = current_profile()
     if profile.process_control_backend != "core.rabbitmq":
         return None
     server = _server_properties()
     if not server["connected"]:
-        cure = f"Start it. `{command_line('verdi', 'status')}` tells more."
-        return Finding("broker", "problem", f"RabbitMQ does not answer ({one_line(server.get('error'))}). {cure}")
+        fix = f"Start it. `{command_line('verdi', 'status')}` tells more."
+        return Diagnostic("broker", "problem", f"RabbitMQ does not answer ({one_line(server.get('error'))}). {fix}")
     host = profile.process_control_config.get("broker_host", "127.0.0.1")
-    return timeout_finding(server, host, vouched=not get_manager().get_option("warnings.rabbitmq_version"))
+    return timeout_diagnostic(server, host, trusted=not get_manager().get_option("warnings.rabbitmq_version"))
 
 
-def timeout_finding(server: Mapping[str, Any], host: str, vouched: bool) -> Finding:
-    """``vouched`` is the user's word that the timeout is long, which counts only where it cannot be read."""
+def timeout_diagnostic(server: Mapping[str, Any], host: str, trusted: bool) -> Diagnostic:
+    """Judges the server's timeout. If that cannot be read, ``trusted`` is the user's word that it is long."""
     name = f"RabbitMQ {server['version']}"
     if tuple(map(int, re.findall(r"\d+", server["version"])[:3])) < _FIRST_WITH_TIMEOUT:
-        return Finding("broker", "ok", f"{name}, which has no consumer timeout")
+        return Diagnostic("broker", "ok", f"{name}, which has no consumer timeout")
     is_here = host in ("localhost", "::1", socket.gethostname()) or host.startswith("127.")
-    seconds = (_asked(server.get("cluster_name")) or _from_settings()) if is_here else None
-    if seconds is None and vouched:
+    seconds = (_from_rabbitmqctl(server.get("cluster_name")) or _from_settings()) if is_here else None
+    if seconds is None and trusted:
         trust = "Since warnings.rabbitmq_version is off, it is taken to be long enough."
-        return Finding("broker", "note", f"{name}, whose consumer timeout cannot be read from here. {trust}")
+        return Diagnostic("broker", "note", f"{name}, whose consumer timeout cannot be read from here. {trust}")
     if seconds is None:
-        vouch = command_line("verdi", "config", "set", "warnings.rabbitmq_version", "false")
+        command = command_line("verdi", "config", "set", "warnings.rabbitmq_version", "false")
         message = f"{name} has a consumer timeout, of 30 minutes by default, which cannot be read from here."
-        return Finding("broker", "problem", f"{message} {_HARM} {_CURE} Once that is done, run `{vouch}`.")
+        return Diagnostic("broker", "problem", f"{message} {_HARM} {_FIX} Once that is done, run `{command}`.")
     if seconds < _ENOUGH_SECONDS:
-        return Finding(
-            "broker", "problem", f"{name} has a consumer timeout of {seconds / 60:g} minutes. {_HARM} {_CURE}"
+        return Diagnostic(
+            "broker", "problem", f"{name} has a consumer timeout of {seconds / 60:g} minutes. {_HARM} {_FIX}"
         )
     limit = "no consumer timeout" if seconds == inf else f"a consumer timeout of {seconds / 86400:.0f} days"
-    return Finding("broker", "ok", f"{name}, with {limit}")
+    return Diagnostic("broker", "ok", f"{name}, with {limit}")
 
 
 def _server_properties() -> Mapping[str, Any]:
-    """AiiDA warns of every version that has a timeout, whatever its length. The finding takes that warning's place."""
+    """Asks the server about itself, without AiiDA's warning about every version that has a timeout at all."""
     broker, logger = get_manager().get_broker(), logging.getLogger("aiida.broker.rabbitmq")
     assert broker is not None
     was_disabled, logger.disabled = logger.disabled, True
@@ -75,8 +76,8 @@ def _server_properties() -> Mapping[str, Any]:
         logger.disabled = was_disabled
 
 
-def _asked(cluster_name: str | None) -> float | None:
-    """The value in force. ``rabbitmqctl`` answers only the server's owner, and may reach another server."""
+def _from_rabbitmqctl(cluster_name: str | None) -> float | None:
+    """Returns the timeout in force. ``rabbitmqctl`` answers only the server's owner, and may reach another server."""
     # Erlang would otherwise leave its name server running.
     variables = {**os.environ, "ERL_FLAGS": f"{os.environ.get('ERL_FLAGS', '')} -start_epmd false"}
     with suppress(OSError, subprocess.TimeoutExpired):
@@ -88,7 +89,7 @@ def _asked(cluster_name: str | None) -> float | None:
 
 
 def _from_settings() -> float | None:
-    """advanced.config overrides rabbitmq.conf, as a later line or file does an earlier one."""
+    """Reads the timeout from the server's files. advanced.config overrides rabbitmq.conf, and later lines win."""
     conda = [f"{os.environ['CONDA_PREFIX']}/etc/rabbitmq"] if "CONDA_PREFIX" in os.environ else []
     folder = next(filter(Path.is_dir, map(Path, (*conda, *_SETTINGS_FOLDERS))), Path(os.devnull))
     plain = Path(os.environ.get("RABBITMQ_CONFIG_FILE", folder / "rabbitmq")).with_suffix(".conf")
@@ -102,6 +103,6 @@ def _from_settings() -> float | None:
 
 
 def _seconds(milliseconds: str) -> float:
-    """Anything but a number switches the timeout off."""
+    """Converts a setting to seconds. Anything but a number switches the timeout off."""
     digits = milliseconds.replace("_", "")
     return max(int(digits), 1) / 1000 if digits.isdecimal() else inf

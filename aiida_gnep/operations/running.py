@@ -10,7 +10,7 @@ from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_gnep.operations.ending import wind_up
-from aiida_gnep.operations.foreground import StopSignals, attending, stop_stepping
+from aiida_gnep.operations.foreground import StopSignals, holding_lock, stop_stepping
 from aiida_gnep.operations.full_disk import DiskWatch
 from aiida_gnep.profile import use_local_runner
 
@@ -29,7 +29,7 @@ def rare_collections() -> Iterator[None]:
 
 
 def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None] | None = None) -> orm.ProcessNode:
-    """Run a process to its end with no daemon, and return its node. ``watch`` is called with it every second.
+    """Runs a process to its end with no daemon, and returns its node. ``watch`` is called with it every second.
 
     Ctrl-C cancels every job at its scheduler, stores the labels that were ready, marks the processes as killed and
     raises KeyboardInterrupt. AiiDA's own ``run`` reaches the children of a WorkChain only through a broker.
@@ -47,7 +47,7 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
                 watch(node)
             return done
 
-        with attending(node):
+        with holding_lock(node):
             try:
                 signals.run_until(is_done)
             except Exception as error:
@@ -61,7 +61,7 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
                 for failure in failures:
                     AIIDA_LOGGER.error(failure)
         if not node.is_finished_ok:
-            disk.look()
+            disk.check_free_space()
     if signals.count and not node.is_finished_ok:
         raise KeyboardInterrupt(*failures)
     return node

@@ -16,6 +16,7 @@ from aiida_gnep.operations.schedulers import on_each_computer
 from aiida_gnep.workflows.processes import Entry, process_tree
 from pygnep.errors import LabelError
 from pygnep.formats.reading import UnconvergedError
+from pygnep.wording import one_line
 
 _SALVAGED = "gnep_salvaged"
 # From here on, a labeller's exit status says that it has read the output and refused it.
@@ -25,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 def salvage_labels(root: orm.ProcessNode, fetch: bool = True) -> list[str]:
-    """For a campaign whose processes have all ended. Returns a sentence for each computer that did not answer.
+    """Stores the labels of a campaign whose processes have ended. Returns a sentence for each silent computer.
 
     With ``fetch``, output that is still only on the remote disk counts too.
     """
@@ -45,8 +46,7 @@ def salvage_labels(root: orm.ProcessNode, fetch: bool = True) -> list[str]:
 
     nodes = [node for entry in unfetched.values() if _SALVAGED not in (node := entry.node).base.extras.all]
     return [
-        f"Labels may be left on {group[0].computer.label} ({' '.join(str(error).split())}). "
-        "`--continue` looks for them again."
+        f"Labels may be left on {group[0].computer.label} ({one_line(error)}). `--continue` looks for them again."
         for group, error in on_each_computer(nodes, fetch_from)
     ]
 
@@ -57,7 +57,7 @@ def _may_hold_labels(job: Entry) -> bool:
 
 
 def _imported(job: orm.CalcJobNode, folder: Path) -> orm.ProcessNode:
-    """AiiDA makes a job of output that exists already, but only from a folder on this machine."""
+    """Makes a job of output that exists already, which AiiDA can do only from a folder on this machine."""
     builder: Any = job.get_builder_restart()
     builder.remote_folder = orm.RemoteData(computer=local_computer(), remote_path=str(folder))
     builder.metadata.description = f"The output of job {job.uuid}, which had ended before it could be read."
@@ -65,7 +65,7 @@ def _imported(job: orm.CalcJobNode, folder: Path) -> orm.ProcessNode:
 
 
 def _read(job: orm.ProcessNode, entry: Entry) -> None:
-    """As the labeller would have, with the same checks."""
+    """Stores the job's label as its LabelBaseWorkChain would have, with the same checks."""
     assert entry.labeller is not None
     inputs = entry.labeller.node.inputs
     engine, keys = engine_of({name: inputs[name] for name in inputs}), inputs.job["keys"]

@@ -8,6 +8,8 @@ from typing import Any
 from aiida import orm
 from aiida.schedulers import JobState
 
+from pygnep.wording import one_line
+
 _NOT_STARTED = (JobState.QUEUED, JobState.QUEUED_HELD)
 
 # AiiDA looks for the children of a direct job on this machine, wherever the job is. And a job id is a PID there,
@@ -19,7 +21,7 @@ if [ -d /proc/self ]; then [ /proc/{pid}/cwd -ef {folder} ]; else ps -o args= -p
 
 
 def job_states(jobs: Iterable[orm.CalcJobNode]) -> dict[int, JobState]:
-    """By PK. Jobs that were never submitted, and those on a computer that does not answer, are left out."""
+    """Returns each job's state by PK, but not for jobs that were never submitted or whose computer does not answer."""
     states = {}
 
     def ask(group: list[Any], scheduler: Any) -> None:
@@ -34,7 +36,7 @@ def has_started(state: JobState | None) -> bool:
 
 
 def cancel_jobs(jobs: Iterable[orm.CalcJobNode]) -> list[str]:
-    """Returns a sentence for each computer on which that failed."""
+    """Cancels the jobs at their schedulers. Returns a sentence for each computer on which that failed."""
 
     def cancel(group: list[Any], scheduler: Any) -> None:
         states = _states(group, scheduler)
@@ -49,7 +51,7 @@ def cancel_jobs(jobs: Iterable[orm.CalcJobNode]) -> list[str]:
 
     return [
         f"Cancel these jobs on {group[0].computer.label} by hand: {', '.join(job.get_job_id() for job in group)} "
-        f"({' '.join(str(error).split())})."
+        f"({one_line(error)})."
         for group, error in on_each_computer(jobs, cancel)
     ]
 

@@ -1,4 +1,4 @@
-"""How a campaign is getting on, as the plain data that ``aiida-gnep status --json`` prints."""
+"""Describes a campaign's progress, as the plain data that ``aiida-gnep status --json`` prints."""
 
 from datetime import timedelta
 from typing import Any
@@ -8,13 +8,14 @@ from aiida.common import timezone
 from aiida.manage import get_manager
 
 from aiida_gnep.operations.campaigns import State, state_of, successors_of
-from aiida_gnep.operations.foreground import attendant
+from aiida_gnep.operations.foreground import lock_holder
 from aiida_gnep.profile import command_line
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.revival import without_task
 from aiida_gnep.workflows.tree import earlier_campaign, failure_reason, history_of
 from aiida_gnep.workflows.upgrade import other_release
 from aiida_gnep.workflows.verdicts import verdict_of
+from pygnep.wording import listed
 
 FORMAT_VERSION = 1
 
@@ -58,7 +59,7 @@ def status_of(node: orm.ProcessNode) -> dict[str, Any]:
 
 
 def problems_of(node: orm.ProcessNode, state: State, tree: list[Entry]) -> list[str]:
-    """What keeps the campaign from getting on, each with its cure."""
+    """Returns what keeps the campaign from getting on, each with its fix."""
     cancel = f"`{command_line('aiida-gnep', 'cancel', node.pk)}`"
     go_on = f"add `--continue {node.pk}` to its `aiida-gnep run` command"
     if state == "outdated" and not successors_of(node):
@@ -81,13 +82,13 @@ def problems_of(node: orm.ProcessNode, state: State, tree: list[Entry]) -> list[
     if state != "running":
         return [f"It has left processes behind: {_numbers(active)}. End them with {cancel}."] if active else []
 
-    in_daemon, problems = not attendant(node), []
+    in_daemon, problems = not lock_holder(node), []
     if paused := [entry for entry in active if entry.node.paused]:
         play = f"run `{command_line('verdi', 'process', 'play', *(entry.pk for entry in paused))}`"
         problems.append(
             f"Paused: {_numbers(paused)} ({paused[0].node.process_status or 'no reason given'}). "
             f"`{command_line('verdi', 'process', 'report', paused[0].pk)}` shows the cause. "
-            f"Mend it, then {play if in_daemon else f'press Ctrl-C and {go_on}'}."
+            f"Fix that, then {play if in_daemon else f'press Ctrl-C and {go_on}'}."
         )
     if in_daemon:
         problems += _stuck([entry for entry in active if timezone.now() - entry.created > _STUCK_AFTER])
@@ -121,5 +122,4 @@ def _job(entry: Entry) -> dict[str, Any]:
 
 
 def _numbers(entries: list[Entry]) -> str:
-    more = f" and {len(entries) - _MOST_NAMED} more" if len(entries) > _MOST_NAMED else ""
-    return ", ".join(str(entry.pk) for entry in entries[:_MOST_NAMED]) + more
+    return listed([entry.pk for entry in entries], _MOST_NAMED)

@@ -1,4 +1,4 @@
-"""From the ``result.json`` of a ``pygnep`` job to an exit code that names the cause."""
+"""Turns the ``result.json`` of a ``pygnep`` job into outputs, or into an exit code that names the cause."""
 
 import json
 from pathlib import Path
@@ -47,11 +47,11 @@ class PygnepParser(Parser):
         return self.exit_codes[label].format(message=result.get("message") or result["status"])
 
     def parse_finished(self, result: dict[str, Any], temporary: Path) -> ExitCode | None:
-        """May raise FileNotFoundError, ValueError or KeyError, which become exit codes."""
+        """Attaches the outputs. A FileNotFoundError, ValueError or KeyError becomes an exit code."""
         raise NotImplementedError
 
     def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
-        """``result`` is None for a job that was killed or never started."""
+        """Attaches what a failed job left. ``result`` is None for one that was killed or never started."""
 
     def read_retrieved(self, name: str) -> str:
         return self.retrieved.base.repository.get_object_content(name, "rb").decode(errors="replace")

@@ -27,7 +27,7 @@ _MISSING_VIRIAL = -1e6
 
 class FitParser(PygnepParser):
     def read_fit(self, result: dict[str, Any], folder: Path, loss_text: str, seed: int) -> dict[str, Any]:
-        """The nodes of one finished fit."""
+        """Returns the output nodes of one finished fit."""
         text = (folder / PotentialData.FILENAME).read_text(encoding="utf-8")
         potential = PotentialData.from_text(text, seed=seed, errors=result["errors"])
         if refit := result.get("refit"):

@@ -1,4 +1,4 @@
-"""All that is known of one potential, campaign, dataset or calculation."""
+"""Gathers all that is known of one potential, campaign, dataset or calculation."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,21 +17,13 @@ from aiida_gnep.queries.usage import use_of_calculation, use_of_dataset
 from aiida_gnep.workflows.fits import result_of
 from aiida_gnep.workflows.verdicts import verdict_of
 
-_OF_A_DATASET = (
-    "chemical_system",
-    "frames",
-    "atoms",
-    "energies",
-    "forces",
-    "virials",
-    "level_of_theory",
-    "content_hash",
-)
-_OF_A_TRAINING = ("settings", "epochs", "best_epoch", "seconds", "environment")
+TRAINING_KEYS = ("settings", "epochs", "best_epoch", "seconds", "environment")
+_COUNTS = ("frames", "atoms", "energies", "forces", "virials")
+_DATASET_KEYS = ("chemical_system", *_COUNTS, "level_of_theory", "content_hash")
 
 
 def describe(identifier: Identifier) -> Answer:
-    """A potential, campaign, dataset or calculation, as its ``kind`` says.
+    """Describes a potential, campaign, dataset or calculation. The answer's ``kind`` says which it is.
 
     ``identifier`` is a node, a PK, the start of a UUID, a name, or the path of a ``nep.txt``.
     """
@@ -47,7 +39,7 @@ def describe(identifier: Identifier) -> Answer:
 
 
 def trace(path: str | Path) -> Answer:
-    """From a ``nep.txt`` to its seed, settings, data, round and calculations. Raises GnepError if it is unknown."""
+    """Finds the seed, settings, data, round and calculations of a ``nep.txt``. Raises GnepError if it is unknown."""
     potential, same_bytes = match_file(path)
     return answer("potential", {"match": "bytes" if same_bytes else "numbers", **describe_potential(potential)})
 
@@ -61,8 +53,8 @@ def describe_potential(potential: PotentialData) -> Answer:
     chain = warm_start_chain(potential.pk)
     records, verdict = records_of(chain), verdict_of(potential)
     own = chain[potential.pk]
-    taught = {pk: warm_start_chain(pk) for pk in (own.teachers if own else ())}
-    others = records_of({pk for each in taught.values() for pk in each})
+    teacher_chains = {pk: warm_start_chain(pk) for pk in (own.teachers if own else ())}
+    others = records_of({pk for each in teacher_chains.values() for pk in each})
     same = potentials_where({"attributes.content_hash": potential.content_hash}, "uuid")
     return {
         **records[potential.pk],
@@ -71,10 +63,10 @@ def describe_potential(potential: PotentialData) -> Answer:
         "reasons": verdict["reasons"] if verdict else [],
         "warm_start": [records[pk] for pk in chain if pk != potential.pk],
         "teachers": [
-            others[pk] | {"warm_start": [others[start] for start in [*each][1:]]} for pk, each in taught.items()
+            others[pk] | {"warm_start": [others[start] for start in [*each][1:]]} for pk, each in teacher_chains.items()
         ],
         "identical": [uuid for (uuid,) in same if uuid != potential.uuid],
-        **_sources_of_chain([training for each in (chain, *taught.values()) for training in each.values()]),
+        **_sources_of_chain([training for each in (chain, *teacher_chains.values()) for training in each.values()]),
     }
 
 
@@ -82,11 +74,11 @@ def training_of(potential: PotentialData) -> Answer:
     job = potential.creator
     assert job is not None
     result = result_of(potential).get_dict()
-    return {"calculation": job.uuid, **{key: result[key] for key in _OF_A_TRAINING}}
+    return {"calculation": job.uuid, **{key: result[key] for key in TRAINING_KEYS}}
 
 
 def _sources_of_chain(chain: list[Training | None]) -> Answer:
-    """What the potential's own sets hold and, with no frames, what only reached it through a warm start."""
+    """Lists the sources of the potential's own sets and, with no frames, those that only a warm start passed on."""
     sets = [{split: each.sets[split] for split in FITTED if split in each.sets} for each in chain if each]
     sources = sources_of({pk for splits in sets for pk in splits.values()})
     own = {split: sources[sets[0][split]] if sets and split in sets[0] else Sources() for split in FITTED}
@@ -121,7 +113,7 @@ def _describe_dataset(dataset: DatasetData) -> Answer:
     found = _listed([sources])
     return {
         **_identity(dataset),
-        **{key: dataset.base.attributes.get(key) for key in _OF_A_DATASET},
+        **{key: dataset.base.attributes.get(key) for key in _DATASET_KEYS},
         **found,
         "calculations": _with_frames(found["calculations"], "uuid", sources.calculations),
         "files": _with_frames(found["files"], "name", sources.files),

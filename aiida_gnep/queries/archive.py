@@ -36,7 +36,7 @@ _POTENTIAL_FILES = re.compile(r"nep(_\d+)?\.txt")
 class LeftOut:
     variables: set[str] = field(default_factory=set)
     secrets: set[str] = field(default_factory=set)
-    """Those of the values that a log or a message may repeat."""
+    """These are the values that a log or a message may repeat."""
     potentials: list[dict[str, str]] = field(default_factory=list)
 
     def redacted(self, text: str) -> str:
@@ -70,7 +70,7 @@ class _Copy:
         self.connection, self.source, self.exported = connection, source, exported
         self.left_out = LeftOut()
         self.files: dict[str, bytes | None] = {}
-        """By key, those that are still in use, with their content if it is new."""
+        """These are the files that are still in use, by key, with their content if it is new."""
 
     def clean(self) -> None:
         columns = [("db_dbnode", "attributes"), ("db_dbnode", "extras"), ("db_dbcomputer", "metadata")]
@@ -146,7 +146,7 @@ class _Copy:
 
 
 def _files_in(tree: dict[str, Any]) -> Iterator[dict[str, str]]:
-    """AiiDA describes a file by its key ``k``, and a folder by its objects ``o``."""
+    """Yields the files of a tree, in which AiiDA gives a file a key ``k``, and a folder its objects ``o``."""
     if "k" in tree:
         yield tree
     for entry in tree.get("o", {}).values():
@@ -154,6 +154,6 @@ def _files_in(tree: dict[str, Any]) -> Iterator[dict[str, str]]:
 
 
 def _trained_here() -> list[str]:
-    """The hashes of the potentials that a job has made. Any other came from a file, under terms that we do not know."""
+    """Returns the hashes of the potentials that a job has made. Any other came from a file, under unknown terms."""
     query = orm.QueryBuilder().append(orm.CalcJobNode, tag="job")
     return query.append(PotentialData, with_incoming="job", project="attributes.content_hash").all(flat=True)

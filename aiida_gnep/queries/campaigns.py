@@ -37,7 +37,10 @@ def describe_campaign(campaign: orm.ProcessNode) -> Answer:
 
 
 def describe_labelling(campaign: orm.ProcessNode) -> Answer | None:
-    """Whether and why its own labels have spin, and their precision. None if it has no method to label with."""
+    """Says whether and why the campaign's labels have spin, and how precise they are.
+
+    It is None if it labels nothing.
+    """
     if (settings := labelling_settings(campaign)) is None or not is_decided(settings):
         return None
     test = called_by_label(campaign).get(f"label_{PRECISION}")
@@ -52,7 +55,7 @@ def describe_labelling(campaign: orm.ProcessNode) -> Answer | None:
 
 
 def _curve(history: dict[str, Any] | None, record: Answer | None) -> list[Answer]:
-    """A campaign without rounds has one point."""
+    """Returns the learning curve, which has one point for a campaign without rounds."""
     if history is not None:
         return [
             {"round": entry["round"], **entry["training"], "verdict": entry["verdict"], "score": entry["score"]}

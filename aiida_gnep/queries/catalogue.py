@@ -1,4 +1,4 @@
-"""One record for each potential, gathered in a fixed number of queries."""
+"""Makes one record for each potential, in a fixed number of queries."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -7,6 +7,7 @@ from typing import Any
 from aiida import orm
 from ase.data import chemical_symbols
 
+from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
@@ -15,7 +16,6 @@ from pygnep.errors import InputError
 from pygnep.formats.text import quoted
 
 VERDICTS = ("passed", "failed", "incomplete", "none")
-SPLITS = (*FITTED, "test")
 
 _ATTRIBUTES = ("chemical_system", "elements", "seed", "content_hash", "errors")
 _SYMBOLS = frozenset(chemical_symbols[1:])
@@ -32,7 +32,7 @@ def find_potentials(
     max_force_rmse: float | None = None,
     max_virial_rmse: float | None = None,
 ) -> list[Answer]:
-    """The potentials that meet every condition, oldest first.
+    """Returns the records of the potentials that meet every condition, oldest first.
 
     They have at least the ``elements``, and exactly those of ``system``. ``name`` is a part of their campaign's name.
     The limits are in eV/atom and eV/A, and apply to the errors on the set that a record names in ``measured_on``.
@@ -70,7 +70,7 @@ def chemical_system(elements: str | Iterable[str]) -> str:
 
 
 def parse_elements(elements: str | Iterable[str]) -> list[str]:
-    """From ``Sb-Te``, ``sb,te``, ``Sb2Te3`` or a list of such."""
+    """Reads chemical symbols from ``Sb-Te``, ``sb,te``, ``Sb2Te3`` or a list of such."""
     symbols: list[str] = []
     for word in re.findall(
         r"[^\s\d,;+\-\u2010-\u2015]+", elements if isinstance(elements, str) else " ".join(elements)
@@ -90,7 +90,7 @@ def records_of(potentials: Collection[int]) -> dict[int, Answer]:
 
 
 def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
-    """By PK, oldest first."""
+    """Returns the records of the potentials that pass QueryBuilder's ``filters``, by PK and oldest first."""
     rows = potentials_where(filters, "id", "uuid", "ctime", "attributes")
     pks = [row[0] for row in rows]
     trainings = trainings_of(pks)
@@ -128,7 +128,7 @@ def _datasets(pks: Collection[int]) -> dict[int, tuple[Answer, Any]]:
 
 
 def _places(trainings: Mapping[int, Training]) -> dict[int, Answer]:
-    """Found by the calls above each job, since a campaign that is running or was killed has returned nothing."""
+    """Finds each potential's role, campaign and round from its callers, as an unfinished campaign has no outputs."""
     callers: dict[int, Link] = {}
     level = {training.job for training in trainings.values()}
     # The job is called by its restart chain, that by a committee, and that by a campaign.

@@ -1,16 +1,17 @@
-"""What differs between two potentials."""
+"""Finds what differs between two potentials."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.merge import flattened
 from aiida_gnep.queries.answers import answer, training_of
-from aiida_gnep.queries.catalogue import SPLITS, records_of
+from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import Answer, nodes_by
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.lineage import FITTED, warm_start_chain
@@ -21,11 +22,14 @@ from pygnep.training.settings import ARCHITECTURE_KEYWORDS, TrainSettings
 # The architecture has one spelling for what these keywords can say in several.
 _LISTED_ELSEWHERE = ("seed", "initial_model", *ARCHITECTURE_KEYWORDS)
 _SAME_LABEL = 1e-5
-"""In eV and eV/A: above the rounding of a text file."""
+"""This tolerance, in eV and eV/A, lies above the rounding of a text file."""
 
 
 def compare_potentials(first: Identifier, second: Identifier) -> Answer:
-    """Each difference is a pair: the first potential's value, then the second's."""
+    """Compares the settings, data and errors of two potentials.
+
+    Each difference is a pair, with the first's value first.
+    """
     pair = [find_potential(first), find_potential(second)]
     chains = [list(warm_start_chain(node.pk or 0)) for node in pair]
     known = records_of({pk for chain in chains for pk in chain[:2]})
@@ -76,7 +80,7 @@ def _fitted(record: Answer) -> dict[str, tuple[str, Frame]]:
 
 
 def _compare_frames(first: Mapping[str, tuple[str, Frame]], second: Mapping[str, tuple[str, Frame]]) -> Answer:
-    """Counts of distinct structures in the train and validation sets."""
+    """Counts the distinct structures that the train and validation sets share, and those that they do not."""
     shared = [(first[key], second[key]) for key in first.keys() & second.keys()]
     return {
         "shared": len(shared),

@@ -1,4 +1,4 @@
-"""The jobs and labels that a campaign took, with those of the campaigns that it continues."""
+"""Counts the jobs, time and labels that a campaign took, with those of the campaigns that it continues."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -90,7 +90,7 @@ def _tally(jobs: Sequence[_Job]) -> Answer:
 
 
 def _reported_seconds(jobs: Sequence[_Job], retrieved: Mapping[int, dict[str, Any]]) -> dict[int, float]:
-    """By each program's own clock, which a killed job never prints. GPUMD prints one for each run."""
+    """Reads each job's time from its program's own clock, which a killed job never prints. GPUMD has one a run."""
     by_clock: dict[tuple[str, bytes], dict[int, Any]] = {}
     for job in jobs:
         if job.pk in retrieved:
@@ -125,13 +125,13 @@ def _cores(job: _Job) -> int:
 
 
 def _labels_computed(processes: set[int]) -> int:
-    """Counted on the jobs' own datasets, which exist even if the step was killed before it summed them up."""
+    """Counts labels in the jobs' own datasets, which exist even if the step was killed before it summed them up."""
     made = {link.pk: link.values[0] for link in outgoing(processes, DatasetData, "attributes.label_keys")}
     return sum(len(keys or ()) for keys in made.values())
 
 
 def _labels_reused(processes: set[int], own_jobs: set[str]) -> int:
-    """Those that other campaigns paid for, each once however often it was taken."""
+    """Counts the labels that other campaigns computed, each once however often it was taken."""
     takers = {link.own for link in incoming(processes, DatasetData) if link.label.startswith("reused_")}
     made = nodes_by("id", (link.pk for link in outgoing(takers, DatasetData)), DatasetData)
     labels = {

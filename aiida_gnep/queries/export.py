@@ -1,4 +1,4 @@
-"""A potential with its model card and its provenance, ready to hand on."""
+"""Exports a potential with its model card and its provenance."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from pygnep.formats.together import replacing_together
 
 
 def export_potential(identifier: Identifier, folder: str | Path | None = None) -> Answer:
-    """Write ``nep.txt``, ``model_card.md`` and ``provenance.aiida``, by default to a folder like ``Sb-Te-8a0f51e4``."""
+    """Writes ``nep.txt``, ``model_card.md`` and ``provenance.aiida``, to ``folder``, by default a new one."""
     potential = find_potential(identifier)
     facts = describe_potential(potential)
     folder = Path(f"{facts['chemical_system']}-{potential.uuid[:8]}" if folder is None else folder)
@@ -45,7 +45,7 @@ def export_potential(identifier: Identifier, folder: str | Path | None = None) -
 
 
 def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:
-    """Only the same export may be written again."""
+    """Raises InputError if a file would be overwritten by anything but the same export."""
     taken = [
         name
         for name, text in texts.items()
@@ -58,7 +58,7 @@ def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:
 
 
 def _roots(facts: Answer, campaign: orm.ProcessNode | None) -> list[orm.Node]:
-    """With what the queries reach by a hash, by a frame's header or forwards, and AiiDA's traversal would miss."""
+    """Returns the nodes to archive, with those found by a hash or a frame's header, which AiiDA's traversal misses."""
     potentials = [record["pk"] for record in (facts, *facts["warm_start"])]
     verdicts = verdict_nodes(potentials)
     calculations = [entry["pk"] for entry in facts["calculations"]]
@@ -76,15 +76,14 @@ def _reached(pks: list[int]) -> set[int]:
 
 
 def _campaigns_reached(roots: list[orm.Node]) -> list[Answer]:
-    """Raises InputError if a process that the archive needs has not ended."""
+    """Lists the campaigns in the archive. Raises InputError if a process that it needs has not ended."""
     filters = {"id": {"in": list(_reached([node.pk for node in roots if node.pk]))}}
     project = ["id", "uuid", "label", "process_type", "attributes.sealed"]
     query = orm.QueryBuilder().append(orm.ProcessNode, filters=filters, project=project, tag="process")
     processes = query.order_by({"process": "ctime"}).all()
     for pk, _, _, process_type, sealed in processes:
         if not sealed:
-            kind, cure = (
-                ("Campaign", "aiida-gnep cancel") if process_type in CAMPAIGNS else ("Process", "verdi process kill")
-            )
-            raise InputError(f"{kind} {pk} has not ended, so it cannot be archived. Wait for it, or run `{cure} {pk}`.")
+            kind = "Campaign" if process_type in CAMPAIGNS else "Process"
+            fix = "aiida-gnep cancel" if process_type in CAMPAIGNS else "verdi process kill"
+            raise InputError(f"{kind} {pk} has not ended, so it cannot be archived. Wait for it, or run `{fix} {pk}`.")
     return [{"uuid": uuid, "name": label} for _, uuid, label, kind, _ in processes if kind in CAMPAIGNS]

@@ -1,4 +1,4 @@
-"""One step through the provenance graph, for many nodes in one query."""
+"""Takes one step through the provenance graph, for many nodes in one query."""
 
 from collections.abc import Collection, Iterable, Sequence
 from datetime import UTC, datetime
@@ -17,11 +17,11 @@ COMMITTEE = "aiida.workflows:gnep.committee"
 
 class Link(NamedTuple):
     own: int
-    """The PK of the node that was asked about."""
+    """This is the PK of the node that was asked about."""
     label: str
     pk: int
     values: list[Any]
-    """What was projected of the node at the other end."""
+    """These were projected of the node at the other end."""
 
 
 def incoming(pks: Collection[int], kind: type[orm.Node], *project: str, label: str | None = None) -> list[Link]:
@@ -44,8 +44,8 @@ def _links(
     return [Link(own, name, pk, values) for own, pk, *values, name in query.all()]
 
 
-def ingredients(pks: Collection[int], node_types: str, *project: str) -> list[tuple[Link, int, str]]:
-    """The inputs, of types like the pattern, that each node was made from; with the PK and type of what made it."""
+def creator_inputs(pks: Collection[int], node_types: str, *project: str) -> list[tuple[Link, int, str]]:
+    """Returns the inputs of each node's creator whose type is like ``node_types``, with the creator's PK and type."""
     if not pks:
         return []
     query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project="id", tag="own")
@@ -56,7 +56,7 @@ def ingredients(pks: Collection[int], node_types: str, *project: str) -> list[tu
 
 
 def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[Any, NodeType]:
-    """Those that the profile holds, by ``id`` or by ``uuid``."""
+    """Returns those of the nodes that the profile holds, by ``id`` or by ``uuid``."""
     if not (wanted := list(set(values))):
         return {}
     return dict(orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, "*"]).all())

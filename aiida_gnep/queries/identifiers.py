@@ -1,4 +1,4 @@
-"""From what a user typed, or a bare ``nep.txt``, to a node."""
+"""Finds the node that a user means by a number, a name, a UUID or a ``nep.txt``."""
 
 import hashlib
 import os
@@ -32,7 +32,7 @@ _MOST_NAMED = 8
 
 
 def find_node(identifier: Identifier) -> orm.Node:
-    """A campaign, potential, dataset or job. A training job stands for its potential."""
+    """Returns a campaign, potential, dataset or job. A training job stands for its potential."""
     node = identifier if isinstance(identifier, orm.Node) else _look_up(identifier) or _from_file(identifier)
     if not node.is_stored:
         raise InputError("The node is not stored, so it has no provenance. Store it first.")
@@ -48,7 +48,7 @@ def find_node(identifier: Identifier) -> orm.Node:
 
 
 def find_campaign(identifier: str) -> orm.WorkChainNode:
-    """Other nodes are passed over, so that a dataset may share its name."""
+    """Returns a campaign. Other nodes are passed over, so that a dataset may share its name."""
     node = _look_up(identifier, IS_CAMPAIGN)
     if node is None:
         raise _unknown(identifier, IS_CAMPAIGN, "is not the number, UUID or name of a campaign", "status")
@@ -57,7 +57,7 @@ def find_campaign(identifier: str) -> orm.WorkChainNode:
 
 
 def find_potential(identifier: Identifier) -> PotentialData:
-    """A campaign stands for the last potential that it chose."""
+    """Returns a potential. A campaign stands for the last potential that it chose."""
     node = find_node(identifier)
     if isinstance(node, PotentialData):
         return node
@@ -69,7 +69,7 @@ def find_potential(identifier: Identifier) -> PotentialData:
 
 
 def match_file(path: str | Path) -> tuple[PotentialData, bool]:
-    """The potential with this file's numbers, and whether it has the same bytes too."""
+    """Returns the potential with this file's numbers, and whether it has the same bytes too."""
     from pygnep.formats.nep_txt import parse_nep
 
     text = read_text(path)
@@ -93,7 +93,7 @@ def match_file(path: str | Path) -> tuple[PotentialData, bool]:
 
 
 def _likeliest(potentials: list[int]) -> int:
-    """A repeated run gives the same bytes. The file in a user's hands is most likely the latest result."""
+    """Picks among potentials with the same bytes. The file in a user's hands is most likely the latest result."""
     if len(potentials) == 1:
         return potentials[0]
     records = records_of(potentials)
@@ -113,7 +113,7 @@ def _number_or_word(word: str) -> float | str:
 
 
 def _has_words(file: BinaryIO, words: list[float | str]) -> bool:
-    """The first weights tell nearly all potentials apart, so few are read to their end."""
+    """Compares a stored file with these words. Its first weights nearly always decide, so few are read to the end."""
     start = file.read(_FIRST_BYTES)
     pairs = zip(map(_number_or_word, start.decode(errors="ignore").split()[:-1]), words, strict=False)
     return all(theirs == ours for theirs, ours in pairs) and _words((start + file.read()).decode()) == words
@@ -124,7 +124,7 @@ def _can_be_described(node: orm.Node) -> bool:
 
 
 def _look_up(identifier: int | str | Path, *among: dict[str, Any]) -> orm.Node | None:
-    """By PK, else by name, else by the start of the UUID."""
+    """Finds a node by PK, else by name, else by the start of its UUID."""
     text = "" if isinstance(identifier, Path) else str(identifier)
     word = text.strip().lower()
 

@@ -1,4 +1,4 @@
-"""Which calculation or file each label of a dataset came from.
+"""Finds the calculation or file that each label of a dataset came from.
 
 The graph alone cannot say: test sets, reference curves and the potentials that explored are ancestors too. So a label
 counts by the calculation that its frame names. A name that came in through a file may be stale, if the frame was
@@ -15,24 +15,24 @@ from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData, frames_of_each, notes_of_each
 from aiida_gnep.engines import engine_of_calculation
-from aiida_gnep.queries.graph import ingredients, nodes_by, outgoing
+from aiida_gnep.queries.graph import creator_inputs, nodes_by, outgoing
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _PLACE_IN_FILE = re.compile(r", (frame|line|step|ionic step) \d+( \(line \d+\))?$")
 _SAME_ENERGY = 1e-5
-"""In eV: above the rounding of a text file."""
+"""This tolerance, in eV, lies above the rounding of a text file."""
 _HOLD_LABELS = (DatasetData.class_node_type, orm.FolderData.class_node_type)
 
 
 @dataclass
 class Sources:
-    """Numbers of labelled frames."""
+    """This counts the labelled frames of a dataset by where they came from."""
 
     calculations: Counter[str] = field(default_factory=Counter)
     files: Counter[str] = field(default_factory=Counter)
-    """By name; empty for frames that a script made."""
+    """Frames that a script made have the empty name."""
     absent: set[str] = field(default_factory=set)
-    """Calculations that frames of those files name, but that this profile does not hold."""
+    """Frames of those files name these calculations, which this profile does not hold."""
 
 
 def engine_name(process_type: str | None) -> str:
@@ -66,7 +66,7 @@ def sources_of(datasets: Collection[int]) -> dict[int, Sources]:
 
 
 def labels_from(calculation: orm.CalcJobNode, datasets: Collection[int]) -> dict[int, int]:
-    """How many labels of the calculation each dataset holds, for those that name it."""
+    """Counts the labels of the calculation in each dataset that names it."""
     assert calculation.pk is not None
     uuid = calculation.uuid
     energies = energies_given({uuid: calculation.pk})[uuid]
@@ -90,7 +90,7 @@ def calculations_named(uuids: Collection[str], *project: str) -> dict[str, list]
 
 
 def readings_of(calculations: Collection[int]) -> set[int]:
-    """The datasets that the calculations made, or that were read from their files."""
+    """Returns the datasets that the calculations made, or that were read from their files."""
     outputs = outgoing(calculations, orm.Data, "node_type")
     readers = outgoing([link.pk for link in outputs if link.label == "retrieved"], orm.CalcFunctionNode)
     made = {link.pk for link in outputs if link.values == [DatasetData.class_node_type]}
@@ -108,7 +108,7 @@ def energies_given(calculations: Mapping[str, int]) -> dict[str, list[float]]:
 
 
 def _named_in(info: Mapping[str, str]) -> str:
-    """Other programs write a ``calculation`` key too."""
+    """Returns the UUID under a frame's ``calculation`` key, which other programs use for other things."""
     name = info.get("calculation", "")
     return name if _UUID.fullmatch(name) else ""
 
@@ -118,13 +118,13 @@ def _is_among(energy: float | None, energies: Iterable[float]) -> bool:
 
 
 def _upstream(datasets: Collection[int]) -> dict[int, set[int]]:
-    """For each dataset, the nodes from which only calcfunctions lead to it."""
+    """Returns, for each dataset, the nodes from which only calcfunctions lead to it."""
     parents: dict[int, set[int]] = {}
     level = set(datasets)
     while level:
         parents |= {pk: set() for pk in level}
         behind = set()
-        for link, maker, process_type in ingredients(level, "data.%", "node_type"):
+        for link, maker, process_type in creator_inputs(level, "data.%", "node_type"):
             parents[link.own].add(maker)
             if link.values[0] in _HOLD_LABELS and not process_type.startswith("aiida.calculations:"):
                 parents[link.own].add(link.pk)

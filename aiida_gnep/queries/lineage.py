@@ -1,4 +1,4 @@
-"""What each potential was trained on, and which potential it started from."""
+"""Finds what each potential was trained on, and which potential it started from."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,25 +7,25 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import ingredients
+from aiida_gnep.queries.graph import creator_inputs
 from aiida_gnep.workflows.fits import JOINT_TRAINING, TRAINING
 
 FITTED = ("train", "validation")
-"""The sets whose labels shape a potential. The test set is only measured."""
+"""The labels of these sets shape a potential. The test set is only measured."""
 
 
 @dataclass
 class Training:
     job: int
     sets: dict[str, int] = field(default_factory=dict)
-    """The PK of each split's dataset."""
+    """Each split has the PK of its dataset."""
     start: int | None = None
     teachers: list[int] = field(default_factory=list)
-    """Only if it is their student: a refit may have found that no better, and gone on without them."""
+    """This is empty unless the refit kept its student."""
 
 
 def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any]]:
-    """Oldest first."""
+    """Returns the projected columns of the potentials that pass the filters, oldest first."""
     # The exact type is indexed, which the pattern that QueryBuilder makes of a class is not.
     exact = {"node_type": PotentialData.class_node_type, **filters}
     query = orm.QueryBuilder().append(orm.Node, filters=exact, project=list(project), tag="potential")
@@ -33,13 +33,13 @@ def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any
 
 
 def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
-    """Of those that were trained here."""
+    """Returns the training of each of these potentials that was trained in this profile."""
     if not potentials:
         return {}
     found: dict[int, Training] = {}
     marks = potentials_where({"id": {"in": list(potentials)}}, "id", "attributes.start", "attributes.refit")
     starts, students = {pk: start for pk, start, _ in marks}, {pk for pk, _, refit in marks if refit == "student"}
-    for link, job, process_type in ingredients(potentials, "data.gnep.%"):
+    for link, job, process_type in creator_inputs(potentials, "data.gnep.%"):
         if process_type in (TRAINING, JOINT_TRAINING):
             training = found.setdefault(link.own, Training(job))
             if link.label == ("initial_potential" if process_type == TRAINING else starts[link.own]):
@@ -52,7 +52,7 @@ def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
 
 
 def all_trainings() -> dict[int, Training]:
-    """A start that was read from a file is replaced by the oldest potential that was trained to the same bytes."""
+    """Returns every training. A start that came as a file is replaced by the oldest potential of the same bytes."""
     hashes: dict[int, str] = {row[0]: row[1] for row in potentials_where({}, "id", "attributes.content_hash")}
     trainings = trainings_of(hashes)
     originals = {digest: pk for pk, digest in reversed(hashes.items()) if pk in trainings}
@@ -63,7 +63,7 @@ def all_trainings() -> dict[int, Training]:
 
 
 def warm_start_chain(potential: int) -> dict[int, Training | None]:
-    """The potential, the one that it started from, and so on. The last may have come from outside."""
+    """Returns the potential, the one that it started from, and so on. The last may have come from outside."""
     training = trainings_of([potential]).get(potential)
     chain = {potential: training}
     while training is not None and training.start is not None:

@@ -1,4 +1,4 @@
-"""The page that goes with an exported potential, in Markdown."""
+"""Writes the Markdown page that goes with an exported potential."""
 
 import re
 from typing import Any
@@ -29,6 +29,6 @@ def model_card(potential: Answer, campaign: Answer | None) -> str:
 
 
 def _as_text(value: Any) -> str:
-    """Every value that the template prints passes through here."""
+    """Escapes a value that the template prints, so that it is never markup."""
     line = "".join(each if each.isprintable() else " " for each in str(value))
     return _MARKUP.sub(lambda match: f"\\{match[0]}", line)

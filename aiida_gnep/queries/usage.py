@@ -1,4 +1,4 @@
-"""The potentials that a calculation or a dataset went into."""
+"""Finds the potentials that a calculation or a dataset went into."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 
@@ -19,7 +19,7 @@ def use_of_calculation(calculation: orm.CalcJobNode) -> Answer:
 
 
 def use_of_dataset(dataset: DatasetData) -> Answer:
-    """By its labels or, if it lacks any, by its structures."""
+    """Finds the potentials that were fitted to a dataset's labels or, if it lacks any, to its structures."""
     assert dataset.pk is not None
     key: Callable[[Frame], Hashable] = _label_key if dataset.is_labelled else frame_key
     own, derived = set(map(key, dataset.get_frames())), _derived_from(dataset.pk)
@@ -32,7 +32,7 @@ def use_of_dataset(dataset: DatasetData) -> Answer:
 
 
 def _use(count: Callable[[Collection[int]], Mapping[int, int]]) -> Answer:
-    """``count`` says how many of the frames in question some datasets hold."""
+    """Lists the potentials that some frames shaped. ``count`` says how many of those frames each dataset holds."""
     trainings = all_trainings()
     counts = count({dataset for training in trainings.values() for dataset in training.sets.values()})
     frames = {
@@ -41,8 +41,11 @@ def _use(count: Callable[[Collection[int]], Mapping[int, int]]) -> Answer:
     }
     fitted = {pk for pk, held in frames.items() if held["train"] or held["validation"]}
     shaped = set(fitted)
-    while heirs := {pk for pk, training in trainings.items() if shaped & {training.start, *training.teachers}} - shaped:
-        shaped |= heirs
+    while (
+        descendants := {pk for pk, training in trainings.items() if shaped & {training.start, *training.teachers}}
+        - shaped
+    ):
+        shaped |= descendants
     tested = {pk for pk, held in frames.items() if held["test"]} - shaped
     records = records_of(shaped | tested)
     return {
@@ -56,7 +59,7 @@ def _use(count: Callable[[Collection[int]], Mapping[int, int]]) -> Answer:
 
 
 def _label_key(frame: Frame) -> Hashable:
-    """A code's own atom order and orientation leave this as it is."""
+    """Identifies a label in a way that a code's own atom order and orientation do not change."""
     return np.sort(frame.numbers).tobytes(), frame.energy
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from aiida_gnep.engines import ENGINES
 from aiida_gnep.labelling.precision import in_words, refinements
 from aiida_gnep.queries.graph import Answer
+from pygnep.wording import counted
 
 _UNUSED_KEYWORDS = ("validation_fraction", "prediction", "output_descriptor", "initial_model")
 
@@ -34,16 +35,12 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:#.3g}".rstrip(".")
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def engine(name: str) -> str:
     return ENGINES[name].title if name in ENGINES else name
 
 
 def method(level: Mapping[str, Any] | None) -> str:
-    """A level of theory in a word or two."""
+    """Names a level of theory in a word or two."""
     if not level:
         return "unknown"
     if teacher := teacher_of(level):
@@ -53,7 +50,7 @@ def method(level: Mapping[str, Any] | None) -> str:
 
 
 def teacher_of(level: Mapping[str, Any] | None) -> str | None:
-    """The SHA-256 of the ``nep.txt`` that gave the labels, if one did."""
+    """Returns the SHA-256 of the ``nep.txt`` that gave the labels, if one did."""
     return level["potential"] if level and level.get("engine") == "ase" and level.get("potential") else None
 
 
@@ -62,7 +59,7 @@ def is_emt(level: Mapping[str, Any] | None) -> bool:
 
 
 def not_dft(level: Mapping[str, Any] | None) -> str:
-    """What to know of labels that another model gave."""
+    """Returns a caveat about labels that another model gave, or nothing for other labels."""
     if teacher := teacher_of(level):
         return (
             f"The labels come from a NEP teacher, the nep.txt with the SHA-256 {teacher}, and not from DFT. "
@@ -77,7 +74,7 @@ def not_dft(level: Mapping[str, Any] | None) -> str:
 
 
 def level_of_theory(level: Mapping[str, Any] | None) -> str:
-    """In full."""
+    """Describes a level of theory in full."""
     if teacher := teacher_of(level):
         rest = {key: value for key, value in (level or {}).items() if key not in ("engine", "calculator", "potential")}
         return ", ".join(filter(None, [f"a NEP teacher with the SHA-256 {teacher}", words(rest)]))
@@ -89,19 +86,19 @@ def spin(state: Mapping[str, Any]) -> str:
 
 
 def precision(values: Mapping[str, Any]) -> str:
-    """The differences that a test of precision found, and the settings that it refined to get there."""
+    """Describes the differences that a test of precision found, and the settings that it refined to get there."""
     refined = f", with {refinements(values['refined'])}" if values.get("refined") else ""
     return (in_words(values) or "not measured") + refined
 
 
 def keywords(settings: Mapping[str, Any]) -> list[str]:
-    """Those that shaped the training, as in ``gnep.in``."""
+    """Returns the keywords that shaped the training, as lines of ``gnep.in``."""
     used = {key: value for key, value in settings.items() if value not in (None, []) and key not in _UNUSED_KEYWORDS}
     return [f"{key} {words(used[key])}" for key in sorted(used)]
 
 
 def choice(search: Mapping[str, Any]) -> str:
-    """The gist of what a search chose."""
+    """Describes in short what a search chose."""
     parts = [
         f"{key} {words(search['keywords'][key])}" for key in ("cutoff", "l_max", "epoch") if key in search["keywords"]
     ]
@@ -111,22 +108,22 @@ def choice(search: Mapping[str, Any]) -> str:
 
 
 def held_out(refit: str | None) -> str:
-    """Which fit the validation errors belong to, if that is not the potential's own."""
+    """Says which fit the validation errors belong to, if that is not the potential's own."""
     if refit is None:
         return ""
     return (
-        "The potential was last fitted to the training and validation frames together. "
+        "The potential was refitted to the training and validation frames together. "
         f"The validation errors are those of the {'student' if refit == 'student' else 'best member'} before that."
     )
 
 
 def set_name(split: str, *refits: str | None) -> str:
-    """The row of a table of errors. A potential that went on to fit the validation frames has none of its own there."""
-    return "validation, before the last fit" if split == "validation" and any(refits) else split
+    """Names a row in a table of errors. After a refit, the validation errors are those of the fit before it."""
+    return "validation, before the refit" if split == "validation" and any(refits) else split
 
 
 def origin_of(record: Answer) -> str:
-    """What the potential is to its campaign."""
+    """Describes a potential's seed, round and role in its campaign."""
     roles = {
         "final": "the final potential",
         "intermediate": "chosen, and later replaced",
@@ -143,7 +140,7 @@ def calculation_counts(calculations: Iterable[Answer]) -> str:
 
 
 def label_sources(potential: Answer) -> list[str]:
-    """One sentence for each kind of source of a potential's labels."""
+    """Returns a sentence for each kind of source of a potential's labels."""
     sentences = []
     own = [entry for entry in potential["calculations"] if not entry["warm_start_only"]]
     if own:
@@ -189,7 +186,7 @@ def cost_notes(cost: Answer) -> list[str]:
 
 
 def cost_rows(cost: Answer) -> list[list[str]]:
-    """Stage, jobs, time and core hours."""
+    """Returns the name, jobs, time and core hours of each stage."""
     stages = {name: stage for name, stage in cost["stages"].items() if stage["jobs"]} | {"total": cost["total"]}
     return [
         [name, str(stage["jobs"]), duration(stage["seconds"]), f"{stage['core_seconds'] / 3600:.3f}"]
@@ -198,7 +195,7 @@ def cost_rows(cost: Answer) -> list[list[str]]:
 
 
 def milli(value: float | None) -> str:
-    """A value in eV as meV, to three significant figures."""
+    """Formats a value in eV as meV, to three significant figures."""
     if value is None:
         return "-"
     return np.format_float_positional(1000 * value, 3, unique=False, fractional=False, trim="k").rstrip(".")

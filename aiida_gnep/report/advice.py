@@ -1,4 +1,4 @@
-"""The one thing to do after a campaign."""
+"""Says what to do next after a campaign."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ Check = Mapping[str, Any]
 
 
 def next_step(summary: Summary) -> str:
-    """What most stands in the way of a potential that can be trusted. Keys and commands are in backticks."""
+    """Returns the step that most helps towards a potential that can be trusted. Keys and commands are in backticks."""
     if summary["verdict"] == PASSED:
         if is_emt(summary["datasets"]["train"]["level_of_theory"]):
             return "For research, take the labels from DFT: write `reference: {engine: cp2k}`, and run again."
@@ -28,7 +28,7 @@ def next_step(summary: Summary) -> str:
     undecided = [check for check in checks if check["status"] == NOT_JUDGED and check.get("required", True)]
     stop = ((summary["active_learning"] or {}).get("stop") or {}).get("reason")
     if stop == "failed" or any(check["subject"] == "Validation" for check in undecided):
-        return f"Mend the cause that `verdi process report {summary['uuid'][:8]}` shows, and {again}."
+        return f"Fix the cause that `verdi process report {summary['uuid'][:8]}` shows, and {again}."
     if any(check["kind"] == LABELS for check in undecided):
         return (
             "Settle the precision of the labels, and start a new campaign. "
@@ -39,12 +39,12 @@ def next_step(summary: Summary) -> str:
         return f"Give the atoms a repulsive core: add `zbl: 2` under `training`, and {again}."
     if stop in ("budget", "stalled"):
         return _after_the_loop(summary, stop, failed, again)
-    return _mend(failed[0], summary, again) if failed else _settle(undecided, again)
+    return _fix_failed(failed[0], summary, again) if failed else _decide(undecided, again)
 
 
 def _is_a_collapse(check: Check) -> bool:
-    is_dynamics = check["quantity"] == MELT or (check["kind"], check["quantity"]) == (LOOP, "dynamics")
-    return is_dynamics or (check["kind"] in ("dimer", "stability") and check["quantity"] != EARLIER)
+    is_md = check["quantity"] == MELT or (check["kind"], check["quantity"]) == (LOOP, "dynamics")
+    return is_md or (check["kind"] in ("dimer", "stability") and check["quantity"] != EARLIER)
 
 
 def _after_the_loop(summary: Summary, stop: str, failed: list[Check], again: str) -> str:
@@ -52,17 +52,17 @@ def _after_the_loop(summary: Summary, stop: str, failed: list[Check], again: str
     if stop == "budget" and not (is_only_inaccurate and has_levelled_off(summary["active_learning"]["rounds"])):
         return f"The loop has not converged: raise `iterations`, and {again}."
     if any((check["kind"], check["quantity"]) == (LOOP, "dynamics") for check in failed):
-        return f"The dynamics keeps blowing up: set a larger `zbl` or a shorter `time_step`, and {again}."
+        return f"The MD keeps blowing up: set a larger `zbl` or a shorter `time_step`, and {again}."
     if not is_only_inaccurate:
-        return _mend(failed[0], summary, again)
-    cure = "" if (summary.get("search") or {}).get("trials") else "choose a larger model or "
+        return _fix_failed(failed[0], summary, again)
+    fix = "" if (summary.get("search") or {}).get("trials") else "choose a larger model or "
     return (
-        f"The loop has stopped gaining, so more labels would do little: {cure}raise `force_tolerance` "
+        f"The loop has stopped gaining, so more labels would do little: {fix}raise `force_tolerance` "
         f"if its error is small enough for your work, and {again}."
     )
 
 
-def _mend(check: Check, summary: Summary, again: str) -> str:
+def _fix_failed(check: Check, summary: Summary, again: str) -> str:
     subject = check["subject"]
     if check["quantity"] == EARLIER:
         return _check_again(check, again)
@@ -86,13 +86,13 @@ def _check_again(check: Check, again: str) -> str:
     return f"Put '{check['subject']}' back into the campaign under that name, since it failed before, and {again}."
 
 
-def _settle(undecided: list[Check], again: str) -> str:
+def _decide(undecided: list[Check], again: str) -> str:
     if not undecided:
         return f"Add a check against the reference, such as `validation: {{eos: [crystal.cif]}}`, and {again}."
     first = min(undecided, key=lambda check: (check["kind"] != JOB, check["quantity"] != "sampling"))
     subject, text = first["subject"], first["text"].rstrip(".")
     if first["kind"] == JOB:
-        return f"Mend the job of '{subject}', and {again}."
+        return f"Fix the job of '{subject}', and {again}."
     if first["quantity"] == EARLIER:
         return _check_again(first, again)
     if first["kind"] == ACCURACY:

@@ -1,4 +1,4 @@
-"""Where a potential errs: by element, by kind of structure, and in which frames."""
+"""Breaks a potential's errors down by element, by kind of structure and by frame."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase.data import chemical_symbols
 
-from pygnep.frames import Frame, formula_of
+from pygnep.frames import Frame, composition_of, formula_of
 from pygnep.inspection.geometry import is_condensed
 from pygnep.inspection.names import kind_of, name_of
 from pygnep.validation.accuracy import PredictedSet
@@ -16,7 +16,7 @@ _WORST_BY_FORCE, _WORST_BY_ENERGY = 5, 3
 
 
 def describe_errors(sets: Sequence[PredictedSet], calculations: Collection[str] = ()) -> dict[str, Any]:
-    """Ready for JSON, in eV and angstrom. A frame's calculation is given only if it is among ``calculations``."""
+    """Returns JSON data in eV and angstrom. A frame's calculation is given only if it is among ``calculations``."""
     return {
         "element_energies": element_energies([frame for each in sets for frame in each.frames]),
         "by_element": {each.name: _by_element(each) for each in sets},
@@ -26,10 +26,8 @@ def describe_errors(sets: Sequence[PredictedSet], calculations: Collection[str] 
 
 
 def element_energies(frames: Sequence[Frame]) -> dict[str, float]:
-    """The least-squares fit of the labels by composition alone. Data of one composition fixes only their mean."""
-    counts = np.array([np.bincount(frame.numbers, minlength=len(chemical_symbols)) for frame in frames])
-    present = np.flatnonzero(counts.any(axis=0))
-    shares = counts[:, present] / counts.sum(axis=1, keepdims=True)
+    """Fits the energies by composition alone, in eV/atom. Data of one composition fixes only their mean."""
+    present, shares = composition_of(frames)
     energies = np.array([(frame.energy or 0.0) / len(frame) for frame in frames])
     # Dimers settle only what the rest leaves open.
     weights = np.where(is_condensed(frames), 1, 1e-4)
@@ -54,12 +52,12 @@ def _by_element(each: PredictedSet) -> dict[str, Any]:
 
 
 def _force_squares(each: PredictedSet) -> np.ndarray:
-    """For each frame, the sum over its atoms of the mean square error of a component."""
+    """Returns, for each frame, the sum over its atoms of the mean square error of a component."""
     return np.add.reduceat(np.square(each.errors("force")).mean(axis=1), np.cumsum(each.sizes) - each.sizes)
 
 
 def _by_kind(each: PredictedSet) -> dict[str, Any]:
-    """Frames without a kind are under the empty name."""
+    """Returns the errors of each kind of frame. Frames without a kind are under the empty name."""
     groups = defaultdict(list)
     for index, frame in enumerate(each.frames):
         groups[kind_of(frame) or ""].append(index)
@@ -75,7 +73,7 @@ def _by_kind(each: PredictedSet) -> dict[str, Any]:
 
 
 def _worst_frames(sets: Sequence[PredictedSet], calculations: Collection[str]) -> list[dict[str, Any]]:
-    """Those with the largest force errors, and then those with the largest energy errors."""
+    """Lists the frames with the largest force errors, and then those with the largest energy errors."""
     places = [(each, index) for each in sets for index in range(len(each.frames))]
     forces = np.concatenate([np.sqrt(_force_squares(each) / each.sizes) for each in sets])
     energies = np.concatenate([each.errors("energy").ravel() for each in sets])

@@ -53,12 +53,12 @@ def templates() -> Environment:
 
 
 def _formula(formula: str) -> Markup:
-    """With subscripts. Stored results may have the elements in another order."""
+    """Writes a formula with subscripts, and in today's order of elements, which stored results may not have."""
     return Markup(re.sub(r"\d+", r"<sub>\g<0></sub>", formula_of(string2symbols(formula))))
 
 
 def _with_code(text: str) -> Markup:
-    """Messages have keys and commands in backticks."""
+    """Turns the backticks around a message's keys and commands into ``<code>``."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 

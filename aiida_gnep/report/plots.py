@@ -23,7 +23,7 @@ _DPI, _SHOWN_DPI = 180, 90
 
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
-    """A row of panels. No pyplot, so no display is needed and no global state is touched."""
+    """Makes a row of panels without pyplot, so that no display is needed and no global state is touched."""
     figure = Figure(figsize=(3.6 * columns, 3.2), layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     for axes in panels:
@@ -36,12 +36,12 @@ def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
 
 
 def sized(picture: Markup, panels: int) -> Markup:
-    """A panel is as large in a short row as in a full one."""
+    """Limits a picture's width, so that a panel is as large in a short row as in a full one."""
     return Markup('<div style="max-width: {}px">{}</div>').format(340 * panels + 40, picture)
 
 
 def image(figure: Figure, description: str) -> Markup:
-    """Cut between its panels, so that a narrow page stacks them at their full size."""
+    """Renders a figure as one image for each panel, so that a narrow page stacks them at their full size."""
     figure.set_dpi(_DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -57,7 +57,7 @@ def image(figure: Figure, description: str) -> Markup:
 
 
 def _cuts(figure: Figure, pixels: np.ndarray) -> list[int]:
-    """A blank column of pixels between each two panels that have axes of their own."""
+    """Finds a blank column of pixels between each two panels that have axes of their own."""
     blank, cuts = (pixels == 255).all(axis=(0, 2)), []
     for left, right in pairwise(figure.axes):
         label = right.yaxis.label

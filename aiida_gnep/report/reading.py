@@ -1,4 +1,4 @@
-"""What was left out when a campaign's files were read."""
+"""Finds what was left out when a campaign's files were read."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,7 @@ from aiida_gnep.workflows.tree import campaign_chain
 
 
 def reading_remarks(campaign: orm.ProcessNode) -> dict[str, list[str]]:
-    """The ``left_out`` and ``notes`` of every dataset behind its inputs, and those of the campaigns it continues."""
+    """Gathers the ``left_out`` and ``notes`` of every dataset behind this campaign and those that it continues."""
     pending = _datasets_of(campaign_chain(campaign)[0])
     seen, found = set(), dict[str, list[str]](left_out=[], notes=[])
     while pending:
@@ -26,7 +26,7 @@ def reading_remarks(campaign: orm.ProcessNode) -> dict[str, list[str]]:
 
 
 def _datasets_of(processes: Iterable[orm.ProcessNode]) -> list[DatasetData]:
-    """But for the sets that a loop took over, which were grown from the other inputs of the campaigns before it."""
+    """Returns their input datasets, but not those that a loop took over, which grew from earlier campaigns' inputs."""
     kinds = (LinkType.INPUT_WORK, LinkType.INPUT_CALC)
     links = [link for each in processes for link in each.base.links.get_incoming(DatasetData, kinds).all()]
     own = (

@@ -21,7 +21,7 @@ REPORT_FILE = "report.html"
 
 
 def check_folder(folder: Path) -> None:
-    """Make the folder, and refuse it if the results could not be written or would replace a stranger's potential."""
+    """Makes the folder, and refuses it if the results could not be written or would replace a stranger's potential."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -37,7 +37,7 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, Any]:
-    """Write the potential, summary and report of a finished campaign, all or none, and return the summary."""
+    """Writes the potential, summary and report of a finished campaign, all or none, and returns the summary."""
     if "potential" not in campaign.outputs:
         raise GnepError(f"Campaign {campaign.pk} has no potential. See `verdi process report {campaign.pk}`.")
     folder = Path(folder)

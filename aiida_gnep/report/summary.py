@@ -1,4 +1,4 @@
-"""What a campaign produced, as the plain data of ``summary.json``."""
+"""Describes what a campaign produced, as the plain data of ``summary.json``."""
 
 import re
 from typing import Any
@@ -8,6 +8,7 @@ from aiida.common import LinkType
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.queries import wording
+from aiida_gnep.queries.answers import TRAINING_KEYS
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.queries.graph import UNITS
 from aiida_gnep.queries.labels import sources_of
@@ -18,8 +19,8 @@ from aiida_gnep.workflows.fits import predicted_sets, result_of
 from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
 from aiida_gnep.workflows.verdicts import verdict_of
 from pygnep.frames import Frame
-from pygnep.inspection import inspect_frames
 from pygnep.inspection.magnetism import usual_moment
+from pygnep.inspection.summary import inspect_frames
 from pygnep.validation.table import CASE_CHECKS
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
@@ -28,7 +29,7 @@ _LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_labe
 
 
 def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
-    """For a campaign that has a potential, even if its validation did not finish."""
+    """Summarises a campaign that has a potential, even if its validation did not finish."""
     called = called_by_label(campaign)
     committee = last_step(campaign, "committee")
     assert committee is not None
@@ -71,7 +72,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             "architecture": potential.architecture,
             "content_hash": potential.content_hash,
         },
-        "training": {key: result[key] for key in ("settings", "epochs", "best_epoch", "seconds", "environment")},
+        "training": {key: result[key] for key in TRAINING_KEYS},
         "search": committee.outputs.search.get_dict() if "search" in committee.outputs else None,
         "refit": result.get("refit"),
         "committee": {
@@ -91,7 +92,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "active_learning": history,
         "notices": [
             *data_notices,
-            *_reading_notices(reading["left_out"]),
+            *(_reading_notices(reading["left_out"]) if reading["left_out"] else ()),
             *_labelling_notices(called),
             *_round_notices(history),
             *_committee_notices(committee, ranking),
@@ -117,15 +118,11 @@ def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData]) -> list
 
 
 def _reading_notices(left_out: list[str]) -> list[str]:
-    return (
-        [f"Steps or frames of the files that were left out: {len(left_out)}. The first: {left_out[0]}"]
-        if left_out
-        else []
-    )
+    return [f"Steps or frames of the files that were left out: {len(left_out)}. The first: {left_out[0]}"]
 
 
 def _repeats(notice: str, data_notices: list[str]) -> bool:
-    """The trainer warns of some of the same faults, by the frames' numbers in files that only its job has seen."""
+    """Says whether a trainer's warning, which names frames in files that only its job saw, repeats a data notice."""
     match = _TRAINERS_WARNING.fullmatch(notice)
     return match is not None and any(match[1][:40] in known for known in data_notices)
 
@@ -161,7 +158,7 @@ def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> l
     if ranking["chosen_on"] != "validation":
         notices.append("No frames were held out, so the member with the lowest training force error was chosen.")
     if (refit := called_by_label(committee).get("refit")) and not refit.is_finished_ok:
-        notices.append(f"The last fit failed, so the potential is the best member: {failure_reason(refit)}")
+        notices.append(f"The refit failed, so the potential is the best member: {failure_reason(refit)}")
     for member in ranking["members"]:
         job = committee.outputs.members[f"seed_{member['seed']}"].creator
         asked, used = job.caller.inputs.parameters.get_dict(), job.inputs.parameters.get_dict()
@@ -171,7 +168,7 @@ def _committee_notices(committee: orm.ProcessNode, ranking: dict[str, Any]) -> l
 
 
 def validation_summary(node: orm.ProcessNode) -> dict[str, Any]:
-    """The verdict, every check and every curve of a ValidateWorkChain that has a verdict."""
+    """Returns the verdict, every check and every curve of a ValidateWorkChain that has a verdict."""
     outputs = node.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
     reports: dict[str, Any] = {
         kind: {

@@ -13,6 +13,7 @@ from aiida.engine import ProcessState
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import campaign_chain
+from pygnep.wording import one_line
 
 _CLEANED = orm.RemoteData.KEY_EXTRA_CLEANED
 _SWEEP_SECONDS = 600
@@ -20,7 +21,7 @@ _FOLDERS_IN_A_COMMAND = 100
 
 
 class CleaningWorkChain(ResumableWorkChain):
-    """With ``clean_workdir``, sweeps below itself before each of its steps, and now and then while it waits."""
+    """With ``clean_workdir``, this cleans up below itself before each step, and now and then while it waits."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -77,7 +78,7 @@ class CleaningWorkChain(ResumableWorkChain):
                 batch = jobs[start : start + _FOLDERS_IN_A_COMMAND]
                 status, _, errors = await transport.exec_command_wait_async(removal_script(batch))
                 if status != 0:
-                    raise OSError(" ".join(errors.split()))
+                    raise OSError(one_line(errors))
                 for job in batch:
                     if "remote_folder" in job.outputs:
                         job.outputs.remote_folder.base.extras.set(_CLEANED, True)
@@ -89,7 +90,7 @@ def _cleans(inputs: Any) -> bool:
 
 
 def spent_jobs(root: orm.ProcessNode) -> list[Any]:
-    """The jobs below ``root`` whose folders are still there, and of no more use."""
+    """Returns the jobs below ``root`` whose folders are still there, and of no more use."""
     pks = [entry.pk for entry in process_tree(root) if _is_spent(entry)]
     if not pks:
         return []
@@ -99,19 +100,19 @@ def spent_jobs(root: orm.ProcessNode) -> list[Any]:
 
 
 def _is_spent(entry: Entry) -> bool:
-    """A job's caller may yet restart from its folder, or reject an output that the job itself took for good."""
+    """Says whether a job and its callers are done. A caller may yet restart from its folder, or reject its output."""
     callers = [caller for caller in (entry.parent, entry.labeller) if caller and caller.parent]
     return entry.is_job and entry.is_ok and all(caller.is_ok or caller.state == "killed" for caller in callers)
 
 
 def _own_folder(job: Any) -> PurePosixPath | None:
-    """Only a folder that is named after the job: one that was cached or imported points to another's."""
+    """Returns the job's folder if that is named after it. A cached or imported job points to another's."""
     folder = PurePosixPath(job.get_remote_workdir() or "")
     return folder if folder.parts[-3:] == (job.uuid[:2], job.uuid[2:4], job.uuid[4:]) else None
 
 
 def removal_script(jobs: Sequence[orm.CalcJobNode]) -> str:
-    """Also removes what AiiDA set aside after an upload that was cut short, and the folders that are left empty."""
+    """Returns a script that removes the folders, what AiiDA set aside after a cut upload, and empty parents."""
     lines = ["failed=0"]
     for job in jobs:
         folder = _own_folder(job)

@@ -1,4 +1,4 @@
-"""What the job that trained a potential recorded about it."""
+"""Reads what the job that trained a potential recorded about it."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _LOSS_WEIGHTS = {"energy": "lambda_e", "force": "lambda_f", "virial": "lambda_v"
 
 
 def result_of(potential: PotentialData, output: str = "result") -> Any:
-    """The ``result``, ``loss`` or ``predictions`` of its fit, whether that had a job of its own or not."""
+    """Returns the ``result``, ``loss`` or ``predictions`` of a potential's fit, whether that had its own job or not."""
     job = potential.creator
     assert job is not None
     if job.process_type != JOINT_TRAINING:
@@ -23,7 +23,7 @@ def result_of(potential: PotentialData, output: str = "result") -> Any:
 
 
 def predicted_sets(potential: PotentialData) -> list[PredictedSet]:
-    """The frames of each set with what was predicted for them, or nothing for a potential that came as a file."""
+    """Returns the frames of each set with their predictions, or nothing for a potential that came as a file."""
     job = potential.creator
     if job is None or "predictions" not in job.outputs:
         return []
@@ -36,7 +36,7 @@ def predicted_sets(potential: PotentialData) -> list[PredictedSet]:
 
 
 def accuracy_of(potential: PotentialData) -> Accuracy:
-    """Its errors in the quantities that it was fitted to."""
+    """Returns a potential's errors in the quantities that it was fitted to."""
     if not (sets := predicted_sets(potential)):
         return {}
     settings = result_of(potential)["settings"]

@@ -22,14 +22,17 @@ def rounds_in(history: orm.Dict | None) -> list[dict[str, Any]]:
 
 
 def rounds_explored(history: Mapping[str, Any], campaign: str) -> int:
-    """How many of the last rounds ran a trained potential under the conditions of the campaign with that UUID."""
+    """Counts the last rounds that ran a trained potential under the conditions of the campaign with that UUID."""
     own = [each for each in history["rounds"] if each["campaign"] == campaign]
     # Version 1 does not say. Its round 0 can only have explored with a prior.
     return history.get("explored", sum(bool(each["exploration"] and each["round"]) for each in own)) if own else 0
 
 
 def extended_history(loop: LoopSettings, place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
-    """``place`` has the ``round``, its ``campaign``, and how many rounds were explored under these settings."""
+    """Returns the history with one more round.
+
+    ``place`` has the ``round``, its ``campaign``, and how many rounds were ``explored`` under these settings.
+    """
     rounds = [*rounds_in(nodes.get("history")), _entry(place, nodes)]
     return {
         "format_version": _FORMAT_VERSION,

@@ -1,4 +1,4 @@
-"""All the processes below a campaign, in a few queries however many there are, and closing one of them."""
+"""Reads all the processes below a campaign in a few queries, and closes one that nobody runs."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -9,7 +9,7 @@ from aiida.engine import ProcessState
 
 from aiida_gnep.internals import set_state_of_sealed
 
-DYNAMICS = "aiida.workflows:gnep.label.md"
+REFERENCE_MD = "aiida.workflows:gnep.label.md"
 
 _ACTIVE = (None, "created", "waiting", "running")
 _LABELLER = "aiida.workflows:gnep.label.base"
@@ -19,7 +19,7 @@ _COLUMNS += ["attributes.process_state", "attributes.exit_status", "attributes.s
 
 @dataclass(frozen=True)
 class Entry:
-    """A process as it was when the tree was read."""
+    """An entry is a process as it was when the tree was read."""
 
     pk: int
     node_type: str
@@ -41,7 +41,7 @@ class Entry:
 
     @property
     def is_stuck(self) -> bool:
-        """Sealed without having ended, as when two workers ran it at once. Nothing in AiiDA can move it again."""
+        """Says whether it was sealed before its end, as when two workers ran it. Nothing in AiiDA can move it again."""
         return self.is_active and bool(self.is_sealed)
 
     @property
@@ -54,27 +54,27 @@ class Entry:
 
     @property
     def is_function(self) -> bool:
-        """These run inside their caller's step, so they have no checkpoint and no task."""
+        """Says whether it is a process function, which runs in its caller's step and has no checkpoint or task."""
         return "function." in self.node_type
 
     @property
     def lineage(self) -> list["Entry"]:
-        """From the root down to this process."""
+        """Returns the processes from the root down to this one."""
         return [*(self.parent.lineage if self.parent else ()), self]
 
     @property
     def labeller(self) -> "Entry | None":
-        """The retry loop around one labelling job that this process is, or is a part of."""
+        """Returns the retry loop around one labelling job that this process is, or is a part of."""
         return next((entry for entry in self.lineage if entry.process_type == _LABELLER), None)
 
     @property
     def is_reference_job(self) -> bool:
-        """Whether it is a job of the reference method, whose result a continued campaign takes over."""
-        return self.is_job and any(entry.process_type in (_LABELLER, DYNAMICS) for entry in self.lineage)
+        """Says whether it is a job of the reference method, whose result a continued campaign takes over."""
+        return self.is_job and any(entry.process_type in (_LABELLER, REFERENCE_MD) for entry in self.lineage)
 
 
 def process_tree(root: orm.ProcessNode) -> list[Entry]:
-    """The root and all that it called, callers first."""
+    """Returns the root and all that it called, callers first."""
     level = [_entry_of(root)]
     entries = list(level)
     while level := _called_by(level):

@@ -1,4 +1,4 @@
-"""What training and simulation share: a job that is run again after a kill, and whose other failures are passed on."""
+"""Runs a job again after a kill, and passes its other failures on. Training and simulation share this."""
 
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ JOB_CODES = PygnepCalculation.exit_codes
 
 
 class JobRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
-    """Subclasses expose the ports of their job, and add handlers for the failures that they can cure."""
+    """Subclasses expose the ports of their job, and add handlers for the failures that they can fix."""
 
     retries_after_kill: ClassVar[int]
 
@@ -40,11 +40,11 @@ class JobRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
 
     @process_handler(priority=0)
     def pass_on_cause(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
-        """Bad input or an unusable device would only fail again; the user needs the job's own message."""
+        """Ends with the job's own message, since bad input or an unusable device would only fail again."""
         return abort(self.exit_codes.ERROR_UNRECOVERABLE, node) if node.is_failed else None
 
     def retry_or(self, exit_code: ExitCode, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        """A job may have been killed by accident, but not again and again."""
+        """Runs a killed job again, since that may have been an accident, or ends with ``exit_code`` after too many."""
         self.ctx.kills += 1
         if self.ctx.kills > self.retries_after_kill:
             return abort(exit_code, node)

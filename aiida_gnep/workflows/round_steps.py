@@ -12,8 +12,8 @@ from aiida_gnep.workflows.check import parse_cases
 from pygnep.active.calibration import Calibration
 from pygnep.active.committee import deviations_and_errors
 from pygnep.active.exploration import plan_runs, starting_cells
-from pygnep.active.folder import unpack_opinions
-from pygnep.active.progress import score
+from pygnep.active.folder import unpack_predictions
+from pygnep.active.progress import errors_on_labels
 from pygnep.active.rounds import warm_start_keywords
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
@@ -30,7 +30,7 @@ def make_cells(structures: DatasetData, settings: orm.Dict) -> DatasetData:
 
 @calcfunction
 def add_cells_for_checks(cells: DatasetData, settings: orm.Dict, verdict: orm.Dict, **cases: Any) -> DatasetData:
-    """The loop's own cells, and those for the checks that this verdict fails."""
+    """Returns the loop's own cells, and those for the checks that this verdict fails."""
     own = [cell for cell in cells.get_frames() if FOR_CHECK not in cell.info]
     atoms = LoopSettings(**settings.get_dict()).atoms
     return DatasetData.from_frames(own + cells_to_explore(verdict.get_dict(), parse_cases(cases), atoms))
@@ -38,7 +38,7 @@ def add_cells_for_checks(cells: DatasetData, settings: orm.Dict, verdict: orm.Di
 
 @calcfunction
 def plan_exploration(cells: DatasetData, settings: orm.Dict, number: orm.Int, jobs: orm.Int) -> dict[str, orm.Dict]:
-    """The round's runs, dealt out to at most that many jobs."""
+    """Deals the round's runs out to at most ``jobs`` jobs."""
     runs = plan_runs(cells.get_frames(), LoopSettings(**settings.get_dict()), number.value)
     count = min(jobs.value, len(runs))
     return {f"explore_{job}": orm.Dict(Job(runs=tuple(runs[job::count])).as_dict()) for job in range(count)}
@@ -54,14 +54,13 @@ def score_labels(
 ) -> dict[str, orm.Data]:
     """Compares the labels with what the committee predicted before they existed."""
     left_out = {failure["index"] for failure in labelling["failed"]}
-    said = [
-        each for index, each in enumerate(unpack_opinions(dict(opinions.get_iterarrays()))) if index not in left_out
-    ]
+    predicted = unpack_predictions(dict(opinions.get_iterarrays()))
+    predicted = [each for index, each in enumerate(predicted) if index not in left_out]
     frames = labelled.get_frames()
     calibration = Calibration(**selection["calibration"]) if selection["calibration"] else None
-    deviation, error = deviations_and_errors(said, frames).astype(np.float32)
+    deviation, error = deviations_and_errors(predicted, frames).astype(np.float32)
     return {
-        "score": orm.Dict(score(said, frames, calibration, own_zero=bool(by_prior))),
+        "score": orm.Dict(errors_on_labels(predicted, frames, calibration, own_zero=bool(by_prior))),
         "pairs": orm.ArrayData({"deviation": deviation, "error": error}),
     }
 

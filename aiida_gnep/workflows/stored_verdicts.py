@@ -17,11 +17,11 @@ class StoredVerdict(NamedTuple):
     potential: int
     content_hash: str
     is_of_a_file: bool
-    """Whether the potential was read from a nep.txt, and not trained."""
+    """This says whether the potential was read from a nep.txt, and not trained."""
 
 
 def stored_verdicts(content_hashes: Collection[str]) -> list[StoredVerdict]:
-    """Those on any potential with one of these hashes, oldest first."""
+    """Returns the verdicts on any potential with one of these hashes, oldest first."""
     query = orm.QueryBuilder().append(orm.CalcFunctionNode, filters={"process_type": _JUDGE}, tag="judge")
     query.append(PotentialData, with_outgoing="judge", project=["id", "attributes.content_hash", "attributes.errors"])
     query.append(orm.Dict, with_incoming="judge", project="id")
@@ -39,6 +39,6 @@ def stored_verdicts(content_hashes: Collection[str]) -> list[StoredVerdict]:
 
 
 def standing(verdicts: Sequence[StoredVerdict]) -> list[StoredVerdict]:
-    """A campaign's verdict replaces those before it, since it takes over every failure that it does not judge again."""
+    """Returns the verdicts that count. A campaign's replaces those before it, as it takes over their failures."""
     latest = max((index for index, each in enumerate(verdicts) if each.node.get("covers_campaign")), default=0)
     return list(verdicts[latest:])

@@ -71,7 +71,7 @@ class TrainBaseWorkChain(JobRestartWorkChain):
         return ProcessHandlerReport(True)
 
     def _start_again_with(self, **changes: float) -> None:
-        """A checkpoint belongs to the settings that wrote it, so it is dropped."""
+        """Changes the keywords, and drops the checkpoint, which belongs to the settings that wrote it."""
         self.ctx.inputs["parameters"] = orm.Dict(self.ctx.inputs["parameters"].get_dict() | changes)
         self.ctx.inputs.pop("checkpoint", None)
         self.ctx.epochs = 0
@@ -79,10 +79,8 @@ class TrainBaseWorkChain(JobRestartWorkChain):
 
 
 def _epochs_done(node: orm.CalcJobNode) -> int:
-    """A resumed job writes the whole of ``loss.out`` again."""
+    """Counts the lines of ``loss.out``, which a resumed job writes whole again."""
     repository = node.outputs.retrieved.base.repository
-    return (
-        repository.get_object_content(LOSS_FILE, "rb").count(b"\n")
-        if LOSS_FILE in repository.list_object_names()
-        else 0
-    )
+    if LOSS_FILE not in repository.list_object_names():
+        return 0
+    return repository.get_object_content(LOSS_FILE, "rb").count(b"\n")

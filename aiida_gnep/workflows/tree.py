@@ -1,4 +1,4 @@
-"""Looking at the processes that a WorkChain called."""
+"""Looks up the processes that a WorkChain called."""
 
 import re
 from typing import Any, Literal
@@ -12,7 +12,7 @@ IS_CAMPAIGN = {"process_type": {"in": list(CAMPAIGNS)}}
 
 
 def called_by_label(node: orm.ProcessNode) -> dict[str, orm.ProcessNode]:
-    """Its children by call link label, oldest first."""
+    """Returns a process's children by call link label, oldest first."""
     links: list[Any] = node.base.links.get_outgoing(orm.ProcessNode).all()
     return {link.link_label: link.node for link in sorted(links, key=lambda link: link.node.ctime)}
 
@@ -28,12 +28,12 @@ def ending_of(node: orm.ProcessNode) -> Literal["finished", "cancelled", "failed
 
 
 def earlier_campaign(node: orm.ProcessNode) -> str | None:
-    """The UUID of the campaign that this one continues."""
+    """Returns the UUID of the campaign that this one continues."""
     return node.inputs.continues.value if "continues" in node.inputs else None
 
 
 def campaign_chain(campaign: orm.ProcessNode) -> tuple[list[orm.ProcessNode], str | None]:
-    """The campaign and those that it continues, latest first, and the UUID of one that the profile lacks."""
+    """Returns the campaign and those that it continues, latest first, and the UUID of one that the profile lacks."""
     chain = [campaign]
     while (uuid := earlier_campaign(chain[-1])) is not None:
         earlier = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": uuid}).first(flat=True)
@@ -44,19 +44,19 @@ def campaign_chain(campaign: orm.ProcessNode) -> tuple[list[orm.ProcessNode], st
 
 
 def round_of(label: str) -> int | None:
-    """The round of active learning that a call link label names."""
+    """Returns the round of active learning that a call link label names."""
     match = _ROUND.fullmatch(label)
     return int(match[1]) if match else None
 
 
 def steps_named(campaign: orm.ProcessNode, step: str) -> dict[str, orm.ProcessNode]:
-    """The children called ``step`` or ``round_<N>_<step>``, oldest first."""
+    """Returns the children called ``step`` or ``round_<N>_<step>``, oldest first."""
     pattern = re.compile(rf"(round_\d+_)?{step}")
     return {label: node for label, node in called_by_label(campaign).items() if pattern.fullmatch(label)}
 
 
 def last_step(campaign: orm.ProcessNode, step: str) -> orm.ProcessNode | None:
-    """The last ``committee`` that finished, or the ``validation`` of that committee."""
+    """Returns the last ``committee`` that finished, or the ``validation`` of that committee."""
     committees = [node for node in steps_named(campaign, "committee").values() if node.is_finished_ok]
     if not committees:
         return None
@@ -68,7 +68,7 @@ def last_step(campaign: orm.ProcessNode, step: str) -> orm.ProcessNode | None:
 
 
 def history_node(campaign: orm.ProcessNode) -> orm.Dict | None:
-    """The rounds that have been completed, whether the campaign has ended, is running or was killed."""
+    """Returns the history of the completed rounds, whether the campaign has ended, is running or was killed."""
     if "history" in campaign.outputs:
         return campaign.outputs.history
     if records := [node for node in steps_named(campaign, "record").values() if node.is_finished_ok]:

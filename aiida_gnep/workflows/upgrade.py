@@ -14,7 +14,7 @@ _ENDED = "Ended by an upgrade of aiida-gnep."
 
 
 def other_release(node: orm.ProcessNode) -> str | None:
-    """The version that started this process, unless that is the installed one."""
+    """Returns the version that started this process, unless that is the installed one."""
     version = node.base.attributes.get("version", {}).get("plugin")
     return None if version == __version__ else version
 
@@ -22,8 +22,8 @@ def other_release(node: orm.ProcessNode) -> str | None:
 def end_after_upgrade(node: orm.ProcessNode) -> str:
     """Closes the WorkChain but not its jobs, and returns the reason that it records."""
     is_campaign = node.process_type in CAMPAIGNS
-    cure = f"Add `--continue {node.pk}` to its `aiida-gnep run` command." if is_campaign else "Its jobs run on."
-    reason = f"{_ENDED} Release {other_release(node)} started it, and this is {__version__}. {cure}"
+    fix = f"Add `--continue {node.pk}` to its `aiida-gnep run` command." if is_campaign else "Its jobs run on."
+    reason = f"{_ENDED} Release {other_release(node)} started it, and this is {__version__}. {fix}"
     node.logger.warning(reason)
     close_process(node, reason)
     return reason

@@ -1,4 +1,4 @@
-"""The one verdict on a potential, which every command, file and function gives."""
+"""Works out the one verdict on a potential, which every command, file and function gives."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, cast
@@ -18,13 +18,13 @@ _FIRST_WITH_ACCURACY = 3
 
 
 def verdict_of(potential: PotentialData) -> dict[str, Any] | None:
-    """None if nothing has judged it."""
+    """Returns the verdict on a potential, or None if nothing has judged it."""
     assert potential.pk is not None
     return verdicts_by_potential({potential.pk: potential.content_hash}).get(potential.pk)
 
 
 def verdicts_by_potential(potentials: Mapping[int, str]) -> dict[int, dict[str, Any]]:
-    """``potentials`` gives the content hash of each PK. Those that nothing has judged are left out."""
+    """Returns the verdict on each potential that has one, by PK. ``potentials`` gives each PK's content hash."""
     stored, campaigns = _stored_by_potential(potentials), campaigns_by_potential()
     return {
         pk: combined(_completed(pk, stored.get(pk, []), campaigns))
@@ -34,13 +34,13 @@ def verdicts_by_potential(potentials: Mapping[int, str]) -> dict[int, dict[str, 
 
 
 def verdict_nodes(potentials: Collection[int]) -> list[int]:
-    """The PKs of the stored verdicts that count for these potentials."""
+    """Returns the PKs of the stored verdicts that count for these potentials."""
     hashes = {pk: orm.load_node(pk).base.attributes.get("content_hash") for pk in potentials}
     return [each.node.pk for found in _stored_by_potential(hashes).values() for each in found if each.node.pk]
 
 
 def _stored_by_potential(potentials: Mapping[int, str]) -> dict[int, list[StoredVerdict]]:
-    """A nep.txt that was validated as a file is the same potential as the one that was trained to those bytes."""
+    """Finds each potential's verdicts. A nep.txt that was validated as a file counts for the one of the same bytes."""
     by_hash: dict[str, list[StoredVerdict]] = {}
     for each in stored_verdicts(set(potentials.values())):
         by_hash.setdefault(each.content_hash, []).append(each)
@@ -58,7 +58,7 @@ def _stored_by_potential(potentials: Mapping[int, str]) -> dict[int, list[Stored
 
 
 def campaigns_by_potential() -> dict[int, int]:
-    """The PK of the latest campaign that ended with each potential as its result."""
+    """Returns the PK of the latest campaign that ended with each potential as its result."""
     ended = {**IS_CAMPAIGN, "attributes.process_state": {"in": ["finished", "excepted", "killed"]}}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=ended, project="id", tag="campaign")
     query.append(PotentialData, with_incoming="campaign", project="id", edge_project="label")
@@ -67,7 +67,7 @@ def campaigns_by_potential() -> dict[int, int]:
 
 
 def _completed(pk: int, stored: list[StoredVerdict], campaigns: Mapping[int, int]) -> list[dict[str, Any]]:
-    """The stored verdicts, and one for the potential's campaign if that ended without any."""
+    """Returns the stored verdicts, and one for the potential's campaign if that ended without any."""
     judges = [_campaign_behind(each, campaigns) for each in stored]
     verdicts = [_up_to_date(each, judge) for each, judge in zip(stored, judges, strict=True)]
     if pk in campaigns and campaigns[pk] not in judges:
@@ -81,7 +81,7 @@ def _completed(pk: int, stored: list[StoredVerdict], campaigns: Mapping[int, int
 
 
 def _up_to_date(stored: StoredVerdict, campaign_pk: int | None) -> dict[str, Any]:
-    """With whatever the provenance holds against it that an earlier version did not take into account."""
+    """Returns a stored verdict, with the objections in the provenance that its format did not yet cover."""
     verdict = stored.node.get_dict()
     campaign = None if campaign_pk is None or verdict.get("covers_campaign") else _campaign(campaign_pk)
     lacks_accuracy = verdict.get("format_version", 1) < _FIRST_WITH_ACCURACY
@@ -93,7 +93,7 @@ def _up_to_date(stored: StoredVerdict, campaign_pk: int | None) -> dict[str, Any
 
 
 def _campaign_behind(stored: StoredVerdict, campaigns: Mapping[int, int]) -> int | None:
-    """The campaign of the judged potential, if it gave this verdict."""
+    """Returns the campaign of the judged potential, if it gave this verdict."""
     campaign = campaigns.get(stored.potential)
     return campaign if campaign is not None and campaign in _callers(stored.node) else None
 

@@ -11,14 +11,14 @@ _FULL_DISK = re.compile(
 
 
 class GnepError(Exception):
-    """A failure whose message is written for the user. ``cause`` names it in result files."""
+    """This is the base of all failures whose message is written for the user. ``cause`` names it in result files."""
 
     cause = "failed"
     exit_status = 1
 
 
 class InputError(GnepError, ValueError):
-    """Bad input. The message names the file, the line or frame, and the cure."""
+    """The input is bad. The message names the file, the line or frame, and the fix."""
 
     cause = "input"
     exit_status = 2
@@ -39,7 +39,7 @@ class OutOfMemoryError(GnepError):
 
 
 class DivergedError(GnepError):
-    """Training or dynamics ran away and could not be recovered."""
+    """Training or MD ran away and could not be recovered."""
 
     cause = "diverged"
     exit_status = 5
@@ -57,13 +57,13 @@ class FullDiskError(GnepError):
 
 
 def full_disk_cause(error: str) -> str | None:
-    """The words in the text of an error which say that there was no space, if it has any."""
+    """Returns the words in the text of an error which say that there was no space, if it has any."""
     found = _FULL_DISK.search(error)
     return found[0] if found else None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence, with a leading space, that offers the closest choice; empty if none is close."""
+    """Returns a sentence, with a leading space, that offers the closest choice. It is empty if none is close."""
     close = get_close_matches(word, list(choices), n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
 

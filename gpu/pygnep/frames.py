@@ -90,6 +90,13 @@ def elements_of(frames: Iterable[Frame]) -> list[str]:
     return [chemical_symbols[number] for number in sorted({n for frame in frames for n in frame.numbers.tolist()})]
 
 
+def composition_of(frames: Iterable[Frame]) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the atomic numbers that occur, and the share of each (columns) in each frame (rows)."""
+    shares = np.array([np.bincount(frame.numbers, minlength=len(chemical_symbols)) / len(frame) for frame in frames])
+    numbers = np.flatnonzero(shares.any(axis=0))
+    return numbers, shares[:, numbers]
+
+
 def formula_of(symbols: Iterable[str], reduced: bool = False) -> str:
     """Returns the formula as chemists write it: Sb2Te, SrTiO3, NH3.
 

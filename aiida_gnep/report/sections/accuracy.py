@@ -1,4 +1,4 @@
-"""Predictions against labels."""
+"""Plots the predictions against the labels."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,16 +7,16 @@ import numpy as np
 from ase.data import chemical_symbols
 from markupsafe import Markup
 
-from aiida_gnep.report.errors import PredictedSet
 from aiida_gnep.report.plots import GREY, INK, SPLIT_COLOURS, UNITS, image, legend_above, new_figure
 from pygnep.inspection.geometry import is_condensed
+from pygnep.validation.accuracy import PredictedSet
 
 _MOST_POINTS = 20_000
 _MOST_KINDS = 20
 
 
 def parity_plots(predictions: Mapping[str, np.ndarray], quantities: Sequence[str]) -> Markup:
-    """``predictions`` has a table for each quantity and set, named like ``force_train``."""
+    """Draws a panel for each quantity. ``predictions`` has a table for each, and each set, like ``force_train``."""
     figure, panels = new_figure(len(quantities))
     for axes, quantity in zip(panels, quantities, strict=True):
         for name, table in predictions.items():
@@ -34,7 +34,7 @@ def parity_plots(predictions: Mapping[str, np.ndarray], quantities: Sequence[str
 
 
 def parity_tables(sets: Sequence[PredictedSet], element_energies: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """With energies from those of the elements, and without the energies of lone atoms and dimers."""
+    """Returns the tables to plot. Energies count from those of the elements, and leave out lone atoms and dimers."""
     own = np.array([element_energies.get(symbol, 0.0) for symbol in chemical_symbols])
     drawn = iter(is_condensed([frame for each in sets for frame in each.frames]))
     tables: dict[str, np.ndarray] = {}
@@ -50,7 +50,10 @@ def count_left_out(sets: Sequence[PredictedSet]) -> int:
 
 
 def parity_points(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Reference and predicted values. Of very many, the worst and an even sample, so that no outlier is hidden."""
+    """Returns reference and predicted values.
+
+    Of very many it keeps the worst and an even sample, to hide no outlier.
+    """
     predicted, reference = (half.ravel() for half in np.hsplit(table, 2))
     known = np.isfinite(reference)
     predicted, reference = predicted[known], reference[known]
@@ -63,7 +66,7 @@ def parity_points(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def worst_first(by_set: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], int]:
-    """The names of the rows to show, by their force error over all sets, and how many are left out."""
+    """Returns the names of the rows to show, by their force error over all sets, and how many are left out."""
     rows: dict[str, list[Any]] = {}
     for groups in by_set.values():
         for name, group in groups.items():

@@ -11,13 +11,14 @@ from aiida_gnep.queries.catalogue import records_where, rmse_of
 from aiida_gnep.queries.graph import Answer
 from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of, warm_start_chain
+from pygnep.wording import counted
 
 _LONGEST_LINE = 28
 
 
 @dataclass(frozen=True)
 class Row:
-    """Each box is two lines of text."""
+    """A row shows one round, in boxes of two lines of text."""
 
     round: int | None
     labels: tuple[str, str]
@@ -26,12 +27,12 @@ class Row:
     result: tuple[str, str]
     verdict: str | None
     warm_start: str | None
-    """The start of the UUID of the potential that this one was trained on from."""
+    """This is the start of the UUID of the potential that this one started from."""
     explored: bool
 
 
 def lineage_rows(potential: PotentialData, history: Mapping[str, Any] | None) -> list[Row]:
-    """A round that trained nothing has no row."""
+    """Returns a row for each round that trained a potential."""
     entries: dict[str, Any] = {}
     for entry in history["rounds"] if history else ():
         entries.setdefault(entry["training"]["potential"], entry)
@@ -71,21 +72,19 @@ def _new_labels(calculations: Counter[str], files: Counter[str]) -> tuple[str, s
     named = [wording.calculation_counts({"engine": engine_name(kind)} for (kind,) in types)] if types else []
     if files:
         one_name = len(files) == 1 and not named
-        named.append((next(iter(files)) or "a script") if one_name else wording.counted(len(files), "file"))
+        named.append((next(iter(files)) or "a script") if one_name else counted(len(files), "file"))
     source = ", ".join(named)
     shown = source if len(source) <= _LONGEST_LINE else f"{source[: _LONGEST_LINE - 1]}…"
-    return wording.counted(calculations.total() + files.total(), "labelled frame"), shown
+    return counted(calculations.total() + files.total(), "labelled frame"), shown
 
 
 def _data(record: Answer) -> tuple[str, str]:
     frames = {split: dataset["frames"] for split, dataset in record["datasets"].items()}
-    return wording.counted(
-        frames["train"], "train frame"
-    ), f"{frames.get('validation', 'none')} held out for validation"
+    return counted(frames["train"], "train frame"), f"{frames.get('validation', 'none')} held out for validation"
 
 
 def _result(record: Answer) -> tuple[str, str]:
     split = record["measured_on"]
-    name = "before the last fit" if split == "validation" and record["refit"] else f"{split} set"
+    name = "before the refit" if split == "validation" and record["refit"] else f"{split} set"
     error = f"{name}: {wording.figure(1000 * (rmse_of(record, 'force') or 0))} meV/Å"
     return f"Validation {record['verdict']}" if record["verdict"] else "Not validated", error

@@ -17,11 +17,11 @@ _TOLERANCE = "#b3261e"
 _PANELS = 3
 _MOST_POINTS = 10_000
 _SMALLEST = 1e-6
-"""In eV/A. Forces that are zero by symmetry have no place on a logarithmic axis."""
+"""Forces below this, in eV/A, are zero by symmetry and have no place on a logarithmic axis."""
 
 
 def learning_curve(history: Mapping[str, Any]) -> Markup:
-    """A round's new labels were met by the potential of the round before, so they stand at that potential's size."""
+    """Plots the errors against the number of frames. New labels stand at the size of the potential that met them."""
     rounds = history["rounds"]
     sizes = [entry["training"]["frames"] for entry in rounds]
     figure, panels = new_figure(2)
@@ -45,7 +45,7 @@ def learning_curve(history: Mapping[str, Any]) -> Markup:
 
 
 def calibration_plots(history: Mapping[str, Any]) -> Markup | None:
-    """Of the first, a middle and the last round that was scored."""
+    """Plots the force errors against the deviation, for the first, a middle and the last round with new labels."""
     scored = [entry for entry in history["rounds"] if entry["score"]]
     nodes = nodes_by("uuid", (entry["score"]["pairs"] for entry in scored), orm.ArrayData)
     clouds = [(entry, _pairs(nodes[entry["score"]["pairs"]])) for entry in scored if entry["score"]["pairs"] in nodes]

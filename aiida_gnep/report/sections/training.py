@@ -15,7 +15,7 @@ from aiida_gnep.workflows.fits import result_of
 def loss_curves(
     losses: Mapping[int, Mapping[str, np.ndarray]], best_seed: int, best_epoch: int, quantities: Sequence[str]
 ) -> Markup:
-    """RMSE against epoch: the chosen seed in colour, the training error of the others in grey."""
+    """Plots the RMSE against the epoch: the chosen seed in colour, and the training error of the others in grey."""
     figure, panels = new_figure(len(quantities))
     best = losses[best_seed]
     for axes, quantity in zip(panels, quantities, strict=True):

@@ -1,6 +1,4 @@
-"""From the committee's disagreement about an atom's force to the error that is to be expected there."""
-
-from __future__ import annotations
+"""Turns the committee's disagreement about an atom's force into the error that is to be expected there."""
 
 import math
 from dataclasses import dataclass
@@ -10,21 +8,21 @@ import numpy as np
 COVERAGE = 0.9
 _FEWEST_ATOMS = 10
 _ZERO = 1e-6
-"""In eV/A. Where symmetry makes every force zero, an atom says nothing about the committee."""
+"""Where symmetry keeps every force below this, in eV/A, an atom says nothing about the committee."""
 
 
 def force_errors(predicted: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """For each atom the RMS over its three components, so that the RMS over atoms is the usual force RMSE."""
+    """Returns each atom's RMS error over its three components, so that the RMS over atoms is the usual force RMSE."""
     return np.sqrt(np.mean((predicted - reference) ** 2, axis=-1))
 
 
 @dataclass(frozen=True)
 class Calibration:
     floor: float
-    """The error that all members share, and that their deviation therefore cannot show."""
+    """This is the error in eV/A that all members share, and that their deviation therefore cannot show."""
     slope: float
     margin: float
-    """The multiple of the expected error that ``COVERAGE`` of the atoms stayed within."""
+    """A share ``COVERAGE`` of the atoms stayed within this multiple of the expected error."""
     atoms: int
 
     def expected(self, deviation: np.ndarray) -> np.ndarray:
@@ -35,9 +33,12 @@ class Calibration:
 
 
 def calibrate(deviation: np.ndarray, error: np.ndarray) -> Calibration | None:
-    """The likeliest floor and slope for Gaussian errors, and a conformal margin. None if there are too few atoms."""
-    telling = (deviation > _ZERO) & (error > _ZERO)
-    deviation, error = deviation[telling].astype(float), error[telling].astype(float)
+    """Fits the likeliest floor and slope for Gaussian errors, and a conformal margin.
+
+    ``deviation`` and ``error`` have a value in eV/A for each atom. Returns None if there are too few atoms.
+    """
+    nonzero = (deviation > _ZERO) & (error > _ZERO)
+    deviation, error = deviation[nonzero].astype(float), error[nonzero].astype(float)
     if len(error) < _FEWEST_ATOMS:
         return None
     # Given the ratio of floor to slope the slope has a closed form, which leaves one number to scan.
@@ -53,7 +54,7 @@ def calibrate(deviation: np.ndarray, error: np.ndarray) -> Calibration | None:
 
 
 def rank_correlation(deviation: np.ndarray, error: np.ndarray) -> float | None:
-    """Spearman's, or None where it is not defined."""
+    """Returns Spearman's correlation, or None where it is not defined."""
     from scipy.stats import spearmanr
 
     return float(spearmanr(deviation, error).statistic) if np.ptp(deviation) and np.ptp(error) else None

@@ -1,4 +1,4 @@
-"""What several potentials say about the same frames."""
+"""Evaluates several potentials on the same frames."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from pygnep.simulation.builtin import force_deviation
 
 
 @dataclass(frozen=True)
-class Opinion:
-    """The first member's energy and forces for one frame, and each atom's deviation among all members."""
+class CommitteePrediction:
+    """This holds the first member's energy and forces for one frame, and each atom's deviation among all members."""
 
     energy: float
     forces: np.ndarray
@@ -23,26 +23,23 @@ class Opinion:
 
 
 class Committee:
-    """The first model is the one that drives the dynamics, and the one whose errors count."""
+    """A committee is several potentials, of which the first drives the MD and is the one whose errors count."""
 
     def __init__(self, models: Sequence[Model], device: str = "auto", threads: int | None = None) -> None:
         self.members = [Evaluator(model, create_engine(model.architecture, device, threads)) for model in models]
 
-    def opinions(self, frames: Sequence[Frame]) -> list[Opinion]:
-        opinions = []
+    def predict(self, frames: Sequence[Frame]) -> list[CommitteePrediction]:
+        predictions = []
         for copies in zip(*(member.label(frames) for member in self.members), strict=True):
             forces = np.array([copy.forces for copy in copies], dtype=float)
-            opinions.append(Opinion(copies[0].energy or 0.0, forces[0], force_deviation(forces)))
-        return opinions
-
-    def describe(self, frames: Sequence[Frame]) -> list[np.ndarray]:
-        return list(self.members[0].describe(frames))
+            predictions.append(CommitteePrediction(copies[0].energy or 0.0, forces[0], force_deviation(forces)))
+        return predictions
 
 
-def deviations_and_errors(opinions: Sequence[Opinion], labelled: Sequence[Frame]) -> np.ndarray:
-    """Two rows, with a column for each atom."""
+def deviations_and_errors(predictions: Sequence[CommitteePrediction], labelled: Sequence[Frame]) -> np.ndarray:
+    """Returns a row of force deviations and a row of force errors, in eV/A, with a column for each atom."""
     columns = [np.empty((2, 0))]
-    for opinion, frame in zip(opinions, labelled, strict=True):
+    for prediction, frame in zip(predictions, labelled, strict=True):
         assert frame.forces is not None
-        columns.append(np.array([opinion.deviation, force_errors(opinion.forces, frame.forces)]))
+        columns.append(np.array([prediction.deviation, force_errors(prediction.forces, frame.forces)]))
     return np.hstack(columns)

@@ -1,4 +1,4 @@
-"""The dynamics of one round, and the frames from it that are fit to be labelled."""
+"""Plans the MD of one round, and gathers the frames from it that are fit to be labelled."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,16 +19,15 @@ from pygnep.structures.cells import FOR_CHECK, geometry
 from pygnep.structures.starting import repeated
 
 _CONTACT = 0.65
-"""Of the sum of two covalent radii. Hot liquids stay above it, and the SCF is often lost below it."""
+"""Hot liquids stay above this share of the sum of two covalent radii, and the SCF often fails below it."""
 _VOLUME_RATIO = 2.5
-_WARNING_FRAMES = 2
-"""How many frames from just before a blow-up are labelled."""
+_FRAMES_BEFORE_BLOW_UP = 2
 _TRAPPED_FRAMES = 3
 _RATTLED_COPIES, _RATTLE = 8, 0.15
 
 
 def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[Frame]:
-    """Each structure repeated up to ``atoms``. Raises InputError for one that dynamics cannot start from."""
+    """Returns each structure repeated up to ``settings.atoms``. Raises InputError for one that MD cannot start from."""
     cells = []
     for structure in structures:
         name = structure.origin or "A structure"
@@ -42,7 +41,7 @@ def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[
         if structure.pbc.all():
             cell = Frame.from_atoms(repeated(structure.to_atoms(), settings.atoms), structure.origin)
         if len(cell) < 2:
-            raise InputError(f"{name}: dynamics needs at least two atoms. Raise atoms.")
+            raise InputError(f"{name}: MD needs at least two atoms. Raise atoms.")
         if _Screen([cell], settings).refuses(cell, cell):
             raise InputError(f"{name} has atoms closer than min_distance ({settings.min_distance} A). Lower it.")
         cells.append(cell)
@@ -50,9 +49,9 @@ def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[
 
 
 def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> list[Run]:
-    """One for each cell, temperature and pressure, with other velocities in every round.
+    """Returns a run for each cell, temperature and pressure, with other velocities in every round.
 
-    A cell for a failed check runs once, as cool as may be, and keeps its strain or its vacuum.
+    A cell for a failed check runs once, at the lowest temperature, and keeps its strain or its vacuum.
     """
     runs = []
     pressures: Sequence[float | None] = settings.pressures or [None]
@@ -83,13 +82,13 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
 
 @dataclass
 class Pool:
-    """The physical frames of a round."""
+    """A pool holds the physical frames of a round's MD."""
 
     frames: list[Frame] = field(default_factory=list)
-    warnings: list[int] = field(default_factory=list)
-    """Indices of the frames just before a blow-up, the last frame of each run first."""
+    before_blow_up: list[int] = field(default_factory=list)
+    """These index the frames just before a blow-up, the last frame of each run first."""
     for_checks: list[int] = field(default_factory=list)
-    """Indices of frames from the cells for failed checks, which the committee may be wrongly sure of."""
+    """These index frames from the cells for failed checks, which the committee may be wrongly sure of."""
     unphysical: int = 0
     runs: list[dict[str, Any]] = field(default_factory=list)
 
@@ -102,8 +101,9 @@ class Pool:
 
 
 def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> Pool:
+    """Screens the frames of each run, and records how long the run stayed physical."""
     pool, screen = Pool(), _Screen(cells, settings)
-    warnings: list[tuple[int, int]] = []
+    before_blow_up: list[tuple[int, int]] = []
     for_checks: list[tuple[int, int]] = []
     for run in plan_runs(cells, settings, round_number):
         start, result = cells[run.structure], results[run.name]
@@ -118,7 +118,7 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
         kept = [frames[index] for index in sound]
         if status != "finished":
             last = len(pool.frames) + len(kept) - 1
-            warnings += [(back, last - back) for back in range(min(_WARNING_FRAMES, len(kept)))]
+            before_blow_up += [(back, last - back) for back in range(min(_FRAMES_BEFORE_BLOW_UP, len(kept)))]
         # A run that left nothing still shows that the potential needs data around its start.
         kept = kept or [frame for frame in _rattled(start, run.seed) if not screen.refuses(frame, start)]
         if FOR_CHECK in start.info and kept:
@@ -127,7 +127,7 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
         pool.frames += [replace(each, info=each.info | notes, moments=start.moments) for each in kept]
         survived = 1.0 if status == "finished" else lasted / settings.frames
         pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
-    pool.warnings = [index for _, index in sorted(warnings)]
+    pool.before_blow_up = [index for _, index in sorted(before_blow_up)]
     pool.for_checks = [index for _, index in sorted(for_checks)]
     return pool
 
@@ -142,6 +142,8 @@ def _rattled(start: Frame, seed: int) -> list[Frame]:
 
 
 class _Screen:
+    """A screen refuses a frame whose atoms are too close, or whose volume is far from that of its start."""
+
     def __init__(self, cells: Sequence[Frame], settings: LoopSettings) -> None:
         if settings.min_distance:
             self.radii = np.full_like(covalent_radii, settings.min_distance / 2)
@@ -157,7 +159,7 @@ class _Screen:
 
 
 def _closest(frame: Frame, radii: np.ndarray) -> float:
-    """The least distance as a share of the sum of two radii, or infinity if no two atoms overlap."""
+    """Returns the least distance as a share of the sum of two radii, or infinity if no two atoms are near."""
     own = radii[frame.numbers]
     first, second, vectors = pairs_within(frame, 2 * own.max())
     return float((np.linalg.norm(vectors, axis=1) / (own[first] + own[second])).min(initial=np.inf))

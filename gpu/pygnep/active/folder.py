@@ -1,4 +1,4 @@
-"""A selection as files in a folder, which is how ``pygnep select`` takes it. Given no dynamics, it runs its own."""
+"""Carries out ``pygnep select`` on the files in a folder. If they hold no MD, it runs the MD itself."""
 
 import json
 import math
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pygnep.active.committee import Committee, Opinion
+from pygnep.active.committee import Committee, CommitteePrediction
 from pygnep.active.exploration import gather, plan_runs
 from pygnep.active.rounds import choose_batch, round_rng
 from pygnep.active.settings import LoopSettings
@@ -27,27 +27,27 @@ from pygnep.simulation.job import Job
 from pygnep.simulation.results import RunResult, is_pending, read_results, write_results
 
 REQUEST_FILE = "select.json"
-"""``format_version``, ``round``, ``settings``, and the ``pairs`` of deviation and error of the round before."""
+"""It holds ``format_version``, ``round``, ``settings``, and the last round's ``pairs`` of deviation and error."""
 CELLS_FILE, TRAIN_FILE, HELD_OUT_FILE = "structures.xyz", "train.xyz", "validation.xyz"
-BATCH_FILE, OPINIONS_FILE = "selected.xyz", "opinions.npz"
+BATCH_FILE, PREDICTIONS_FILE = "selected.xyz", "opinions.npz"
 
 
 def exploration_file(index: int) -> str:
     return f"results_{index}.npz"
 
 
-def pack_opinions(opinions: Sequence[Opinion]) -> dict[str, np.ndarray]:
+def pack_predictions(predictions: Sequence[CommitteePrediction]) -> dict[str, np.ndarray]:
     return {
-        "sizes": np.array([len(each.deviation) for each in opinions]),
-        "energy": np.array([each.energy for each in opinions]),
-        "forces": np.concatenate([each.forces for each in opinions]),
-        "deviation": np.concatenate([each.deviation for each in opinions]),
+        "sizes": np.array([len(each.deviation) for each in predictions]),
+        "energy": np.array([each.energy for each in predictions]),
+        "forces": np.concatenate([each.forces for each in predictions]),
+        "deviation": np.concatenate([each.deviation for each in predictions]),
     }
 
 
-def unpack_opinions(arrays: Mapping[str, np.ndarray]) -> list[Opinion]:
+def unpack_predictions(arrays: Mapping[str, np.ndarray]) -> list[CommitteePrediction]:
     per_atom = (np.split(arrays[name], np.cumsum(arrays["sizes"])[:-1]) for name in ("forces", "deviation"))
-    return [Opinion(*values) for values in zip(arrays["energy"].tolist(), *per_atom, strict=True)]
+    return [CommitteePrediction(*values) for values in zip(arrays["energy"].tolist(), *per_atom, strict=True)]
 
 
 def select_in_folder(folder: Path, device: str, threads: int | None, max_seconds: float = math.inf) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def _select(folder: Path, device: str, threads: int | None, deadline: float) -> 
         driver = NEPCalculator(committee.members[0].model, device=device, threads=threads)
         results = dict(run_job(job, cells, [driver], deadline=deadline))
         if any(map(is_pending, results.values())):
-            raise OutOfTimeError("The time was up before the dynamics had ended.")
+            raise OutOfTimeError("The time was up before the MD had ended.")
         with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
             write_results(file, results)
 
@@ -83,8 +83,8 @@ def _select(folder: Path, device: str, threads: int | None, deadline: float) -> 
     selection, calibration = choose_batch(pool, committee, train, held_out, request["pairs"], settings, rng)
     if selection.frames:
         write_extxyz(folder / BATCH_FILE, selection.frames)
-        with atomic_path(folder / OPINIONS_FILE) as scratch, scratch.open("wb") as file:
-            np.savez(file, **pack_opinions(selection.opinions))  # type: ignore[arg-type]
+        with atomic_path(folder / PREDICTIONS_FILE) as scratch, scratch.open("wb") as file:
+            np.savez(file, **pack_predictions(selection.predictions))  # type: ignore[arg-type]
     return {
         "exploration": pool.summary(),
         "selection": selection.summary,

@@ -1,4 +1,4 @@
-"""How the old committee did on a round's labels, and whether the loop should go on."""
+"""Measures the old committee's errors on a round's labels, and decides whether the loop should go on."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pygnep.active.calibration import Calibration, rank_correlation
-from pygnep.active.committee import Opinion, deviations_and_errors
+from pygnep.active.committee import CommitteePrediction, deviations_and_errors
 from pygnep.active.settings import LoopSettings
-from pygnep.frames import Frame
-from pygnep.model import ELEMENTS
+from pygnep.frames import Frame, composition_of
 
 Round = Mapping[str, Any]
-"""An entry of the history's ``rounds``."""
+"""A round is an entry of the history's ``rounds``."""
 
 _GAIN = 0.05
 _EMPTY_ROUNDS = 2
@@ -21,26 +20,32 @@ _OVERFIT = 1.5
 
 
 class Condition(NamedTuple):
-    """One thing that convergence needs."""
+    """A condition is one thing that convergence needs."""
 
     name: str
     is_met: bool | None
-    """None if the rounds do not show."""
+    """It is None if the rounds do not show."""
     text: str
     error: float = 0.0
     tolerance: float = 0.0
 
 
-def score(
-    opinions: Sequence[Opinion], labelled: Sequence[Frame], calibration: Calibration | None, own_zero: bool = False
+def errors_on_labels(
+    predictions: Sequence[CommitteePrediction],
+    labelled: Sequence[Frame],
+    calibration: Calibration | None,
+    own_zero: bool = False,
 ) -> dict[str, Any]:
-    """A potential that was trained on other labels has its ``own_zero`` of each element's energy."""
-    deviation, error = deviations_and_errors(opinions, labelled)
+    """Returns the errors of predictions that were made before the labels, in eV/atom and eV/A.
+
+    With ``own_zero``, each element's zero of energy is fitted first, as suits a potential trained on other labels.
+    """
+    deviation, error = deviations_and_errors(predictions, labelled)
     energies = [
-        (each.energy - (frame.energy or 0)) / len(frame) for each, frame in zip(opinions, labelled, strict=True)
+        (each.energy - (frame.energy or 0)) / len(frame) for each, frame in zip(predictions, labelled, strict=True)
     ]
     if own_zero:
-        shares = np.array([np.bincount(frame.numbers, minlength=len(ELEMENTS) + 1) / len(frame) for frame in labelled])
+        shares = composition_of(labelled)[1]
         energies -= shares @ np.linalg.lstsq(shares, energies)[0]
     return {
         "frames": len(labelled),
@@ -55,12 +60,12 @@ def score(
 
 
 def tolerance_of(entry: Round, settings: LoopSettings) -> float:
-    """The force RMSE that the round's score had to meet."""
+    """Returns the force RMSE in eV/A that the round had to meet on its new labels."""
     return settings.tolerance_for((entry["score"] or {}).get("force_rms", 0.0))
 
 
 def conditions(rounds: Sequence[Round], own: int, settings: LoopSettings) -> list[Condition]:
-    """All that convergence needs but the checks. ``own`` counts the last rounds that explored with these settings."""
+    """Returns all that convergence needs besides the checks. The last ``own`` rounds explored with these settings."""
     if not own or len(rounds) < 2 or not rounds[-1]["exploration"]:
         return [Condition("dynamics", None, "no round has run a trained potential under these conditions")]
     latest = rounds[-1]
@@ -86,7 +91,7 @@ def _stability(latest: Round) -> Condition:
 
 
 def _wants_labels(rounds: Sequence[Round], own: int, settings: LoopSettings) -> bool:
-    """The default tolerance is what the hardest materials allow, and most can do far better."""
+    """Says whether more labels would help. The default tolerance suits the hardest materials, and most do better."""
     if has_levelled_off(rounds) or _has_stalled(rounds[-own:], settings.patience):
         return False
     return rounds[-1]["score"]["force_rmse"] > _OVERFIT * rounds[-2]["training"]["errors"]["train"]["force_rmse"]
@@ -101,7 +106,7 @@ def _has_converged(rounds: Sequence[Round], own: int, settings: LoopSettings) ->
 
 
 def _failed_a_check(entry: Round) -> bool:
-    """In a history of version 1, a verdict covers the checks alone."""
+    """Says whether the round failed a check. In a history of version 1, a verdict covers the checks alone."""
     return entry.get("failed_check", entry["verdict"] == "failed")
 
 
@@ -110,7 +115,10 @@ def rounds_spent(rounds: Sequence[Round]) -> int:
 
 
 def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) -> dict[str, str] | None:
-    """``own`` counts the last rounds, which explored under these settings. Earlier ones only use up the budget."""
+    """Returns the ``reason`` and ``message`` of the loop's end, or None if it goes on.
+
+    The last ``own`` rounds explored under these settings. Earlier ones only use up the budget.
+    """
     recent = rounds[len(rounds) - own :]
     if _has_converged(rounds, own, settings):
         reason, opening = "converged", f"Converged in round {recent[-1]['round']}"
@@ -118,7 +126,7 @@ def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) ->
         reason, opening = "stalled", f"Stalled, with no new label in {_EMPTY_ROUNDS} rounds"
     elif rounds_spent(rounds) >= settings.iterations:
         reason, opening = "budget", f"The budget is spent (iterations: {settings.iterations})"
-    elif _has_stalled(recent, settings.patience) and not _is_mending(recent, settings.patience):
+    elif _has_stalled(recent, settings.patience) and not _is_fixing_a_check(recent, settings.patience):
         reason, opening = "stalled", f"Stalled, with no gain of {_GAIN:.0%} (patience: {settings.patience})"
     else:
         return None
@@ -126,7 +134,7 @@ def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) ->
 
 
 def has_levelled_off(rounds: Sequence[Round]) -> bool:
-    """Over all campaigns, of which each may be too short to stall. Only rounds with the same runs are compared."""
+    """Says whether the error has stalled over a chain of campaigns, among the rounds that had the same runs."""
     runs = [[run["name"] for run in each["exploration"]["runs"]] if each["exploration"] else None for each in rounds]
     alike = [each for each, own in zip(rounds, runs, strict=True) if own == runs[-1]]
     return _has_stalled(alike, LoopSettings.model_fields["patience"].default)
@@ -143,8 +151,8 @@ def _has_stalled(rounds: Sequence[Round], patience: int) -> bool:
     return errors[1] > (1 - _GAIN) * errors[0] and survival[1] < survival[0] + _GAIN
 
 
-def _is_mending(recent: Sequence[Round], patience: int) -> bool:
-    """The first failed check steers the rounds after it, and they get as long as any others to show a gain."""
+def _is_fixing_a_check(recent: Sequence[Round], patience: int) -> bool:
+    """Says whether a failed check began to steer the rounds fewer than ``patience`` rounds ago."""
     failures = [_failed_a_check(each) for each in recent]
     return any(failures) and len(failures) - failures.index(True) <= patience
 

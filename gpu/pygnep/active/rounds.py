@@ -1,4 +1,4 @@
-"""The decisions of a round, free of files and of AiiDA. ``progress`` has the decision to stop."""
+"""Makes the decisions of a round, free of files and of AiiDA. ``progress`` has the decision to stop."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,24 +30,24 @@ def choose_batch(
     settings: LoopSettings,
     rng: np.random.Generator,
 ) -> tuple[Selection, Calibration | None]:
-    """The deviation is calibrated on what the committee had not seen: the held-out frames, and the last batch."""
-    pairs = np.hstack([deviations_and_errors(committee.opinions(held_out), held_out), last_pairs])
+    """Calibrates the deviation on the held-out frames and the last batch, and selects the frames to label."""
+    pairs = np.hstack([deviations_and_errors(committee.predict(held_out), held_out), last_pairs])
     calibration = calibrate(*pairs) if len(committee.members) > 1 else None
     return select(pool, committee, calibration, train, settings, rng), calibration
 
 
 def warm_start_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Fine-tuning takes small steps so as not to forget. Here all the old data is still there, so they only slow it."""
+    """Returns the keywords with the full learning rate. A warm start keeps all the old data, so it cannot forget it."""
     return {**keywords, "start_lr": rate_from_scratch(settings_from_mapping(keywords, "parameters"))}
 
 
 def has_outgrown(search: Mapping[str, Any], atoms: int) -> bool:
-    """Whether the training set has grown so much that another model may suit it better."""
+    """Says whether the training set has grown so much since the search that another model may suit it better."""
     return atoms >= _GROWTH_FOR_A_SEARCH * search["atoms"]
 
 
 def best_first(results: Mapping[int, Mapping[str, Any]]) -> list[int]:
-    """The seeds of the members' results, by validation score or, with no validation set, by training force RMSE."""
+    """Sorts the members' seeds by validation score or, with no validation set, by training force RMSE."""
     scores = {seed: result["validation_score"] for seed, result in results.items()}
     if None in scores.values():
         scores = {seed: result["errors"]["train"]["force_rmse"] for seed, result in results.items()}
@@ -55,6 +55,6 @@ def best_first(results: Mapping[int, Mapping[str, Any]]) -> list[int]:
 
 
 def same_conditions(one: LoopSettings, other: LoopSettings) -> bool:
-    """Whether a batch that was picked under one can show that the other is mastered. The budget does not matter."""
+    """Says whether two loops explore and select alike, so that the rounds of one count towards the other's end."""
     budget = {"iterations", "patience"}
     return one.model_dump(exclude=budget) == other.model_dump(exclude=budget)

@@ -1,4 +1,4 @@
-"""Which frames to label: of those that the committee doubts, the ones that would teach it most."""
+"""Selects the frames to label: of those that the committee disagrees on, the most informative."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pygnep.active.calibration import Calibration
-from pygnep.active.committee import Committee, Opinion
+from pygnep.active.committee import Committee, CommitteePrediction
 from pygnep.active.exploration import Pool
 from pygnep.active.settings import LoopSettings
 from pygnep.active.variance import ForceGradients, most_informative
@@ -16,16 +16,16 @@ from pygnep.frames import Frame
 from pygnep.inspection.geometry import first_occurrences
 
 _SHORTLIST = 20
-"""Frames considered for each one that is picked."""
+"""This many frames are considered for each one that is picked."""
 _SPOT_CHECK_SHARE = 0.5
-_DOUBTFUL_ATOMS = 64
+_UNCERTAIN_ATOMS = 64
 _MOST_KNOWN_ATOMS = 40_000
 
 
 @dataclass(frozen=True)
 class Selection:
     frames: list[Frame]
-    opinions: list[Opinion]
+    predictions: list[CommitteePrediction]
     summary: dict[str, Any]
 
 
@@ -37,44 +37,43 @@ def select(
     settings: LoopSettings,
     rng: np.random.Generator,
 ) -> Selection:
-    """``known`` is the training set. With no calibration, every frame is a candidate."""
-    opinions = committee.opinions(pool.frames)
-    doubt = np.array([opinion.deviation.max() for opinion in opinions])
+    """Picks a batch from the pool. ``known`` is the training set. With no calibration, every frame is a candidate."""
+    predictions = committee.predict(pool.frames)
+    deviation = np.array([prediction.deviation.max() for prediction in predictions])
     # A copy of a training frame, or of another in the pool, teaches nothing.
     firsts = first_occurrences([*known, *pool.frames])
-    doubt[(firsts != np.arange(len(firsts)))[len(known) :]] = np.nan
+    deviation[(firsts != np.arange(len(firsts)))[len(known) :]] = np.nan
     # The shuffle decides ties, as when only one member is left and nothing deviates.
-    shuffled = rng.permutation(np.flatnonzero(np.isfinite(doubt)))
-    ranked = shuffled[np.argsort(-doubt[shuffled], kind="stable")]
-    candidates = ranked[calibration.expected(doubt[ranked]) > settings.force_aim] if calibration else ranked
+    shuffled = rng.permutation(np.flatnonzero(np.isfinite(deviation)))
+    ranked = shuffled[np.argsort(-deviation[shuffled], kind="stable")]
+    candidates = ranked[calibration.expected(deviation[ranked]) > settings.force_aim] if calibration else ranked
 
     budget = settings.labels_per_iteration
-    urgent = [index for index in dict.fromkeys(pool.warnings + pool.for_checks) if np.isfinite(doubt[index])][
-        : math.ceil(budget / 2)
-    ]
-    # The committee's word that all is well is not enough: some labels always put it to the test.
+    urgent = [index for index in dict.fromkeys(pool.before_blow_up + pool.for_checks) if np.isfinite(deviation[index])]
+    urgent = urgent[: math.ceil(budget / 2)]
+    # A committee can agree and be wrong, so some labels always put it to the test.
     least = math.ceil(_SPOT_CHECK_SHARE * budget)
     count = min(budget, max(least, len({*urgent, *candidates.tolist()})))
-    worth_a_look = ranked[: min(_SHORTLIST * count, max(len(candidates), count))]
-    shortlist = list(dict.fromkeys([*urgent, *worth_a_look.tolist()]))
+    most_uncertain = ranked[: min(_SHORTLIST * count, max(len(candidates), count))]
+    shortlist = list(dict.fromkeys([*urgent, *most_uncertain.tolist()]))
 
     frames = [pool.frames[index] for index in shortlist]
     picks: list[int] = []
     if frames:
         gradients = ForceGradients(committee.members[0], rng)
         labelled = np.concatenate(gradients.of(_sample(known, rng)))
-        doubted = [np.argsort(-opinions[index].deviation, kind="stable")[:_DOUBTFUL_ATOMS] for index in shortlist]
-        groups = [gradients.of([frame])[0][atoms] for frame, atoms in zip(frames, doubted, strict=True)]
+        uncertain = [np.argsort(-predictions[index].deviation, kind="stable")[:_UNCERTAIN_ATOMS] for index in shortlist]
+        groups = [gradients.of([frame])[0][atoms] for frame, atoms in zip(frames, uncertain, strict=True)]
         picks = most_informative(labelled, groups, count, len(urgent))
     summary = {
         "frames": len(pool.frames),
         "unphysical": pool.unphysical,
         "candidates": len(candidates),
         "selected": len(picks),
-        "before_blow_up": len(set(urgent) & set(pool.warnings)),
+        "before_blow_up": len(set(urgent) & set(pool.before_blow_up)),
         "spot_check": len(candidates) < least,
     }
-    return Selection([frames[pick] for pick in picks], [opinions[shortlist[pick]] for pick in picks], summary)
+    return Selection([frames[pick] for pick in picks], [predictions[shortlist[pick]] for pick in picks], summary)
 
 
 def _sample(frames: Sequence[Frame], rng: np.random.Generator) -> list[Frame]:

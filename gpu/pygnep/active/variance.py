@@ -16,11 +16,11 @@ from pygnep.frames import Frame
 _FEATURES = 400
 _PROBE = 0.02  # angstrom
 _RIDGE = 2.0
-"""The weights' prior precision, as a share of what one typical atom adds along its own gradient."""
+"""The weights' prior precision is this share of what one typical atom adds along its own gradient."""
 
 
 class ForceGradients:
-    """A seeded random projection of each atom's gradient, whose full length is that of a whole network."""
+    """This projects each atom's gradient, which has the length of a whole network, onto a few random features."""
 
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self._evaluator, self._rng, architecture = evaluator, rng, evaluator.model.architecture
@@ -30,7 +30,7 @@ class ForceGradients:
         self._standard: list[tuple[np.ndarray, np.ndarray]] = []
 
     def of(self, frames: Sequence[Frame]) -> list[np.ndarray]:
-        """A row for each atom: the gradient of how its energy changes under a random displacement of all atoms.
+        """Returns a row for each atom: the gradient of how its energy changes under a random displacement of all atoms.
 
         The first call fixes the scale of the descriptors, so it should be given the training frames.
         """
@@ -47,7 +47,10 @@ class ForceGradients:
         return np.split(rows, np.cumsum([len(frame) for frame in frames])[:-1])
 
     def _of_energy(self, kind: int, descriptors: np.ndarray) -> np.ndarray:
-        """The gradient for the hidden layer is an outer product, which a product of two projections stands in for."""
+        """Projects the energy's gradient for the hidden layer.
+
+        That is an outer product, so two projections multiply.
+        """
         hidden, (mean, spread) = self._blocks.hidden[kind], self._standard[kind]
         slopes = self._blocks.output[kind, :-1, 0] * (1 - np.tanh(descriptors @ hidden[:-1] - hidden[-1]) ** 2)
         inputs = np.column_stack([(descriptors - mean) / spread, np.ones(len(descriptors))])

@@ -9,7 +9,7 @@ from pygnep.errors import FullDiskError, GnepError, InputError, OutOfMemoryError
 
 
 class LazyGroup(click.Group):
-    """Imports a command only when it is used. ``modules`` has the module that defines each."""
+    """This group imports a command only when it is used. ``modules`` has the module that defines each."""
 
     def __init__(self, *args: Any, package: str, modules: dict[str, str], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from pygnep.cli.read_options import read_options
+from pygnep.wording import table
 
 
 @click.command("inspect")
@@ -25,8 +26,8 @@ def command(files: tuple[Path, ...], test: Path | None, as_json: bool, **options
     from pygnep.formats.readers import read_source, read_sources
     from pygnep.formats.reading import ReadOptions
     from pygnep.formats.text import existing, plain_name
-    from pygnep.inspection import inspect_frames
     from pygnep.inspection.soundness import Source, sources_at
+    from pygnep.inspection.summary import inspect_frames
 
     how, first = ReadOptions(**options), files[0]
     reading, paths = read_sources(files, how)
@@ -43,8 +44,7 @@ def command(files: tuple[Path, ...], test: Path | None, as_json: bool, **options
     if as_json:
         click.echo(json.dumps(report, indent=2))
         return
-    for name, value in _rows(report):
-        click.echo(f"{name:<20}{value}")
+    click.echo("\n".join(table(_rows(report))))
     warnings = (
         f"Warning: {'training refuses ' if each.get('refused') else ''}{each['message']}" for each in report["warnings"]
     )

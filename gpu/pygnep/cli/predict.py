@@ -20,7 +20,7 @@ from pygnep.training.folder import OutputFolder
 @click.option("-o", "--output", required=True, type=click.Path(dir_okay=False, path_type=Path), help="Extended XYZ.")
 @device_option
 @threads_option
-@click.option("--precision", type=click.Choice(PRECISIONS), default="float32", show_default=True)
+@click.option("--precision", type=click.Choice(PRECISIONS), default="float32", help="By default float32, as in GPUMD.")
 def command(potential: Path, frames: Path, output: Path, device: str, threads: int | None, precision: str) -> None:
     """Label FRAMES with the energies, forces and virials of POTENTIAL, a nep.txt."""
     if output.exists() and any(path.exists() and output.samefile(path) for path in (potential, frames)):

@@ -12,12 +12,13 @@ from pygnep.training.gnep_in import format_gnep_in
 from pygnep.training.job import Job, Listener
 from pygnep.training.search.record import SEARCH_FILE
 from pygnep.training.trainer import Trainer
+from pygnep.wording import table
 
 _LOG_LINES = 10
 
 
 class _Display(Listener):
-    """A bar on a terminal, and a few plain lines in a log."""
+    """This shows a bar on a terminal, and a few plain lines in a log."""
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
@@ -42,11 +43,8 @@ class _Display(Listener):
         if not epoch:
             return
         row = trainer.record.history[-1]
-        text = (
-            f"force RMSE {1e3 * row[3]:.1f}"
-            + (f", test {1e3 * row[6]:.1f}" if "test" in trainer.sets else "")
-            + " meV/A"
-        )
+        test = f", test {1e3 * row[6]:.1f}" if "test" in trainer.sets else ""
+        text = f"force RMSE {1e3 * row[3]:.1f}{test} meV/A"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=epoch, description=text)
         elif epoch % max(total // _LOG_LINES, 1) == 0:
@@ -72,14 +70,11 @@ class _Display(Listener):
 
 
 def _error_table(errors: dict[str, dict[str, float | None]]) -> str:
-    lines = [f"{'RMSE':<12}{'energy meV/atom':>17}{'force meV/A':>14}{'virial meV/atom':>18}"]
+    rows = [["RMSE", "energy meV/atom", "force meV/A", "virial meV/atom"]]
     for name, values in errors.items():
-        cells = (
-            "-" if (value := values[f"{key}_rmse"]) is None else f"{1e3 * value:.2f}"
-            for key in ("energy", "force", "virial")
-        )
-        lines.append("{:<12}{:>17}{:>14}{:>18}".format(name, *cells))
-    return "\n".join(lines)
+        rmses = (values[f"{key}_rmse"] for key in ("energy", "force", "virial"))
+        rows.append([name, *("-" if rmse is None else f"{1e3 * rmse:.2f}" for rmse in rmses)])
+    return "\n".join(table(rows, align=("left", "right", "right", "right")))
 
 
 @click.command("train")

@@ -83,7 +83,7 @@ def read_lammps_dump(path: Path, options: ReadOptions) -> Reading:
             reading.rejected.append(UnusableError(f"{origin}: it is truncated."))
             continue
         if any(len(row) != len(heading.split()) for row in rows):
-            raise InputError(f"{origin}: an atom's line does not have the columns of 'ITEM: ATOMS'. Mend the frame.")
+            raise InputError(f"{origin}: an atom's line does not have the columns of 'ITEM: ATOMS'. Fix the frame.")
         columns = dict(zip(heading.split(), zip(*rows, strict=True), strict=True))
         frame = _dumped_frame(text, columns, origin, options, _units(stated, options, path, reading), reading)
         if stated or options.lammps_units:

@@ -32,7 +32,7 @@ def read_cfg(path: Path, options: ReadOptions) -> Reading:
                 block, origin = [], f"{path}, frame {len(reading.frames) + 1} (line {number})"
             elif line == "BEGIN_CFG" or (block is None and line):
                 expected = "BEGIN_CFG" if block is None else "END_CFG"
-                raise InputError(f"{path}, line {number}: expected {expected}, not {quoted(line)}. Mend the frame.")
+                raise InputError(f"{path}, line {number}: expected {expected}, not {quoted(line)}. Fix the frame.")
             elif block is not None and line == "END_CFG":
                 reading.frames.append(check_frame(_frame(block, origin, options, reading)))
                 block = None
@@ -56,7 +56,7 @@ def _fields(block: list[str], origin: str) -> tuple[_Fields, dict[str, str]]:
         elif match and match[1].lower() not in fields:
             words = fields[match[1].lower()] = line[match.end() :].split()
         elif match or words is None:
-            raise InputError(f"{origin}: {quoted(line)} is repeated or out of place. Mend the frame.")
+            raise InputError(f"{origin}: {quoted(line)} is repeated or out of place. Fix the frame.")
         else:
             words += line.split()
     return fields, features

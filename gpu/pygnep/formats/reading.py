@@ -9,6 +9,7 @@ from pygnep.errors import InputError
 from pygnep.formats.checks import check_frame
 from pygnep.formats.levels import Level, without_defaults
 from pygnep.frames import Frame, elements_of
+from pygnep.wording import counted
 
 # CODATA 2018.
 HARTREE = 27.211386245988
@@ -120,7 +121,7 @@ class Reading:
             sum(getattr(frame, label) is not None for frame in self.frames) for label in ("energy", "forces", "virial")
         )
         return (
-            f"{len(self.frames)} frame{'' if len(self.frames) == 1 else 's'} of {'-'.join(elements_of(self.frames))}, "
+            f"{counted(len(self.frames), 'frame')} of {'-'.join(elements_of(self.frames))}, "
             f"{energies} with an energy, {forces} with forces, {virials} with a virial"
         )
 

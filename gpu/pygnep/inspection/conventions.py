@@ -1,4 +1,4 @@
-"""Conventions that look mistaken, where the data are too few to prove it."""
+"""Finds conventions that look mistaken, where the data are too few to prove it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,14 +9,15 @@ from pygnep.formats.reading import GPA
 from pygnep.frames import Frame
 from pygnep.inspection.names import names_of
 from pygnep.inspection.periodicity import looks_periodic
+from pygnep.wording import listed
 
 _IMPLAUSIBLE_STRESS = 300 * GPA
 
-Finding = tuple[str, Sequence[int], str]
-"""A kind, the frames concerned (from 0), and what is wrong with them."""
+Anomaly = tuple[str, Sequence[int], str]
+"""An anomaly is a kind, the frames concerned (counted from 0), and what is wrong with them."""
 
 
-def doubts(frames: Sequence[Frame], *, virials: bool = True) -> Iterator[Finding]:
+def doubts(frames: Sequence[Frame], *, virials: bool = True) -> Iterator[Anomaly]:
     if suspects := [index for index, frame in enumerate(frames) if looks_periodic(frame)]:
         yield (
             "open_crystal",
@@ -34,14 +35,11 @@ def doubts(frames: Sequence[Frame], *, virials: bool = True) -> Iterator[Finding
 def as_warning(
     frames: Sequence[Frame], kind: str, indices: Sequence[int], problem: str, by_name: bool = False
 ) -> dict[str, Any]:
+    """Returns an anomaly as a warning of ``pygnep inspect``. With ``by_name``, frames are named by their origin."""
     numbers = [int(index) + 1 for index in indices]
-    if len(numbers) == len(frames) > 1:
-        place = "In every frame"
-    elif by_name:
-        names = names_of([frames[index] for index in indices])
-        place = f"In {names}" if len(numbers) == 1 else f"In {len(numbers)} frames ({names})"
-    elif len(numbers) == 1:
-        place = f"In frame {numbers[0]}"
+    which = names_of([frames[index] for index in indices]) if by_name else listed(numbers, 6)
+    if len(numbers) == 1:
+        place = f"In {which}" if by_name else f"In frame {which}"
     else:
-        place = f"In {len(numbers)} frames ({', '.join(map(str, numbers[:6]))}{', ...' * (len(numbers) > 6)})"
+        place = "In every frame" if len(numbers) == len(frames) else f"In {len(numbers)} frames ({which})"
     return {"kind": kind, "count": len(numbers), "frames": numbers, "message": f"{place}, {problem}"}

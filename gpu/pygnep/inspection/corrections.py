@@ -1,4 +1,4 @@
-"""What mends the labels of a file, and the ``pygnep convert`` command that does it."""
+"""Corrects the labels of a file, and writes out the ``pygnep convert`` command that does so."""
 
 import math
 import re
@@ -25,7 +25,7 @@ _FACTOR = re.compile(r"(.+?)(\*atoms|\*volume|/volume)?")
 class Factor:
     number: float = 1.0
     size: str = ""
-    """Empty, or one of ``*atoms``, ``*volume`` and ``/volume``."""
+    """It is empty, or one of ``*atoms``, ``*volume`` and ``/volume``."""
 
     @classmethod
     def parse(cls, text: str) -> "Factor":
@@ -48,7 +48,7 @@ class Factor:
 
 
 def parse_shifts(text: str) -> dict[str, float]:
-    """From ``0.3`` or ``Cu=0.3,Au=-0.1``. The key of a shift of every atom is empty."""
+    """Reads shifts in eV/atom, such as ``0.3`` or ``Cu=0.3,Au=-0.1``. A shift of every atom has the empty key."""
     shifts = {}
     for entry in text.split(",") if "=" in text else [text]:
         symbol, _, value = (part.strip() for part in entry.rpartition("="))
@@ -71,10 +71,10 @@ class Correction:
     forces: Factor = Factor()
     virial: Factor = Factor()
     shifts: Mapping[str, float] = field(default_factory=dict)
-    """In eV for each atom of an element, added after the factor."""
+    """These are added after the factor, in eV for each atom of an element."""
     periodic: bool = False
     vasp_order: bool = False
-    """Whether six components that end in xy yz zx were taken to end in yz xz xy."""
+    """This says that six components which end in xy yz zx were taken to end in yz xz xy."""
 
     def applied_to(self, frame: Frame) -> Frame:
         labels: dict[str, Any] = {
@@ -90,7 +90,7 @@ class Correction:
         return replace(made_periodic(frame) if self.periodic and looks_periodic(frame) else frame, **labels)
 
     def applied_to_all(self, frames: list[Frame]) -> list[Frame]:
-        """For a correction that a user typed, which may give a frame that no reader would accept."""
+        """Corrects the frames and checks them again, since a typed factor may give one that no reader would accept."""
         return frames if self == Correction() else [check_frame(self.applied_to(frame)) for frame in frames]
 
     def flags(self) -> Iterator[str]:
@@ -107,8 +107,8 @@ class Correction:
 
 
 def convert_command(path: Path, frames: Sequence[Frame], correction: Correction, options: ReadOptions) -> str:
-    """``frames`` were read from ``path`` with ``options``."""
-    if stated := _options_that_mend(path, frames, correction, options):
+    """Returns the command that applies the correction to ``frames``, which were read from ``path`` with ``options``."""
+    if stated := _equivalent_options(path, frames, correction, options):
         options, correction = stated, replace(correction, virial=Factor(), vasp_order=False)
     usual, words = asdict(ReadOptions()), ["pygnep", "convert", str(path), "-o", str(mended_path(path))]
     for name, value in asdict(options).items():
@@ -118,7 +118,7 @@ def convert_command(path: Path, frames: Sequence[Frame], correction: Correction,
 
 
 def mended_path(path: Path) -> Path:
-    """Beside the file, and never one that exists."""
+    """Returns a path beside the file that does not exist yet."""
     path = path if path.name not in ("", "..") else path.resolve()
     stem, number = path.name.removesuffix(".gz").removesuffix(".xyz"), 1
     while (mended := path.with_name(f"{stem}.mended{number if number > 1 else ''}.xyz")).exists():
@@ -126,10 +126,10 @@ def mended_path(path: Path) -> Path:
     return mended
 
 
-def _options_that_mend(
+def _equivalent_options(
     path: Path, frames: Sequence[Frame], correction: Correction, options: ReadOptions
 ) -> ReadOptions | None:
-    """Options that state the file's conventions say more than a factor does, but they do not suit every file."""
+    """Returns reading options that have the effect of the correction, if any do. They say more than a factor."""
     from pygnep.formats.readers import read_source
 
     if (correction.virial == Factor() and not correction.vasp_order) or not path.is_file():

@@ -10,10 +10,11 @@ from pygnep.frames import Frame
 SAME_PLACE = 2e-4
 """In angstrom: above the rounding of four decimals, below any displacement made on purpose."""
 _COPY_CUTOFF = 8.0
+_DILUTE = 250.0  # cubic angstrom for each atom
 
 
 def pairs_within(frame: Frame, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair once: the two atoms, and the vector from the first to the second."""
+    """Returns each pair within ``cutoff`` angstrom once: the two atoms, and the vector from the first to the second."""
     from vesin import NeighborList
 
     first, second, vectors = NeighborList(cutoff=cutoff, full_list=False).compute(
@@ -22,11 +23,14 @@ def pairs_within(frame: Frame, cutoff: float) -> tuple[np.ndarray, np.ndarray, n
     return first.astype(np.intp), second.astype(np.intp), vectors
 
 
+def is_dense(frame: Frame) -> bool:
+    """Says whether a frame is a solid, a liquid or a slab, and not a few atoms in a vacuum."""
+    return bool(frame.pbc.any()) and 0 < frame.volume < _DILUTE * len(frame)
+
+
 def is_condensed(frames: Sequence[Frame]) -> np.ndarray:
-    """All but lone atoms and dimers in a vacuum, which lie electronvolts from the rest. All, if there is no rest."""
-    condensed = np.array(
-        [len(frame) > 2 or bool(frame.pbc.all() and frame.volume < 250 * len(frame)) for frame in frames]
-    )
+    """Marks all frames but lone atoms and dimers, whose energies lie far off. If there are no others, it marks all."""
+    condensed = np.array([len(frame) > 2 or is_dense(frame) for frame in frames])
     return condensed | ~condensed.any()
 
 

@@ -15,7 +15,7 @@ from pygnep.inspection.geometry import is_condensed
 from pygnep.model import Architecture
 
 ROWS, COLUMNS = np.triu_indices(3)
-"""The six components of a virial."""
+"""These index the six components of a virial."""
 
 _CUTOFF = 5.0
 _KNOTS = np.linspace(0.5, _CUTOFF, 19)
@@ -24,16 +24,16 @@ _MOST_KINDS = 6
 _FEWEST_FRAMES = 12
 _LARGEST_FRAME = 3000
 _SHELLS = np.array([1.35, 1.7, 2.1])
-"""The reach of each many-body term, in bond lengths."""
+"""Each many-body term reaches this many bond lengths."""
 _POWERS = np.array(sorted((each for each in product(range(5), repeat=3) if sum(each) <= 4), key=sum))
 _MULTIPLICITY = np.array([factorial(sum(each)) / prod(map(factorial, each)) for each in _POWERS.tolist()])
 _WEIGHT_SPREAD = 10.0
-"""In eV or eV/A: how large a weight may be that no force speaks of."""
+"""A weight that no force constrains may be about this large, in eV or eV/A."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What each weight adds to one frame's energy per atom, its forces, and its six virials per atom."""
+    """These are what each weight adds to one frame's energy per atom, its forces, and its six virials per atom."""
 
     energy: np.ndarray
     forces: np.ndarray
@@ -41,7 +41,7 @@ class Terms:
 
 
 class ForceFit:
-    """The model that fits the forces alone, and how far they leave its weights open."""
+    """This fits the linear model to the forces alone, and knows how far they leave its weights open."""
 
     def __init__(self, frames: Sequence[Frame], many_body: bool) -> None:
         squares = np.array([np.mean(np.square(frame.forces)) for frame in frames])  # type: ignore[arg-type]
@@ -64,10 +64,10 @@ class ForceFit:
         # Generalised cross-validation, since many weights can fit few forces and know nothing.
         spare = max(1 - np.vdot(inverse, self._normal) / _independent_forces(frames), 0.0)
         self.misfit = float(misfit / spare**2 if misfit < self._square * spare**2 else self._square)
-        """The mean square error to expect of forces that were not fitted."""
+        """This is the mean square error to expect of forces that were not fitted."""
 
     def predict(self, terms: np.ndarray, trust: float) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the quantities that have these terms.
+        """Returns the mean and covariance of the quantities that have these terms.
 
         The model's errors are systematic, so that more atoms would not lessen them. All the forces therefore count as
         only ``trust`` independent measurements.
@@ -83,7 +83,7 @@ def _independent_forces(frames: Sequence[Frame]) -> int:
 
 
 def spread_sample(frames: Sequence[Frame], atoms: int) -> list[int]:
-    """The indices of frames with forces, at even steps, that have about that many atoms in all.
+    """Returns the indices of frames with forces, at even steps, that have about ``atoms`` atoms in all.
 
     Lone atoms and dimers are left out, since no simple model spans them and condensed matter.
     """
@@ -97,15 +97,8 @@ def spread_sample(frames: Sequence[Frame], atoms: int) -> list[int]:
     return [usable[place] for place in np.linspace(0, len(usable) - 1, count).astype(int)]
 
 
-def composition_of(frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """The atomic numbers that occur, and the share of each in each frame."""
-    shares = np.array([np.bincount(frame.numbers, minlength=len(covalent_radii)) / len(frame) for frame in frames])
-    numbers = np.flatnonzero(shares.any(axis=0))
-    return numbers, shares[:, numbers]
-
-
 def terms_of(frames: Sequence[Frame], many_body: bool) -> Iterator[Terms]:
-    """A pair potential for each two kinds of atom and, if asked, terms for each atom's density and bond angles."""
+    """Yields each frame's terms: a pair potential for each two kinds of atom, and perhaps densities and bond angles."""
     elements = np.unique(np.concatenate([frame.numbers for frame in frames]))
     # Elements of like size share a kind if there are many, or too few forces to tell them apart.
     count = min(len(elements), _MOST_KINDS)
@@ -125,12 +118,12 @@ def terms_of(frames: Sequence[Frame], many_body: bool) -> Iterator[Terms]:
 
 
 def _bond_length(distances: np.ndarray, atoms: int) -> float:
-    """The distance within which an atom has two neighbours, on average."""
+    """Returns the distance within which an atom has two neighbours, on average."""
     return float(np.sort(distances)[2 * atoms - 1]) if len(distances) >= 2 * atoms else _CUTOFF
 
 
 def pairs_of(frame: Frame) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair both ways round, from the trainer's own search: the two atoms, the vector, and its length."""
+    """Returns each pair both ways round, from the trainer's own search: the two atoms, the vector, and its length."""
     table = build_pairs(_ONE_ELEMENT, [replace(frame, numbers=np.ones(len(frame), int))], "float64")
     first = np.repeat(np.arange(len(frame)), np.diff(table.bounds[::2]))
     return first, first + table.neighbor, table.vectors, np.linalg.norm(table.vectors, axis=1)
@@ -139,7 +132,7 @@ def pairs_of(frame: Frame) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
 def _pair_terms(
     kinds: np.ndarray, count: int, first: np.ndarray, second: np.ndarray, vectors: np.ndarray, distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a unit repulsion at each knot that falls to nothing at the next. It vanishes at the last knot."""
+    """Returns the terms of a unit repulsion at each knot but the last, which falls to nothing at the next knot."""
     knots, step = len(_KNOTS), _KNOTS[1] - _KNOTS[0]
     size = knots * count * (count + 1) // 2
     low, high = np.minimum(kinds[first], kinds[second]), np.maximum(kinds[first], kinds[second])
@@ -170,7 +163,7 @@ def _many_body_terms(
     vectors: np.ndarray,
     distances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The root of each shell's density, and powers of the cosine between two bonds, summed through moment tensors."""
+    """Returns the terms of the root of each shell's density, and of powers of the cosine between two bonds."""
     near = distances < reaches[-1]
     first, second, vectors, distances = first[near], second[near], vectors[near], distances[near, None]
     atoms, directions = len(kinds), vectors / distances

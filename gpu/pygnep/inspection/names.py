@@ -1,9 +1,10 @@
-"""What a frame is called in a message, and whether this package made it to be unusual."""
+"""Names a frame in a message, and tells whether this package made it to be unusual."""
 
 import re
 from collections.abc import Sequence
 
 from pygnep.frames import Frame
+from pygnep.wording import listed
 
 _LINE = re.compile(r" \(line \d+\)")
 _MADE = re.compile(r"\w+ structure \d+ from ")
@@ -12,7 +13,7 @@ _MOST_NAMES = 3
 
 
 def name_of(frame: Frame) -> str:
-    """Its file and place, or how it was made. Its number in a set that was split or joined means nothing to a user."""
+    """Returns a frame's file and place, or how it was made. Its number in a split or joined set would mean nothing."""
     if frame.origin:
         return _LINE.sub("", frame.origin)
     if _is_explored(frame):
@@ -22,12 +23,11 @@ def name_of(frame: Frame) -> str:
 
 
 def names_of(frames: Sequence[Frame]) -> str:
-    names = list(dict.fromkeys(map(name_of, frames)))
-    return "; ".join(names[:_MOST_NAMES] + ["..."] * (len(names) > _MOST_NAMES))
+    return listed(list(dict.fromkeys(map(name_of, frames))), _MOST_NAMES, "; ")
 
 
 def kind_of(frame: Frame) -> str | None:
-    """Its ``config_type``, in any letter case, or the round of active learning that found it."""
+    """Returns a frame's ``config_type``, in any letter case, or the round of active learning that found it."""
     kind = next((value for key, value in frame.info.items() if key.lower() == "config_type"), None)
     return kind or (f"round {frame.info['round']}" if _is_explored(frame) else None)
 
@@ -37,7 +37,7 @@ def is_from_a_file(frame: Frame) -> bool:
 
 
 def is_extreme_on_purpose(frame: Frame) -> bool:
-    """Such frames teach a potential what to avoid. A frame from a user's file is never taken for one."""
+    """Says whether a frame was made to teach a potential what to avoid. One from a user's file never counts."""
     return not is_from_a_file(frame) and (_is_explored(frame) or frame.info.get("config_type") in _EXTREME_KINDS)
 
 

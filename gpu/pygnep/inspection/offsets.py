@@ -12,24 +12,24 @@ from itertools import combinations
 import numpy as np
 from ase.data import chemical_symbols
 
-from pygnep.frames import Frame
-from pygnep.inspection.linear_model import ForceFit, composition_of, spread_sample
+from pygnep.frames import Frame, composition_of
+from pygnep.inspection.linear_model import ForceFit, spread_sample
 
 _FIRST_LOOK_ATOMS, _CLOSE_LOOK_ATOMS = 1500, 3000
-"""For each source, if there are up to three."""
+"""Each of up to three sources gives a sample of this size."""
 _TRUST = 2
 _TRUSTED_ENERGIES = 40
 _LEAST_OFFSET = 0.02
-"""In eV/atom. Other k-points alone can move an energy so far."""
+"""Other k-points alone can move an energy by this many eV/atom."""
 _SYSTEMATIC_LENGTH = 0.06
-"""In angstrom: times the model's force error, it gives an error of the energy that more frames would not lessen."""
+"""The model's force error times this length, in angstrom, is an energy error that more frames would not lessen."""
 _LEAST_OFFSET_OF_FEW = 0.5
-"""For one or two frames, which may just be unusual."""
+"""One or two frames may just be unusual, so they must be off by this many eV/atom."""
 _LEAST_NOISE = 0.002
 _FEWEST_FRAMES = 3
 _SHORTEST_STRETCH = 5
 _UNKNOWN = 1e8
-"""The variance of what the data leave open."""
+"""This stands for the variance of what the data leave open."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,13 @@ class Offset:
     source: int
     other: int
     size: float
-    """In eV/atom: how far the energies of ``source`` lie above those of ``other``, where that is clearest."""
+    """The energies of ``source`` lie this many eV/atom above those of ``other``, where that is clearest."""
     by_element: dict[str, float]
-    """One value under an empty key, if that serves all elements."""
+    """If one value serves all elements, it has the empty key."""
 
 
 class _Energies:
-    """A sample of each source, less what the forces predict."""
+    """These are the energies of a sample of each source, less what the forces predict."""
 
     def __init__(self, sources: Sequence[Sequence[Frame]], atoms: int, many_body: bool) -> None:
         self.indices = [
@@ -68,7 +68,7 @@ class _Energies:
         self._weights, self._share = fit.weights, min(1, _TRUSTED_ENERGIES / len(frames))
 
     def fit(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The coefficients of these columns, their covariance, and the noise of one frame's energy."""
+        """Returns the coefficients of these columns, their covariance, and the noise of one frame's energy."""
         left, sizes, right = np.linalg.svd(np.c_[columns, self.shares])
         rank, noise = np.count_nonzero(sizes > 1e-6 * sizes[0]), 0.02
         for _ in range(5):
@@ -82,7 +82,7 @@ class _Energies:
         return known @ estimator @ self._rest, known @ covariance @ known.T + _UNKNOWN * unknown @ unknown.T, noise
 
     def likeliest_stretch(self) -> tuple[int, int]:
-        """Of the sample, the run of frames for which an offset explains most."""
+        """Returns the start and end of the stretch of the sample for which an offset explains most."""
         count = len(self.source)
         noise = self.fit(np.zeros((count, 0)))[2]
         left, sizes, _ = np.linalg.svd(self.shares, full_matrices=False)
@@ -95,11 +95,11 @@ class _Energies:
         return spans[gains.argmax()]
 
     def scatter(self, noise: float, *sources: int) -> float:
-        """The error that an offset between the sources would have if their structures were alike."""
+        """Returns the error that an offset between the sources would have if their structures were alike."""
         return noise * np.sqrt(sum(1 / self._weights[self.source == each].sum() for each in sources) / self._share)
 
     def _solve(self, design: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Generalised least squares: what gives the coefficients, their covariance, and what weighs the rest."""
+        """Returns the generalised least-squares estimator, its covariance, and the weights of the residuals."""
         precision = np.linalg.inv(self._covariance + np.diag(variances))
         covariance = np.linalg.inv(design.T @ precision @ design)
         estimator = covariance @ design.T @ precision
@@ -107,14 +107,14 @@ class _Energies:
 
 
 def offset_between(sources: Sequence[Sequence[Frame]]) -> Offset | None:
-    """The first source that provably has another zero than an earlier one."""
+    """Returns the offset of the first source that provably has another zero of energy than an earlier one."""
     if len(sources) < 2 or not _offset(_Energies(sources, _FIRST_LOOK_ATOMS, False), errors=1, caution=0):
         return None
     return _offset(_Energies(sources, _CLOSE_LOOK_ATOMS, True))
 
 
 def offset_within(frames: Sequence[Frame]) -> tuple[Offset, int, int] | None:
-    """For a file that was joined from others: the offset of a stretch, and about where that starts and ends."""
+    """Looks for a stretch of one file with another zero. Returns its offset, and about where it starts and ends."""
     energies = _Energies([frames], _FIRST_LOOK_ATOMS, False)
     if len(energies.source) < 2 * _SHORTEST_STRETCH:
         return None
@@ -132,7 +132,7 @@ def offset_within(frames: Sequence[Frame]) -> tuple[Offset, int, int] | None:
 
 
 def _offset(energies: _Energies, errors: float = 4, caution: float = 4) -> Offset | None:
-    """It has to exceed that many ``errors``, and ``caution`` more times the part that comes of extrapolating."""
+    """Returns an offset that exceeds ``errors`` standard errors, and ``caution`` times the error of extrapolating."""
     present = np.unique(energies.source)
     if not energies.is_enough or len(present) < 2:
         return None

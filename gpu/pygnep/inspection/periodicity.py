@@ -1,4 +1,4 @@
-"""Crystals whose pbc was never set, for which ASE writes pbc="F F F"."""
+"""Recognises crystals whose pbc was never set, for which ASE writes ``pbc="F F F"``."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ _FEWEST_ATOMS = 32
 
 
 def looks_periodic(frame: Frame) -> bool:
-    """Whether it has an open direction, and yet fills its cell or has a stress."""
+    """Says whether a frame has an open direction, and yet fills its cell or has a stress."""
     return not frame.pbc.all() and bool(frame.volume) and (_fills_cell(frame) or _is_stressed(frame))
 
 
@@ -25,7 +25,7 @@ def made_periodic(frame: Frame) -> Frame:
 
 
 def are_periodic(suspects: Sequence[Frame]) -> bool:
-    """Whether the labels prove it, of frames that look periodic. A cluster may well have been given a tight box."""
+    """Says whether the labels prove that these frames are periodic. A cluster may well have been given a tight box."""
     filling = [frame for frame in suspects if frame.forces is not None and _fills_cell(frame)]
     if any(not frame.pbc.any() and _cannot_be_isolated(frame) for frame in filling):
         return True
@@ -50,7 +50,7 @@ def _is_stressed(frame: Frame) -> bool:
 
 
 def _cannot_be_isolated(frame: Frame) -> bool:
-    """The forces on isolated atoms have no torque, and their virial is the sum of position times force."""
+    """Tests two laws of isolated atoms: their forces have no torque, and their virial is the sum of r times f."""
     assert frame.forces is not None
     arms = frame.positions - frame.positions.mean(axis=0)
     moment = arms.T @ frame.forces

@@ -14,24 +14,24 @@ from ase.data import covalent_radii
 
 from pygnep.formats.reading import BOHR, HARTREE, PRESSURE_UNITS
 from pygnep.formats.units import KCAL_PER_MOL, KJ_PER_MOL
-from pygnep.frames import Frame
+from pygnep.frames import Frame, composition_of
 from pygnep.inspection.corrections import Correction, Factor
-from pygnep.inspection.linear_model import COLUMNS, ROWS, ForceFit, composition_of, pairs_of, spread_sample
+from pygnep.inspection.linear_model import COLUMNS, ROWS, ForceFit, pairs_of, spread_sample
 from pygnep.inspection.volume_scans import pressure_ratio
 
 _FIRST_LOOK_ATOMS, _CLOSE_LOOK_ATOMS = 1500, 3000
 _FEWEST_FRAMES = 4
 _TRUST = 30
 _DOUBT, _PROOF = 2.5, 12.0
-"""Logarithms of likelihood ratios. Sound parts of real data sets reach 4 for a sign."""
+"""These are logarithms of likelihood ratios. Sound parts of real data sets reach 4 for a sign."""
 _PROOF_OF_EXCESS = 25.0
-"""For a virial up to 60 times too large: strain stresses a perfect crystal, and leaves no force to show it."""
+"""A virial up to 60 times too large needs this, since strain stresses a perfect crystal and leaves no force."""
 _PLAUSIBLE = 3.0
-"""The factor by which the model may well be off."""
+"""The model may well be off by this factor."""
 _LEAST_MISTAKE = 7.0
 _FACTORS = np.outer([-1, 1], np.exp(np.arange(-12, 16.01, 0.1))).ravel()
 _NOISES = np.exp(np.arange(-3.5, 1.1, 0.5))
-"""As shares of the labels' spread. A closer fit than the least of them would be chance."""
+"""These are shares of the labels' spread. A closer fit than the least of them would be chance."""
 _SHEAR = ROWS != COLUMNS
 
 
@@ -39,7 +39,7 @@ class _Unit(NamedTuple):
     words: str
     factor: Factor
     rarity: float = 0.0
-    """Handicaps a rare mistake against a common one that fits nearly as well."""
+    """This handicaps a rare mistake against a common one that fits nearly as well."""
 
 
 _ENERGY_UNITS = (
@@ -75,14 +75,14 @@ _VIRIAL_UNITS = (*_STRESS_UNITS, *(unit._replace(rarity=0.6) for unit in _ENERGY
 @dataclass(frozen=True)
 class Diagnosis:
     problems: dict[str, str]
-    """By kind."""
+    """Each kind of problem has its description."""
     correction: Correction | None
-    """None if no known convention explains the labels."""
+    """It is None if no known convention explains the labels."""
 
 
 @dataclass(frozen=True)
 class _Scale:
-    """The most likely ratio of the labels to what the forces suggest."""
+    """A scale is the most likely ratio of the labels to what the forces suggest, with the evidence for it."""
 
     factor: float = 1.0
     sign_evidence: float = 0.0
@@ -105,7 +105,7 @@ class _Scale:
 
 
 class _Comparison:
-    """Of one kind of label with its prediction, apart from what ``free`` explains."""
+    """This compares one kind of label with its prediction, apart from what the columns of ``free`` explain."""
 
     def __init__(self, mean: np.ndarray, covariance: np.ndarray, free: np.ndarray, weights: np.ndarray) -> None:
         root = np.sqrt(weights)
@@ -125,12 +125,12 @@ class _Comparison:
         spread = factors**2 * self._variances + noises[:, None]
         likelihood = -((values - factors * self._mean) ** 2 / spread + np.log(spread)).sum(axis=2).min(axis=1) / 2
         best = _FACTORS[likelihood.argmax()]
-        rivals = (_FACTORS * best < 0, np.abs(np.log(np.abs(_FACTORS))) < np.log(_PLAUSIBLE))
-        return _Scale(float(best), *(float(likelihood.max() - likelihood[rival].max()) for rival in rivals))
+        alternatives = (_FACTORS * best < 0, np.abs(np.log(np.abs(_FACTORS))) < np.log(_PLAUSIBLE))
+        return _Scale(float(best), *(float(likelihood.max() - likelihood[each].max()) for each in alternatives))
 
 
-class _Look:
-    """A sample of frames, and what their forces say of their other labels."""
+class _Sample:
+    """This is a sample of frames, with what their forces say of their other labels."""
 
     def __init__(self, frames: Sequence[Frame], atoms: int, many_body: bool, virials: bool) -> None:
         self.indices = spread_sample(frames, atoms)
@@ -170,7 +170,7 @@ class _Look:
         return self._compared[key].scale(np.concatenate(labels))
 
     def quarters(self) -> dict[tuple[int, int], _Scale]:
-        """The virials of each stretch, by its first and last frame, for a file that was joined from others."""
+        """Returns the virials' scale in each quarter, by its first and last frame, in case the file joins others."""
         count = min(4, len(self.stressed) // _FEWEST_FRAMES)
         parts = np.array_split(self.stressed, count) if count > 1 else []
         return {(self.indices[part[0]], self.indices[part[-1]]): self.virial(places=part.tolist()) for part in parts}
@@ -181,7 +181,7 @@ class _Look:
 
 
 def diagnose_scales(frames: Sequence[Frame], virials: bool) -> Diagnosis | None:
-    """None unless the labels of these frames, which come from one source, prove that some are wrong."""
+    """Returns the wrong signs and units that the labels of one source prove, or None if they prove none."""
     return _against_forces(frames, virials) or (_against_energies(frames) if virials else None)
 
 
@@ -203,31 +203,31 @@ def _against_energies(frames: Sequence[Frame]) -> Diagnosis | None:
 
 
 def _against_forces(frames: Sequence[Frame], virials: bool) -> Diagnosis | None:
-    look = _Look(frames, _FIRST_LOOK_ATOMS, False, virials)
-    scales = [look.energy(), look.virial(), *look.quarters().values()]
+    sample = _Sample(frames, _FIRST_LOOK_ATOMS, False, virials)
+    scales = [sample.energy(), sample.virial(), *sample.quarters().values()]
     is_odd = any(scale.is_wrong(_DOUBT) for scale in scales) or any(each.size_evidence > _DOUBT for each in scales[:2])
-    if not (is_odd or look.has_vasp_order(Factor(), _DOUBT)):
+    if not (is_odd or sample.has_vasp_order(Factor(), _DOUBT)):
         return None
-    look = _Look(frames, _CLOSE_LOOK_ATOMS, True, virials)
+    sample = _Sample(frames, _CLOSE_LOOK_ATOMS, True, virials)
     problems: dict[str, str] = {}
-    forces = _mend_forces(look, problems)
+    forces = _force_factor(sample, problems)
     if forces is None:
         return Diagnosis(problems, None)
     if forces != Factor():
         frames = [Correction(forces=forces).applied_to(frame) for frame in frames]
-        look = _Look(frames, _CLOSE_LOOK_ATOMS, True, virials)
-    energy, virial = _mend_energy(look, problems), _mend_virial(look, problems)
+        sample = _Sample(frames, _CLOSE_LOOK_ATOMS, True, virials)
+    energy, virial = _energy_factor(sample, problems), _virial_factor(sample, problems)
     if energy is None or virial is None:
         return Diagnosis(problems, None)
-    if turned := look.has_vasp_order(virial, _PROOF):
+    if turned := sample.has_vasp_order(virial, _PROOF):
         problems["stress_order"] = "the shear stresses fit the forces only in the order xy yz zx, not yz xz xy"
     return Diagnosis(problems, Correction(energy, forces, virial, vasp_order=turned)) if problems else None
 
 
-def _mend_forces(look: _Look, problems: dict[str, str]) -> Factor | None:
-    """The forces are at fault if the other labels say so together, or if they are unphysical themselves."""
-    energy, virial, sign = look.energy(), look.virial(), 1
-    if not energy.is_right and (energy.has_wrong_sign() or virial.has_wrong_sign()) and _attract(look.frames):
+def _force_factor(sample: _Sample, problems: dict[str, str]) -> Factor | None:
+    """Blames the forces if the other labels say so together, or if the forces are unphysical themselves."""
+    energy, virial, sign = sample.energy(), sample.virial(), 1
+    if not energy.is_right and (energy.has_wrong_sign() or virial.has_wrong_sign()) and _attract(sample.frames):
         problems["force_sign"] = "the forces have the wrong sign, as gradients do: the closest atoms attract each other"
         sign = -1
     if not energy.has_wrong_size():
@@ -236,7 +236,7 @@ def _mend_forces(look: _Look, problems: dict[str, str]) -> Factor | None:
     if virial.sign_evidence >= _PROOF:
         are_blamed = abs(np.log(abs(virial.factor) / ratio)) < abs(np.log(abs(virial.factor)))
     else:
-        usual = np.median([np.sqrt(np.mean(np.square(frame.forces))) for frame in look.frames])  # type: ignore[arg-type]
+        usual = np.median([np.sqrt(np.mean(np.square(frame.forces))) for frame in sample.frames])  # type: ignore[arg-type]
         are_blamed = bool(usual < 0.1 if ratio > 1 else usual > 4)
     if not are_blamed:
         return Factor(sign)
@@ -247,20 +247,20 @@ def _mend_forces(look: _Look, problems: dict[str, str]) -> Factor | None:
     return unit and Factor(sign * unit.number)
 
 
-def _mend_energy(look: _Look, problems: dict[str, str]) -> Factor | None:
-    scale = look.energy()
+def _energy_factor(sample: _Sample, problems: dict[str, str]) -> Factor | None:
+    scale = sample.energy()
     if scale.has_wrong_sign():
         problems["energy_sign"] = "the energy falls where the forces say that it rises: its sign is wrong"
     sign = -1 if scale.has_wrong_sign() else 1
     if not scale.has_wrong_size():
         return Factor(sign)
-    unit, words = _likeliest({unit: look.energy(unit.factor) for unit in _ENERGY_UNITS})
+    unit, words = _likeliest({unit: sample.energy(unit.factor) for unit in _ENERGY_UNITS})
     problems["energy_unit"] = f"the energies vary about {_times(abs(scale.factor))} the forces suggest{words}"
     return unit and replace(unit, number=sign * unit.number)
 
 
-def _mend_virial(look: _Look, problems: dict[str, str]) -> Factor | None:
-    scale, quarters = _cautious(look.virial()), {key: _cautious(each) for key, each in look.quarters().items()}
+def _virial_factor(sample: _Sample, problems: dict[str, str]) -> Factor | None:
+    scale, quarters = _cautious(sample.virial()), {key: _cautious(each) for key, each in sample.quarters().items()}
     wrong = [span for span, each in quarters.items() if each.is_wrong()]
     if wrong and any(each.is_right for each in quarters.values()):
         problems["stress_mixed"] = (
@@ -272,19 +272,21 @@ def _mend_virial(look: _Look, problems: dict[str, str]) -> Factor | None:
         scale = quarters[wrong[0]]
     if not scale.is_wrong():
         return Factor()
-    has_cells = all(look.frames[place].volume for place in look.stressed)
+    has_cells = all(sample.frames[place].volume for place in sample.stressed)
     units = [unit for unit in _VIRIAL_UNITS if has_cells or not unit.factor.size]
-    mended = {factor: look.virial(Correction(virial=factor)) for factor in (Factor(), *(unit.factor for unit in units))}
+    corrected = {
+        factor: sample.virial(Correction(virial=factor)) for factor in (Factor(), *(unit.factor for unit in units))
+    }
     # A unit that depends on the size of the cell can spoil the agreement between cells, and so can its absence.
-    closest = max(each.sign_evidence for each in mended.values())
+    closest = max(each.sign_evidence for each in corrected.values())
     unit, words = Factor(), ""
     if scale.has_wrong_size() or scale.sign_evidence < closest / 2:
-        found, words = _likeliest({each: mended[each.factor] for each in units})
+        found, words = _likeliest({each: corrected[each.factor] for each in units})
         problems["stress_unit"] = f"the stress or virial is about {_times(abs(scale.factor))} the forces suggest{words}"
         if found is None:
             return None
         unit = found
-    if mended[unit].factor > 0:
+    if corrected[unit].factor > 0:
         return unit
     problems["stress_sign"] = "the virial falls where the forces say that it rises: the stress has the wrong sign"
     return replace(unit, number=-unit.number)
@@ -295,18 +297,18 @@ def _cautious(scale: _Scale) -> _Scale:
     return replace(scale, size_evidence=min(scale.size_evidence, _DOUBT)) if is_doubtful else scale
 
 
-def _likeliest(mended: dict[_Unit, _Scale]) -> tuple[Factor | None, str]:
-    """Of units and the scales that they leave. The words name those too that cannot be told from the best."""
-    closest = max([1e-9, *(scale.sign_evidence for scale in mended.values())])
-    shortfalls = {unit: 1 - scale.sign_evidence / closest for unit, scale in mended.items()}
-    misses = {unit: abs(np.log(abs(mended[unit].factor))) + unit.rarity + 6 * shortfalls[unit] for unit in mended}
-    fitting = [unit for unit in mended if 1 / _PLAUSIBLE < abs(mended[unit].factor) < _PLAUSIBLE]
+def _likeliest(corrected: dict[_Unit, _Scale]) -> tuple[Factor | None, str]:
+    """Returns the factor of the unit that fits best, and words that name it and any that fit as well."""
+    closest = max([1e-9, *(scale.sign_evidence for scale in corrected.values())])
+    shortfalls = {unit: 1 - scale.sign_evidence / closest for unit, scale in corrected.items()}
+    misses = {unit: abs(np.log(abs(corrected[unit].factor))) + unit.rarity + 6 * shortfalls[unit] for unit in corrected}
+    fitting = [unit for unit in corrected if 1 / _PLAUSIBLE < abs(corrected[unit].factor) < _PLAUSIBLE]
     fitting = sorted((unit for unit in fitting if shortfalls[unit] < 0.3), key=misses.__getitem__)
     if not fitting:
         return None, ""
     best, *others = (unit for unit in fitting if misses[unit] < misses[fitting[0]] + 1)
-    rivals = f" (or else {' or '.join(unit.words for unit in others)}, so check which)" if others else ""
-    return best.factor, f", as if {best.words}{rivals}"
+    alternatives = f" (or else {' or '.join(unit.words for unit in others)}, so check which)" if others else ""
+    return best.factor, f", as if {best.words}{alternatives}"
 
 
 def _times(ratio: float) -> str:
@@ -314,7 +316,7 @@ def _times(ratio: float) -> str:
 
 
 def _attract(frames: Sequence[Frame]) -> bool:
-    """Whether the closest two atoms are pulled together in most frames."""
+    """Says whether the closest two atoms are pulled together in most frames."""
 
     def pushes() -> Iterator[float]:
         for frame in frames:

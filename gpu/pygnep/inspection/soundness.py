@@ -1,4 +1,4 @@
-"""Faults that would make a fit worthless, and that the data themselves prove. Nothing is trained on such data."""
+"""Finds faults that would make a fit worthless, and that the data themselves prove. Nothing is trained on such data."""
 
 import os
 import re
@@ -25,12 +25,12 @@ _SAME_SETTINGS = "Compute all labels with one code and the same settings"
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Frames that share their conventions, such as those of one file."""
+    """A source is a set of frames that share their conventions, such as those of one file."""
 
     name: str
     frames: Sequence[Frame]
     path: Path | None = None
-    """What ``pygnep convert`` would be given, if anything."""
+    """This is what ``pygnep convert`` would be given, if anything."""
     options: ReadOptions = field(default_factory=ReadOptions)
 
 
@@ -38,16 +38,16 @@ class Source:
 class Fault:
     source: Source
     problems: dict[str, str]
-    """By kind."""
-    cure: str
+    """Each kind of problem has its description."""
+    fix: str
     frames: Sequence[Frame]
 
     def __str__(self) -> str:
-        return f"{self.source.name}: {'; and '.join(self.problems.values())}. {self.cure}"
+        return f"{self.source.name}: {'; and '.join(self.problems.values())}. {self.fix}"
 
 
 def sources_at(paths: Sequence[Path], frames: Sequence[Frame], options: ReadOptions | None = None) -> list[Source]:
-    """The frames that were read from these files and folders, in this order, by the path that each came from."""
+    """Groups the frames that were read from these files and folders, in this order, by the path that each came from."""
     parts: dict[Path, list[Frame]] = {}
     for frame in frames:
         named = (path for path in paths if frame.origin.startswith((f"{path},", f"{path}{os.sep}")))
@@ -57,7 +57,7 @@ def sources_at(paths: Sequence[Path], frames: Sequence[Frame], options: ReadOpti
 
 
 def sources_in(frames: Sequence[Frame], name: str) -> list[Source]:
-    """The frames of a stored set of that name, by the files that their origins name."""
+    """Groups the frames of the stored set ``name`` by the files that their origins name."""
     computed, others = [], []
     files: dict[tuple[str, int], list[Frame]] = {}
     seen: Counter[str] = Counter()
@@ -76,32 +76,32 @@ def sources_in(frames: Sequence[Frame], name: str) -> list[Source]:
 
 
 def require_sound(sources: Sequence[Source], *, virials: bool = True) -> None:
-    """Raises InputError with each fault and its cure. Without ``virials``, those are not looked at."""
+    """Raises InputError with each fault and its fix. Without ``virials``, those are not looked at."""
     if faults := faults_in(sources, virials=virials):
         raise InputError("\n".join(map(str, faults)))
 
 
 def faults_in(sources: Sequence[Source], *, virials: bool = True) -> list[Fault]:
-    sources = _few([source for source in sources if source.frames])
+    sources = _with_small_ones_joined([source for source in sources if source.frames])
     faults = [fault for source in sources for fault in _faults_of(source, virials)]
     # Energies can be compared only when all else is right.
     return faults or list(filter(None, [zeros_fault(sources)]))
 
 
 def zeros_fault(sources: Sequence[Source]) -> Fault | None:
-    """For the first source whose zero of energy is not that of an earlier one."""
+    """Returns the fault of the first source whose zero of energy is not that of an earlier one."""
     if not (offset := offset_between([source.frames for source in sources])):
         return None
     source, other = sources[offset.source], sources[offset.other]
     problem = f"its energies lie {_distance(offset)} those of {other.name}, which no change of structure explains"
-    cure = f"Their zeros of energy differ, so they cannot be used together. {_SAME_SETTINGS}."
+    fix = f"Their zeros of energy differ, so they cannot be used together. {_SAME_SETTINGS}."
     if command := _command(source, Correction(shifts={key: -shift for key, shift in offset.by_element.items()})):
-        cure += f" If you know that only the zero differs, use the file that this writes in its place:\n  {command}"
-    return Fault(source, {"energy_offset": problem}, cure, source.frames)
+        fix += f" If you know that only the zero differs, use the file that this writes in its place:\n  {command}"
+    return Fault(source, {"energy_offset": problem}, fix, source.frames)
 
 
-def _few(sources: list[Source]) -> list[Source]:
-    """The smallest of many sources are looked at together, which bounds the cost."""
+def _with_small_ones_joined(sources: list[Source]) -> list[Source]:
+    """Joins the smallest of many sources, which bounds the cost of the checks."""
     if len(sources) <= _MOST_SOURCES:
         return sources
     largest = sorted(sources, key=lambda source: -len(source.frames))[: _MOST_SOURCES - 1]
@@ -116,8 +116,8 @@ def _faults_of(source: Source, virials: bool) -> Iterator[Fault]:
         problem = (
             f"some forces are exactly zero and the rest do not cancel, as if atoms were fixed ({names_of(zeroed)})"
         )
-        cure = "Write the forces without the constraint (in ASE, `del atoms.constraints`), or remove those frames."
-        yield Fault(source, {"zeroed_forces": problem}, cure, zeroed)
+        fix = "Write the forces without the constraint (in ASE, `del atoms.constraints`), or remove those frames."
+        yield Fault(source, {"zeroed_forces": problem}, fix, zeroed)
         return
     suspects = [frame for frame in frames if looks_periodic(frame)]
     correction: Correction | None = Correction()
@@ -132,28 +132,30 @@ def _faults_of(source: Source, virials: bool) -> Iterator[Fault]:
     if problems:
         correction = correction and replace(correction, periodic=periodic)
         command = correction and _command(source, correction)
-        cure = f"Use the file that this writes in its place:\n  {command}" if command else _own_cure(correction)
-        yield Fault(source, problems, cure, source.frames if diagnosis else suspects)
+        fix = (
+            f"Use the file that this writes in its place:\n  {command}" if command else _fix_without_a_file(correction)
+        )
+        yield Fault(source, problems, fix, source.frames if diagnosis else suspects)
     elif found := offset_within(frames):
         offset, first, last = found
         problem = (
             f"from about frame {first + 1} to {last + 1}, the energies lie {_distance(offset)} the rest, which no "
             "change of structure explains"
         )
-        cure = (
+        fix = (
             f"It joins data whose zeros of energy differ. {_SAME_SETTINGS}. If you know that only the zero differs, "
             "give `pygnep inspect` the files that it was joined from, to get the command that shifts one."
         )
-        yield Fault(source, {"energy_offset": problem}, cure, frames[first : last + 1])
+        yield Fault(source, {"energy_offset": problem}, fix, frames[first : last + 1])
 
 
 def _command(source: Source, correction: Correction) -> str | None:
     return convert_command(source.path, source.frames, correction, source.options) if source.path else None
 
 
-def _own_cure(correction: Correction | None) -> str:
+def _fix_without_a_file(correction: Correction | None) -> str:
     if correction:
-        return f"Mend the frames, as `pygnep convert {' '.join(correction.flags())}` does for a file."
+        return f"Fix the frames, as `pygnep convert {' '.join(correction.flags())}` does for a file."
     return "Give energies in eV, forces in eV/A, and the stress as ASE does: in eV/A^3, and positive under tension."
 
 

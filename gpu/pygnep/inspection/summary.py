@@ -9,8 +9,8 @@ from ase.data import chemical_symbols, covalent_radii
 
 from pygnep.formats.checks import has_zeroed_forces
 from pygnep.formats.reading import GPA
-from pygnep.frames import Frame
-from pygnep.inspection.conventions import Finding, as_warning, doubts
+from pygnep.frames import Frame, composition_of
+from pygnep.inspection.conventions import Anomaly, as_warning, doubts
 from pygnep.inspection.geometry import first_occurrences, pairs_within
 from pygnep.inspection.names import is_extreme_on_purpose
 from pygnep.inspection.soundness import Fault, Source, faults_in
@@ -22,7 +22,7 @@ _PAIR_CUTOFF = 3.5
 _CLOSE_SHARE_OF_RADII = 0.6
 _OUTLIER_FACTOR = 10
 _LEEWAY_ON_PURPOSE = 10
-"""How many times further out a frame may lie that was made to be extreme."""
+"""A frame that was made to be extreme may lie this many times further out."""
 _LEAST_ENERGY_OUTLIER = 0.5
 _LEAST_FORCE_OUTLIER = 20.0
 _LEAST_STRESS_OUTLIER = 100 * GPA
@@ -35,7 +35,7 @@ def inspect_frames(
     by_name: bool = False,
     sources: Sequence[Source] | None = None,
 ) -> dict[str, Any]:
-    """Ready for JSON. Each warning has a ``kind``, a ``count`` of frames, their numbers from 1, and a ``message``.
+    """Returns the report as JSON data. A warning has a ``kind``, ``count``, ``frames`` (from 1) and ``message``.
 
     With ``by_name``, messages say where each frame came from, which suits frames that are not those of one file.
     ``sources`` are searched for the faults that training refuses. By default they are the frames and the test set.
@@ -53,7 +53,7 @@ def inspect_frames(
     forces = {i: np.linalg.norm(f.forces, axis=1).max() for i, f in enumerate(frames) if f.forces is not None}
     pressures = {i: f.virial / f.volume for i, f in enumerate(frames) if f.virial is not None and f.volume}
     stresses = {index: np.abs(tensor).max() for index, tensor in pressures.items()}
-    findings = [
+    anomalies = [
         *_missing_labels(frames),
         *_repeats(frames, firsts),
         ("close_pairs", close, f"atoms are closer than {_CLOSE_SHARE_OF_RADII} of the sum of their covalent radii."),
@@ -67,7 +67,7 @@ def inspect_frames(
         *_unphysical_labels(frames),
         *doubts(frames),
     ]
-    warnings = [as_warning(frames, *each, by_name) for each in findings if len(each[1]) and each[0] not in proven]
+    warnings = [as_warning(frames, *each, by_name) for each in anomalies if len(each[1]) and each[0] not in proven]
     return {
         "format_version": FORMAT_VERSION,
         "frames": len(frames),
@@ -91,7 +91,7 @@ def inspect_frames(
 
 
 def _as_warnings(fault: Fault, frames: Sequence[Frame]) -> list[dict[str, Any]]:
-    """One for each kind. The frames of a test set have no numbers among ``frames``."""
+    """Returns a warning for each kind of problem. The frames of a test set have no numbers among ``frames``."""
     concerned = set(fault.frames)
     numbers = [number for number, frame in enumerate(frames, 1) if frame in concerned]
     shared = {"count": len(fault.frames), "frames": numbers, "message": str(fault), "refused": True}
@@ -102,13 +102,13 @@ def _span(values: list[float]) -> list[float] | None:
     return [float(min(values)), float(max(values))] if values else None
 
 
-def _missing_labels(frames: Sequence[Frame]) -> Iterator[Finding]:
+def _missing_labels(frames: Sequence[Frame]) -> Iterator[Anomaly]:
     for label, problem in (("energy", "the energy is"), ("forces", "the forces are")):
         missing = [index for index, frame in enumerate(frames) if getattr(frame, label) is None]
         yield f"missing_{label}", missing, f"{problem} missing, which training needs."
 
 
-def _repeats(frames: Sequence[Frame], firsts: np.ndarray) -> Iterator[Finding]:
+def _repeats(frames: Sequence[Frame], firsts: np.ndarray) -> Iterator[Anomaly]:
     repeats = [index for index in range(len(frames)) if firsts[index] != index]
     yield "duplicates", repeats, "the structure repeats an earlier one, and so counts twice."
     energies = np.array([np.nan if frame.energy is None else frame.energy / len(frame) for frame in frames])
@@ -135,15 +135,13 @@ def _shortest_distances(frames: Sequence[Frame]) -> tuple[dict[str, float], list
     return {f"{chemical_symbols[a]}-{chemical_symbols[b]}": round(float(table[a, b]), 4) for a, b in pairs}, close
 
 
-def _energy_outliers(frames: Sequence[Frame], leeway: np.ndarray) -> Iterator[Finding]:
+def _energy_outliers(frames: Sequence[Frame], leeway: np.ndarray) -> Iterator[Anomaly]:
     # Lone atoms and dimers are far from everything else on purpose.
     chosen = [index for index, frame in enumerate(frames) if frame.energy is not None and len(frame) > 2]
     if len(chosen) < 5:
         return
-    counts = np.array([np.bincount(frames[index].numbers, minlength=len(chemical_symbols)) for index in chosen])
-    sizes = counts.sum(axis=1)
-    shares = counts[:, counts.any(axis=0)] / sizes[:, None]
-    energies = np.array([frames[index].energy for index in chosen]) / sizes
+    shares = composition_of(frames[index] for index in chosen)[1]
+    energies = np.array([(frames[index].energy or 0.0) / len(frames[index]) for index in chosen])
     # Reweighting turns least squares into least deviations, which the outliers cannot drag along.
     weights = np.ones(len(chosen))
     for _ in range(20):
@@ -165,7 +163,7 @@ def _far_above(values: dict[int, Any], least: float, leeway: np.ndarray) -> list
     return [index for index, value in values.items() if value > limit * leeway[index]]
 
 
-def _unphysical_labels(frames: Sequence[Frame]) -> Iterator[Finding]:
+def _unphysical_labels(frames: Sequence[Frame]) -> Iterator[Anomaly]:
     zeroed, drifting, skewed = [], [], []
     for index, frame in enumerate(frames):
         if frame.forces is not None and has_zeroed_forces(frame.forces):
@@ -174,7 +172,8 @@ def _unphysical_labels(frames: Sequence[Frame]) -> Iterator[Finding]:
             drifting.append(index)
         if frame.virial is not None:
             allowed = 0.01 * len(frame) + 0.05 * np.abs(frame.virial).max()
-            skewed += [index] * bool(np.abs(frame.virial - frame.virial.T).max() > allowed)
+            if np.abs(frame.virial - frame.virial.T).max() > allowed:
+                skewed.append(index)
     yield "zeroed_forces", zeroed, "some forces are exactly zero and the rest do not cancel. Were atoms fixed?"
     yield "net_force", drifting, "the forces do not cancel, by over 0.02 eV/A an atom. Was the DFT converged?"
     yield "asymmetric_virial", skewed, "the virial is not symmetric. Are its nine components in the right order?"

@@ -1,4 +1,4 @@
-"""How closely the virials follow those of a pair potential that is fitted to the forces alone."""
+"""Measures how closely the virials follow those of a pair potential that is fitted to the forces alone."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ _TRUST = 30
 
 
 def virial_correlation(frames: Sequence[Frame]) -> float | None:
-    """None where there is too little to go by."""
+    """Returns the correlation coefficient, or None where there is too little to go by."""
     frames = [f for f in frames if f.forces is not None and f.virial is not None and np.abs(f.forces).max() > 0.01]
     sample = [frames[index] for index in spread_sample(frames, _SAMPLE_ATOMS)]
     if len(sample) < _FEWEST_FRAMES:

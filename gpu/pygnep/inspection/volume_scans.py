@@ -7,13 +7,13 @@ import numpy as np
 from pygnep.frames import Frame
 
 _AT_REST = 0.05
-"""The largest RMS force, in eV/A."""
+"""A frame counts as a crystal at rest up to this RMS force, in eV/A."""
 _FEWEST_VOLUMES = 5
 _LEAST_CORRELATION = 0.995
 
 
 def pressure_ratio(frames: Sequence[Frame]) -> tuple[float, list[Frame]] | None:
-    """The stated pressure over -dE/dV, and the frames that show it. None unless one follows the other closely."""
+    """Returns the stated pressure over -dE/dV, and the frames that show it, if one follows the other closely."""
     scans: dict[bytes, dict[int, Frame]] = {}
     for frame in frames:
         if frame.virial is None or frame.energy is None or frame.forces is None or not frame.volume:

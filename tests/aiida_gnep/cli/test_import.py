@@ -7,12 +7,20 @@ from click.testing import CliRunner
 
 from aiida_gnep.cli import main
 from aiida_gnep.data.dft_nodes import frames_from_calculation
-from pygnep.formats.extxyz.files import parse_extxyz
 from pygnep.formats.readers import read_frames
 from pygnep.formats.reading import UnconvergedError
 from tests.builders import emt_frames
 from tests.pygnep.formats.codes.outputs import abacus
-from tests.pygnep.formats.samples import CLEAN, CP2K_RUNS, assert_same_frames, copy_run, edited, outcar, vasprun
+from tests.pygnep.formats.samples import (
+    CLEAN,
+    CP2K_RUNS,
+    assert_same_frames,
+    copy_run,
+    edited,
+    outcar,
+    parse_extxyz,
+    vasprun,
+)
 
 FRAMES = parse_extxyz(CLEAN, "clean")
 

@@ -84,7 +84,7 @@ def test_a_campaign_outlives_a_restart_that_loses_a_task(site):
     wait_for(lambda: not list(site.folder.rglob("tasks/*/*.json")))
     exit_status, output, log = site.cli("status", pk, "--wait", "--out", "out")
     assert exit_status == 0, log
-    assert "Jobs: 4 done" in output  # two of labels, the committee and the last fit
+    assert "Jobs: 4 done" in output  # two of labels, the committee and the refit
     assert (gate.count("pid"), gate.count("computed")) == (2, 2)
     assert json.loads((site.folder / "out" / "summary.json").read_text())["name"] == NAME
     assert not any("injected" in path.read_text() for path in site.folder.rglob("_aiidasubmit.sh"))

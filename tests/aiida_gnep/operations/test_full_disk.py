@@ -1,6 +1,7 @@
 """A disk that fills up during a campaign, or as its results are written."""
 
 import errno
+import logging
 import os
 import shlex
 from pathlib import Path
@@ -8,7 +9,9 @@ from pathlib import Path
 import pytest
 from aiida.storage.sqlite_dos.backend import SqliteDosStorage
 
+from aiida_gnep.operations.full_disk import DiskWatch
 from aiida_gnep.report import results
+from pygnep.errors import FullDiskError
 from pygnep.formats.together import replacing_together
 from tests.aiida_gnep.operations.support import cli, write_campaign
 
@@ -50,6 +53,16 @@ def test_one_message_says_how_to_go_on_and_the_results_change_as_a_whole(pygnep_
     assert status == 2 and [path.name for path in out.iterdir()] == ["report.html"]
     assert cli(*shlex.split(said.partition("run: ")[2])[1:])[0] == 0
     assert sorted(path.name for path in out.iterdir()) == ["nep.txt", "report.html", "summary.json"]
+
+
+def test_the_log_is_quiet_only_until_a_full_disk_is_reported(aiida_profile, caplog):
+    logger = logging.getLogger("a_script")
+    with pytest.raises(FullDiskError), DiskWatch():
+        logger.error("before")
+        logger.error("the cause", exc_info=OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+        logger.error("a consequence")
+    logger.error("after")
+    assert caplog.messages == ["before", "after"]
 
 
 @pytest.mark.parametrize("failing", range(4))

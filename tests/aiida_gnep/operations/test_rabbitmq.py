@@ -54,15 +54,15 @@ def server(tmp_path, monkeypatch):
 )
 def test_the_timeout_is_read_where_it_can_be(server, output, files, vouched, status, said):
     server(output, files)
-    finding = rabbitmq.timeout_finding(SERVER, "127.0.0.1", vouched)
+    finding = rabbitmq.timeout_diagnostic(SERVER, "127.0.0.1", vouched)
     assert (finding.status, said in finding.message) == (status, True), finding.message
     assert (LONG in finding.message) == (status == "problem")
 
 
 def test_this_machine_says_nothing_of_another_s_server_and_old_ones_have_no_timeout(server):
     server(answer(36000000000), {"rabbitmq.conf": LONG})
-    assert rabbitmq.timeout_finding(SERVER, "broker.invalid", False).status == "problem"
-    assert rabbitmq.timeout_finding({**SERVER, "version": "3.8.14"}, "broker.invalid", False).status == "ok"
+    assert rabbitmq.timeout_diagnostic(SERVER, "broker.invalid", False).status == "problem"
+    assert rabbitmq.timeout_diagnostic({**SERVER, "version": "3.8.14"}, "broker.invalid", False).status == "ok"
 
 
 def test_nothing_is_submitted_to_such_a_broker_and_the_doctor_says_why(server, monkeypatch, tmp_path, pygnep_code):

@@ -87,10 +87,10 @@ def test_the_validation_errors_of_a_refit_are_not_shown_as_its_own(make, sets, c
     member = make.potential(sets[0], sets[1], elements=["Ca"])
     refit = make.potential(sets[0], sets[1], elements=["Ca"], start=member, refit="member")
     rows = cli("list", "--system", "Ca").splitlines()[1:3]
-    assert ["before the last fit" in row for row in rows] == [False, True]
+    assert ["before the refit" in row for row in rows] == [False, True]
     assert [record["refit"] for record in find_potentials(system="Ca")] == [None, "member"]
     for text in (cli("diff", member.uuid, refit.uuid), cli("show", refit.uuid), model_card(describe(refit), None)):
-        assert "validation, before the last fit" in text
+        assert "validation, before the refit" in text
         assert "those of the best member" in text
 
 

@@ -60,7 +60,7 @@ ABOVE, BLOWN_UP = (check("loop", "failed", quantity=quantity) for quantity in ("
             "Give 'eos a'",
         ),
         (summary("incomplete", NOISY, check("rdf", "not judged", "it takes 9 ps", "sampling")), "it takes 9 ps"),
-        (summary("incomplete", NOISY, check("job", "not judged")), "Mend the job"),
+        (summary("incomplete", NOISY, check("job", "not judged")), "Fix the job"),
         (summary("incomplete", check("job", "not judged", subject="Validation")), "verdi process report abcdef12"),
     ],
 )

@@ -12,8 +12,8 @@ from aiida_gnep.queries import describe
 from aiida_gnep.workflows.round_steps import score_labels
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import train
-from pygnep.active.committee import Opinion
-from pygnep.active.folder import pack_opinions
+from pygnep.active.committee import CommitteePrediction
+from pygnep.active.folder import pack_predictions
 from tests.builders import emt_frames
 from tests.pygnep.simulation.support import gpumd_command, gpumd_versions
 from tests.pygnep.training.support import write_folder
@@ -21,10 +21,13 @@ from tests.pygnep.training.support import write_folder
 
 def test_labels_are_scored_against_their_own_predictions_when_some_are_missing(aiida_profile):
     frames = emt_frames(4, seed=2)
-    said = [Opinion(frame.energy, frame.forces + 0.1 * number, np.ones(8)) for number, frame in enumerate(frames)]
+    said = [
+        CommitteePrediction(frame.energy, frame.forces + 0.1 * number, np.ones(8))
+        for number, frame in enumerate(frames)
+    ]
     scored = score_labels(
         orm.Dict({"calibration": None}),
-        orm.ArrayData(pack_opinions(said)),
+        orm.ArrayData(pack_predictions(said)),
         orm.Dict({"failed": [{"index": 0}, {"index": 2}]}),
         DatasetData.from_frames(frames[1::2]),
     )

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pygnep.active.calibration import Calibration, calibrate, force_errors, rank_correlation
-from pygnep.active.committee import Opinion
-from pygnep.active.progress import score
+from pygnep.active.committee import CommitteePrediction
+from pygnep.active.progress import errors_on_labels
 from tests.builders import emt_frames
 
 
@@ -37,9 +37,9 @@ def test_atoms_whose_forces_vanish_by_symmetry_do_not_calibrate():
 
 def test_a_score_is_in_the_units_of_the_training_errors():
     frames = emt_frames(2, seed=1)
-    opinions = [Opinion(frame.energy + 0.08, frame.forces.copy(), np.arange(8.0)) for frame in frames]
-    opinions[0].forces[7, 1] += 0.6
-    scored = score(opinions, frames, Calibration(floor=0.1, slope=0, margin=1, atoms=10))
+    predictions = [CommitteePrediction(frame.energy + 0.08, frame.forces.copy(), np.arange(8.0)) for frame in frames]
+    predictions[0].forces[7, 1] += 0.6
+    scored = errors_on_labels(predictions, frames, Calibration(floor=0.1, slope=0, margin=1, atoms=10))
     assert scored["energy_rmse"] == pytest.approx(0.01)
     assert scored["force_rmse"] == pytest.approx(0.6 / np.sqrt(48))
     assert scored["worst_force_error"] == pytest.approx(0.6 / np.sqrt(3))

@@ -43,7 +43,7 @@ def test_there_is_a_run_for_each_condition_and_new_velocities_in_each_round():
 def test_unphysical_frames_are_dropped_and_the_rest_say_where_they_are_from():
     swollen = replace(CELL, cell=CELL.cell * 1.5, positions=CELL.positions * 1.5)
     pool = gathered([CELL, at_distance(1.5), swollen, at_distance(2.0), CELL, CELL])
-    assert (len(pool.frames), pool.unphysical, pool.warnings) == (4, 2, [])
+    assert (len(pool.frames), pool.unphysical, pool.before_blow_up) == (4, 2, [])
     assert pool.summary()["stable"]
     assert pool.frames[1].info == {"time_fs": "40", "round": "3", "run": "structure 1 at 500 K"}
     assert pool.frames[1].energy is None
@@ -52,13 +52,13 @@ def test_unphysical_frames_are_dropped_and_the_rest_say_where_they_are_from():
 
 def test_the_last_sound_frames_before_a_blow_up_are_marked():
     pool = gathered([CELL, at_distance(2.2), at_distance(1.9), at_distance(1.4)], "collapsed")
-    assert [pool.frames[index].info["time_fs"] for index in pool.warnings] == ["30", "20"]
+    assert [pool.frames[index].info["time_fs"] for index in pool.before_blow_up] == ["30", "20"]
     assert (pool.summary()["stable"], pool.summary()["survived"]) == (False, 0.5)
 
 
 def test_a_run_that_ends_trapped_in_a_hole_is_not_stable():
     pool = gathered([CELL] * 3 + [at_distance(1.5)] * 3)
-    assert (pool.runs[0]["status"], pool.warnings) == ("unphysical", [2, 1])
+    assert (pool.runs[0]["status"], pool.before_blow_up) == ("unphysical", [2, 1])
 
 
 @pytest.mark.parametrize("frames", [[], [at_distance(1.4)] * 2], ids=["no frame", "all unphysical"])

@@ -2,12 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 from pygnep import NEPCalculator
 from pygnep.active.calibration import Calibration
 from pygnep.active.committee import Committee
-from pygnep.active.distances import farthest_points
 from pygnep.active.exploration import Pool
 from pygnep.active.selection import select
 from pygnep.active.settings import LoopSettings
@@ -38,15 +36,6 @@ def doubts():
     return np.array([np.sqrt(((each - each.mean(axis=0)) ** 2).sum(axis=2).mean(axis=0)).max() for each in forces])
 
 
-def test_sampling_agrees_with_the_plain_algorithm():
-    rng = np.random.default_rng(1)
-    known, points = rng.normal(size=(20, 4)), rng.normal(size=(50, 4))
-    expected = [0]
-    for _ in range(9):
-        expected.append(int(cdist(points, np.vstack([known, points[expected]])).min(axis=1).argmax()))
-    assert farthest_points(known, points[:, None], [np.array([0])] * 50, 10, forced=1) == expected
-
-
 def test_each_pick_lowers_the_posterior_variance_of_the_pool_most():
     rng = np.random.default_rng(1)
     known, groups = rng.normal(size=(9, 12)), [rng.normal(size=(3, 12)) * rng.uniform(0.2, 2, 12) for _ in range(15)]
@@ -68,8 +57,8 @@ def test_only_frames_whose_expected_error_exceeds_the_tolerance_are_picked(doubt
     assert set(picks) == set(np.flatnonzero(doubts > tolerance))
     assert (selection.summary["candidates"], selection.summary["spot_check"]) == (4, False)
     assert picked(Pool(FRAMES), tolerance, calibration=replace(AS_IS, slope=1e3))[1].summary["candidates"] == 30
-    for frame, opinion in zip(selection.frames, selection.opinions, strict=True):
-        assert opinion.forces == pytest.approx(forces_of(frame)[0], abs=1e-3)
+    for frame, prediction in zip(selection.frames, selection.predictions, strict=True):
+        assert prediction.forces == pytest.approx(forces_of(frame)[0], abs=1e-3)
 
 
 def test_frames_for_a_failed_check_are_picked_however_sure_the_committee_is(doubts):
@@ -86,7 +75,7 @@ def test_with_no_candidates_the_most_doubtful_frames_are_a_spot_check(doubts):
 
 def test_frames_before_a_blow_up_are_taken_however_sure_the_committee_is(doubts):
     calm = np.argsort(doubts)[:5].tolist()
-    picks, selection = picked(Pool(FRAMES, warnings=calm))
+    picks, selection = picked(Pool(FRAMES, before_blow_up=calm))
     assert picks[:3] == calm[:3]
     assert (len(picks), selection.summary["before_blow_up"]) == (6, 3)
 

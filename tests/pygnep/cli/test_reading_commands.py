@@ -4,8 +4,17 @@ import pytest
 from click.testing import CliRunner
 
 from pygnep.cli import main
-from pygnep.formats.extxyz.files import parse_extxyz, read_extxyz
-from tests.pygnep.formats.samples import CLEAN, VIRIAL, assert_same_frames, copy_run, edited, outcar, vasprun
+from pygnep.formats.extxyz.files import read_extxyz
+from tests.pygnep.formats.samples import (
+    CLEAN,
+    VIRIAL,
+    assert_same_frames,
+    copy_run,
+    edited,
+    outcar,
+    parse_extxyz,
+    vasprun,
+)
 
 FRAMES = parse_extxyz(CLEAN, "clean")
 

@@ -1,5 +1,6 @@
 """Small files to read, and the frames they hold."""
 
+import io
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 
 from pygnep.errors import InputError
+from pygnep.formats.extxyz import files
+from pygnep.formats.reading import ReadOptions
 
 CP2K_RUNS = Path(__file__).parent / "cp2k"
 """Outputs of CP2K 2023.1 for two H atoms and one He, on a very coarse grid, without their banners and timings."""
@@ -155,3 +158,8 @@ def xdatcar(frames, variable_cell=False, separator="Direct configuration={:6d}")
 
 def _potentials(frame):
     return [(f"PAW_PBE {symbol}_pv 01Jan2000", frame.symbols.count(symbol)) for symbol in dict.fromkeys(frame.symbols)]
+
+
+def parse_extxyz(text, source):
+    """Does what `read_extxyz` does, for text that messages call `source`."""
+    return files._load(io.StringIO(text, newline=None), source, ReadOptions()).logged_frames()

@@ -9,10 +9,10 @@ import pytest
 
 from pygnep.errors import InputError
 from pygnep.formats.checks import MIN_DISTANCE, check_frame
-from pygnep.formats.extxyz.files import format_extxyz, parse_extxyz
+from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.formats.readers import read_source
 from pygnep.frames import Frame
-from tests.pygnep.formats.samples import CLEAN, STRESS, copy_run, outcar, vasprun
+from tests.pygnep.formats.samples import CLEAN, STRESS, copy_run, outcar, parse_extxyz, vasprun
 
 
 def random_frame(rng, periodic=False):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from ase import units
 
-from pygnep.formats.extxyz.files import format_extxyz, parse_extxyz
+from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.formats.readers import read_source
 from pygnep.formats.reading import ReadOptions
-from tests.pygnep.formats.samples import assert_same_frames, edited, refusal
+from tests.pygnep.formats.samples import assert_same_frames, edited, parse_extxyz, refusal
 
 LAMMPS = """2
 Timestep=5 pbc="T T T" Lattice="5 0 0 0 5 0 0 0 5" Potential_energy=-7.5 Temperature=0 \

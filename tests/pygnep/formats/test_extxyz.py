@@ -7,10 +7,20 @@ import numpy as np
 import pytest
 from ase.calculators.emt import EMT
 
-from pygnep.formats.extxyz.files import format_extxyz, load_extxyz, parse_extxyz, read_extxyz, write_extxyz
+from pygnep.formats.extxyz.files import format_extxyz, load_extxyz, read_extxyz, write_extxyz
 from pygnep.formats.reading import ReadOptions
 from tests.builders import emt_frames
-from tests.pygnep.formats.samples import CLEAN, LATTICE, PROPERTIES, STRESS, VIRIAL, assert_same_frames, edited, refusal
+from tests.pygnep.formats.samples import (
+    CLEAN,
+    LATTICE,
+    PROPERTIES,
+    STRESS,
+    VIRIAL,
+    assert_same_frames,
+    edited,
+    parse_extxyz,
+    refusal,
+)
 
 
 def parse(text):

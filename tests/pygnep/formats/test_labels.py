@@ -7,10 +7,10 @@ from ase import units
 from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from pygnep.formats.extxyz.files import format_extxyz, parse_extxyz
+from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.formats.readers import read_source
 from pygnep.formats.reading import ReadOptions
-from tests.pygnep.formats.samples import CLEAN, STRESS, VIRIAL, assert_same_frames, edited, refusal
+from tests.pygnep.formats.samples import CLEAN, STRESS, VIRIAL, assert_same_frames, edited, parse_extxyz, refusal
 
 KCAL, KJ = units.kcal / units.mol, units.kJ / units.mol
 

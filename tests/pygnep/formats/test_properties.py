@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pygnep.errors import InputError
-from pygnep.formats.extxyz.files import format_extxyz, parse_extxyz
+from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.formats.readers import read_frames, read_source
 from pygnep.frames import Frame
 from pygnep.model import ELEMENTS, Architecture, Model, Zbl
 from pygnep.training.gnep_in import format_gnep_in, open_end_notice, read_gnep_in, settings_from_mapping
-from tests.pygnep.formats.samples import CLEAN, assert_same_frames
+from tests.pygnep.formats.samples import CLEAN, assert_same_frames, parse_extxyz
 
 
 def seeded(examples):

@@ -12,7 +12,7 @@ from pygnep.formats.cp2k.output import parse_output
 from pygnep.formats.extxyz.files import iter_extxyz
 from pygnep.formats.levels import is_refinement
 from pygnep.formats.readers import read_frames, read_source
-from pygnep.inspection import inspect_frames
+from pygnep.inspection.summary import inspect_frames
 from pygnep.inspection.virials import virial_correlation
 from tests.pygnep.formats.samples import SIX, assert_same_frames, ml_ab, refusal
 

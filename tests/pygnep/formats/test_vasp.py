@@ -4,11 +4,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pygnep.formats.extxyz.files import parse_extxyz
 from pygnep.formats.readers import read_frames, read_source, read_sources
 from pygnep.formats.reading import UnconvergedError
 from pygnep.frames import Frame
-from tests.pygnep.formats.samples import CLEAN, OUTCAR_END, assert_same_frames, edited, outcar, refusal, vasprun
+from tests.pygnep.formats.samples import (
+    CLEAN,
+    OUTCAR_END,
+    assert_same_frames,
+    edited,
+    outcar,
+    parse_extxyz,
+    refusal,
+    vasprun,
+)
 
 STEPS = [replace(frame, energy=-10.0 - index) for index, frame in enumerate(parse_extxyz(CLEAN * 3, "clean"))]
 either_file = pytest.mark.parametrize("write", [vasprun, outcar])

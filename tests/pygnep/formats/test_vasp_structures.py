@@ -9,10 +9,9 @@ from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 
-from pygnep.formats.extxyz.files import parse_extxyz
 from pygnep.formats.readers import read_source
 from pygnep.frames import Frame
-from tests.pygnep.formats.samples import CLEAN, assert_same_frames, edited, ml_ab, refusal, xdatcar
+from tests.pygnep.formats.samples import CLEAN, assert_same_frames, edited, ml_ab, parse_extxyz, refusal, xdatcar
 
 (LABELLED,) = parse_extxyz(CLEAN, "clean")
 BARE = replace(LABELLED, energy=None, forces=None, virial=None)

@@ -7,7 +7,7 @@ from ase.calculators.emt import EMT
 from scipy.spatial.transform import Rotation
 
 from pygnep.frames import Frame
-from pygnep.inspection import inspect_frames
+from pygnep.inspection.summary import inspect_frames
 from pygnep.structures.starting import Recipe, starting_structures
 from tests.builders import emt_frames, label_with
 

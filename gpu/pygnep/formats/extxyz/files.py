@@ -1,7 +1,6 @@
 """Extended XYZ: read as people write it, written so that GPUMD's trainers and ASE both read it."""
 
 import gzip
-import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -33,11 +32,6 @@ _MAX_VIRIAL_BESIDE_STRESS = 500.0
 def read_extxyz(path: str | Path) -> list[Frame]:
     """Returns every frame, checked. A file without frames is refused."""
     return load_extxyz(path, ReadOptions()).logged_frames()
-
-
-def parse_extxyz(text: str, source: str) -> list[Frame]:
-    """Does what ``read_extxyz`` does, for text that messages call ``source``."""
-    return _load(io.StringIO(text, newline=None), source, ReadOptions()).logged_frames()
 
 
 def load_extxyz(path: str | Path, options: ReadOptions) -> Reading:
