@@ -1,4 +1,4 @@
-"""A search and a whole committee in one job, which is how ``pygnep committee`` takes them.
+"""Carries out ``pygnep committee``: a search and the fits of a whole committee in one job.
 
 The folder is that of ``pygnep train``, with a request beside it. Each member writes what ``pygnep train`` would, into a
 folder of its own. One that fails does not stop the others.
@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +19,7 @@ from pygnep.backends.choice import create_engine, default_threads
 from pygnep.errors import DivergedError, GnepError, InputError
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import read_text
+from pygnep.frames import Frame, elements_of
 from pygnep.model import Architecture, Model, cut_to_elements
 from pygnep.training.defaults import default_model, for_model
 from pygnep.training.fitting import side_by_side
@@ -31,7 +32,7 @@ from pygnep.training.settings import TrainSettings
 from pygnep.training.soundness import is_saturated_by
 
 REQUEST_FILE = "committee.json"
-"""``format_version``, and the ports ``seeds``, ``fit``, ``search`` and ``drop_outgrown`` of the job."""
+"""It holds ``format_version``, and the job's ports ``seeds``, ``fit``, ``search`` and ``drop_outgrown``."""
 
 
 def member_folder(seed: int) -> str:
@@ -42,14 +43,29 @@ def initial_file(seed: int) -> str:
     return f"initial_{seed}.txt"
 
 
-def seeds_from_prior(seeds: Sequence[int], search: Mapping[str, Any] | None) -> Sequence[int]:
-    if not (search and search["prior"]):
-        return ()
-    return seeds[: int(search["prior"]["alone"]) if len(seeds) == 1 else int(search["prior"]["share"] * len(seeds))]
+def member_start(
+    seed: int, request: Mapping[str, Any], settings: TrainSettings, previous: Model | None, train: Sequence[Frame]
+) -> tuple[Literal["previous", "prior", "scratch"], dict[str, Any]]:
+    """Returns what a member starts from, and those of the search's keywords that hold for such a start.
+
+    ``request`` has the keys of ``REQUEST_FILE``. ``previous`` is the member's potential of the round before. It is
+    passed over if the search has outgrown it, or if the frames of ``train`` saturate its neurons.
+    """
+    search, seeds = request["search"], request["seeds"]
+    if previous and not (search and request["drop_outgrown"] and _is_outgrown(previous, settings, search)):
+        # A potential that lacks an element cannot be evaluated. The fit refuses it, with the cause.
+        is_usable = set(elements_of(train)) <= set(previous.architecture.elements)
+        if not (is_usable and is_saturated_by(previous, train)):
+            return "previous", for_model(settings, search["keywords"]) if search else {}
+    if search and (prior := search["prior"]):
+        count = int(prior["alone"]) if len(seeds) == 1 else int(prior["share"] * len(seeds))
+        if seed in seeds[:count]:
+            return "prior", for_model(settings, search["keywords"], is_prior=True)
+    return "scratch", dict(search["keywords"]) if search else {}
 
 
-def is_outgrown(model: Model, settings: TrainSettings, search: Mapping[str, Any]) -> bool:
-    """Whether a new search wants another architecture than the model's, or a pair term fitted to more frames."""
+def _is_outgrown(model: Model, settings: TrainSettings, search: Mapping[str, Any]) -> bool:
+    """Says whether a new search wants another architecture than the model's, or a pair term fitted to more frames."""
     chosen = TrainSettings(**settings.model_dump(exclude_unset=True) | search["keywords"])
     try:
         check_agreement(chosen, model.architecture, "")
@@ -68,12 +84,11 @@ def train_committee(directory: Path, device: str, threads: int | None, max_secon
             raise InputError(f"{directory / REQUEST_FILE} is from a later release. Install that one on this computer.")
         # A device that cannot be used should not show only after the search.
         engine = create_engine(inputs.architecture, device if request["fit"] else "cpu", 1)
-        search = request["search"]
-        if search is None and needs_search(inputs.settings):
-            search = whole.choose(inputs, threads)
+        if request["search"] is None and needs_search(inputs.settings):
+            request["search"] = whole.choose(inputs, threads)
         if request["fit"]:
             whole.files.remove_own(STAGE_FILE)
-            members = _members(whole, inputs, request, search)
+            members = _members(whole, inputs, request)
             if engine.environment["device"] == "cuda":
                 _fit_together(inputs.settings, members, device)
             else:
@@ -82,36 +97,26 @@ def train_committee(directory: Path, device: str, threads: int | None, max_secon
     return whole.result
 
 
-def _members(
-    whole: Job, inputs: Inputs, request: Mapping[str, Any], search: Mapping[str, Any] | None
-) -> dict[Job, Inputs]:
-    chosen, members = search["keywords"] if search else default_model(inputs.settings, inputs.frames["train"]), {}
-    afresh, seeds = None if inputs.model is None else inputs, request["seeds"]
-    for seed in seeds:
+def _members(whole: Job, inputs: Inputs, request: Mapping[str, Any]) -> dict[Job, Inputs]:
+    settings, train, members = inputs.settings, inputs.frames["train"], {}
+    afresh = None if inputs.model is None else inputs
+    for seed in request["seeds"]:
         path = whole.directory / initial_file(seed)
-        if model := _usable_start(path, inputs, search if request["drop_outgrown"] else None):
-            own = inputs.starting_from(model, path.name, for_model(inputs.settings, chosen) if search else {})
-        elif seed in seeds_from_prior(seeds, search):
-            own = inputs.choosing(chosen, from_prior=True)
+        previous = read_nep(path) if path.exists() else None
+        start, keywords = member_start(seed, request, settings, previous, train)
+        if previous and start == "previous":
+            check_agreement(settings.model_copy(update={"initial_model": path.name}), previous.architecture, path)
+            model = cut_to_elements(previous, settings.type or previous.architecture.elements)
+            own = inputs.starting_from(model, path.name, keywords)
+        elif inputs.prior and start == "prior":
+            own = inputs.starting_from(inputs.prior, settings.prior or "", keywords)
         else:
-            own = afresh = afresh or inputs.choosing(chosen)
+            own = afresh = afresh or inputs.choosing(keywords if request["search"] else default_model(settings, train))
         job = Job(whole.directory / member_folder(seed), whole.listener)
         job.directory.mkdir(exist_ok=True)
         job.deadline, job.result["notices"] = whole.deadline, [*inputs.notices, *whole.result["notices"]]
         members[job] = replace(own, settings=own.settings_with({"seed": seed}))
     return members
-
-
-def _usable_start(path: Path, inputs: Inputs, search: Mapping[str, Any] | None) -> Model | None:
-    """Returns a member's forerunner, unless ``search`` has outgrown it or the new frames saturate its neurons."""
-    if not path.exists():
-        return None
-    model = read_nep(path)
-    if search and is_outgrown(model, inputs.settings, search):
-        return None
-    check_agreement(inputs.settings.model_copy(update={"initial_model": path.name}), model.architecture, path)
-    model = cut_to_elements(model, inputs.settings.type or model.architecture.elements)
-    return None if is_saturated_by(model, inputs.frames["train"]) else model
 
 
 def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:
@@ -122,7 +127,7 @@ def _by_architecture(members: Mapping[Job, Inputs]) -> list[list[Job]]:
 
 
 def _fit_side_by_side(asked: TrainSettings, members: Mapping[Job, Inputs], device: str, threads: int) -> None:
-    """Members of one architecture share their neighbour lists."""
+    """Fits the members in threads. Those of one architecture share their neighbour lists."""
     each = max(1, threads // len(members))
     sets: dict[Job, dict[str, LabelledSet]] = {}
     for group in _by_architecture(members):
@@ -139,7 +144,7 @@ def _fit_side_by_side(asked: TrainSettings, members: Mapping[Job, Inputs], devic
 
 
 def _fit_together(asked: TrainSettings, members: Mapping[Job, Inputs], device: str) -> None:
-    """Members of one architecture share each launch too."""
+    """Fits the members on a GPU. Those of one architecture share their neighbour lists and each kernel launch."""
     for group in _by_architecture(members):
         engine = create_engine(members[group[0]].architecture, device)
         sets, running = sets_of(members[group[0]], engine), []
@@ -154,10 +159,8 @@ def _fit_together(asked: TrainSettings, members: Mapping[Job, Inputs], device: s
                 run_epoch_together([job.trainer for job in running])
             except DivergedError as error:
                 failure = error
-            running = [job for job in running if _goes_on(job, failure if job.trainer.epoch == epochs[job] else None)]
-
-
-def _goes_on(job: Job, failure: DivergedError | None) -> bool:
-    with suppress(GnepError), job.failing():
-        return job.goes_on(failure)
-    return False
+            ended, running = running, []
+            for job in ended:
+                with suppress(GnepError), job.failing():
+                    if job.goes_on(failure if job.trainer.epoch == epochs[job] else None):
+                        running.append(job)

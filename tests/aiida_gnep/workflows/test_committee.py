@@ -1,5 +1,9 @@
+from dataclasses import replace
+
 import pytest
 from aiida import orm
+from aiida.engine.utils import instantiate_process
+from aiida.manage import get_manager
 
 from aiida_gnep import run_locally
 from aiida_gnep.data.potential import PotentialData
@@ -8,6 +12,7 @@ from aiida_gnep.queries.model_card import model_card
 from aiida_gnep.workflows.committee import CommitteeWorkChain, committee_inputs, rank_members
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import train
+from pygnep.formats.nep_txt import format_nep, read_nep
 from tests.builders import emt_frames
 from tests.pygnep.training.support import write_folder
 
@@ -78,7 +83,7 @@ def test_one_job_trains_the_members_and_one_that_it_lost_gets_a_job_of_its_own(t
     assert {tuple(member.elements) for member in members.values()} == {("Cu", "Au")}
 
 
-def test_the_last_fit_leads_through_its_teachers_to_the_data_and_the_prior(taught, dataset):
+def test_the_refit_leads_through_its_teachers_to_the_data_and_the_prior(taught, dataset):
     potential, members = taught.outputs.potential, {member.uuid for member in taught.outputs.members.values()}
     assert {teacher.uuid for teacher in potential.creator.inputs.teachers.values()} == members
     answer = describe(potential)
@@ -89,6 +94,24 @@ def test_the_last_fit_leads_through_its_teachers_to_the_data_and_the_prior(taugh
     assert "validation errors are those of the student before that" in model_card(answer, None)
     assert {record["role"] for record in find_potentials() if record["uuid"] in members} == {"member"}
     assert describe(taught.outputs.members.seed_2)["training"]["settings"]["seed"] == 2
+
+
+def test_a_member_with_a_job_of_its_own_does_not_start_from_saturated_neurons(pygnep_code, dataset, emt_potential):
+    model = read_nep(emt_potential)
+    builder = CommitteeWorkChain.get_builder_from_protocol(
+        pygnep_code, dataset, protocol="paper", overrides={"seeds": 2}
+    )
+    builder.initial_members = {
+        f"seed_{seed}": PotentialData.from_text(format_nep(replace(model, scaler=factor * model.scaler)))
+        for seed, factor in ((1, 1), (2, 1e7))
+    }
+    chain, submitted = instantiate_process(get_manager().get_runner(), builder), []
+    chain.submit = lambda _, **inputs: submitted.append(inputs) or orm.WorkChainNode().store()
+    chain.to_context = lambda **_: None
+    chain.split()
+    chain.launch_members()
+    chain.kill()
+    assert [inputs.get("initial_potential") for inputs in submitted] == [builder.initial_members["seed_1"], None]
 
 
 def test_the_papers_recipe_keeps_the_papers_model(pygnep_code):
