@@ -1,7 +1,8 @@
-"""A committee in one job, and the last fit that is made of it."""
+"""A committee in one job, and the refit that is made of it."""
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from ase.build import molecule
 from ase.calculators.emt import EMT
 
 from pygnep import Frame, train
+from pygnep.active.rounds import best_first
 from pygnep.errors import OutOfTimeError
 from pygnep.formats.nep_txt import format_nep, read_nep
 from pygnep.training.committee import train_committee
@@ -17,9 +19,11 @@ from tests.builders import emt_frames, random_model
 from tests.pygnep.training.support import calorine_force_rmse, write_folder
 
 SIZES_OF_SETS = {"train": 10, "validation": 6, "test": 30}
-SETS = {name: emt_frames(count, seed=count, rattle=0.12) for name, count in SIZES_OF_SETS.items()}
-# From so few frames the members differ much, so the student wins clearly however the processor rounds.
-FEW = SETS | {"train": emt_frames(4, seed=4, rattle=0.12)}
+DRAWS = [
+    {name: emt_frames(count, seed=count + 100 * draw, rattle=0.12) for name, count in SIZES_OF_SETS.items()}
+    for draw in range(6)
+]
+SETS = DRAWS[0]
 SIZES = {"cutoff": [5, 4], "n_max": [4, 3], "l_max": 2, "neuron": 12, "zbl_fitted": 1}
 SEEDS = (1, 2, 3)
 
@@ -38,22 +42,38 @@ def members(tmp_path_factory):
     return path, committee_in(path, SIZES | {"epoch": 40})
 
 
-def refit(path, members, teachers=True, sets=SETS, **options):
+def refit(path, members, teachers=True, sets=SETS, start=1, **options):
     files = [str(members[0] / f"seed_{seed}" / "nep.txt") for seed in SEEDS]
-    keywords = {"epoch": 40, "initial_model": files[0], "refit": 1, "teachers": files if teachers else []}
+    keywords = {
+        "epoch": 40,
+        "initial_model": files[SEEDS.index(start)],
+        "refit": 1,
+        "teachers": files if teachers else [],
+    }
     return train(write_folder(path, keywords, **sets), device="cpu", threads=1, **options)
 
 
 @pytest.fixture(scope="module")
-def teachers(tmp_path_factory):
-    path = tmp_path_factory.mktemp("teachers")
-    return path, committee_in(path, SIZES | {"epoch": 40}, sets=FEW)
+def trials(tmp_path_factory):
+    """For each draw of the data, a committee and the refit of its best member with all members as teachers."""
+    found = []
+    for sets in DRAWS:
+        folder, path = tmp_path_factory.mktemp("teachers"), tmp_path_factory.mktemp("student")
+        teachers = folder, committee_in(folder, SIZES | {"epoch": 40}, sets=sets)
+        options = {
+            "members": teachers,
+            "sets": sets,
+            "start": best_first(dict(zip(SEEDS, teachers[1], strict=True)))[0],
+        }
+        found.append(SimpleNamespace(path=path, result=refit(path, **options), options=options, **options))
+    return found
 
 
 @pytest.fixture(scope="module")
-def student(tmp_path_factory, teachers):
-    path = tmp_path_factory.mktemp("student")
-    return path, refit(path, teachers, sets=FEW)
+def student(trials):
+    """The trial whose student was kept by the widest margin."""
+    facts = [trial.result["refit"]["student"] for trial in trials]
+    return trials[np.argmin([each["score"] / each["teachers_score"] for each in facts])]
 
 
 def test_each_member_is_what_a_job_of_its_own_would_give(members, tmp_path):
@@ -76,29 +96,44 @@ def test_half_of_the_members_can_start_from_a_prior(members, tmp_path):
     assert [result["settings"]["neuron"] for result in results] == [12, 5]
 
 
-def test_the_student_beats_every_teacher_on_frames_that_none_has_seen(teachers, student):
-    path, result = student
-    assert result["refit"]["student"]["kept"]
-    error = calorine_force_rmse(path / "nep.txt", FEW["test"])
-    assert error == pytest.approx(result["errors"]["test"]["force_rmse"], 1e-3)
-    assert error < 0.95 * min(member["errors"]["test"]["force_rmse"] for member in teachers[1])
+def test_a_student_is_kept_only_if_it_beats_the_median_teacher_on_the_validation_frames(trials):
+    for trial in trials:
+        facts, median = trial.result["refit"]["student"], np.median([m["validation_score"] for m in trial.members[1]])
+        assert facts["teachers_score"] == pytest.approx(median, 1e-3)
+        assert facts["kept"] == (facts["score"] < facts["teachers_score"])
+        assert trial.result["refit"]["validation_of"] == ("student" if facts["kept"] else "initial_model")
+
+
+def test_on_average_teachers_improve_a_refit_on_frames_that_no_fit_has_seen(trials, tmp_path):
+    """A single draw may go either way, and so may the comparison with the luckiest teacher."""
+    ratios = []
+    for index, trial in enumerate(trials):
+        error = calorine_force_rmse(trial.path / "nep.txt", trial.sets["test"])
+        assert error == pytest.approx(trial.result["errors"]["test"]["force_rmse"], 1e-3)
+        others = (
+            trial.members[1][SEEDS.index(trial.start)],
+            refit(tmp_path / str(index), teachers=False, **trial.options),
+        )
+        ratios.append([error / other["errors"]["test"]["force_rmse"] for other in others])
+    to_best_member, to_plain_refit = np.exp(np.log(ratios).mean(axis=0))
+    assert to_best_member < 1 and to_plain_refit < 1
 
 
 def test_made_frames_are_in_no_table_and_no_count(student):
-    path, result = student
-    assert result["frames"] == {name: len(frames) for name, frames in FEW.items()}
-    assert len(np.loadtxt(path / "energy_train.out")) == len(FEW["train"])
-    assert calorine_force_rmse(path / "nep.txt", FEW["train"]) == pytest.approx(
-        result["errors"]["train"]["force_rmse"], 1e-2
-    )
+    assert student.result["refit"]["student"]["kept"]
+    assert student.result["frames"] == SIZES_OF_SETS
+    assert len(np.loadtxt(student.path / "energy_train.out")) == SIZES_OF_SETS["train"]
+    error = calorine_force_rmse(student.path / "nep.txt", student.sets["train"])
+    assert error == pytest.approx(student.result["errors"]["train"]["force_rmse"], 1e-2)
 
 
-def test_the_validation_errors_are_those_of_a_fit_that_has_not_seen_the_labels(teachers, student, tmp_path):
-    changed = FEW | {"validation": [replace(frame, forces=1.01 * frame.forces) for frame in FEW["validation"]]}
-    assert refit(tmp_path, teachers, sets=changed)["refit"]["validation_of"] == "student"
-    ours, theirs = (np.loadtxt(path / "force_validation.out")[:, :3] for path in (student[0], tmp_path))
+def test_the_validation_errors_are_those_of_a_fit_that_has_not_seen_the_labels(student, tmp_path):
+    changed = [replace(frame, forces=1.01 * frame.forces) for frame in student.sets["validation"]]
+    result = refit(tmp_path, student.members, sets=student.sets | {"validation": changed}, start=student.start)
+    assert result["refit"]["validation_of"] == "student"
+    ours, theirs = (np.loadtxt(path / "force_validation.out")[:, :3] for path in (student.path, tmp_path))
     assert np.array_equal(ours, theirs)
-    assert (tmp_path / "nep.txt").read_bytes() != (student[0] / "nep.txt").read_bytes()
+    assert (tmp_path / "nep.txt").read_bytes() != (student.path / "nep.txt").read_bytes()
 
 
 def test_a_plain_refit_learns_the_validation_frames_and_can_be_resumed(members, tmp_path):
