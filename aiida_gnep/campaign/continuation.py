@@ -16,6 +16,7 @@ from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.merge import require_one_level
 from aiida_gnep.workflows.campaign_references import missing_references, reference_of
+from aiida_gnep.workflows.given_data import training_elements
 from aiida_gnep.workflows.history import rounds_in
 from aiida_gnep.workflows.processes import REFERENCE_MD
 from aiida_gnep.workflows.state import selection_outputs
@@ -104,13 +105,12 @@ def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:
 
 def _can_warm_start(members: Mapping[str, PotentialData], inputs: Mapping[str, Any]) -> bool:
     settings = settings_from_mapping(inputs["committee"]["parameters"].get_dict(), "training")
-    needed = {element for name in (*_SETS, "structures") if name in inputs for element in inputs[name].elements}
     for member in members.values():
         try:
             check_agreement(settings, member.get_model().architecture, "training")
         except InputError:
             return False
-        if not needed <= set(settings.type or member.elements):
+        if not set(training_elements(inputs)) <= set(settings.type or member.elements):
             return False
     return True
 

@@ -64,37 +64,28 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
     """Checks everything that can be checked without opening another file."""
     settings = CampaignSettings.parse({key: value for key, value in content.items() if value is not None}, place)
     _check_keywords(settings.training.keywords, place)
-    _check_training(settings, place)
-    if settings.active_learning is not None:
-        _check_loop(settings, place)
+    if conflict := next(_conflicts(settings), None):
+        raise InputError(f"{place(conflict[0])}: {conflict[1]}")
     return Campaign(settings, Drafts(folder, settings.read_options), place)
 
 
-def _check_training(settings: CampaignSettings, place: Callable[[Location], str]) -> None:
-    training = settings.training
-    patience = check_parameters(training.keywords).get("patience")
-    if isinstance(training.seeds, list) and training.seed is not None:
-        key, problem = "seed", "seed is the first of a count of seeds. With a list, remove it."
-    elif patience and training.validation_fraction == 0 and not settings.data.validation:
-        key, problem = "patience", "patience needs validation frames. Remove it, or validation_fraction: 0."
-    elif training.initial_model and training.prior:
-        key, problem = "prior", "initial_model is always used, and prior only if it measures better. Keep one of them."
-    elif training.distil and training.refit is False:
-        key, problem = "distil", "distil is a part of the refit. Remove one of them."
-    else:
-        return
-    raise InputError(f"{place(('training', key))}: {problem}")
-
-
-def _check_loop(settings: CampaignSettings, place: Callable[[Location], str]) -> None:
-    if settings.reference is None:
-        raise InputError(
-            f"{place(('active_learning',))}: the frames that the loop picks need labels. "
-            "Add a reference block, such as reference: {engine: cp2k}."
-        )
-    seeds = settings.training.seeds
-    if (len(seeds) if isinstance(seeds, list) else seeds) == 1:
-        raise InputError(f"{place(('training', 'seeds'))}: active learning compares seeds. Give two or more.")
+def _conflicts(settings: CampaignSettings) -> Iterator[tuple[Location, str]]:
+    """Yields the location and the message of each key that does not go with another."""
+    training, seeds = settings.training, settings.training.seeds
+    if isinstance(seeds, list) and training.seed is not None:
+        yield ("training", "seed"), "seed is the first of a count of seeds. With a list, remove it."
+    holds_out = training.validation_fraction != 0 or settings.data.validation
+    if check_parameters(training.keywords).get("patience") and not holds_out:
+        yield ("training", "patience"), "patience needs validation frames. Remove it, or validation_fraction: 0."
+    if training.initial_model and training.prior:
+        yield ("training", "prior"), "initial_model is always used, and prior only if it measures better. Keep one."
+    if training.distil and training.refit is False:
+        yield ("training", "distil"), "distil is a part of the refit. Remove one of them."
+    if settings.active_learning and not settings.reference:
+        fix = "Add a reference block, such as reference: {engine: cp2k}."
+        yield ("active_learning",), f"the frames that the loop picks need labels. {fix}"
+    if settings.active_learning and (len(seeds) if isinstance(seeds, list) else seeds) == 1:
+        yield ("training", "seeds"), "active learning compares seeds. Give two or more."
 
 
 def _check_keywords(keywords: dict[str, Any], place: Callable[[Location], str]) -> None:

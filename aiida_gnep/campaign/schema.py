@@ -6,7 +6,8 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from aiida_gnep.calculations.committee import CommitteeSettings
 from aiida_gnep.calculations.md_engines import MdEngineChoice
-from aiida_gnep.engines import ENGINES
+from aiida_gnep.engines import DEFAULT_ENGINE, ENGINES
+from aiida_gnep.protocols import DEFAULT_PROTOCOL, PROTOCOLS
 from aiida_gnep.workflows.drafts import FileOrNode, StructureEntry
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
@@ -16,7 +17,7 @@ from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
 
 _Engine: Any = Literal[tuple(ENGINES)]
-_Protocol = Literal["fast", "balanced", "paper"]
+_Protocol: Any = Literal[PROTOCOLS]
 _Files = Annotated[tuple[FileOrNode, ...], OneOrMore]
 
 
@@ -94,7 +95,7 @@ class Crystal(Recipe, StructureEntry):
 class ReferenceBlock(Settings):
     """This block names the method that labels structures, and the structures to start from."""
 
-    engine: Annotated[_Engine, Word] = "ase"
+    engine: Annotated[_Engine, Word] = DEFAULT_ENGINE
     """The program that labels: ``ase``, ``cp2k`` or ``vasp``."""
     calculator: FileOrNode | None = None
     """For ``ase``, a calculator's name (by default ``emt``), ``module:Class``, or a teacher's ``nep.txt``."""
@@ -161,7 +162,7 @@ class OrderingBlock(Settings):
 class CampaignSettings(Settings):
     name: str = Field("", max_length=255)
     """The campaign's name in AiiDA and in the report. By default it is the file's name."""
-    protocol: Annotated[_Protocol, Word] = "balanced"
+    protocol: Annotated[_Protocol, Word] = DEFAULT_PROTOCOL
     """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
     data: DataBlock = DataBlock()
     """The frames to train and test on."""

@@ -1,4 +1,4 @@
-"""YAML as people save and type it, read into plain values that remember their lines."""
+"""Reads YAML as people save and type it into plain values that remember their lines."""
 
 import re
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ _BLOCK_TEXT_STARTS = re.compile(r":\s+[|>][+-]?\s*(#.*)?$")
 
 @dataclass
 class YamlFile:
-    """A YAML file whose keys are lower-cased, except below those in ``verbatim``.
+    """The keys of this file are read in lower case, except below those in ``verbatim``.
 
     Values of the keys in ``textual`` stay text.
     """

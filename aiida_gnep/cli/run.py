@@ -1,4 +1,4 @@
-"""``aiida-gnep run``."""
+"""Defines the command ``aiida-gnep run``."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -104,7 +104,7 @@ def _submit(builder: "ProcessBuilder", out: Path) -> None:
 
 
 def _run(builder: "ProcessBuilder", out: Path, words: list[object], earlier_id: str | None) -> None:
-    """``words`` are those of the command, without --continue."""
+    """Runs the campaign here and writes its results. ``words`` are those of the command, without --continue."""
     from aiida_gnep.cli.progress import CampaignProgress
     from aiida_gnep.operations.running import run_locally
     from aiida_gnep.profile import command_line

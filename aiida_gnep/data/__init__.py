@@ -1,1 +1,1 @@
-"""Data types."""
+"""Defines the node types, and reads files and calculations into them."""

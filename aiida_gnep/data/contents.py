@@ -1,4 +1,4 @@
-"""One file of many stored nodes. Opening them one by one costs some 20 ms each."""
+"""Reads one file of many stored nodes at once, since opening them one by one costs some 20 ms each."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
@@ -9,7 +9,7 @@ from aiida_gnep.internals import open_objects
 
 
 def open_each(repositories: Mapping[int, dict[str, Any]], name: str) -> Iterator[tuple[list[int], BinaryIO]]:
-    """Each distinct content of a file of this name, in any folder, with a PK for each copy.
+    """Yields each distinct content of a file of this name, in any folder, with a PK for each copy.
 
     ``repositories`` has the ``repository_metadata`` of each PK. A stream is open until the next is asked for.
     """

@@ -1,4 +1,4 @@
-"""Any number of frames as one node."""
+"""Stores any number of frames as one node."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _FORMAT_VERSION = 2
 
 
 class DatasetData(orm.Data):
-    """Frames, labelled or not, stored without rounding.
+    """A dataset holds frames, labelled or not, without rounding.
 
     The attributes hold what people query: ``elements``, ``chemical_system``, ``frames``, ``atoms``, the number of
     frames with ``energies``, ``forces`` and ``virials``, ``level_of_theory`` and ``content_hash``. One that was read
@@ -71,7 +71,7 @@ class DatasetData(orm.Data):
 
     @property
     def elements(self) -> list[str]:
-        """In order of atomic number."""
+        """The elements are in order of atomic number."""
         return list(self.base.attributes.get("elements"))
 
     @property
@@ -80,17 +80,17 @@ class DatasetData(orm.Data):
 
     @property
     def is_labelled(self) -> bool:
-        """Whether every frame has an energy and forces."""
+        """A dataset is labelled if every frame has an energy and forces."""
         return self.base.attributes.get_many(["energies", "forces"]) == [self.num_frames] * 2
 
     @property
     def level_of_theory(self) -> dict[str, Any] | None:
-        """How the labels were computed; None when that is unknown."""
+        """This says how the labels were computed, and is None when that is unknown."""
         return self.base.attributes.get("level_of_theory")
 
     @property
     def content_hash(self) -> str:
-        """SHA-256 of the geometries, labels, weights and starting moments, in order."""
+        """This is the SHA-256 of the geometries, labels, weights and starting moments, in order."""
         return self.base.attributes.get("content_hash")
 
     def get_description(self) -> str:
@@ -103,13 +103,13 @@ def has_one_known_level(datasets: Iterable[DatasetData]) -> bool:
 
 
 def fitted_frames(job: orm.ProcessNode, counts: Mapping[str, int]) -> dict[str, list[Frame]]:
-    """By split, the frames that a training job used, which leaves out copies. ``counts`` are from its result."""
+    """Returns by split the frames that a training calculation used, without copies. ``counts`` are from its result."""
     sets = {split: job.inputs[f"{split}_set"].get_frames() for split in counts if f"{split}_set" in job.inputs}
     return sets if all(len(sets[split]) == counts[split] for split in sets) else frames_to_fit(sets)[0]
 
 
 def notes_of_each(datasets: Collection[DatasetData]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
-    """For each stored dataset, its PK and the ``info`` and ``origin`` of its frames."""
+    """Yields each stored dataset's PK and the ``info`` and ``origin`` of its frames."""
     for pks, stream in open_each(_repositories(datasets), TEXT_FILE):
         yield from zip(pks, repeat(json.load(stream)))
 

@@ -1,4 +1,4 @@
-"""Datasets that remember the files and calculations they were read from."""
+"""Makes datasets that remember the files and calculations they were read from."""
 
 import os
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from pygnep.formats.readers import files_behind, read_source
 from pygnep.formats.reading import Reading, ReadOptions
 
 REMARKS = "remarks"
-"""The attribute of a dataset that says what its reader ``left_out``, and its ``notes`` on the rest."""
+"""This attribute of a dataset says what its reader ``left_out``, and its ``notes`` on the rest."""
 
 _SETTINGS_VERSION = 1
 
@@ -29,7 +29,7 @@ def dataset_from_files(
     allow_mixed_levels: bool = False,
     reading: Reading | None = None,
 ) -> DatasetData:
-    """Store the files, and the dataset of all their frames with the link between them.
+    """Stores the files, and returns the stored dataset of all their frames, which is linked to them.
 
     Check the files with ``read_frames`` first: its messages name the user's path, and it leaves no failed node behind.
     Without ``level_of_theory``, the dataset has the one that its DFT outputs state. ``reading`` is that check's,
@@ -57,13 +57,13 @@ def dataset_from_files(
 
 
 def _portable(reading: Reading, paths: list[Path]) -> Reading:
-    """Without the folders above the files, which mean nothing to whoever gets the dataset."""
+    """Returns the reading without the folders above the files, which mean nothing to whoever gets the dataset."""
     top = os.path.commonpath([path.absolute().parent for path in paths]) if paths else os.sep
     return reading if top == os.sep else reading.renamed(f"{top}{os.sep}", "")
 
 
 def _stored_copy(path: Path, options: ReadOptions | None) -> tuple[orm.Data, str]:
-    """A node with only the files that are read (never a POTCAR or a wavefunction), and the path's place in it."""
+    """Returns a node of only the files that are read (never a POTCAR or wavefunction), and the path's place in it."""
     path = Path(os.path.normpath(path.absolute()))
     files = {Path(os.path.normpath(file)) for file in files_behind(path, options)}
     if files == {path}:
@@ -77,7 +77,7 @@ def _stored_copy(path: Path, options: ReadOptions | None) -> tuple[orm.Data, str
 
 @calcfunction
 def read_dataset(settings: orm.Dict, level_of_theory: orm.Dict | None = None, **sources: orm.Data) -> DatasetData:
-    """The frames of the files and then of the calculations, in order of their link labels."""
+    """Returns the frames of the files and then of the calculations, in order of their link labels."""
     reading = Reading()
     entries, options = settings["entries"], ReadOptions(**settings["options"])
     for label in sorted(sources, key=lambda label: (label not in entries, len(label), label)):

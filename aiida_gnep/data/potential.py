@@ -1,4 +1,4 @@
-"""A ``nep.txt`` as a node."""
+"""Stores a ``nep.txt`` as a node."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _FORMAT_VERSION = 1
 
 
 class PotentialData(orm.Data):
-    """A neuroevolution potential, kept in the repository as ``nep.txt``.
+    """This node keeps a neuroevolution potential in its repository as ``nep.txt``.
 
     The attributes hold what people query: ``elements``, ``chemical_system``, ``architecture``, ``content_hash`` and,
     for a potential trained under AiiDA, its ``seed`` and ``errors``. One that was fitted to the validation frames too
@@ -36,7 +36,7 @@ class PotentialData(orm.Data):
     def from_text(
         cls, text: str, source: str = FILENAME, *, seed: int | None = None, errors: dict[str, Any] | None = None
     ) -> PotentialData:
-        """``source`` names the text in the error raised when it is not a potential."""
+        """Returns an unstored potential. If the text is none, the error calls it ``source``."""
         from pygnep.formats.nep_txt import parse_nep
 
         architecture = parse_nep(text, source).architecture
@@ -72,7 +72,7 @@ class PotentialData(orm.Data):
 
     @property
     def elements(self) -> list[str]:
-        """In the order of the file's header."""
+        """The elements are in the order of the file's header."""
         return list(self.base.attributes.get("elements"))
 
     @property
@@ -85,7 +85,7 @@ class PotentialData(orm.Data):
 
     @property
     def errors(self) -> dict[str, Any] | None:
-        """RMSE and MAE on ``train``, ``validation`` and ``test``, in eV/atom and eV/A."""
+        """These are the RMSE and MAE on ``train``, ``validation`` and ``test``, in eV/atom and eV/Å."""
         return self.base.attributes.get("errors")
 
     @property
@@ -94,7 +94,7 @@ class PotentialData(orm.Data):
 
     @property
     def content_hash(self) -> str:
-        """SHA-256 of ``nep.txt``, as ``sha256sum`` prints it."""
+        """This is the SHA-256 of ``nep.txt``, as ``sha256sum`` prints it."""
         return self.base.attributes.get("content_hash")
 
     def get_description(self) -> str:

@@ -1,4 +1,4 @@
-"""Default inputs as data: each YAML file here has ``defaults``, and ``protocols`` that list only their differences."""
+"""Loads default inputs. Each YAML file here has ``defaults``, and ``protocols`` that list only their differences."""
 
 from collections.abc import Collection, Mapping
 from copy import deepcopy

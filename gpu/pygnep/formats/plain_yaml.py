@@ -1,4 +1,4 @@
-"""YAML without the surprises of its version 1.1, which reads 1e-3 as text, 010 as eight and 1:30 as ninety."""
+"""Reads YAML without the surprises of its version 1.1, which has 1e-3 as text, 010 as eight and 1:30 as ninety."""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""Settings that users write, checked with messages that name the key."""
+"""Checks the settings that users write, with messages that name the key."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ def _has_truth_as_number(given: Any, result: Any) -> bool:
 
 
 class Settings(BaseModel):
-    """The base of all settings. It refuses unknown keys, and a number that is not finite or is given as yes or no."""
+    """This base of all settings refuses unknown keys, and a number that is not finite or is given as yes or no."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

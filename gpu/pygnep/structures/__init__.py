@@ -1,1 +1,1 @@
-"""Making and measuring structures."""
+"""Makes and measures structures."""

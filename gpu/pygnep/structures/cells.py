@@ -1,4 +1,4 @@
-"""Geometry of periodic cells."""
+"""Measures, scales and repeats periodic cells."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,13 +11,13 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame, formula_of
 
 FOR_CHECK = "for_check"
-"""In the ``info`` of a cell to explore: the check that failed, and that the cell is meant to mend."""
+"""This key in the ``info`` of a cell to explore names the failed check that the cell is meant to mend."""
 MESH_GROUP = "mesh_group"
-"""In the ``info`` of frames to label: those with the same value share a k-mesh, except across a vacuum."""
+"""Frames to label whose ``info`` has the same value for this key share a k-mesh, except across a vacuum."""
 
 
 def thicknesses(cell: np.ndarray) -> np.ndarray:
-    """The distance between each pair of opposite faces."""
+    """Returns the distance between each pair of opposite faces, in Å."""
     return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
 
 
@@ -35,7 +35,7 @@ def scaled(frame: Frame, volume_ratio: float) -> Frame:
 
 
 def supercell(frame: Frame, atoms: int) -> Frame:
-    """Repeated along whichever periodic direction is thinnest, until it has at least that many atoms."""
+    """Repeats the frame along whichever periodic direction is thinnest, until it has at least that many atoms."""
     repeats = np.ones(3, dtype=int)
     widths = np.where(frame.pbc, thicknesses(frame.cell).round(6), np.inf)
     while len(frame) * repeats.prod() < atoms and frame.pbc.any():
@@ -44,18 +44,18 @@ def supercell(frame: Frame, atoms: int) -> Frame:
 
 
 def formula(frame: Frame) -> str:
-    """With the smallest whole numbers, so that a cell and its supercell have the same one."""
+    """Returns the formula with the smallest whole numbers, which a cell and its supercell share."""
     return formula_of(frame.symbols, reduced=True)
 
 
 def density(frames: Sequence[Frame]) -> float:
-    """In g/cm3."""
+    """Returns the mean density in g/cm³."""
     mass = sum(atomic_masses[frame.numbers].sum() for frame in frames) / units.kg * 1e3
     return float(mass / (sum(frame.volume for frame in frames) * 1e-24))
 
 
 def check_periodic(frames: Sequence[Frame]) -> None:
-    """That the frames are bulk matter of one composition."""
+    """Raises InputError unless the frames are bulk matter of one composition."""
     expected = formula(frames[0])
     for frame in frames:
         where = frame.origin or "A structure"

@@ -1,4 +1,4 @@
-"""What symmetry says of a crystal: its standard cells, its distinct sites, and its distinct faces and slabs.
+"""Finds a crystal's standard cells, its distinct sites, and its distinct faces and slabs.
 
 pymatgen finds the symmetry. Cells keep the Cartesian axes of the one that was given, and atoms their starting moments.
 Miller indices refer to the conventional cell, with three indices and hexagonal axes for trigonal crystals.
@@ -27,21 +27,21 @@ if TYPE_CHECKING:
 Miller = tuple[int, int, int]
 
 TOLERANCE = 0.01
-"""How far, in angstrom, an atom may lie from where symmetry puts it."""
+"""An atom may lie this far, in Å, from where symmetry puts it."""
 VACUUM = 12.0
 _PLANE = 0.1
-"""Atoms whose heights differ by less than this, in angstrom, are never cut apart."""
+"""Atoms whose heights differ by less than this, in Å, are never cut apart."""
 _POLAR = 1e-3
-"""The dipole for each area, in elementary charges per angstrom, from which a slab is polar. It is pymatgen's."""
+"""A slab is polar from this dipole for each area, in e/Å, as in pymatgen."""
 
 
 @dataclass(frozen=True)
 class Site:
     atoms: tuple[int, ...]
-    """The indices of the equivalent atoms in the frame that was given."""
+    """These are the indices of the equivalent atoms in the frame that was given."""
     element: str
     wyckoff: str
-    """Such as '8a', with the multiplicity in the conventional cell."""
+    """The Wyckoff position, such as '8a', has the multiplicity in the conventional cell."""
 
     @property
     def index(self) -> int:
@@ -55,21 +55,21 @@ class Site:
 @dataclass(frozen=True, eq=False)
 class Slab:
     frame: Frame
-    """The smallest cell in the xy plane, with the third vector along z through the vacuum."""
+    """This is the smallest cell in the xy plane, with the third vector along z through the vacuum."""
     bulk: Frame
-    """The primitive cell in the slab's axes, with the same first two vectors."""
+    """This is the primitive cell in the slab's axes, with the same first two vectors."""
     miller: Miller
     terminations: tuple[str, str]
-    """The elements of the lowest and of the highest plane of atoms, such as ('O-Sr', 'O-Ti')."""
+    """These are the elements of the lowest and of the highest plane of atoms, such as ('O-Sr', 'O-Ti')."""
     symmetric: bool
-    """Whether its two faces are equivalent."""
+    """A slab is symmetric if its two faces are equivalent."""
     stoichiometric: bool
     polar: bool
-    """Whether the ions' formal charges give it a dipole across the vacuum. Metals have no such charges."""
+    """A slab is polar if its ions' formal charges give it a dipole across the vacuum. Metals have no such charges."""
 
     @property
     def area(self) -> float:
-        """Of one face."""
+        """This is the area of one face, in Å²."""
         return float(np.linalg.norm(np.cross(*self.frame.cell[:2])))
 
 
@@ -79,20 +79,20 @@ def require_crystal(frame: Frame) -> None:
 
 
 def to_structure(frame: Frame) -> Structure:
-    """For pymatgen, without moments."""
+    """Returns pymatgen's structure for the frame, without moments."""
     from pymatgen.core import Structure
 
     return Structure(frame.cell, frame.numbers.tolist(), frame.positions, coords_are_cartesian=True)
 
 
 def space_group(crystal: Frame) -> tuple[str, int]:
-    """The symbol and the number."""
+    """Returns the space group's symbol and number."""
     found = _symmetry(crystal)
     return str(found.international), int(found.number)
 
 
 def primitive_cell(crystal: Frame) -> Frame:
-    """The smallest cell that repeats the atoms and their moments. A cell that is primitive stays as it is."""
+    """Returns the smallest cell that repeats the atoms and their moments. A cell that is primitive stays as it is."""
     found = _symmetry(crystal, magnetic=True)
     kept = np.unique(found.mapping_to_primitive, return_index=True)[1]
     if len(kept) == len(crystal):
@@ -101,7 +101,7 @@ def primitive_cell(crystal: Frame) -> Frame:
 
 
 def conventional_cell(crystal: Frame) -> Frame:
-    """The cell of the International Tables. Where moments lower the symmetry, it is that of the lower symmetry."""
+    """Returns the cell of the International Tables, for the symmetry that the moments leave."""
     from ase.build import make_supercell
 
     primitive = primitive_cell(crystal)
@@ -110,13 +110,13 @@ def conventional_cell(crystal: Frame) -> Frame:
 
 
 def symmetry_operations(crystal: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """Rotations and translations in the crystal's own basis, which take each atom to one with the same moment."""
+    """Returns the rotations and translations, in the crystal's basis, that take each atom to one of the same moment."""
     found = _symmetry(crystal, magnetic=True)
     return np.array(found.rotations), np.array(found.translations)
 
 
 def distinct_sites(crystal: Frame) -> list[Site]:
-    """The sets of atoms that the crystal's symmetry maps onto themselves. Moments play no part."""
+    """Returns the sets of atoms that the crystal's symmetry maps onto themselves. Moments play no part."""
     found = _symmetry(crystal)
     orbits, symbols, share = found.crystallographic_orbits, crystal.symbols, len(found.std_types) / len(crystal)
     sets = sorted(tuple(np.flatnonzero(orbits == orbit).tolist()) for orbit in np.unique(orbits))
@@ -124,7 +124,7 @@ def distinct_sites(crystal: Frame) -> list[Site]:
 
 
 def distinct_faces(crystal: Frame, max_index: int = 1) -> list[Miller]:
-    """One of each family of faces, the most widely spaced lattice planes first. They have the smallest slabs."""
+    """Returns one of each family of faces. The most widely spaced planes come first, and have the smallest slabs."""
     chemical = primitive_cell(replace(crystal, moments=None))
     axes, rotations = _conventional_axes(crystal), _operations(chemical)[0]
     indices = [each for each in product(range(max_index, -max_index - 1, -1), repeat=3) if math.gcd(*each) == 1]
@@ -147,7 +147,7 @@ def slabs(
     max_atoms: int | None = None,
     symmetrised: bool = False,
 ) -> list[Slab]:
-    """A stoichiometric slab for each distinct cut: those without a dipole first, and then by the width of the gap.
+    """Returns a stoichiometric slab for each distinct cut: first those without a dipole, then by the width of the gap.
 
     Each has whole repeats of the crystal: enough for ``thickness``, or as many as ``max_atoms`` holds, but at least
     one. With ``symmetrised``, each face of a slab with unlike faces also gets a slab that has it on both sides, where
@@ -171,13 +171,8 @@ def slabs(
     return made
 
 
-def distinct_slabs(crystal: Frame, max_index: int = 1, **options: Any) -> list[Slab]:
-    """``slabs``, with its options, for each of the ``distinct_faces``."""
-    return [slab for face in distinct_faces(crystal, max_index) for slab in slabs(crystal, face, **options)]
-
-
 class _Stack:
-    """The crystal as planes of atoms parallel to a face. Heights are along the face's normal."""
+    """A stack is the crystal as planes of atoms parallel to a face. Heights are along the face's normal."""
 
     def __init__(self, crystal: Frame, miller: Miller) -> None:
         self.miller = miller
@@ -208,7 +203,7 @@ class _Stack:
         return cuts
 
     def mirrors(self, first: float, second: float) -> bool:
-        """Whether what lies above one height is equivalent to what lies below the other."""
+        """Says whether what lies above one height is equivalent to what lies below the other."""
         return self._coincide(self.flips - first - second)
 
     def _coincide(self, offsets: np.ndarray) -> bool:
@@ -239,7 +234,7 @@ class _Stack:
 
 
 def _symmetry(crystal: Frame, magnetic: bool = False) -> Any:
-    """spglib's dataset. With ``magnetic``, atoms of one element with unlike moments count as unlike."""
+    """Returns spglib's dataset. With ``magnetic``, atoms of one element with unlike moments count as unlike."""
     from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
 
     require_crystal(crystal)
@@ -265,7 +260,7 @@ def _conventional_axes(crystal: Frame, magnetic: bool = False) -> np.ndarray:
 
 
 def _operations(primitive: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """Cartesian rotations and translations."""
+    """Returns cartesian rotations and translations."""
     found, basis = _symmetry(primitive), primitive.cell.T
     return basis @ found.rotations @ np.linalg.inv(basis), found.translations @ primitive.cell
 
@@ -276,7 +271,7 @@ def _normal(axes: np.ndarray, miller: Miller) -> np.ndarray:
 
 
 def _oriented_axes(cell: np.ndarray, axes: np.ndarray, miller: Miller) -> np.ndarray:
-    """The lattice of ``cell``, with two shortest vectors in the face and a third that leads to the next plane."""
+    """Returns the lattice of ``cell`` as two shortest vectors in the face and a third that leads to the next plane."""
     from ase.geometry import minkowski_reduce
 
     # A centred lattice has vectors with halves or thirds of the conventional axes.
@@ -312,7 +307,7 @@ def _composition(frame: Frame) -> tuple[tuple[str, int], ...]:
 
 @cache
 def _formal_charges(composition: tuple[tuple[str, int], ...]) -> dict[str, float]:
-    """The likeliest oxidation states. Where none add up to zero, electronegativity stands in for them."""
+    """Returns the likeliest oxidation states. Where none add up to zero, electronegativity stands in for them."""
     from pymatgen.core import Composition
 
     compound = Composition(dict(composition))

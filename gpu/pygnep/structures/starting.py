@@ -1,4 +1,4 @@
-"""Seeded starting structures from a crystal, and the scaled cells of an equation of state."""
+"""Makes seeded starting structures from a crystal, and the scaled cells of an equation of state."""
 
 from __future__ import annotations
 
@@ -25,10 +25,10 @@ if TYPE_CHECKING:
 _Item = TypeVar("_Item")
 
 CONTACT = 0.75
-"""The default minimum distance, as a share of the sum of two covalent radii."""
+"""The default minimum distance is this share of the sum of two covalent radii."""
 _SLAB_THICKNESS = 7.0
 SYMMETRY_BREAKING = 0.03
-"""A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
+"""This rattle, in Å, gives strained and defective cells forces to learn from."""
 
 
 class Recipe(Settings):
@@ -59,7 +59,7 @@ class Recipe(Settings):
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
-    """The crystal scaled evenly to each ratio of its volume, without labels."""
+    """Returns the crystal scaled evenly to each ratio of its volume, without labels."""
     require_crystal(crystal)
     frames = []
     for ratio in volume_ratios:
@@ -70,7 +70,7 @@ def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
 
 
 def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
-    """The perfect supercell and its variations, each named by ``info["config_type"]``.
+    """Returns the perfect supercell and its variations, each named by ``info["config_type"]``.
 
     Atoms keep their starting moments, except in dimers, whose magnetic state owes nothing to the crystal's.
     """
@@ -78,7 +78,7 @@ def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
 
 
 def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
-    """Like ``starting_structures``, for several orderings of one crystal, which take turns."""
+    """Returns the ``starting_structures`` of several orderings of one crystal, which take turns."""
     for crystal in crystals:
         require_crystal(crystal)
     makers = [_Maker(crystal, recipe) for crystal in crystals]
@@ -106,7 +106,7 @@ def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
 
 
 def _in_turn(lists: Iterable[list[_Item]]) -> list[_Item]:
-    """The first of each, then the second of each, and so on."""
+    """Returns the first of each, then the second of each, and so on."""
     return [item for item in chain(*zip_longest(*lists)) if item is not None]
 
 
@@ -137,7 +137,7 @@ class _Maker:
         self.radii = self._contact_radii()
 
     def _contact_radii(self) -> np.ndarray:
-        """By atomic number: no two atoms come closer than the sum of theirs."""
+        """Returns a radius in Å for each atomic number. No two atoms come closer than the sum of theirs."""
         chosen = self.recipe.min_distance
         radii = CONTACT * covalent_radii if chosen is None else np.full_like(covalent_radii, chosen / 2)
         own = radii[self.crystal.numbers]
@@ -166,7 +166,7 @@ class _Maker:
         )
 
     def _separate(self, atoms: Atoms) -> bool:
-        """Pushes apart the atoms that are too close. False if they jam."""
+        """Pushes apart the atoms that are too close, and returns False if they jam."""
         own = self.radii[atoms.numbers]
         for _ in range(300):
             first, second, distances, vectors = _pairs(atoms, 2 * own.max())

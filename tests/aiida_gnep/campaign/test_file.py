@@ -56,6 +56,11 @@ def campaign_of(folder, text):
         (DATA + "training: {type: [Cu]}", ["the data has Cu, Au"]),
         (DATA + "training: {initial_model: copper.txt}", ["copper.txt has no Au"]),
         (DATA + "training: {initial_model: alloy.txt, neuron: 99}", ["line 2", "'neuron' differs"]),
+        (DATA + "training:\n  seeds: [1, 2]\n  seed: 3", ["line 4", "With a list, remove it"]),
+        (DATA + "training:\n  validation_fraction: 0\n  patience: 5", ["line 4", "needs validation frames"]),
+        (DATA + "training:\n  validation_fraction: 0.6", ["line 3", "less than or equal to 0.5"]),
+        (DATA + "training:\n  initial_model: alloy.txt\n  prior: alloy.txt", ["line 4", "Keep one"]),
+        (DATA + "training:\n  refit: no\n  distil: yes", ["line 4", "a part of the refit"]),
         (DATA + "training: 4", ["line 2", "'key: value' pairs"]),
         (DATA + "compute: {code: pygnep@nowhere}", ["line 2", "no code 'pygnep@nowhere'"]),
         (DATA + "compute: {options: {queue: a}}", ["line 2", "Did you mean 'queue_name'"]),
@@ -129,6 +134,12 @@ def test_every_protocol_gives_a_complete_builder(pygnep_code, dataset, protocol)
     inputs = builder._inputs(prune=True)
     assert CampaignWorkChain.spec().inputs.validate(CampaignWorkChain.spec().inputs.pre_process(inputs)) is None
     assert (builder.committee.parameters.get("recipe") == "paper") == (protocol == "paper")
+
+
+@pytest.mark.parametrize(("port", "value"), [("seeds", [1, 1]), ("seeds", [-1]), ("validation_fraction", 0.6)])
+def test_the_ports_have_the_limits_of_the_file(aiida_profile, port, value):
+    with pytest.raises(ValueError, match=f"inputs: {port}: "):
+        CampaignWorkChain.get_builder().committee[port] = orm.to_aiida_type(value)
 
 
 def test_the_demo_passes_its_checks():

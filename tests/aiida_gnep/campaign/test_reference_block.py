@@ -52,6 +52,12 @@ def test_given_and_generated_structures_come_with_their_seed_on_record(folder, a
     assert [recipe["seed"] for recipe in structures.creator.inputs.recipes] == [5, 1]
 
 
+def test_structures_to_label_may_come_from_runs_at_different_levels_of_theory(folder, shared_data):
+    runs = [shared_data / "dft" / name for name in ("vasp6_single_point", "cp2k2023_sb2te3_szv150_k3")]
+    structures = starting_structures({"structures": runs}, folder)
+    assert (structures.num_frames, structures.level_of_theory) == (2, None)
+
+
 def test_the_ase_engine_runs_where_the_training_does(folder, pygnep_code):
     block = {"calculator": "LJ", "options": {"queue_name": "short"}}
     inputs = reference_inputs(block, folder, pygnep_code, options={"queue_name": "long", "account": "a"}, device="cpu")

@@ -12,7 +12,6 @@ from pygnep.structures.crystal import (
     conventional_cell,
     distinct_faces,
     distinct_sites,
-    distinct_slabs,
     primitive_cell,
     slabs,
     space_group,
@@ -136,7 +135,7 @@ def test_pymatgen_finds_the_same_faces_and_cuts(name):
     from pymatgen.core.surface import generate_all_slabs
 
     theirs = generate_all_slabs(to_structure(conventional_cell(crystal(name))), 1, 8, 10)
-    ours = distinct_slabs(crystal(name))
+    ours = [slab for face in distinct_faces(crystal(name)) for slab in slabs(crystal(name), face)]
     assert sorted(round(slab.area, 3) for slab in ours) == sorted(round(slab.surface_area, 3) for slab in theirs)
 
 
