@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pygnep
 
 if TYPE_CHECKING:
-    from aiida_gnep.calculations.codes import local_code, local_cp2k_code
+    from aiida_gnep.calculations.codes import local_code
     from aiida_gnep.data.files import dataset_from_files
+    from aiida_gnep.labelling.cp2k.data import local_cp2k_code
     from aiida_gnep.operations.running import run_locally
     from aiida_gnep.report.results import write_results
 
@@ -23,7 +24,7 @@ __version__ = pygnep.__version__
 _HOMES = {
     "dataset_from_files": "data.files",
     "local_code": "calculations.codes",
-    "local_cp2k_code": "calculations.codes",
+    "local_cp2k_code": "labelling.cp2k.data",
     "run_locally": "operations.running",
     "write_results": "report.results",
 }

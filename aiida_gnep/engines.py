@@ -1,13 +1,15 @@
-"""The table of engines, which are the methods that label structures."""
+"""Holds the table of engines, which are the programs that label structures."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from pygnep.errors import InputError, suggestion
 
 
 @dataclass(frozen=True)
 class EngineEntry:
-    """What is known of an engine without importing it."""
+    """An entry holds what is known of an engine without importing it."""
 
     title: str
     engine_class: str
@@ -21,7 +23,7 @@ class EngineEntry:
     md_class: str = ""
     """The subclass of ``ReferenceMd``, as ``module:Class``, if the engine runs reference MD."""
     work_chain: str = ""
-    """The WorkChain, as ``module:Class``, that is submitted in place of the engine's own ``process_class``."""
+    """The WorkChain, as ``module:Class``, that runs its calculations, if the code's plugin has one to use."""
     reader: str = ""
     """The function, as ``module:name``, that reads a calculation of a DFT code from a folder of its retrieved files."""
     clock: tuple[str, bytes] | None = None
@@ -55,6 +57,8 @@ ENGINES = {
     ),
 }
 DEFAULT_ENGINE = "ase"
+TEACHER = "nep"
+"""The name of the ASE calculator when a potential takes its place."""
 DFT_CODES = {name: entry for name, entry in ENGINES.items() if entry.is_dft}
 DFT_TITLES = " or ".join(entry.title for entry in DFT_CODES.values())
 
@@ -68,8 +72,17 @@ def entry_of(name: object) -> EngineEntry:
     return ENGINES[name]
 
 
+def teacher_of(level: Mapping[str, Any] | None) -> str | None:
+    """Returns the SHA-256 of the ``nep.txt`` that gave the labels at this level of theory, if one did."""
+    return level.get("potential") if level and level.get("engine") == "ase" else None
+
+
+def is_emt(level: Mapping[str, Any] | None) -> bool:
+    return not teacher_of(level) and "emt" in {str(value).lower() for value in (level or {}).values()}
+
+
 def engine_of_calculation(process_type: str | None) -> str | None:
-    """The name of the engine whose CalcJob has this process type."""
+    """Returns the name of the engine whose CalcJob has this process type."""
     return next(
         (name for name, each in ENGINES.items() if process_type == f"aiida.calculations:{each.calculation}"), None
     )

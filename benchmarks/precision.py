@@ -15,8 +15,7 @@ from aiida import orm
 from ase import Atoms, units
 from ase.build import bulk
 
-from aiida_gnep import run_locally
-from aiida_gnep.calculations.codes import local_cp2k_code
+from aiida_gnep import local_cp2k_code, run_locally
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.profile import load_or_create_profile
 from aiida_gnep.workflows.label import LabelWorkChain

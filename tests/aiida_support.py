@@ -35,7 +35,7 @@ def pygnep_code(local_computer):
 @pytest.fixture(scope="session")
 def cp2k_code(local_computer):
     try:
-        return codes.local_cp2k_code()
+        return codes.local_dft_code("cp2k")
     except InputError:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("CP2K is not installed (on Debian: apt install cp2k)")
 

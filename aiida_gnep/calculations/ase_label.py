@@ -1,4 +1,4 @@
-"""A batch of structures labelled by an ASE calculator, through ``pygnep label``."""
+"""Labels a batch of structures with an ASE calculator, or runs its MD, through ``pygnep label``."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,7 @@ from aiida_gnep.calculations.ports import problem_of, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import frame_key, keys_of, sources_of
+from aiida_gnep.engines import TEACHER
 from pygnep.formats.extxyz.files import format_extxyz
 from pygnep.frames import Frame
 from pygnep.simulation.batch import Label, format_journal, journal_of, with_labels
@@ -24,8 +25,6 @@ from pygnep.simulation.reference import parse_md
 OUTPUT_FILE = "labelled.xyz"
 JOURNAL_FILE = journal_of(Path(OUTPUT_FILE)).name
 STATE_FILE = "md_state.npz"
-TEACHER = "nep"
-"""The name of the calculator when a potential takes its place."""
 _EARLIER_FILE = "earlier.xyz"
 
 

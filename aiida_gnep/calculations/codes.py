@@ -19,7 +19,7 @@ _JOB_POLL_SECONDS = 2
 
 
 def installed_script(name: str) -> Path:
-    """The command installed along with this package, whether or not its environment is activated."""
+    """Returns the command installed along with this package, whether or not its environment is activated."""
     folders = [sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent), *os.get_exec_path()]
     found = shutil.which(name, path=os.pathsep.join(folders))
     if found is None:
@@ -55,12 +55,12 @@ def local_computer() -> orm.Computer:
 
 
 def local_code() -> orm.InstalledCode:
-    """The code for this installation's ``pygnep``, which serves training, simulation and ASE labelling."""
+    """Returns the code for this installation's ``pygnep``, which serves training, simulation and ASE labelling."""
     return installed_code(str(pygnep_executable()), "pygnep")
 
 
 def installed_code(executable: str, label: str) -> orm.InstalledCode:
-    """The code for an executable on this machine, which is made if the profile has none."""
+    """Returns the code for an executable on this machine, which is made if the profile has none."""
     computer = local_computer()
     query = orm.QueryBuilder().append(orm.Computer, filters={"id": computer.pk}, tag="computer")
     codes = query.append(orm.InstalledCode, with_computer="computer").all(flat=True)
@@ -74,7 +74,7 @@ def installed_code(executable: str, label: str) -> orm.InstalledCode:
 
 
 def find_code(label: str) -> orm.AbstractCode:
-    """The code called ``label`` or ``label@computer``."""
+    """Returns the code called ``label`` or ``label@computer``."""
     try:
         return orm.load_code(label)
     except MultipleObjectsError:
@@ -89,7 +89,7 @@ def find_code(label: str) -> orm.AbstractCode:
 
 
 def local_dft_code(engine: str) -> orm.InstalledCode:
-    """The code for that engine's program on this machine's PATH."""
+    """Returns the code for that engine's program on this machine's PATH."""
     entry = ENGINES[engine]
     executable = next(filter(None, map(shutil.which, entry.executables)), None)
     if executable is None:
@@ -97,8 +97,3 @@ def local_dft_code(engine: str) -> orm.InstalledCode:
             f"There is no {entry.title} on the PATH. Install it, or name an AiiDA code: code: {engine}@cluster"
         )
     return installed_code(executable, engine)
-
-
-def local_cp2k_code() -> orm.InstalledCode:
-    """The code for the CP2K on this machine's PATH."""
-    return local_dft_code("cp2k")

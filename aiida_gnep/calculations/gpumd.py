@@ -1,4 +1,4 @@
-"""GPUMD as an MD engine, and its calculation."""
+"""Declares GPUMD as an MD engine, and defines its calculation."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -100,7 +100,7 @@ class Gpumd(MdEngine):
         return f"{self.title} {self.version.name}"
 
     def suits(self, job: Job) -> bool:
-        """Before 5.0 GPUMD relaxes a box without its atoms, so it gets such a job only if its own D3 is needed."""
+        """Returns False for a cell's relaxation before 5.0, which moves the box alone, unless GPUMD's D3 is needed."""
         relaxes_cell = any(stage.kind == "relax" and stage.cell for run in job.runs for stage in run.stages)
         return not relaxes_cell or self.version.at_least(5) or job.d3 is not None
 

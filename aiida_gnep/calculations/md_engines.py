@@ -1,4 +1,4 @@
-"""The table of MD engines, which are the programs that run a Job with a potential."""
+"""Holds the table of MD engines, which are the programs that run a Job with a potential."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ MD_ENGINES: dict[str, type[MdEngine]] = {"gpumd": Gpumd}
 
 
 class MdEngineChoice(Settings):
-    """The keys with which a block of a campaign file chooses its MD engine. Each row of the table has one."""
+    """A block of a campaign file chooses its MD engine with these keys. Each row of the table has one."""
 
     gpumd: str | None = Field(None, description="The label of a GPUMD code, to use in place of the built-in engine.")
     options: dict[str, Any] = Field(default_factory=dict, description="Scheduler options for this block's MD.")

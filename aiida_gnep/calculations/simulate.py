@@ -1,4 +1,4 @@
-"""The built-in MD engine and its calculation, and what other MD engines inherit from them."""
+"""Defines the built-in MD engine and its calculation, from which other MD engines inherit."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -144,7 +144,7 @@ class MdEngine:
 
     @property
     def description(self) -> str:
-        """The title, with the version if that matters."""
+        """Returns the title, with the version if that matters."""
         return self.title
 
     def suits(self, job: Job) -> bool:

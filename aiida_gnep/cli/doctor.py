@@ -1,4 +1,4 @@
-"""``aiida-gnep doctor``."""
+"""Defines the command ``aiida-gnep doctor``."""
 
 import json
 from collections.abc import Iterator

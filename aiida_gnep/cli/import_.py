@@ -1,4 +1,4 @@
-"""``aiida-gnep import``."""
+"""Defines the command ``aiida-gnep import``."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_gnep.cli.options import json_option, open_profile, profile_option
+from aiida_gnep.engines import DFT_TITLES
 from pygnep.cli.read_options import allow_mixed_levels, read_options
 from pygnep.errors import InputError, suggestion
 
@@ -26,7 +27,7 @@ _REPORTED = ("frames", "atoms", "elements", "energies", "forces", "virials", "le
     "nodes",
     metavar="ID",
     multiple=True,
-    help="A VASP or CP2K calculation, or a workflow that called some, by PK, UUID or label. May be repeated.",
+    help=f"A {DFT_TITLES} calculation, or a workflow that called some, by PK, UUID or label. May be repeated.",
 )
 @click.option("--group", "groups", metavar="ID", multiple=True, help="A group of such nodes. May be repeated.")
 @click.option("--label", default="", help="A label for the dataset.")
@@ -44,7 +45,7 @@ def command(
     profile: str | None,
     **options: Any,
 ) -> None:
-    """Store files, or finished VASP and CP2K calculations, as one dataset.
+    """Store files, or finished DFT calculations, as one dataset.
 
     FILE is anything that 'pygnep convert' reads. Steps that did not converge or finish are left out, each with its
     reason. The dataset is linked to the files and calculations it came from.
@@ -107,6 +108,6 @@ def _calculations(nodes: tuple[str, ...], groups: tuple[str, ...]) -> list[orm.C
             hint = suggestion(identifier, labels) or " Check it, and the profile."
             raise InputError(f"There is no {kind} '{identifier}'.{hint}") from None
         if not (calculations := calculations_under(members)):
-            raise InputError(f"The {kind} '{identifier}' has no VASP or CP2K calculation, nor a workflow that ran one.")
+            raise InputError(f"The {kind} '{identifier}' has no {DFT_TITLES} calculation, nor a workflow that ran one.")
         found += calculations
     return calculations_under(found)

@@ -57,7 +57,8 @@ class CampaignProgress(Progress):
         self.next_walk = 0.0
 
     def watch(self, campaign: orm.ProcessNode) -> None:
-        if self.campaign is None and (labelling := describe_labelling(campaign)) and labelling["engine"] != "ase":
+        labelling = describe_labelling(campaign) if self.campaign is None else None
+        if labelling and wording.is_dft(labelling["engine"]):
             self._print(f"Spin is {wording.spin(labelling['spin'])}.")
         self.campaign = campaign
         if time.monotonic() >= self.next_walk or campaign.is_terminated:

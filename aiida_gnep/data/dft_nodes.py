@@ -1,4 +1,4 @@
-"""Frames from finished calculations of a DFT code, read from their files like any other run."""
+"""Reads frames from finished calculations of a DFT code, from their files like any other run."""
 
 import tempfile
 from collections.abc import Iterable

@@ -25,7 +25,7 @@ _VERSION = b"1"
 
 
 def canonical(level: Any) -> Any:
-    """Without the differences that storage or spelling makes: 600 against 600.0, and a float's last digits."""
+    """Returns a value without what storage or spelling changes: 600 against 600.0, and a float's last digits."""
     if isinstance(level, dict):
         return {key: canonical(value) for key, value in level.items()}
     if isinstance(level, list | tuple):
@@ -55,7 +55,7 @@ def keys_of(dataset: DatasetData) -> list[str]:
 
 
 def find_labels(keys: Collection[str], level: dict[str, Any]) -> dict[str, int]:
-    """For each key that has a label at this level, the PK of the newest dataset that holds it."""
+    """Returns, for each key that has a label at this level, the PK of the newest dataset that holds it."""
     filters = {"attributes.label_level": level_digest(level)}
     query = orm.QueryBuilder().append(DatasetData, filters=filters, project=["id", "attributes.label_keys"])
     wanted = set(keys)
@@ -75,7 +75,7 @@ def reused_keys(dataset: DatasetData) -> list[str]:
 
 
 def made_with_other_files(dataset: DatasetData) -> list[tuple[DatasetData, str]]:
-    """The datasets at its level for which a file of the calculator had other content, each with that file."""
+    """Returns the datasets at its level for which a file of the calculator differed, each with that file."""
     filters = {"attributes.label_level": dataset.base.attributes.get("label_level")}
     query = orm.QueryBuilder().append(DatasetData, filters=filters, project=["*", "attributes.label_sources"])
     found = [(other, changed_files(sources_of(dataset), dict(sources or ()))) for other, sources in query.all()]

@@ -1,1 +1,1 @@
-"""What the labelling work chains are made of: engines, settings, reuse and merging."""
+"""This package holds the engines that label, with their settings and the test of precision."""

@@ -1,16 +1,16 @@
-"""Any ASE calculator or a teacher potential, many structures a job."""
+"""Labels with any ASE calculator or a teacher potential, many structures in one calculation."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 from aiida import orm
-from aiida.engine import Process
 from pydantic import Field, field_validator
 
-from aiida_gnep.calculations.ase_label import TEACHER, AseLabelCalculation, ase_level
+from aiida_gnep.calculations.ase_label import ase_level
 from aiida_gnep.calculations.placement import Placement, as_given
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.engines import TEACHER
 from aiida_gnep.labelling.engine import Engine, Mesh
 from aiida_gnep.labelling.references import Progress, ReferenceMd, Structure
 from aiida_gnep.labelling.settings import EngineSettings
@@ -60,10 +60,6 @@ class AseEngine(Engine):
     @property
     def level(self) -> dict[str, Any]:
         return ase_level(self.settings.calculator, self.settings.parameters, self.potential, self.settings.spin is True)
-
-    @property
-    def process_class(self) -> type[Process]:
-        return AseLabelCalculation
 
     def check(self, elements: Sequence[str]) -> None:
         from ase.calculators import emt

@@ -15,14 +15,14 @@ from pygnep.frames import Frame
 
 
 def is_decided(settings: Mapping[str, Any] | orm.Dict) -> bool:
-    """The ``device`` is left to each job, and changes no label."""
+    """Returns whether no setting is ``auto``, but for the ``device``, which changes no label."""
     return all(value != "auto" for name, value in settings.items() if name != "device")
 
 
 def decide(
     settings: Mapping[str, Any], frames: Sequence[Frame], known: Sequence[Frame] = (), levels: Sequence[Level] = ()
 ) -> dict[str, Any]:
-    """The settings without ``auto``.
+    """Returns the settings without ``auto``.
 
     ``frames`` are to be labelled, and ``known`` ones already have their labels. ``levels`` are the levels of theory of
     labels that the new ones will join. If what the user left unset can be chosen to give one of them, it is.

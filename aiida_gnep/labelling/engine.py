@@ -1,4 +1,4 @@
-"""The interface that all engines share."""
+"""Defines the interface that all engines share."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 from aiida import orm
-from aiida.engine import CalcJob, Process, calcfunction
+from aiida.engine import CalcJob, calcfunction
+from aiida.plugins import CalculationFactory
 
-from aiida_gnep.calculations.ase_label import TEACHER
 from aiida_gnep.calculations.once import run_once
 from aiida_gnep.calculations.options import require_plain_words
 from aiida_gnep.calculations.placement import Placement, for_dft, in_order_of
@@ -22,7 +22,8 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.dft_nodes import frames_from_calculation
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import reusable_dataset
-from aiida_gnep.engines import ENGINES, entry_of
+from aiida_gnep.engines import ENGINES, TEACHER, entry_of
+from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.settings import EngineSettings, parse_settings, resolve_settings
 from aiida_gnep.labelling.spin import magnetic_elements, open_shell_notices, open_shells, starting_moments
 from aiida_gnep.protocols import merge
@@ -51,22 +52,23 @@ class Engine(ABC):
     @property
     @abstractmethod
     def level(self) -> dict[str, Any]:
-        """Every setting that can change a converged label, and none that only changes the way there."""
+        """Returns every setting that can change a converged label, and none that only changes the way there."""
 
     @property
-    @abstractmethod
-    def process_class(self) -> type[Process]: ...
+    def process_class(self) -> Any:
+        entry = ENGINES[self.settings.engine]
+        return resolve_name(entry.work_chain) if entry.work_chain else CalculationFactory(entry.calculation)
 
     def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
-        """Values for the engine's own ``auto`` settings. ``frames`` are to be labelled, and ``known`` ones are."""
+        """Returns values for the engine's ``auto`` settings. ``frames`` are to be labelled, and ``known`` ones are."""
         return {}
 
     def unset_values(self, level: Mapping[str, Any]) -> dict[str, Any]:
-        """What another level of theory has for the settings that are ``auto`` or left to refine, apart from spin."""
+        """Returns another level of theory's values for the settings that are ``auto`` or left to refine, but spin."""
         return {}
 
     def spin_by_rule(self) -> tuple[bool | None, str] | None:
-        """What ``spin: auto`` means whatever the structures are, and why, if the settings decide that."""
+        """Returns what ``spin: auto`` means whatever the structures are, and why, if the settings decide that."""
         return None
 
     def check(self, elements: Sequence[str]) -> None:
@@ -82,16 +84,16 @@ class Engine(ABC):
         return
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
-        """What will run, but may give other labels than the user expects."""
+        """Returns notices of what will run, but may give other labels than the user expects."""
         return []
 
     @property
     def element_moments(self) -> Mapping[str, float]:
-        """The starting moments that the settings give."""
+        """Returns the starting moments that the settings give."""
         return self.settings.moments
 
     def moments(self, frame: Frame) -> np.ndarray | None:
-        """What the calculation starts from; None without spin."""
+        """Returns the magnetic moments that the calculation starts from, or None without spin."""
         return starting_moments(frame, self.element_moments) if self.settings.spin is True else None
 
     @abstractmethod
@@ -105,7 +107,7 @@ class Engine(ABC):
 
     @abstractmethod
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
-        """The inputs of ``process_class``."""
+        """Returns the inputs of ``process_class``."""
 
     def make_safer(self, inputs: dict[str, Any], stage: int) -> str | None:
         """Changes the inputs for the ``stage``-th retry of an SCF and says how; None if there is no remedy left."""
@@ -117,14 +119,15 @@ class Engine(ABC):
 
     @abstractmethod
     def outputs(self, job: orm.ProcessNode, structure: Any, key: str) -> dict[str, orm.Data]:
-        """``dataset`` and, for a batch, ``summary``, of a job that ``verify`` has passed."""
+        """Returns the ``dataset`` and, for a batch, the ``summary`` of a calculation that ``verify`` has passed."""
 
 
 class DftEngine(Engine):
-    """One structure a job, through the code's own plugin."""
+    """A DFT engine labels one structure in each calculation, through the code's own plugin."""
 
     grid_margin = 1.0
     """The share of the limits of precision that the error of the cutoff is refined to."""
+    needs_triangular_cell = False
 
     def structure_node(self, placed: Sequence[Frame]) -> orm.StructureData:
         (frame,) = placed
@@ -140,18 +143,26 @@ class DftEngine(Engine):
         return np.zeros(len(placed), dtype=int)
 
     def magnetic_elements(self, frames: Sequence[Frame]) -> list[str]:
-        """The elements of these structures that call for spin, whether or not a file gives them moments."""
+        """Returns the elements of these structures that call for spin, whether or not a file gives them moments."""
         return magnetic_elements(frames)
 
-    def moments(self, frame: Frame) -> np.ndarray | None:
-        if self.settings.spin is True or not self.settings.spin_in_molecules:
-            return super().moments(frame)
-        placement = for_dft(frame, triangular=False)
-        if not (pieces := open_shells(placement.placed)):
-            return None
-        # The solvent around an ion or a radical starts without a moment.
-        is_open = np.isin(np.arange(len(frame)), placement.order[np.concatenate(pieces)])
-        return np.where(is_open, starting_moments(frame, self.element_moments), 0.0)
+    def place(self, frame: Frame) -> Placement:
+        placement = for_dft(frame, triangular=self.needs_triangular_cell, moments=self.moments(frame))
+        placed = placement.placed
+        if placed.moments is None and self.settings.spin_in_molecules and (pieces := open_shells(placed)):
+            # The solvent around an ion or a radical starts without a moment.
+            is_open = np.isin(np.arange(len(frame)), np.concatenate(pieces))
+            moments = np.where(is_open, starting_moments(frame, self.element_moments)[placement.order], 0.0)
+            return replace(placement, placed=replace(placed, moments=moments))
+        return placement
+
+    def mesh(self, placed: Frame) -> Mesh:
+        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above)
+
+    @property
+    def gamma_above(self) -> float | None:
+        """Returns the thickness (Å) from which a direction gets one k-point, whatever the spacing."""
+        return None
 
     def notices(self, placed: Sequence[Frame]) -> list[str]:
         if self.settings.spin is True or self.settings.spin_in_molecules:
@@ -160,12 +171,12 @@ class DftEngine(Engine):
 
     @abstractmethod
     def finer_grid(self, every: bool) -> dict[str, Any]:
-        """The changes to the settings that give a finer cutoff: to ``every`` cutoff, or to those left to refine."""
+        """Returns the changes of settings that make ``every`` cutoff finer, or else those that are left to refine."""
 
     @property
     @abstractmethod
     def cutoffs(self) -> dict[str, float]:
-        """The value of each cutoff by its setting's name, the main one first."""
+        """Returns the value of each cutoff by its setting's name, the main one first."""
 
     def calculation(self, job: orm.ProcessNode) -> orm.CalcJobNode:
         assert isinstance(job, orm.CalcJobNode)
@@ -180,7 +191,7 @@ class DftEngine(Engine):
 
 
 def frame_of(structure: orm.StructureData) -> Frame:
-    """With the starting moments that ``structure_node`` gave it."""
+    """Returns the structure as a frame, with the starting moments that ``structure_node`` gave it."""
     moments = structure.base.attributes.get(_MOMENTS, None)
     return replace(Frame.from_atoms(structure.get_ase()), moments=None if moments is None else np.array(moments))
 
@@ -217,7 +228,7 @@ def get_engine(settings: Mapping[str, Any], potential: PotentialData | None = No
 
 
 def engine_of(inputs: Mapping[str, Any]) -> Engine:
-    """The engine that a process's ``settings`` and ``potential`` ports describe."""
+    """Returns the engine that a process's ``settings`` and ``potential`` ports describe."""
     return get_engine(inputs["settings"].get_dict(), inputs.get("potential"))
 
 
@@ -250,7 +261,7 @@ def check_engine_inputs(inputs: Mapping[str, Any], elements: Sequence[str]) -> N
 
 
 def mpi_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:
-    """One machine and one thread a rank, and MPI when there are several ranks, unless ``options`` says otherwise."""
+    """Returns the options with defaults: one machine, one thread a rank, and MPI if there are several ranks."""
     options, ranks = for_ranks(options, code.computer)
     resources = options["resources"]
     defaults = {
@@ -274,7 +285,7 @@ def engine_inputs(
     options: Mapping[str, Any] | None,
     potential: PotentialData | None,
 ) -> dict[str, Any]:
-    """The inputs that LabelWorkChain and ReferenceMdWorkChain share."""
+    """Returns the inputs that LabelWorkChain and ReferenceMdWorkChain share."""
     if potential is not None and not entry_of(engine).is_dft:
         overrides = {**(overrides or {}), "calculator": TEACHER}
     inputs = {

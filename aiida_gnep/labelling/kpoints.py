@@ -1,4 +1,4 @@
-"""The k-point mesh of a structure."""
+"""Chooses the k-point mesh of a structure."""
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -15,7 +15,7 @@ _NONMETALS = [atomic_numbers[name] for name in Formula("HHeBCNOFNeSiPSClArGeAsSe
 
 
 def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None = None) -> list[int]:
-    """``spacing`` is in units of 2 pi / angstrom; None gives Gamma alone."""
+    """Returns the k-mesh for a ``spacing`` in 2π/Å, or Γ alone for None and in directions over ``gamma_above`` Å."""
     if spacing is None:
         return [1, 1, 1]
     thickness = thicknesses(frame.cell)
@@ -24,16 +24,16 @@ def kpoint_mesh(frame: Frame, spacing: float | None, gamma_above: float | None =
 
 
 def dispersing_axes(frame: Frame) -> np.ndarray:
-    """Those without a layer of vacuum."""
+    """Returns, for each axis of the cell, whether no layer of vacuum crosses it."""
     fractions = np.sort(frame.positions @ np.linalg.inv(frame.cell) % 1, axis=0)
     return np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0) * thicknesses(frame.cell) < _EMPTY_GAP
 
 
 def is_metal(frame: Frame) -> bool:
-    """Whether over two thirds of the atoms are metals."""
+    """Returns whether over two thirds of the atoms are metals."""
     return bool(3 * np.isin(frame.numbers, _NONMETALS).sum() < len(frame))
 
 
 def is_metal_at_gamma(frame: Frame, spacing: float | None, gamma_above: float | None) -> bool:
-    """Whether ``gamma_above`` takes k-points from a metal."""
+    """Returns whether ``gamma_above`` takes k-points from a metal."""
     return is_metal(frame) and kpoint_mesh(frame, spacing, gamma_above) != kpoint_mesh(frame, spacing)

@@ -16,7 +16,7 @@ Level = dict[str, Any] | None
 
 
 def merge_datasets(datasets: Sequence[DatasetData], allow_mixed_levels: bool = False) -> DatasetData:
-    """All frames, in order. An unknown level of theory matches no known one.
+    """Returns a dataset of all the frames, in order. An unknown level of theory matches no known one.
 
     With ``allow_mixed_levels``, the result's level is ``{"engine": "mixed", "levels": [...]}``.
     """
@@ -67,7 +67,7 @@ def _distinct(levels: Sequence[Level]) -> list[Level]:
 
 
 def _with_imports_united(levels: list[Level]) -> list[Level]:
-    """Runs of different compositions under one recipe are at one level."""
+    """Joins the levels of imported runs that have one recipe and different compositions."""
     kept: list[Level] = []
     for level in levels:
         for index, other in enumerate(kept):

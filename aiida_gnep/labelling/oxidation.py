@@ -1,4 +1,4 @@
-"""The oxidation states that an element has in the compounds to be labelled."""
+"""Finds the oxidation states that an element has in the compounds to be labelled."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -10,12 +10,12 @@ _LARGEST_FORMULA = 60
 
 
 def is_stoichiometric(frame: Frame) -> bool:
-    """False for the defects, slabs and dimers that were made from a crystal, which need not have its formula."""
+    """Returns False for the defects, slabs and dimers made from a crystal, which need not have its formula."""
     return frame.info.get("config_type") not in ("vacancy", "surface", "dimer")
 
 
 def oxidation_states(element: str, frames: Sequence[Frame]) -> set[float | None]:
-    """One for each compound that holds the element: 0 in the pure element, and None where no charges balance."""
+    """Returns the element's state in each compound: 0 in the pure element, and None where no charges balance."""
     compounds = (frame.symbols for frame in frames if is_stoichiometric(frame))
     return {_likeliest(formula).get(element) for formula in {formula_of(each) for each in compounds if element in each}}
 

@@ -1,4 +1,4 @@
-"""Which structures need a job, and the dataset that the jobs' labels add up to."""
+"""Works out which structures need a calculation, and gathers their labels into one dataset."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ FORCE_LIMIT = 0.025
 
 @dataclass(frozen=True)
 class Task:
-    """One input structure. Tasks with the same key share one calculation."""
+    """A task is one input structure. Tasks with the same key share one calculation."""
 
     placement: Placement
     mesh: Mesh
@@ -39,7 +39,7 @@ class Task:
 
 
 def plan_tasks(engine: Engine, frames: Sequence[Frame], common_mesh: bool) -> tuple[dict[int, Task], dict[int, str]]:
-    """By index: the tasks, and why the other frames cannot be computed at all."""
+    """Returns the tasks, and the reasons why the other frames cannot be computed, both by the frame's index."""
     placements, refused = {}, {}
     for index, frame in enumerate(frames):
         try:
@@ -58,7 +58,7 @@ def plan_tasks(engine: Engine, frames: Sequence[Frame], common_mesh: bool) -> tu
 
 
 def _common_meshes(meshes: Mapping[int, Any], placements: Mapping[int, Placement]) -> dict[int, Mesh]:
-    """The densest of all or, where frames name a group, of their group. A slab keeps one point across its vacuum."""
+    """Gives each frame the densest mesh of its group, or of all. A slab keeps one point across its vacuum."""
     groups = {index: placement.original.info.get(MESH_GROUP) for index, placement in placements.items()}
     common: dict[int, Mesh] = {}
     for index, group in groups.items():
@@ -68,13 +68,13 @@ def _common_meshes(meshes: Mapping[int, Any], placements: Mapping[int, Placement
 
 
 def placements_of(engine: Engine, frames: Sequence[Frame]) -> list[Placement]:
-    """Of the frames that can be computed."""
+    """Returns the placements of the frames that can be computed."""
     return [task.placement for task in plan_tasks(engine, frames, common_mesh=False)[0].values()]
 
 
 @calcfunction
 def split_into_jobs(structures: DatasetData, settings: orm.Dict, batches: orm.List) -> dict[str, orm.Data]:
-    """For each list of indices, the structures in the form that the engine is given them."""
+    """Returns, for each list of indices, the structures in the form that the engine is given them."""
     engine, frames = get_engine(settings.get_dict()), structures.get_frames()
     return {
         f"job_{number}": engine.structure_node([engine.place(frames[index]).placed for index in batch])
@@ -91,7 +91,7 @@ def collect_labels(
     potential: PotentialData | None = None,
     **sources: DatasetData,
 ) -> dict[str, Any]:
-    """The structures with their labels. Sources are named ``job_*`` or ``reused_*``; failures go by key."""
+    """Returns the labelled structures. Sources are named ``job_*`` or ``reused_*``, and failures go by key."""
     engine, frames = get_engine(settings.get_dict(), potential), structures.get_frames()
     tasks, reasons = plan_tasks(engine, frames, common_mesh.value)
     results = _results_by_key(sources)

@@ -33,7 +33,7 @@ Differences = dict[str, dict[str, float]]
 
 
 class Limits(Settings):
-    """The largest differences that count as converged: eV/atom, RMS eV/A, and GPa in any component."""
+    """The limits are the largest differences that count as converged: eV/atom, RMS eV/Å, and GPa in a component."""
 
     energy: PositiveFloat = 0.0025
     force: PositiveFloat = FORCE_LIMIT
@@ -42,7 +42,7 @@ class Limits(Settings):
 
 @dataclass(frozen=True)
 class Trial:
-    """One test cell, by its index, at one set of settings."""
+    """A trial is one test cell, given by its index, at one set of settings."""
 
     cell: int
     settings: Values
@@ -72,7 +72,7 @@ class PrecisionTest:
     _failed: list[str] = field(default_factory=list)
 
     def run(self) -> tuple[Values, Values]:
-        """The settled settings and the report. Raises MissingLabels, or InputError if no refinement converges."""
+        """Returns the settled settings and the report. Raises MissingLabels, or InputError if nothing converges."""
         settings, grid = self._refine("grid", self.given, self._grid_differences, self._finer_grid)
         settings, mesh = self._refine("mesh", settings, self._mesh_differences, self._finer_mesh)
         differences = grid | mesh
@@ -163,7 +163,7 @@ class PrecisionTest:
         return {"kpoints_spacing": _next_spacing(settings["kpoints_spacing"]), **no_gamma}
 
     def _like_the_structures(self, settings: Values, cell: int) -> Values:
-        """Gamma alone was chosen for the structures, which may be larger than the cell, so it gets an equal mesh."""
+        """Returns settings that give the cell the sampling that Γ alone gives the larger structures."""
         frame, thinnest = self.cells[cell], min(self.thicknesses, default=0)
         if settings["kpoints_spacing"] is None and min(sampled_lengths(settings, frame), default=np.inf) < thinnest:
             equal = _with_mesh(settings, thinnest)
@@ -171,14 +171,14 @@ class PrecisionTest:
         return settings
 
     def _thinnest_at_gamma(self, settings: Values) -> float | None:
-        """The least thickness from which ``gamma_above`` takes k-points."""
+        """Returns the least thickness from which ``gamma_above`` takes k-points."""
         spacing, above = settings["kpoints_spacing"], settings.get("gamma_above")
         if not (spacing and above):
             return None
         return min((each for each in self.thicknesses if above - 1e-6 <= each < (1 - 1e-5) / spacing), default=None)
 
     def _compare(self, cell: int, pairs: Mapping[str, Sequence[tuple[Values, Values]]]) -> Differences:
-        """The largest difference among each setting's pairs of trials."""
+        """Returns the largest difference among each setting's pairs of trials."""
         trials: dict[str, Trial] = {}
         for settings in (each for compared in pairs.values() for pair in compared for each in pair):
             trials.setdefault(self._name(cell, settings), Trial(cell, {**settings, "refine": []}))
@@ -201,7 +201,7 @@ class PrecisionTest:
         return "_".join([f"cell_{cell + 1}_mesh_{mesh}", *cutoffs])
 
     def _excess(self, found: Mapping[str, float], margin: float = 1) -> dict[str, float]:
-        """The differences beyond their limits. ``margin`` is the share of those for force and stress that counts."""
+        """Returns the differences beyond their limits. Those of force and stress are multiplied by ``margin``."""
         limits = {
             "energy": self.limits.energy,
             "force": margin * self.limits.force,
@@ -225,7 +225,7 @@ def _without_gamma(settings: Values) -> Values:
 
 
 def _loses_kpoints(settings: Values, cell: Frame) -> bool:
-    """Whether ``gamma_above`` gives the cell a coarser mesh than the spacing would."""
+    """Returns whether ``gamma_above`` gives the cell a coarser mesh than the spacing would."""
     return sampled_lengths(settings, cell) != sampled_lengths(_without_gamma(settings), cell)
 
 
@@ -234,7 +234,7 @@ def _next_spacing(spacing: float) -> float:
 
 
 def _finer_meshes(base: Values, cell: Frame) -> Iterator[Values]:
-    """The steps of refinement that change the cell's mesh, so that each step needs only one more label."""
+    """Yields the refinements that change the cell's mesh, so that each step needs only one more label."""
     last = sampled_lengths(base, cell)
     at_gamma = base["kpoints_spacing"] is None or _loses_kpoints(base, cell)
     spacing = 1 / max(last) if at_gamma else base["kpoints_spacing"]
@@ -246,12 +246,12 @@ def _finer_meshes(base: Values, cell: Frame) -> Iterator[Values]:
 
 
 def _with_mesh(settings: Values, length: float) -> Values:
-    """The settings with the mesh that amounts to a supercell of this thickness."""
+    """Returns the settings with the mesh that amounts to a supercell of this thickness."""
     return _without_gamma(settings) | {"kpoints_spacing": max(1 / length, _FINEST_SPACING)}
 
 
 def _allows(settings: Values, cell: Frame) -> bool:
-    """Some methods allow no mesh."""
+    """Returns whether the method allows the mesh of these settings."""
     try:
         check_structures(settings, [cell])
     except InputError:
@@ -260,7 +260,7 @@ def _allows(settings: Values, cell: Frame) -> bool:
 
 
 def _changes(given: Values, settings: Values) -> Values:
-    """By the last word of each setting's path, since AiiDA stores no key with a dot."""
+    """Returns the changed settings by the last word of their paths, since AiiDA stores no key with a dot."""
     old, new = flattened(given), flattened(settings)
     return {key.rpartition(".")[2]: value for key, value in new.items() if key != "refine" and value != old.get(key)}
 
@@ -293,13 +293,13 @@ def _fix(setting: str) -> str:
 
 
 def refinements(changes: Mapping[str, Any]) -> str:
-    """The settings that the test changed, as a campaign file would have them."""
+    """Returns the settings that the test changed, as a campaign file would have them."""
     return ", ".join(
         f"{name}: {'null' if value is None else format(value, 'g')}" for name, value in sorted(changes.items())
     )
 
 
 def in_words(values: Mapping[str, Any]) -> str:
-    """Those of ``energy``, ``force`` and ``stress`` that it has."""
+    """Describes those of the differences in ``energy``, ``force`` and ``stress`` that are known."""
     known = [(values[name], *unit) for name, unit in _QUANTITIES.items() if values.get(name) is not None]
     return ", ".join(f"{float(f'{scale * value:.2g}'):g} {unit}" for value, unit, scale in known)

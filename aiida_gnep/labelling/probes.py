@@ -1,4 +1,4 @@
-"""The small cells on which the precision of a DFT code's settings is tested."""
+"""Makes the small cells on which the precision of a DFT code's settings is tested."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ _MOST_CELLS = 3
 
 
 def probe_cells(frames: Sequence[Frame], seed: int) -> list[Frame]:
-    """Rattled bulk cells that are small and hold many elements: one, and more for other elements or for a metal."""
+    """Returns small rattled bulk cells with many elements: one, and more for other elements or for a metal."""
 
     def rank(frame: Frame) -> tuple[Any, ...]:
         return not _is_bulk(frame), max(len(frame), SMALL), -len(set(frame.symbols)), len(frame)
@@ -47,7 +47,7 @@ def _rattled(cell: Frame, seed: int) -> Frame:
 
 
 def _unrepeated(frame: Frame) -> Frame:
-    """The cell of which this one is a plain repetition, magnetic order included."""
+    """Returns the cell of which this one is a plain repetition, magnetic order included."""
     if not frame.pbc.all():
         return frame
     fractions = frame.positions @ np.linalg.inv(frame.cell)
@@ -68,7 +68,7 @@ def _unrepeated(frame: Frame) -> Frame:
 
 
 def thicknesses_of(settings: Mapping[str, Any], frames: Sequence[Frame]) -> list[float]:
-    """The distinct thicknesses of the structures as the code gets them, along directions without vacuum."""
+    """Returns the distinct thicknesses of the structures as the code gets them, along directions without vacuum."""
     placed = (placement.placed for placement in placements_of(get_engine(settings), frames))
     return sorted(
         {value for each in placed for value in thicknesses(each.cell)[dispersing_axes(each)].round(6).tolist()}
@@ -76,7 +76,7 @@ def thicknesses_of(settings: Mapping[str, Any], frames: Sequence[Frame]) -> list
 
 
 def sampled_lengths(settings: Mapping[str, Any], frame: Frame) -> list[float]:
-    """For each direction without vacuum, the thickness of the supercell that the k-mesh amounts to."""
+    """Returns, for each direction without vacuum, the thickness (Å) of the supercell that the k-mesh amounts to."""
     engine = get_engine(settings)
     placed = engine.place(frame).placed
     return (np.array(engine.mesh(placed)) * thicknesses(placed.cell))[dispersing_axes(placed)].tolist()

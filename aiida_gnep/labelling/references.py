@@ -1,4 +1,4 @@
-"""Reference MD: its inputs, and the interface through which an engine runs it."""
+"""Makes the inputs of reference MD, and defines the interface through which an engine runs it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ Structure = orm.StructureData | DatasetData
 
 
 class Progress(NamedTuple):
-    """What one calculation of reference MD has achieved."""
+    """The progress is what one calculation of reference MD has achieved."""
 
     steps: int
     """The steps since the start of the run from which the next calculation can go on, or 0."""
@@ -35,7 +35,7 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class ReferenceMd(ABC):
-    """An engine's way to run a ``timed_job``, in as many calculations as that takes."""
+    """A subclass is an engine's way to run a ``timed_job``, in as many calculations as that takes."""
 
     job: Job
 

@@ -1,4 +1,4 @@
-"""What the settings of all engines share. Their defaults are in ``protocols/label_<engine>.yaml``."""
+"""Defines the settings that all engines share. Their defaults are in ``protocols/label_<engine>.yaml``."""
 
 from collections.abc import Mapping
 from pkgutil import resolve_name
@@ -13,12 +13,12 @@ from pygnep.formats.settings import Settings
 
 
 def is_on(value: Any) -> bool:
-    """A logical value as a DFT code reads it. A keyword that stands alone is on."""
+    """Reads a logical value as a DFT code does. A keyword that stands alone is on."""
     return str(value).strip(". ").upper() in ("", "T", "TRUE", "ON", "Y", "YES", "1")
 
 
 def element_keys(mapping: dict[str, Any]) -> dict[str, Any]:
-    """The mapping with its keys spelt as chemical symbols."""
+    """Returns the mapping with its keys spelt as chemical symbols."""
     for key in mapping:
         if not atomic_numbers.get(str(key).capitalize()):
             raise ValueError(f"'{key}' is not an element")
@@ -48,16 +48,16 @@ class EngineSettings(Settings):
     """The starting moments by element, in Bohr magnetons."""
 
     def level(self, *left_out: str) -> dict[str, Any]:
-        """Spin is named only when it is on. Starting moments belong to a structure, and so to its key for reuse."""
+        """Returns the level of theory. It names spin only if that is on, and moments belong to each structure."""
         level = self.model_dump(exclude={"spin", "spin_reason", "moments", *left_out})
         return {**level, "spin": True} if self.spin is True else level
 
     def raw_spin(self) -> bool | None:
-        """What the code's own keywords say about spin, if anything."""
+        """Returns what the code's own keywords say about spin, if anything."""
         return None
 
     def yielding_to(self, own: Mapping[str, Any]) -> Self:
-        """Without the protocol's values that would contradict or replace the user's ``own`` overrides."""
+        """Returns the settings without the protocol's values that would contradict the user's ``own`` overrides."""
         return self
 
 
@@ -81,14 +81,14 @@ def _model_of(engine: object) -> type[EngineSettings]:
 
 
 def parse_settings(values: Mapping[str, Any]) -> EngineSettings:
-    """Complete settings, as ``resolve_settings`` gives and the ``settings`` port holds them."""
+    """Returns complete settings, as ``resolve_settings`` gives and the ``settings`` port holds them."""
     return _model_of(values.get("engine")).parse(values, "Labelling settings")
 
 
 def resolve_settings(
     engine: str, protocol: str | None = None, overrides: Mapping[str, Any] | None = None
 ) -> EngineSettings:
-    """The protocol's settings with the overrides. What the overrides set is never refined or replaced."""
+    """Returns the protocol's settings with the overrides. What these set is never refined or replaced."""
     free = _model_of(engine).free_sections
     settings = parse_settings({"engine": engine, **load_protocol(f"label_{engine}", protocol, overrides, free=free)})
     return settings.yielding_to(overrides or {})

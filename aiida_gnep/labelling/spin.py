@@ -1,4 +1,4 @@
-"""Magnetism, whatever the code: whether it is needed, and where it starts."""
+"""Decides, for any engine, whether spin is needed and from which magnetic moments it starts."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -35,7 +35,7 @@ def has_moments(frame: Frame) -> bool:
 
 
 def starting_moments(frame: Frame, by_element: Mapping[str, float]) -> np.ndarray:
-    """The frame's own, or else those given by element, or else a high-spin start for magnetic elements."""
+    """Returns the frame's own moments (μB), or those given by element, or high spin for magnetic elements."""
     if frame.moments is not None and has_moments(frame):
         return frame.moments
     return np.array(
@@ -55,7 +55,7 @@ def _default_moment(element: str) -> float:
 
 
 def magnetic_elements(frames: Sequence[Frame]) -> list[str]:
-    """The elements that are usually magnetic, and those whose ions have an open d shell in these compounds."""
+    """Returns the elements that are usually magnetic, and those whose ions have an open d shell in these compounds."""
     salts = [frame for frame in frames if _OXIDISERS.intersection(frame.symbols)]
     return [
         name
@@ -66,11 +66,11 @@ def magnetic_elements(frames: Sequence[Frame]) -> list[str]:
 
 
 def open_shell_notices(placed: Sequence[Frame], magnetic: Sequence[str]) -> list[str]:
-    """For structures that the settings deny their spin. ``magnetic`` are the elements that would have had it."""
+    """Returns notices for structures that are denied spin. ``magnetic`` are the elements that would have had it."""
     notices = []
-    cure = "Set spin: auto in a new campaign"
+    fix = "Set spin: auto in a new campaign"
     if magnetic:
-        notices.append(f"Spin is off, although {', '.join(magnetic)} can be magnetic here. {cure}.")
+        notices.append(f"Spin is off, although {', '.join(magnetic)} can be magnetic here. {fix}.")
     found = [
         {formula_of([frame.symbols[atom] for atom in atoms]) for atoms in pieces}
         for frame in placed
@@ -80,13 +80,13 @@ def open_shell_notices(placed: Sequence[Frame], magnetic: Sequence[str]) -> list
         notices.append(
             f"Spin is off, but {len(found)} structures hold lone atoms or molecules that can have unpaired electrons "
             f"({', '.join(sorted(set().union(*found)))}), whose energies may then be 1 eV or more too high. "
-            f"{cure}, or leave them out (for a crystal, with dimers: 0)."
+            f"{fix}, or leave them out (for a crystal, with dimers: 0)."
         )
     return notices
 
 
 def _fragments(frame: Frame) -> list[np.ndarray]:
-    """The atoms of each lone atom or molecule. What is large, or bonded to its own periodic image, is neither."""
+    """Returns the atoms of each lone atom or small molecule that is not bonded to its own periodic image."""
     from ase.geometry.dimensionality.rank_determination import RDA
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -107,7 +107,7 @@ def _fragments(frame: Frame) -> list[np.ndarray]:
 
 
 def open_shells(frame: Frame) -> list[np.ndarray]:
-    """The atoms of each lone atom or molecule that can have unpaired electrons, in a periodic frame."""
+    """Returns the atoms of each lone atom or molecule that can have unpaired electrons, in a periodic frame."""
     fragments = _fragments(frame)
     # In a solid, such pieces are ions.
     if sum(map(len, fragments)) < len(frame):

@@ -1,4 +1,4 @@
-"""The outputs of ``pygnep label``."""
+"""Reads the outputs of ``pygnep label``."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""aiida-cp2k's parser, with a plain reason for a job that never started or was killed at its wall time."""
+"""Adds to aiida-cp2k's parser a plain reason for a job that never started or was killed at its wall time."""
 
 import re
 from typing import Any

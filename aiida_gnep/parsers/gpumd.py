@@ -1,4 +1,4 @@
-"""From the folders that GPUMD ran in to the outputs of a simulation."""
+"""Reads the folders that GPUMD ran in into the outputs of a simulation."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory

@@ -1,4 +1,4 @@
-"""The outputs and exit code of a simulation, from either engine."""
+"""Attaches the outputs and the exit code of a simulation, for any MD engine."""
 
 import io
 from collections.abc import Mapping

@@ -7,10 +7,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 from aiida import orm
 
+from aiida_gnep.calculations.md_engines import MD_ENGINES
 from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData, frames_of_each
 from aiida_gnep.engines import ENGINES
-from aiida_gnep.queries.graph import Answer, incoming, nodes_by, outgoing
+from aiida_gnep.queries.graph import Answer, incoming, nodes_by, outgoing, rows_by
 from aiida_gnep.workflows.processes import process_tree
 
 _STEPS = {
@@ -22,7 +23,7 @@ _STEPS = {
 }
 _CLOCKS = {
     **{entry.calculation: entry.clock for entry in ENGINES.values() if entry.clock},
-    "gnep.gpumd": ("stdout.txt", rb"^Time used = (\d+\.\d+) s"),
+    **{engine.entry_point: engine.clock for engine in MD_ENGINES.values() if engine.clock},
 }
 _PYGNEP_CLOCK = ("result.json", rb'^ "seconds": (\d[\d.e+-]*)')
 _LAST_BYTES = 1 << 16
@@ -63,10 +64,9 @@ def _processes_by_stage(campaigns: Sequence[orm.ProcessNode]) -> dict[str, set[i
 
 
 def _jobs_among(processes: set[int]) -> list[_Job]:
-    project = ["id", "uuid", "process_type", "attributes.resources", "attributes.threads", "dbcomputer_id"]
-    project.append("extras._aiida_cached_from")
-    query = orm.QueryBuilder().append(orm.CalcJobNode, filters={"id": {"in": list(processes)}}, project=project)
-    return [_Job(*row) for row in query.all()] if processes else []
+    columns = ("uuid", "process_type", "attributes.resources", "attributes.threads", "dbcomputer_id")
+    rows = rows_by("id", processes, orm.CalcJobNode, *columns, "extras._aiida_cached_from")
+    return [_Job(pk, *row) for pk, row in rows.items()]
 
 
 def _tally(jobs: Sequence[_Job]) -> Answer:

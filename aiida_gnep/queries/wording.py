@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_gnep.engines import ENGINES
+from aiida_gnep.engines import DFT_CODES, ENGINES, is_emt, teacher_of
 from aiida_gnep.labelling.precision import in_words, refinements
 from aiida_gnep.queries.graph import Answer
 from pygnep.wording import counted
@@ -35,6 +35,10 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:#.3g}".rstrip(".")
 
 
+def is_dft(engine: str) -> bool:
+    return engine in DFT_CODES
+
+
 def engine(name: str) -> str:
     return ENGINES[name].title if name in ENGINES else name
 
@@ -47,15 +51,6 @@ def method(level: Mapping[str, Any] | None) -> str:
         return f"NEP teacher {teacher[:8]}"
     detail = level.get("functional") or level.get("calculator") or ""
     return f"{engine(str(level.get('engine', '')))} {detail}".strip() or "recorded"
-
-
-def teacher_of(level: Mapping[str, Any] | None) -> str | None:
-    """Returns the SHA-256 of the ``nep.txt`` that gave the labels, if one did."""
-    return level["potential"] if level and level.get("engine") == "ase" and level.get("potential") else None
-
-
-def is_emt(level: Mapping[str, Any] | None) -> bool:
-    return not teacher_of(level) and "emt" in {str(value).lower() for value in (level or {}).values()}
 
 
 def not_dft(level: Mapping[str, Any] | None) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from aiida_gnep.queries.wording import is_emt
+from aiida_gnep.engines import is_emt
 from aiida_gnep.workflows.evidence import MELT
 from pygnep.active.progress import has_levelled_off
 from pygnep.validation.accuracy import ACCURACY

@@ -38,16 +38,10 @@ def section(title: str, /, **facts: Any) -> Markup:
 @cache
 def templates() -> Environment:
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    environment.filters.update(
-        milli=wording.milli, words=wording.words, duration=wording.duration, deviation=_deviation
-    )
-    environment.filters.update(
-        spin=wording.spin,
-        differences=wording.precision,
-        level=wording.level_of_theory,
-        formula=_formula,
-        code=_with_code,
-    )
+    environment.filters.update(milli=wording.milli, words=wording.words, duration=wording.duration, spin=wording.spin)
+    environment.filters.update(differences=wording.precision, level=wording.level_of_theory)
+    environment.filters.update(deviation=_deviation, formula=_formula, code=_with_code)
+    environment.tests.update(dft=wording.is_dft)
     environment.globals.update(section=section, checks=CHECKS, unit=UNITS)
     return environment
 

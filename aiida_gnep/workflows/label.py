@@ -1,4 +1,4 @@
-"""Structures in, a labelled dataset out."""
+"""Turns structures into a labelled dataset."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -8,10 +8,11 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from aiida.plugins import WorkflowFactory
 
-from aiida_gnep.calculations.ports import builder_with, value_input
+from aiida_gnep.calculations.ports import builder_with, problem_of, validate_cap, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels
+from aiida_gnep.engines import DEFAULT_ENGINE
 from aiida_gnep.labelling.automatic import check_structures, decided_node
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of
 from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
@@ -22,24 +23,17 @@ from aiida_gnep.workflows.tree import called_by_label, failure_reason
 from pygnep.errors import InputError
 
 
-def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
-    if "settings" not in inputs:
-        return None
-    try:
+def _check_inputs(inputs: Mapping[str, Any]) -> None:
+    if "settings" in inputs:
         check_engine_inputs(inputs, inputs["structures"].elements if "structures" in inputs else [])
         if "structures" in inputs:
             check_structures(inputs["settings"].get_dict(), inputs["structures"].get_frames())
-    except InputError as error:
-        return str(error)
-    if "max_concurrent" in inputs and inputs["max_concurrent"].value < 1:
-        return "max_concurrent must be 1 or more."
     if "max_failed_fraction" in inputs and not 0 <= inputs["max_failed_fraction"].value <= 1:
-        return "max_failed_fraction must be from 0 to 1."
-    return None
+        raise InputError("max_failed_fraction must be from 0 to 1.")
 
 
 def settled(settings: orm.Dict, test: orm.ProcessNode) -> orm.Dict:
-    """The settings to label with after a test of precision. Raises InputError if it found them beyond refinement.
+    """Returns the settings to label with after a test of precision. Raises InputError if none converged.
 
     A test that could not be run proves nothing against them, so they stay as they are.
     """
@@ -51,14 +45,14 @@ def settled(settings: orm.Dict, test: orm.ProcessNode) -> orm.Dict:
 
 
 class LabelWorkChain(ResumableWorkChain):
-    """Compute energies, forces and virials with CP2K, VASP or an ASE calculator."""
+    """Compute energies, forces and virials with a DFT code or an ASE calculator."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("structures", valid_type=DatasetData, help="Labels that they already have are replaced.")
         define_engine_ports(spec)
-        value_input(spec, "max_concurrent", 2, "The most jobs at once.")
+        value_input(spec, "max_concurrent", 2, "The most jobs at once.", validate_cap)
         value_input(spec, "max_failed_fraction", 0.25, "The largest share of the structures that may be left out.")
         value_input(
             spec,
@@ -72,7 +66,7 @@ class LabelWorkChain(ResumableWorkChain):
             False,
             "Give every structure the densest k-mesh among them, so that an energy curve has no steps.",
         )
-        spec.inputs.validator = _validate_inputs
+        spec.inputs.validator = lambda inputs, _: problem_of(_check_inputs, inputs)
 
         spec.outline(
             cls.setup,
@@ -98,16 +92,15 @@ class LabelWorkChain(ResumableWorkChain):
         cls,
         code: orm.AbstractCode,
         structures: DatasetData,
-        engine: str = "ase",
+        engine: str = DEFAULT_ENGINE,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
         potential: PotentialData | None = None,
     ) -> ProcessBuilder:
-        """``overrides`` has the keys of ``protocols/label_<engine>.yaml``."""
+        """Returns a builder with the protocol's settings. ``overrides`` has the keys of ``label_<engine>.yaml``."""
         inputs = engine_inputs(code, engine, protocol, overrides, options, potential)
-        check_engine_inputs(inputs, structures.elements)
-        check_structures(inputs["settings"].get_dict(), structures.get_frames())
+        _check_inputs({**inputs, "structures": structures})
         return builder_with(cls, inputs, structures=structures)
 
     def setup(self) -> None:
@@ -165,7 +158,7 @@ class LabelWorkChain(ResumableWorkChain):
         return bool(self.ctx.running) or self._may_launch()
 
     def launch_jobs(self) -> None:
-        """Fill the free places, then wait for the oldest job only, so that the next can take its place."""
+        """Fills the free places, then waits for the oldest job only, so that the next can take its place."""
         while self._may_launch() and len(self.ctx.running) < self.inputs.max_concurrent.value:
             label = f"job_{self.ctx.launched}"
             job = orm.Dict(self.ctx.plan["jobs"][self.ctx.launched])

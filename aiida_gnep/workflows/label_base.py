@@ -1,7 +1,6 @@
-"""One labelling job, retried until its labels can be trusted or no remedy is left."""
+"""Retries one labelling calculation until its labels can be trusted or no fix is left."""
 
 from collections.abc import Mapping
-from pkgutil import resolve_name
 from typing import Any
 
 from aiida import orm
@@ -10,7 +9,6 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, Process, ProcessHandler
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels, made_with_other_files
-from aiida_gnep.engines import ENGINES
 from aiida_gnep.labelling.engine import Engine, engine_of, options_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from pygnep.errors import LabelError
@@ -21,7 +19,7 @@ INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OU
 
 
 def define_engine_ports(spec: Any) -> None:
-    spec.input("code", valid_type=orm.AbstractCode, help="CP2K, VASP, or `pygnep` for the ASE engine.")
+    spec.input("code", valid_type=orm.AbstractCode, help="The DFT code, or `pygnep` for a calculator.")
     spec.input("settings", valid_type=orm.Dict, help="The engine and all its settings, as a protocol gives them.")
     spec.input("potential", valid_type=PotentialData, required=False, help="A teacher for the ASE engine.")
     spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
@@ -36,7 +34,7 @@ def ended_with(job: orm.ProcessNode, *labels: str) -> bool:
 
 
 class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
-    """The base of single points and reference MD, in which the ``settings`` decide what calculation runs."""
+    """In single points and reference MD alike, the ``settings`` decide what calculation runs."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -54,10 +52,7 @@ class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
     @property
     def process_class(self) -> type[Process]:
         # The base class asks for this before the ports have been validated.
-        if "settings" not in (self.raw_inputs or {}):
-            return Process
-        work_chain = ENGINES[self.engine.settings.engine].work_chain
-        return resolve_name(work_chain) if work_chain else self.engine.process_class
+        return self.engine.process_class if "settings" in (self.raw_inputs or {}) else Process
 
     def setup(self) -> None:
         super().setup()
@@ -109,7 +104,7 @@ class LabelBaseWorkChain(EngineRestartWorkChain):
 
     @process_handler(priority=200)
     def refuse_changed_calculator(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
-        """Labels from before and after a change of the model would be trained on as one level of theory."""
+        """Refuses labels from after a change of the model, which would be trained on at one level with earlier ones."""
         if self.engine.level_says_all or "dataset" not in node.outputs:
             return None
         root = _root_of(self.node)

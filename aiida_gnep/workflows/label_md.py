@@ -1,4 +1,4 @@
-"""Reference MD, whose trajectory a potential's is compared with."""
+"""Runs the reference MD whose trajectory a potential's is compared with."""
 
 from collections.abc import Mapping
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""The test that settles a DFT code's cutoff and k-mesh before their labels are paid for."""
+"""Settles a DFT code's cutoff and k-mesh before any structure is labelled with them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,7 +45,7 @@ def plan_precision(settings: orm.Dict, seed: orm.Int, **structures: Structure) -
 
 
 def _test(settings: orm.Dict, limits: orm.Dict, failed: list[str], nodes: Mapping[str, Any]) -> PrecisionTest:
-    """``nodes`` are the outputs of ``plan_precision``, and each labelled trial under its name."""
+    """Returns the test so far. ``nodes`` are the outputs of ``plan_precision`` and the labelled trials."""
     return PrecisionTest(
         settings.get_dict(),
         [single_frame(nodes[name]) for name in sorted(nodes) if name.startswith("probe_")],
@@ -127,7 +127,7 @@ class PrecisionWorkChain(ResumableWorkChain):
         return None
 
     def _so_far(self) -> tuple[list[str], dict[str, orm.Data]]:
-        """The names of the trials that failed, and the nodes of the plan and of the other trials.
+        """Returns the names of the trials that failed, and the nodes of the plan and of the other trials.
 
         They come from the context, since a step that is repeated after a crash must ask for the same trials again.
         """

@@ -1,4 +1,4 @@
-"""aiida-vasp's work chain, made to survive the death of its worker like ours."""
+"""Makes aiida-vasp's WorkChain survive the death of its worker, as ours do."""
 
 from aiida_vasp.workchains.v2 import vasp
 

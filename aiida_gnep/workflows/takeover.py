@@ -21,7 +21,7 @@ _SETS = ("train_set", "validation_set", "test_set")
 
 
 def finished_twin(caller: orm.ProcessNode, process: type[Process], inputs: Mapping[str, Any]) -> orm.ProcessNode | None:
-    """A step of a campaign that the caller's continues, which had these inputs and did all that it was asked."""
+    """Returns a step of an earlier campaign in the caller's chain that had these inputs and did all its work."""
     if process.__name__ not in _WORTH_TAKING:
         return None
     for node in _earlier(caller, process.build_process_type()):
@@ -32,7 +32,7 @@ def finished_twin(caller: orm.ProcessNode, process: type[Process], inputs: Mappi
 
 
 def twin_committee(committee: orm.ProcessNode) -> orm.ProcessNode | None:
-    """An earlier committee of the same data and settings, all of whose members finished.
+    """Returns an earlier committee of the same data and settings, all of whose members finished.
 
     The settings are compared as the campaigns got them, since a loop adds a warm start to them.
     """
@@ -64,7 +64,7 @@ def part_of_interrupted_md(caller: orm.ProcessNode, label: str) -> orm.ProcessNo
 
 
 def _earlier(process: orm.ProcessNode, process_type: str | None) -> Iterator[orm.ProcessNode]:
-    """Latest first. Another release may compute something else, so its steps do not count."""
+    """Yields such steps of earlier campaigns, latest first. Another release's may compute something else."""
     campaign: orm.ProcessNode | None = process
     while campaign is not None and campaign.process_type not in CAMPAIGNS:
         campaign = campaign.caller

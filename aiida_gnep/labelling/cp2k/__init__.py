@@ -1,1 +1,1 @@
-"""The engine that labels with CP2K."""
+"""This engine labels with CP2K."""

@@ -1,4 +1,4 @@
-"""Whether CP2K's data files have a basis set and a pseudopotential for each element."""
+"""Finds this machine's CP2K, and checks that its data files have a basis set and a pseudopotential for each element."""
 
 import os
 import re
@@ -10,6 +10,7 @@ from typing import Any
 from aiida import orm
 from ase.data import atomic_numbers, chemical_symbols
 
+from aiida_gnep.calculations.codes import local_dft_code
 from aiida_gnep.labelling.cp2k.elements import POTENTIAL_FILE, potential_file
 from aiida_gnep.labelling.cp2k.settings import Cp2kSettings
 from pygnep.errors import InputError
@@ -20,6 +21,11 @@ _LANTHANIDES = frozenset(chemical_symbols[57:72])
 _STOCK_NAMES = ("DZVP-MOLOPT-SR-GTH", "GTH-PBE")
 _HEADING = re.compile(r"^[ \t]*([A-Za-z]{1,2})[ \t]+([^#\n]*[A-Za-z][^#\n]*)", re.MULTILINE)
 _DATA_VARIABLE = re.compile(r"CP2K_DATA_DIR=[\"']?([^\s\"';]+)")
+
+
+def local_cp2k_code() -> orm.InstalledCode:
+    """Returns the code for the CP2K on this machine's PATH."""
+    return local_dft_code("cp2k")
 
 
 def basis_files(elements: Collection[str]) -> str | list[str]:
@@ -51,19 +57,19 @@ def check_data(settings: Cp2kSettings, code: orm.AbstractCode, elements: Sequenc
                     continue
             elif name in known[element]:
                 continue
-            cure = f"Choose another with kinds: {{{element}: {{{keyword.lower()}: NAME}}}}"
+            fix = f"Choose another with kinds: {{{element}: {{{keyword.lower()}: NAME}}}}"
             if known and known[element]:
-                cure += f", from {', '.join(sorted(known[element])[:12])}"
+                fix += f", from {', '.join(sorted(known[element])[:12])}"
             others = sorted(folder.glob(pattern)) if folder else []
             holder = next((path.name for path in others if name in (_names_in([path]) or {}).get(element, ())), "FILE")
             raise InputError(
-                f"Labelling settings: CP2K's {' or '.join(files)} has no {noun} {name} for {element}. {cure}. Or name "
+                f"Labelling settings: CP2K's {' or '.join(files)} has no {noun} {name} for {element}. {fix}. Or name "
                 f"a file that has it, with parameters: {{force_eval: {{dft: {{{file_keyword.lower()}: {holder}}}}}}}."
             )
 
 
 def data_folder(code: orm.AbstractCode) -> Path | None:
-    """Where a package, conda or a build from source keeps the data of a CP2K on this machine."""
+    """Returns where a package, conda or a build from source keeps the data of a CP2K on this machine."""
     computer = code.computer
     if not isinstance(code, orm.InstalledCode) or computer is None or computer.transport_type != "core.local":
         return None
@@ -75,7 +81,7 @@ def data_folder(code: orm.AbstractCode) -> Path | None:
 
 
 def _names_in(paths: Sequence[Path]) -> dict[str, set[str]] | None:
-    """By element. None if a file is not here: the job's own script may provide it."""
+    """Returns the names in CP2K's data files by element, or None if one is missing, as a job may provide it."""
     names = defaultdict(set)
     for path in paths:
         try:
@@ -88,7 +94,7 @@ def _names_in(paths: Sequence[Path]) -> dict[str, set[str]] | None:
 
 
 def _orbital_name(value: Any) -> str | None:
-    """None for what is not looked up in the files: a section, or a potential in a file of its own."""
+    """Returns the name to look up in the data files, or None for a section or a potential in its own file."""
     for entry in value if isinstance(value, list) else [value]:
         *kind, name = (entry.upper().split() if isinstance(entry, str) else None) or ["NONE"]
         if kind in ([], ["ORB"], ["GTH"]) and name != "NONE":

@@ -1,4 +1,4 @@
-"""What the elements need of CP2K: the name of a pseudopotential, and GPW or GAPW."""
+"""Says what the elements need of CP2K: the name of a pseudopotential, and GPW or GAPW."""
 
 from collections.abc import Collection
 
@@ -18,7 +18,7 @@ def potential_file(pseudopotential: str) -> str:
 
 
 def potential_name(pseudopotential: str, element: str) -> str:
-    """The name under which CP2K's file has this element's pseudopotential."""
+    """Returns the name under which CP2K's file has this element's pseudopotential."""
     if pseudopotential not in _ONLY_IN_UZH:
         return pseudopotential
     number = atomic_numbers[element]
@@ -27,5 +27,5 @@ def potential_name(pseudopotential: str, element: str) -> str:
 
 
 def has_hard_element(elements: Collection[str]) -> bool:
-    """Whether any element's density is too sharp for GPW's usual grid. Magnesium's needs 2000 Ry."""
+    """Returns whether an element's density is too sharp for GPW's usual grid. Magnesium's needs 2000 Ry."""
     return any(atomic_numbers[element] in _HARD for element in elements)

@@ -1,4 +1,4 @@
-"""CP2K through aiida-cp2k."""
+"""Labels with CP2K, through aiida-cp2k."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import Process
-from aiida.plugins import CalculationFactory
 
-from aiida_gnep.calculations.placement import Placement, for_dft
+from aiida_gnep.calculations.placement import Placement
 from aiida_gnep.labelling.cp2k import data, functionals, spin
 from aiida_gnep.labelling.cp2k.elements import has_hard_element, potential_file
 from aiida_gnep.labelling.cp2k.settings import CUTOFFS, Cp2kSettings
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
-from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
+from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma
 from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.labelling.settings import is_on
 from aiida_gnep.labelling.spin import open_shells
@@ -43,17 +41,19 @@ class Cp2kEngine(DftEngine):
     settings: Cp2kSettings
     # The grid's error depends on where the atoms sit, so one cell must stay well inside the limits.
     grid_margin = 0.5
+    # In this orientation, which is CP2K's own, no version of it has a reason to turn the cell.
+    needs_triangular_cell = True
 
     @property
     def level(self) -> dict[str, Any]:
-        """The method is named only if it is GAPW."""
+        """Returns the level of theory, which names the method only if it is GAPW."""
         settings = self.settings
         level = settings.level("max_scf", "md", "version", *(() if settings.method == "gapw" else ("method",)))
         return {**level, "gamma_above": self.gamma_above, "parameters": _without(settings.parameters, _ROUTE)}
 
     @property
     def cutoffs(self) -> dict[str, float]:
-        """A cutoff in the raw input wins. One that is no plain number is left out."""
+        """Returns the cutoffs, those of the raw input first, or none if one is not a plain number."""
         values = {name: self.settings.raw(f"MGRID/{name.upper()}") or getattr(self.settings, name) for name in CUTOFFS}
         try:
             return {name: float(value) for name, value in values.items()}
@@ -70,10 +70,6 @@ class Cp2kEngine(DftEngine):
     @property
     def gamma_above(self) -> float | None:
         return GAMMA_ABOVE if self.settings.gamma_above == "auto" else self.settings.gamma_above
-
-    @property
-    def process_class(self) -> type[Process]:
-        return CalculationFactory("cp2k")  # type: ignore[return-value]
 
     def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
         settings = self.settings
@@ -140,13 +136,6 @@ class Cp2kEngine(DftEngine):
     def kind_tags(self, placed: Frame) -> np.ndarray:
         return super().kind_tags(placed) if placed.moments is None else spin.kind_tags(placed)
 
-    def place(self, frame: Frame) -> Placement:
-        # In this orientation, which is CP2K's own, no version of it has a reason to turn the cell.
-        return for_dft(frame, triangular=True, moments=self.moments(frame))
-
-    def mesh(self, placed: Frame) -> Mesh:
-        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above)
-
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
         if folder := data.data_folder(code):
             # A CP2K that was moved after it was built, as conda's is, does not find its own data.
@@ -184,7 +173,7 @@ class Cp2kEngine(DftEngine):
         return any(isinstance(each, dict) and is_on(each.get("_", True)) for each in sections)
 
     def _first_mixing(self, placed: Frame) -> dict[str, Any]:
-        """The SCF's keywords for it. Among a molecule's open shells, only DIIS from the first step is reliable."""
+        """Returns the SCF's first mixing. With a molecule's open shells, only DIIS from the start is reliable."""
         is_own = any(self.settings.raw(f"SCF/{name}") is not None for name in ("MIXING", "OT"))
         if placed.moments is not None and not is_own and max(self.mesh(placed) or [1]) == 1 and open_shells(placed):
             return {"MIXING": {"METHOD": "DIRECT_P_MIXING", "ALPHA": 0.4}, "EPS_DIIS": 5, "MAX_DIIS": 8}

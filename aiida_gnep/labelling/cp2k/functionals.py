@@ -1,4 +1,4 @@
-"""The functionals that CP2K can be asked for by name."""
+"""Lists the functionals that CP2K can be asked for by name, with their pseudopotentials and D3."""
 
 import re
 from collections.abc import Sequence
@@ -85,7 +85,7 @@ def check_functional(settings: Cp2kSettings) -> None:
 
 
 def pseudopotential_for(settings: Cp2kSettings) -> str:
-    """The user's own, or else the one that was made for the functional. Raises InputError if CP2K has none."""
+    """Returns the user's pseudopotential, or the one made for the functional. Raises InputError if there is none."""
     if settings.pseudopotential != "auto":
         return settings.pseudopotential
     if found := _matching_pseudopotential(settings):
@@ -98,7 +98,7 @@ def pseudopotential_for(settings: Cp2kSettings) -> str:
 
 
 def is_lda_or_gga(settings: Cp2kSettings) -> bool:
-    """Only these are given to GAPW. With a meta-GGA, for one, CP2K 2023.1 aborts at the stress."""
+    """Returns whether the functional suits GAPW. With a meta-GGA, for one, CP2K 2023.1 aborts at the stress."""
     names = [settings.functional, *_raw_parts(settings)]
     beyond = any(name in ("SCAN", "TPSS", "BEEFVDW") or "MGGA_" in name for name in names)
     return not (
@@ -107,7 +107,7 @@ def is_lda_or_gga(settings: Cp2kSettings) -> bool:
 
 
 def _raw_parts(settings: Cp2kSettings) -> list[str]:
-    """The names in the user's own XC_FUNCTIONAL section."""
+    """Returns the names in the user's own XC_FUNCTIONAL section."""
     raw = settings.raw("XC/XC_FUNCTIONAL")
     if not isinstance(raw, dict):
         return []
@@ -126,7 +126,7 @@ def _matching_pseudopotential(settings: Cp2kSettings) -> str | None:
 
 
 def pseudopotential_notices(settings: Cp2kSettings, elements: Sequence[str]) -> list[str]:
-    """For a pseudopotential that the user or an earlier campaign chose, although CP2K has a matching one."""
+    """Returns a notice if the user or an earlier campaign chose a pseudopotential made for another functional."""
     if (matching := _matching_pseudopotential(settings)) is None:
         return []
     wanted = matching.removeprefix("GTH-")

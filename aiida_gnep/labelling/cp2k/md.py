@@ -1,4 +1,4 @@
-"""Reference MD with CP2K, which takes one calculation for each ensemble and goes on from its restart files."""
+"""Runs reference MD with CP2K, which takes one calculation for each ensemble and goes on from restart files."""
 
 import math
 import re

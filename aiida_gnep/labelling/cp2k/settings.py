@@ -1,4 +1,4 @@
-"""The settings of the CP2K engine."""
+"""Defines the settings of the CP2K engine."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -109,7 +109,7 @@ class Cp2kSettings(DftSettings):
         return parameters
 
     def raw(self, path: str, default: Any = None) -> Any:
-        """What ``parameters`` has at a path below FORCE_EVAL/DFT. None is a keyword or section that it removes."""
+        """Returns what ``parameters`` has at a path below FORCE_EVAL/DFT, or None where it removes that."""
         value: Any = self.parameters
         for name in ("FORCE_EVAL", "DFT", *path.split("/")):
             if not isinstance(value, dict) or name not in value:

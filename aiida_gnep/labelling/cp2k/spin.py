@@ -1,4 +1,4 @@
-"""Starting moments in CP2K's terms.
+"""Puts starting moments into CP2K's terms.
 
 Each kind's MAGNETIZATION shapes the first density, which CP2K then rescales to the MULTIPLICITY. So the two must
 agree, or a ferromagnet starts, and stays, without a moment. Under smearing both spins share one Fermi level from the
@@ -30,7 +30,7 @@ def element_moments(settings: Cp2kSettings) -> dict[str, float]:
 
 
 def kind_tags(placed: Frame) -> np.ndarray:
-    """1, 2, ... for the different moments of an element, and 0 if it has only one."""
+    """Returns each atom's tag: 1, 2, ... for the different moments of an element, and 0 if it has only one."""
     moments, tags = _imposed(placed), np.zeros(len(placed), dtype=int)
     for number in set(placed.numbers.tolist()):
         atoms = placed.numbers == number
@@ -72,7 +72,7 @@ def check_spin(settings: Cp2kSettings, given: Frame) -> None:
 
 
 def _imposed(placed: Frame) -> np.ndarray:
-    """Within what each atom's open shell can hold, rounded so that kinds are few, and with a sum of 0 or more."""
+    """Returns the moments capped by each open shell, rounded so that kinds are few, and with a sum of 0 or more."""
     assert placed.moments is not None
     limits = np.array([_most_unpaired(element) for element in placed.symbols])
     moments = np.clip(placed.moments, -limits, limits).round(1)
@@ -81,7 +81,7 @@ def _imposed(placed: Frame) -> np.ndarray:
 
 @cache
 def _most_unpaired(element: str) -> int:
-    """In one shell of the free atom. CP2K aborts on a MAGNETIZATION that no shell has room for, such as 5 for Ni."""
+    """Returns the most unpaired electrons in a shell of the free atom. CP2K aborts on a larger MAGNETIZATION."""
     from pymatgen.core import Element
 
     shells = Element(element).full_electronic_structure
@@ -89,7 +89,7 @@ def _most_unpaired(element: str) -> int:
 
 
 def _unpaired(moments: np.ndarray, electrons: int) -> int:
-    """The count nearest to the sum of the moments that the electrons allow."""
+    """Returns the number of unpaired electrons that is nearest to the sum of the moments, and possible."""
     odd = electrons % 2
     nearest = odd + 2 * max(0, int(np.floor((moments.sum() - odd) / 2 + 0.5)))
     # With as many electrons of either spin, a weak ferromagnetic start would be rescaled to none.
@@ -97,7 +97,7 @@ def _unpaired(moments: np.ndarray, electrons: int) -> int:
 
 
 def _electrons(settings: Cp2kSettings, placed: Frame) -> int:
-    """Right in being odd or even. Cores are closed shells, unless a name such as GTH-PBE-q11 says otherwise."""
+    """Returns a count of electrons with the right parity. Cores are closed unless a name such as -q11 says not."""
     count = -int(_number("CHARGE", settings.raw("CHARGE") or 0))
     for element in placed.symbols:
         stated = re.search(r"-q(\d+)$", str(settings.kind(element, "POTENTIAL")), re.IGNORECASE)

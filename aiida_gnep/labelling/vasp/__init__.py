@@ -1,1 +1,1 @@
-"""The engine that labels with VASP."""
+"""This engine labels with VASP."""

@@ -1,4 +1,4 @@
-"""VASP through aiida-vasp, whose work chain brings its own remedies for an unconverged SCF."""
+"""Labels with VASP through aiida-vasp, whose WorkChain brings its own fixes for an unconverged SCF."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,12 +6,10 @@ from typing import Any
 
 from aiida import orm
 from aiida.common import NotExistent
-from aiida.engine import Process
-from aiida.plugins import DataFactory, WorkflowFactory
+from aiida.plugins import DataFactory
 
-from aiida_gnep.calculations.placement import Placement, for_dft
+from aiida_gnep.calculations.placement import Placement
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
-from aiida_gnep.labelling.kpoints import kpoint_mesh
 from aiida_gnep.labelling.spin import SMALL_MOMENT
 from aiida_gnep.labelling.vasp.potentials import check_hubbard, chosen_potentials, has_frozen_4f, potential_of
 from aiida_gnep.labelling.vasp.settings import VaspSettings
@@ -50,10 +48,6 @@ class VaspEngine(DftEngine):
     def finer_grid(self, every: bool) -> dict[str, Any]:
         return {"incar": {name: round(_FINER * value) for name, value in self.cutoffs.items()}}
 
-    @property
-    def process_class(self) -> type[Process]:
-        return WorkflowFactory("vasp.v2.vasp")  # type: ignore[return-value]
-
     def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
         if self.settings.lanthanides != "auto":
             return {}
@@ -86,13 +80,13 @@ class VaspEngine(DftEngine):
             raise InputError(f"Labelling settings: incar: {error}") from None
         potcar: Any = DataFactory("vasp.potcar")
         family = self.settings.potential_family
-        cure = "Upload it with `aiida-vasp potcar uploadfamily`, or set potential_family and potential_mapping."
+        fix = "Upload it with `aiida-vasp potcar uploadfamily`, or set potential_family and potential_mapping."
         if potcar.get_potcar_group(family) is None:
-            raise InputError(f"This AiiDA profile has no POTCAR family '{family}'. {cure}")
+            raise InputError(f"This AiiDA profile has no POTCAR family '{family}'. {fix}")
         try:
             potcar.get_potcars_dict(list(elements), family, self._mapping(elements))
         except NotExistent as error:
-            raise InputError(f"{error}. {cure}") from None
+            raise InputError(f"{error}. {fix}") from None
 
     def check_structures(self, placements: Sequence[Placement]) -> None:
         check_lists(self.settings.incar, placements)
@@ -109,12 +103,6 @@ class VaspEngine(DftEngine):
     def element_moments(self) -> Mapping[str, float]:
         without_4f = dict.fromkeys(self._frozen(sorted(MAGNETIC_ELEMENTS)), SMALL_MOMENT)
         return without_4f | self.settings.given_moments
-
-    def place(self, frame: Frame) -> Placement:
-        return for_dft(frame, triangular=False, moments=self.moments(frame))
-
-    def mesh(self, placed: Frame) -> Mesh:
-        return kpoint_mesh(placed, self.settings.kpoints_spacing)
 
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
         assert mesh is not None

@@ -1,4 +1,4 @@
-"""Which POTCAR each element gets, and what follows when a lanthanide's has the 4f electrons in its core."""
+"""Chooses each element's POTCAR, and says what follows when a lanthanide's has the 4f electrons in its core."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -24,7 +24,7 @@ def has_frozen_4f(settings: VaspSettings, element: str) -> bool:
 
 
 def chosen_potentials(settings: VaspSettings, frames: Sequence[Frame]) -> dict[str, str]:
-    """The POTCARs that replace aiida-vasp's choice for these structures, where the user has named none.
+    """Returns the POTCARs that replace aiida-vasp's choice for these structures, where the user has named none.
 
     A frozen 4f shell fixes the valence, and can have neither a U nor a moment.
     """

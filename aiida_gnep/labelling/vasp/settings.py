@@ -1,4 +1,4 @@
-"""The settings of the VASP engine."""
+"""Defines the settings of the VASP engine."""
 
 import math
 from collections.abc import Mapping
@@ -55,7 +55,7 @@ class VaspSettings(DftSettings):
 
     @property
     def given_moments(self) -> dict[str, float]:
-        """The starting moments by element that ``moments`` or MAGMOM gives."""
+        """Returns the starting moments by element that ``moments`` or MAGMOM gives."""
         magmom = self.incar.get("magmom")
         return (magmom if isinstance(magmom, dict) else {}) | self.moments
 
@@ -72,7 +72,7 @@ class VaspSettings(DftSettings):
 
 
 def _with_one_functional(incar: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
-    """The INCAR without the protocol's PBE and D3 where the user's ``own`` tags ask for something else."""
+    """Returns the INCAR without the protocol's PBE and D3 where the user's ``own`` tags ask for something else."""
     replaces_gga = "xc" in incar or str(incar.get("metagga", "none")).lower() != "none"
     nonlocal_vdw = is_on(incar.get("luse_vdw", False))
     if nonlocal_vdw and not replaces_gga and "gga" not in own:

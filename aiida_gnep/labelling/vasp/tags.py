@@ -1,4 +1,4 @@
-"""INCAR tags that have a value for each species or atom, whose order differs from one structure to the next."""
+"""Writes the INCAR tags that have a value for each species or atom, in each structure's own order."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ _F_BLOCK = (*range(57, 72), *range(89, 104))
 
 
 def tags_for(incar: Mapping[str, Any], placed: Frame, frozen_4f: Sequence[str]) -> dict[str, Any]:
-    """The INCAR of one structure, whose atoms are grouped by element. ``frozen_4f`` have their f shell in the core."""
+    """Returns the INCAR of a structure that is grouped by element. ``frozen_4f`` have their f shell in the core."""
     species = _species(placed)
     tags = dict(incar)
     if isinstance(tags.get("ldauu"), dict):
@@ -92,7 +92,7 @@ def _species(placed: Frame) -> list[str]:
 
 
 def _open_shell(element: str) -> int:
-    """The angular momentum on which U acts unless LDAUL says otherwise."""
+    """Returns the angular momentum on which U acts unless LDAUL says otherwise."""
     number = atomic_numbers[element]
     return 3 if number in _F_BLOCK else 2 if number in _D_BLOCK else 1
 
@@ -102,7 +102,7 @@ def _is_noncollinear(incar: Mapping[str, Any]) -> bool:
 
 
 def _values(value: Any) -> list[float]:
-    """Of a list, a number, or VASP's own notation, such as '2*5.0 0'."""
+    """Returns the numbers in a list, a number, or VASP's own notation, such as '2*5.0 0'."""
     if isinstance(value, list):
         return [number for item in value for number in _values(item)]
     values: list[float] = []

@@ -1,8 +1,7 @@
-"""``pygnep label``."""
+"""Defines the command ``pygnep label``."""
 
 from __future__ import annotations
 
-import json
 import math
 import time
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pygnep.errors import InputError, LabelError
-from pygnep.formats.text import atomic_path, read_text
 
 if TYPE_CHECKING:
     from pygnep.frames import Frame
@@ -53,7 +51,7 @@ def command(
     from pygnep.formats.extxyz.files import write_extxyz
     from pygnep.formats.readers import read_frames
     from pygnep.simulation.batch import Batch, journal_of, read_journal
-    from pygnep.simulation.folder import reporting
+    from pygnep.simulation.folder import read_json, reporting
     from pygnep.simulation.reference import parse_md, timed_job
     from pygnep.simulation.sources import checked_again
 
@@ -63,7 +61,7 @@ def command(
         outcome["failed"] = failed
         if not output.parent.is_dir():
             raise InputError(f"{output}: its folder does not exist. Create it first.")
-        structures, arguments = read_frames(frames), _read_mapping(parameters) if parameters else {}
+        structures, arguments = read_frames(frames), read_json(parameters) if parameters else {}
         if md is None:
             batch = Batch(structures, calculator, arguments, journal_of(output), deadline)
             with closing(batch.label(read_journal(earlier or batch.journal))) as failures:
@@ -74,7 +72,7 @@ def command(
             outcome["sources"] = checked_again(batch.sources)
             batch.journal.unlink()
         elif len(structures) == 1:
-            job = timed_job(*parse_md(_read_mapping(md), str(md)), structures[0])
+            job = timed_job(*parse_md(read_json(md), str(md)), structures[0])
             done, outcome["environment"] = _trajectory(job, structures[0], calculator, arguments, state, deadline)
             write_extxyz(output, done)
         else:
@@ -102,9 +100,10 @@ def _trajectory(
 ) -> tuple[list[Frame], dict[str, Any]]:
     """Returns the frames of the job's MD, and the calculator's environment."""
     from pygnep.simulation.ase_md import run_md, trajectory_of
+    from pygnep.simulation.folder import save_results
     from pygnep.simulation.isolation import CrashError, in_own_process
     from pygnep.simulation.labelling import environment_of, load_calculator
-    from pygnep.simulation.results import RunResult, read_results, write_results
+    from pygnep.simulation.results import RunResult, read_results
 
     earlier = read_results(state, str(state))[job.runs[0].name] if state and state.exists() else None
 
@@ -117,16 +116,5 @@ def _trajectory(
     except CrashError as crash:
         raise LabelError(f"The calculator '{name}' {crash} in the MD.") from None
     if state and result.status == "walltime":
-        with atomic_path(state) as scratch, scratch.open("wb") as file:
-            write_results(file, {job.runs[0].name: result})
+        save_results(state, {job.runs[0].name: result})
     return trajectory_of(result, job, start), environment
-
-
-def _read_mapping(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Write it as JSON.") from None
-    if not isinstance(content, dict):
-        raise InputError(f'{path} must hold one JSON object, such as {{"name": 1.5}}.')
-    return content

@@ -1,4 +1,4 @@
-"""``pygnep simulate``."""
+"""Defines the command ``pygnep simulate``."""
 
 import math
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""One description of a simulation, one form of result, and the two engines between them."""
+"""This package holds one description of a simulation, one form of result, and the MD engines between them."""

@@ -1,4 +1,4 @@
-"""Reference MD with an ASE calculator, which the built-in MD engine carries out."""
+"""Runs reference MD with an ASE calculator, on the built-in MD engine."""
 
 import math
 import time
@@ -13,9 +13,9 @@ from pygnep.frames import Frame
 from pygnep.simulation.builtin import Simulation
 from pygnep.simulation.job import Job
 from pygnep.simulation.labelling import label_frame
-from pygnep.simulation.motion import Motion
 from pygnep.simulation.reference import blown_up, trajectory_frame
 from pygnep.simulation.results import RunResult
+from pygnep.simulation.steppers import Stepper
 
 
 class _ReferenceSimulation(Simulation):
@@ -30,7 +30,7 @@ class _ReferenceSimulation(Simulation):
     def _geometry(self) -> dict[str, Any]:
         return {"positions": self.atoms.get_positions(), "cell": self.atoms.cell.array.copy()}
 
-    def _record_frame(self, motion: Motion) -> None:
+    def _record_frame(self, stepper: Stepper) -> None:
         self._record("frames", **self._geometry())
 
 

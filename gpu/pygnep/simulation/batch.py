@@ -40,7 +40,7 @@ def format_journal(labels: Sequence[Label]) -> str:
 
 
 def read_journal(path: Path) -> list[Label]:
-    """As far as it was written. There are no labels in a file that does not exist."""
+    """Returns the labels in a journal as far as it was written, and none if it does not exist."""
     labels = []
     with suppress(FileNotFoundError, ValueError, KeyError):
         text = path.read_text(encoding="utf-8", errors="replace")
@@ -51,7 +51,7 @@ def read_journal(path: Path) -> list[Label]:
 
 
 def by_index(labels: Sequence[Label], frames: Sequence[Frame]) -> dict[int, Label]:
-    """The labels that belong to some of the frames."""
+    """Returns the labels that belong to some of the frames."""
 
     def text(frame: Frame) -> str:
         return format_extxyz([Frame(frame.numbers, frame.positions, frame.cell, frame.pbc, moments=frame.moments)])

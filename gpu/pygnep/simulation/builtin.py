@@ -1,4 +1,4 @@
-"""The built-in engine: a job's runs with any ASE calculators."""
+"""The built-in MD engine carries out a job's runs with any ASE calculators."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.simulation import health
 from pygnep.simulation.job import Dispersion, Job, Run, Stage
-from pygnep.simulation.motion import AseMotion, CompiledMotion, Course, Motion, energy_and_virial, thermalise
 from pygnep.simulation.pair_distribution import frame_rdf
 from pygnep.simulation.results import TABLES, RunResult, is_pending, stack
+from pygnep.simulation.steppers import AseStepper, CompiledStepper, Segment, Stepper, energy_and_virial, thermalise
 
 _MOST_ATOMS_SIDE_BY_SIDE = 2000
 _VOIGT_ROWS, _VOIGT_COLUMNS = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)
@@ -37,7 +37,7 @@ class _OutOfTime(Exception):
 
 
 def force_deviation(forces: np.ndarray) -> np.ndarray:
-    """For each atom, the root mean square distance of the members' forces from their mean, as in GPUMD."""
+    """Returns, for each atom, the RMS distance (eV/Å) of the members' forces from their mean, as in GPUMD."""
     return np.sqrt(np.var(forces, axis=0).sum(axis=-1))
 
 
@@ -48,9 +48,9 @@ def run_job(
     earlier: Mapping[str, RunResult] | None = None,
     deadline: float = math.inf,
 ) -> Iterator[tuple[str, RunResult]]:
-    """Each run's name and result, in the job's order. Work stops when ``time.monotonic`` passes ``deadline``.
+    """Yields each run's name and result, in the job's order, until ``time.monotonic`` passes ``deadline``.
 
-    Dynamics with NEPCalculators on the CPU runs in the extension, and small runs of it share out their threads.
+    MD with NEPCalculators on the CPU runs in the extension, and small runs of it share out their threads.
     """
     health.check_builtin(job)
     earlier, interrupted = earlier or {}, Event()
@@ -83,7 +83,7 @@ def _needed(run: Run, calculators: Sequence[BaseCalculator]) -> Sequence[int]:
 
 
 def _compiled_threads(job: Job, run: Run, calculators: Sequence[BaseCalculator]) -> int:
-    """The threads that the extension may take for the run's dynamics, or 0 if that is left to ASE."""
+    """Returns the threads that the extension may take for the run's MD, or 0 if that is left to ASE."""
     if job.d3 or not any(stage.is_dynamics for stage in run.stages):
         return 0
     return min(cpu_threads(calculators[index]) for index in _needed(run, calculators))
@@ -204,17 +204,17 @@ class Simulation:
 
     def _integrate(self, stage: Stage, rng: np.random.Generator) -> None:
         atoms = self.atoms
-        course = Course(stage, self.step, rng, health.temperature_limit(self.run), self.job.collapse_fraction)
+        segment = Segment(stage, self.step, rng, health.temperature_limit(self.run), self.job.collapse_fraction)
         cell = self.cells.get(self.run.potential)
-        motion: Motion = CompiledMotion(atoms, course, cell) if cell else AseMotion(atoms, course)
+        stepper: Stepper = CompiledStepper(atoms, segment, cell) if cell else AseStepper(atoms, segment)
         every = {name: steps for name in ("thermo", "dump", "deviation", "rdf") if (steps := stage.interval(name))}
         rdf_sum, samples = 0.0, 0
-        self._require_finite(motion.forces)
+        self._require_finite(stepper.forces)
         out_of_time = False
         while self.step < stage.steps and not out_of_time:
             to_records = (interval - self.step % interval for interval in every.values())
-            problem = motion.advance(min(motion.longest_advance, stage.steps - self.step, *to_records))
-            self.step = motion.step
+            problem = stepper.advance(min(stepper.longest_advance, stage.steps - self.step, *to_records))
+            self.step = stepper.step
             if problem:
                 raise _Unstable(problem)
             due = [name for name, interval in every.items() if self.step % interval == 0]
@@ -222,11 +222,11 @@ class Simulation:
             if not cell and (self.step == stage.steps or out_of_time):
                 self._require_apart()
             if "thermo" in due:
-                self._record_thermo(*motion.energy_and_virial())
+                self._record_thermo(*stepper.energy_and_virial())
             if "dump" in due:
-                self._record_frame(motion)
+                self._record_frame(stepper)
             if "deviation" in due:
-                self._record_deviation(motion.forces, stage.deviation_threshold)
+                self._record_deviation(stepper.forces, stage.deviation_threshold)
             if "rdf" in due:
                 rdf_sum += frame_rdf(self._now(), self.run.rdf_cutoff, self.run.rdf_bins)
                 samples += 1
@@ -246,7 +246,7 @@ class Simulation:
             raise _Unstable(problem)
 
     def _now(self) -> Frame:
-        """A view, which moves with the atoms."""
+        """Returns a view of the structure, which moves with the atoms."""
         return Frame(self.atoms.numbers, self.atoms.positions, self.atoms.cell.array, self.atoms.pbc)
 
     def _record(self, table: str, **columns: Any) -> None:
@@ -258,9 +258,9 @@ class Simulation:
         images = np.floor(self.atoms.positions @ np.linalg.inv(cell)) * self.atoms.pbc
         return {"positions": self.atoms.positions - images @ cell, "cell": cell}
 
-    def _record_frame(self, motion: Motion) -> None:
-        energy, virial = motion.energy_and_virial()
-        available = {"forces": motion.forces.copy, "velocities": lambda: self.atoms.get_velocities() * units.fs}
+    def _record_frame(self, stepper: Stepper) -> None:
+        energy, virial = stepper.energy_and_virial()
+        available = {"forces": stepper.forces.copy, "velocities": lambda: self.atoms.get_velocities() * units.fs}
         wanted = {name: available[name]() for name in self.run.record}
         self._record("frames", **self._geometry(), energy=energy, virial=virial, **wanted)
 

@@ -1,9 +1,9 @@
-"""A job as files in a folder, which is how ``pygnep simulate`` takes it."""
+"""Runs a job that is given as files in a folder, which is how ``pygnep simulate`` takes it."""
 
 import json
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
@@ -24,17 +24,25 @@ def potential_file(index: int) -> str:
     return f"nep_{index}.txt" if index else "nep.txt"
 
 
-def read_job(path: Path) -> Job:
+def read_json(path: Path) -> dict[str, Any]:
+    """Returns the one JSON object in a user's file."""
     try:
-        mapping = json.loads(read_text(path))
+        content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}. The file must be JSON.") from None
-    return Job.parse(mapping, str(path))
+    if not isinstance(content, dict):
+        raise InputError(f'{path} must hold one JSON object, such as {{"name": 1.5}}.')
+    return content
+
+
+def save_results(path: Path, results: Mapping[str, RunResult]) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        write_results(file, results)
 
 
 @contextmanager
 def reporting(path: Path | None) -> Iterator[dict[str, Any]]:
-    """The content of a result.json, which is written however the job ends."""
+    """Yields the content of a result.json, which is written however the job ends."""
     started = time.monotonic()
     report: dict[str, Any] = {"format_version": 1, "status": "failed", "message": "Interrupted."}
     try:
@@ -77,7 +85,7 @@ def _simulate(
     from pygnep.simulation.builtin import run_job
     from pygnep.simulation.health import check_job
 
-    job = read_job(folder / JOB_FILE)
+    job = Job.parse(read_json(folder / JOB_FILE), str(folder / JOB_FILE))
     structures = read_extxyz(folder / STRUCTURES_FILE)
     members = takewhile(Path.exists, (folder / potential_file(index) for index in count(1)))
     models = [read_nep(path) for path in (folder / potential_file(0), *members)]
@@ -90,8 +98,6 @@ def _simulate(
     finally:
         # After Ctrl-C or a lack of memory too, so that the job can be resumed.
         if results:
-            with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
-                write_results(
-                    file, results | {name: run for name, run in (earlier or {}).items() if name not in results}
-                )
+            untouched = {name: run for name, run in (earlier or {}).items() if name not in results}
+            save_results(folder / RESULTS_FILE, results | untouched)
     return results, calculators[job.runs[-1].potential].environment

@@ -1,4 +1,4 @@
-"""Is a job fit to start, and did a run stay physical? Both engines are held to the same tests."""
+"""Tests whether a job is fit to start and whether a run stayed physical, alike for all MD engines."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ def check_job(
     elements: Sequence[Sequence[str]],
     earlier: Mapping[str, RunResult] | None = None,
 ) -> None:
-    """``elements`` are those of each potential, and ``earlier`` the results that the job goes on from."""
+    """Raises InputError for a job that cannot start. ``elements`` are those of each potential."""
     for run in job.runs:
         if problem := next(_input_problems(job, run, structures, elements), None):
             raise InputError(f"Run '{run.name}': {problem}")
@@ -59,7 +59,7 @@ def _input_problems(
     if not frame.pbc.all() and any(stage.kind == "npt" or stage.cell or stage.rdf_every for stage in run.stages):
         yield "an RDF or a changing cell needs a structure that is periodic in all three directions."
     if len(frame) < 2 and any(stage.is_dynamics for stage in run.stages):
-        yield "dynamics needs at least two atoms. Repeat the cell."
+        yield "MD needs at least two atoms. Repeat the cell."
     if run.stages[0].is_dynamics and (close := collapse(frame, job.collapse_fraction)):
         yield f"{close[1]} at the start. Check the structure, or lower collapse_fraction."
 
@@ -97,7 +97,7 @@ def collapse(frame: Frame, fraction: float) -> Problem | None:
 
 
 def stopped(result: RunResult, run: Run, stage: int, step: int, problem: Problem) -> RunResult:
-    """The run as far as it was sound."""
+    """Returns the run up to the step that has this problem."""
     current = run.stages[stage]
     target = f" at {current.temperature_at(step):.0f} K" if current.has_thermostat else ""
     when = f"stage {stage} ({current.kind}{target})"
@@ -129,7 +129,7 @@ def screen(result: RunResult, run: Run, job: Job) -> RunResult:
 
 
 def with_relaxation_notices(result: RunResult, run: Run) -> RunResult:
-    """Neither engine treats a relaxation that ran out of steps as an error."""
+    """Adds a notice for each relaxation that ran out of steps, which no MD engine treats as an error."""
     notices = []
     points = result.points
     for row, index in enumerate(points.get("stage", ())):

@@ -1,4 +1,4 @@
-"""ASE's integrators, set up to follow the same equations as GPUMD's nve, nvt_bdp and npt_scr."""
+"""Sets up ASE's integrators to follow the same equations as GPUMD's nve, nvt_bdp and npt_scr."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from pygnep.simulation.job import Stage
 
 
 class Thermostatted(Bussi):
-    """Canonical sampling through velocity rescaling (CSVR), with a target that may be ramped."""
+    """Samples the canonical ensemble by velocity rescaling (CSVR), with a target that may be ramped."""
 
     def __init__(self, atoms: Atoms, stage: Stage, taken: int, rng: np.random.Generator) -> None:
         time_step = stage.time_step * units.fs

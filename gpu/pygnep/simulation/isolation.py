@@ -1,4 +1,4 @@
-"""Work in a process of its own, so that an abort, a segfault or the kernel's killer costs only what was under way."""
+"""Runs work in a process of its own, so that a crash or a lack of memory costs only what was under way."""
 
 import multiprocessing
 import os

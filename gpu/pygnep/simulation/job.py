@@ -1,4 +1,4 @@
-"""What to simulate, in terms that both engines understand. Units: eV, angstrom, fs, K and GPa."""
+"""Describes what to simulate, in terms that every MD engine understands. The units are eV, Å, fs, K and GPa."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ KEEP_NO_FRAMES = 1e9
 
 
 class Stage(Settings):
-    """A single point, a relaxation, or dynamics. Output comes after steps n, 2n, ...; an interval of 0 means none."""
+    """A stage is a single point, a relaxation, or MD. Output comes after steps n, 2n, ..., or never if n is 0."""
 
     kind: Literal["point", "relax", "nve", "nvt", "npt"]
     """One of ``point``, ``relax`` (FIRE), ``nve``, ``nvt`` (CSVR) and ``npt`` (CSVR with stochastic cell rescaling)."""
@@ -68,7 +68,7 @@ class Stage(Settings):
             raise ValueError("cell is for npt (volume, axes or full) and relax (volume or full)")
         for name in ("dump_every", "rdf_every", "deviation_every"):
             if getattr(self, name) and not self.is_dynamics:
-                raise ValueError(f"{name} is for dynamics; a {self.kind} stage always records its one frame")
+                raise ValueError(f"{name} is for MD; a {self.kind} stage always records its one frame")
             if getattr(self, name) > self.steps:
                 raise ValueError(f"{name} is more than the {self.steps} steps, so nothing would be recorded")
         return self
@@ -83,7 +83,7 @@ class Stage(Settings):
 
     @property
     def extra_commands(self) -> list[list[str]]:
-        """The words of each extra line that has any."""
+        """Returns the words of each extra line that has any."""
         return [words for line in self.extra_lines if (words := line.partition("#")[0].split())]
 
     @property
@@ -107,7 +107,7 @@ class Stage(Settings):
 
 
 class Run(Settings):
-    """One structure, taken through stages."""
+    """A run is one structure, taken through stages."""
 
     name: str = Field(min_length=1)
     """The run's name, which is unique in its Job."""
@@ -130,7 +130,7 @@ class Run(Settings):
     def _check(self) -> Self:
         first = next((stage for stage in self.stages if stage.is_dynamics), None)
         if first and first.temperature is None:
-            raise ValueError("the first dynamics of a run needs a temperature for its initial velocities")
+            raise ValueError("the first MD of a run needs a temperature for its initial velocities")
         return self
 
     @property
@@ -149,21 +149,21 @@ class Run(Settings):
         return sum(count * each.time_step for count, each in zip(steps, self.stages, strict=False) if each.is_dynamics)
 
     def pending(self, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, Stage, int]]:
-        """Index, stage and steps already taken, for what is left after step ``done[1]`` of stage ``done[0]``."""
+        """Yields the index, stage and steps taken of what is left after step ``done[1]`` of stage ``done[0]``."""
         for index, stage in list(enumerate(self.stages))[done[0] :]:
             taken = done[1] if index == done[0] else 0
             if taken < stage.length:
                 yield index, stage, taken
 
     def schedule(self, output: str, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, int]]:
-        """The stage and step of each row of ``output`` that is still to come."""
+        """Yields the stage and step of each row of ``output`` that is still to come."""
         for index, stage, taken in self.pending(done):
             if every := stage.interval(output):
                 yield from ((index, step) for step in range(taken + every, stage.length + 1, every))
 
 
 class Dispersion(Settings):
-    """DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
+    """This is DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
 
     functional: str = Field(default="pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
     """The functional whose D3 parameters are used."""
@@ -174,7 +174,7 @@ class Dispersion(Settings):
 
 
 class Job(Settings):
-    """Independent runs. One that blows up does not stop the rest."""
+    """A job is a set of independent runs. One that blows up does not stop the rest."""
 
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)
@@ -191,7 +191,7 @@ class Job(Settings):
         return self
 
     def for_structures(self, structures: Sequence[Frame]) -> Self:
-        """With a time step that suits its atoms in each stage that was given none."""
+        """Returns the job with a time step that suits the atoms in each stage that was given none."""
 
         def suited(stage: Stage, frame: Frame) -> Stage:
             if "time_step" in stage.model_fields_set:
@@ -209,6 +209,6 @@ class Job(Settings):
 
 
 def default_time_step(frame: Frame) -> float:
-    """In fs, for the potential's dynamics and the reference's alike."""
+    """Returns the time step (fs) that the lightest atom allows, in the potential's MD and the reference's alike."""
     lightest = atomic_masses[frame.numbers].min()
     return 0.5 if lightest < 5 else 1.0 if lightest < 20 else 2.0

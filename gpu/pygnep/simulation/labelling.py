@@ -1,4 +1,4 @@
-"""Labels from any ASE calculator."""
+"""Loads any ASE calculator, and labels a frame with it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ CALCULATOR_NAME = re.compile(r"\w+|[\w.]+:\w+", re.ASCII)
 
 
 def load_calculator(name: str, parameters: Mapping[str, Any]) -> BaseCalculator:
-    """A calculator from its ASE name, from module:Class, or from the path of a nep.txt."""
+    """Returns a calculator from its ASE name, from module:Class, or from the path of a nep.txt."""
     factory: Any
     if CALCULATOR_NAME.fullmatch(name) and not Path(name).is_file():
         factory, arguments = _calculator_class(name), []
@@ -44,7 +44,7 @@ def load_calculator(name: str, parameters: Mapping[str, Any]) -> BaseCalculator:
 
 
 def environment_of(calculator: BaseCalculator) -> dict[str, Any]:
-    """The library versions and, for a potential, the device that it ran on."""
+    """Returns the library versions and, for a potential, the device that it ran on."""
     from pygnep.calculator import NEPCalculator
 
     if isinstance(calculator, NEPCalculator):
@@ -80,7 +80,7 @@ def _refuse_misspelt(name: str, factory: Any, parameters: Mapping[str, Any]) -> 
 
 
 def label_frame(frame: Frame, calculator: BaseCalculator) -> Frame:
-    """A copy with the calculator's labels in place of any it had. Raises LabelError."""
+    """Returns a copy with the calculator's labels in place of any it had. Raises LabelError."""
     from ase.calculators.calculator import PropertyNotImplementedError
 
     atoms = frame.to_atoms()

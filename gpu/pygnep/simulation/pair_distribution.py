@@ -1,4 +1,4 @@
-"""Radial distribution functions: the one routine for model and reference, and the figures read from a curve."""
+"""Computes radial distribution functions for model and reference alike, and the figures read from a curve."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -17,7 +17,7 @@ _SHELL_REACH = 1.4
 
 
 def pair_names(numbers: np.ndarray) -> list[str]:
-    """The rows of ``frame_rdf``: the total, then each pair in order of atomic number."""
+    """Returns the rows of ``frame_rdf``: the total, then each pair in order of atomic number."""
     symbols = [chemical_symbols[number] for number in np.unique(numbers)]
     return ["total", *(f"{first}-{second}" for first, second in combinations_with_replacement(symbols, 2))]
 
@@ -31,7 +31,7 @@ def shell_volumes(cutoff: float, bins: int) -> np.ndarray:
 
 
 def frame_rdf(frame: Frame, cutoff: float, bins: int) -> np.ndarray:
-    """g(r) of one periodic frame, over all images.
+    """Returns g(r) of one periodic frame, over all images, out to ``cutoff`` Å.
 
     Like pairs are divided by N squared, not N(N - 1), so that a supercell has the same curves as its cell.
     """
@@ -51,7 +51,7 @@ def frame_rdf(frame: Frame, cutoff: float, bins: int) -> np.ndarray:
 
 
 def block_rdfs(frames: Sequence[Frame], cutoff: float, bins: int, blocks: int) -> np.ndarray:
-    """The mean curves of consecutive blocks, as (block, pair, bin). Spare frames at the start are left out."""
+    """Returns the mean curves of consecutive blocks, as (block, pair, bin), without spare frames at the start."""
     blocks = min(blocks, len(frames))
     curves = np.array([frame_rdf(frame, cutoff, bins) for frame in frames[len(frames) % blocks :]])
     return curves.reshape(blocks, -1, *curves.shape[1:]).mean(axis=1)
@@ -64,14 +64,14 @@ def standard_error(blocks: np.ndarray) -> np.ndarray | None:
 def smooth(
     curves: np.ndarray, radii: np.ndarray, width: float = _PEAK_SMOOTHING, at: np.ndarray | None = None
 ) -> np.ndarray:
-    """A Gaussian average around each of ``at``, or else around each bin."""
+    """Returns a Gaussian average around each of ``at``, or else around each bin."""
     offsets = radii[:, None] - (radii if at is None else at)
     weights = np.exp(-0.5 * (offsets / max(width, radii[1] - radii[0])) ** 2)
     return curves @ (weights / weights.sum(axis=0))
 
 
 def prominence(curves: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The deepest fall of each curve after a peak above 1, as a fraction of that peak."""
+    """Returns the deepest fall of each curve after a peak above 1, as a fraction of that peak."""
     return _falls(smooth(curves, radii, _SHELL_SMOOTHING)).max(axis=-1)
 
 
@@ -81,7 +81,7 @@ def _falls(curves: np.ndarray) -> np.ndarray:
 
 
 def first_shell(curve: np.ndarray, radii: np.ndarray) -> int | None:
-    """How many bins lie inside the minimum after the first peak; None if the curve has no peak above 1."""
+    """Returns how many bins lie inside the minimum after the first peak, or None if no peak is above 1."""
     curve = smooth(curve, radii, _SHELL_SMOOTHING)
     # A dip counts only when it is deep enough not to be noise, and likewise the rise after it.
     fallen = np.flatnonzero(_falls(curve) > _PROMINENCE)
@@ -96,7 +96,7 @@ def first_shell(curve: np.ndarray, radii: np.ndarray) -> int | None:
 
 
 def first_peak(curve: np.ndarray, radii: np.ndarray, shell: int) -> tuple[Any, Any]:
-    """Position and height of the highest peak in the first ``shell`` bins, of one curve or of each row.
+    """Returns the position and height of the highest peak in the first ``shell`` bins, of a curve or each row.
 
     The position is the centroid of the peak's top tenth, which noise moves far less than the maximum of a broad peak.
     """
@@ -113,7 +113,7 @@ def coordination(curve: np.ndarray, radii: np.ndarray, shell: int, neighbor_dens
 
 
 def curve_distance(model: np.ndarray, reference: np.ndarray, radii: np.ndarray) -> tuple[float, float | None]:
-    """The area between two curves over the mean area under them, and how large noise alone would make it.
+    """Returns the area between two curves over the mean area under them, and what noise alone would give.
 
     Both are given as blocks.
     """

@@ -1,4 +1,4 @@
-"""Reference MD as a Job: how long it runs, what an engine that labels can be asked for, and the frames it gives."""
+"""Turns reference MD into a Job of definite length, refuses what no engine can run, and makes its frames."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _SOURCE = "Reference MD"
 
 
 class MdSettings(Settings):
-    """The length of reference MD, its time step and the interval of its frames.
+    """These settings give the length of reference MD, its time step and the interval of its frames.
 
     Without a ``timestep``, the counts are in steps of ``max_timestep``, which light atoms take in several parts.
     """

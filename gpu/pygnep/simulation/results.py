@@ -1,4 +1,4 @@
-"""What a run gave, whichever engine ran it, and the file that holds it."""
+"""Defines what a run gave, whichever MD engine ran it, and the file that holds it."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class RunResult:
     points: Table = field(default_factory=dict)
     """A row for each single point or relaxation: positions, cell, energy, virial, forces, atom_energies."""
     frames: Table = field(default_factory=dict)
-    """Dynamics: positions, cell, energy, virial, and the forces and velocities that were asked for."""
+    """The frames of MD have positions, cell, energy, virial, and the forces and velocities that were asked for."""
     deviation: Table = field(default_factory=dict)
     """largest: the committee's force deviation on the atom where it is largest."""
     uncertain: Table = field(default_factory=dict)
@@ -49,11 +49,11 @@ class RunResult:
 
     @property
     def done(self) -> tuple[int, int]:
-        """The stage and step of ``state``."""
+        """Returns the stage and step of ``state``."""
         return (int(self.state["stage"][0]), int(self.state["step"][0])) if self.state else (0, 0)
 
     def structures(self, table: str = "frames") -> list[Frame]:
-        """Without labels, so that a prediction can never be taken for reference data."""
+        """Returns a table's frames without labels, so that a prediction can never be taken for reference data."""
         rows: Table = getattr(self, table)
         return [
             Frame(self.numbers, rows["positions"][row], rows["cell"][row], self.pbc, info={"time_fs": f"{time:.10g}"})
@@ -61,7 +61,7 @@ class RunResult:
         ]
 
     def before(self, stage: int, step: int) -> RunResult:
-        """Only the rows from before that step."""
+        """Returns the result with only the rows from before that step."""
         tables: dict[str, Any] = {}
         for name in TABLES:
             if rows := getattr(self, name):
@@ -70,7 +70,7 @@ class RunResult:
         return replace(self, **tables)
 
     def continued_by(self, rest: RunResult) -> RunResult:
-        """``rest`` started from our ``state``, so it repeats whatever we recorded after that."""
+        """Joins ``rest``, which started from our ``state`` and so repeats whatever we recorded after that."""
         kept = self.before(self.done[0], self.done[1] + 1)
         tables: dict[str, Any] = {name: _concatenate(getattr(kept, name), getattr(rest, name)) for name in TABLES}
         tables["state"] = rest.state or self.state
@@ -86,12 +86,12 @@ def _concatenate(first: Table, second: Table) -> Table:
 
 
 def is_pending(earlier: RunResult | None) -> bool:
-    """Whether a job that goes on from an earlier one still has to do this run."""
+    """Returns whether a job that goes on from an earlier one still has to do this run."""
     return earlier is None or earlier.status == "walltime"
 
 
 def overall(results: Mapping[str, RunResult]) -> tuple[str, str]:
-    """The status and message of a job. What needs the user comes first, then what can be continued."""
+    """Returns a job's status and message. What needs the user comes first, then what can be continued."""
 
     def rank(name: str) -> int:
         status = results[name].status
@@ -156,7 +156,7 @@ def _unpack(runs: list[dict[str, Any]], arrays: Iterable[tuple[str, np.ndarray]]
 
 
 def deviation_summary(run: RunResult) -> dict[str, float] | None:
-    """Of the committee's force deviation on the worst atom, over the checks of a run."""
+    """Returns the median and the largest of the committee's force deviation on the worst atom, over a run."""
     if not run.deviation:
         return None
     return {"median": float(np.median(run.deviation["largest"])), "largest": float(run.deviation["largest"].max())}

@@ -1,4 +1,4 @@
-"""The files that a calculator's labels depend on, by which a later job knows whether it is the same calculator."""
+"""Tracks the files that a calculator's labels depend on, so that a later job knows whether it is the same."""
 
 import hashlib
 import json
@@ -46,7 +46,7 @@ class SourceWatch:
         sys.addaudithook(self._audit)
 
     def sources(self, calculator: object) -> Sources:
-        """As far as they are known by now."""
+        """Returns the calculator's files as far as they are known by now."""
         classes = {each.__module__ for each in type(calculator).__mro__}
         for name in sorted(classes | (sys.modules.keys() - self._modules)):
             file = vars(sys.modules[name]).get("__file__") if hasattr(sys.modules.get(name), "__dict__") else None
@@ -62,7 +62,7 @@ class SourceWatch:
         return self._digests | dict.fromkeys(self._digests.keys() & map(_key, self._written), _OUTPUT)
 
     def still_hold(self, earlier: Sources) -> bool:
-        """For a calculator that has been set up, and may read the rest of its files later."""
+        """Returns whether ``earlier`` describes this calculator, which is set up but may read more files later."""
         is_same = self._digests.keys() <= earlier.keys() and UNKNOWN not in checked_again(earlier).values()
         self._read.clear()
         return is_same and earlier[CALL] == self._digests[CALL]
@@ -95,7 +95,7 @@ def digest_of(path: Path) -> str:
 
 
 def checked_again(sources: Sources) -> Sources:
-    """With ``UNKNOWN`` for each file that is not as it was."""
+    """Returns the sources with ``UNKNOWN`` for each file that has changed."""
     return joined(sources, {path: digest_of(Path(path)) for path in sources if path != CALL})
 
 
@@ -107,13 +107,13 @@ def joined(first: Sources, second: Sources) -> Sources:
 
 
 def changed_files(first: Sources, second: Sources) -> list[str]:
-    """Those that are known to differ."""
+    """Returns the files that are known to differ."""
     shared = sorted((first.keys() & second.keys()) - {CALL})
     return [path for path in shared if len({first[path], second[path]} - {UNKNOWN, _OUTPUT}) > 1]
 
 
 def _named_paths(value: Any) -> Iterator[str]:
-    """A path may also be a word of a command, as in LAMMPS's ``pair_coeff``."""
+    """Yields the paths in the parameters. One may be a word of a command, as in LAMMPS's ``pair_coeff``."""
     if isinstance(value, Mapping | list):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _named_paths(item)
@@ -131,6 +131,6 @@ def _is_own(path: str) -> bool:
 
 
 def _key(path: str) -> str:
-    """Each job has another working folder."""
+    """Returns a path relative to the working folder if it lies there, since each job has another."""
     whole = Path(path).absolute()
     return str(whole.relative_to(Path.cwd()) if whole.is_relative_to(Path.cwd()) else whole)

@@ -105,7 +105,7 @@ def test_refusals_store_nothing(run_import, calculation):
     for arguments, cause in (
         (["--node", low.pk, "--node", high.pk], "different levels of theory"),
         (["--node", empty.pk], f"calculation {empty.pk}, aiida.out: No such file"),
-        (["--node", number.pk], "no VASP or CP2K calculation"),
+        (["--node", number.pk], "no CP2K or VASP calculation"),
         (["--node", 999_999_999], "There is no node"),
         (["missing.xyz"], "No such file"),
         ([], "Give a file"),

@@ -182,7 +182,8 @@ def test_only_the_open_shells_of_a_mixture_start_with_a_moment():
     water, oxygen = known_molecule("H2O"), known_molecule("O2")
     oxygen.translate([4, 0, 0])
     frame = replace(Frame.from_atoms(water + oxygen), moments=None)
-    assert engine("cp2k", frames=[frame]).moments(frame).tolist() == [0, 0, 0, 0.6, 0.6]
+    placement = engine("cp2k", frames=[frame]).place(frame)
+    assert placement.placed.moments[np.argsort(placement.order)].tolist() == [0, 0, 0, 0.6, 0.6]
 
 
 def test_a_label_in_another_magnetic_state_is_left_out(aiida_profile):

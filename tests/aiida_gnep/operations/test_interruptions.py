@@ -8,9 +8,8 @@ import subprocess
 import pytest
 from aiida import orm
 
-from aiida_gnep import run_locally
+from aiida_gnep import local_cp2k_code, run_locally
 from aiida_gnep.calculations import codes
-from aiida_gnep.calculations.codes import local_cp2k_code
 from aiida_gnep.cli import run as run_command
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.reuse import find_labels

@@ -236,6 +236,6 @@ def test_the_finished_runs_of_a_job_that_runs_out_of_memory_are_saved(tmp_path, 
     (tmp_path / "job.json").write_text(json.dumps(Job(runs=runs).as_dict()))
     (tmp_path / "nep.txt").write_text(emt_potential.read_text())
     write_extxyz(tmp_path / "structures.xyz", [alloy()])
-    monkeypatch.setattr(builtin, "Course", lambda *_: bytes(2**60))
+    monkeypatch.setattr(builtin, "Segment", lambda *_: bytes(2**60))
     assert CliRunner().invoke(main, ["simulate", str(tmp_path), "--threads", "1"]).exit_code == 4
     assert list(read_results(tmp_path / "results.npz")) == ["first"]

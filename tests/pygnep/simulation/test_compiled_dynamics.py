@@ -12,7 +12,7 @@ from ase import units
 from pygnep import NEPCalculator
 from pygnep.formats.nep_txt import read_nep
 from pygnep.model import Zbl
-from pygnep.simulation import builtin, motion
+from pygnep.simulation import builtin, steppers
 from pygnep.simulation.job import Job, Run, Stage
 from pygnep.simulation.results import TABLES
 from pygnep.structures.cells import scaled
@@ -59,7 +59,7 @@ def test_every_record_is_that_of_ases_integrators(model, monkeypatch, settings):
     walled = replace(model, architecture=replace(model.architecture, zbl=Zbl(1.2, 2.4)))
     members = [perturbed(walled, 1), walled]
     expected = simulate(job, alloy(), *(ThroughAse(each, precision="float64", skin=0) for each in members))
-    monkeypatch.delattr(builtin, "AseMotion")
+    monkeypatch.delattr(builtin, "AseStepper")
     found = simulate(job, alloy(), *(NEPCalculator(each, precision="float64", skin=0.4) for each in members))
     assert found.status == "finished"
     assert_same_tables(found, expected, 1e-7)
@@ -118,12 +118,12 @@ def several_runs(count, steps):
 
 
 def test_runs_side_by_side_are_exactly_those_of_one_thread(model, monkeypatch):
-    job, seen, advance = several_runs(4, 60), set(), motion.CompiledMotion.advance
+    job, seen, advance = several_runs(4, 60), set(), steppers.CompiledStepper.advance
     alone = dict(
         builtin.run_job(job, [alloy()], [NEPCalculator(each, threads=1) for each in (model, perturbed(model, 1))])
     )
     monkeypatch.setattr(
-        motion.CompiledMotion, "advance", lambda *given: seen.add(threading.get_ident()) or advance(*given)
+        steppers.CompiledStepper, "advance", lambda *given: seen.add(threading.get_ident()) or advance(*given)
     )
     calculators = [NEPCalculator(each, threads=3) for each in (model, perturbed(model, 1))]
     for _ in range(2):
@@ -145,14 +145,14 @@ def test_runs_side_by_side_stop_at_the_deadline_and_go_on(model):
 
 @pytest.mark.parametrize("runs", [1, 3])
 def test_ctrl_c_ends_every_run(model, monkeypatch, runs):
-    advance, once, threads = motion.CompiledMotion.advance, threading.Lock(), threading.active_count()
+    advance, once, threads = steppers.CompiledStepper.advance, threading.Lock(), threading.active_count()
 
     def interrupted(self, steps):
         if self.step and once.acquire(blocking=False):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return advance(self, steps)
 
-    monkeypatch.setattr(motion.CompiledMotion, "advance", interrupted)
+    monkeypatch.setattr(steppers.CompiledStepper, "advance", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -1,1 +1,1 @@
-"""GPUMD as the engine: its inputs, its limits and its outputs."""
+"""This package writes GPUMD's inputs, knows its limits and reads its outputs."""

@@ -1,4 +1,4 @@
-"""Which frames of a run are held against our own kernels, and what becomes of a run that fails."""
+"""Chooses the frames of a run to compare with our own kernels, and discards a run that disagrees."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +35,7 @@ class Audit:
     budget: int
 
     def carried_out(self, result: RunResult, records: Sequence[Record]) -> RunResult:
-        """``records`` are in order of time. The first is the start, unless the job was written without one."""
+        """Returns the result as far as the audit upholds it. ``records`` are in order of time."""
         notices = []
         sound, deviation_is_due = (0, 0), len(self.committee) > 1 and not self.d3
         for record in self._chosen([each for each in records if _is_in_its_cell(each)]):
@@ -60,7 +60,7 @@ class Audit:
         return replace(result, notices=(*result.notices, *dict.fromkeys(notices)))
 
     def _chosen(self, records: Sequence[Record]) -> list[Record]:
-        """The first, the last, the most compressed of the others, and as many more as the budget pays for."""
+        """Returns the first, the last, the most compressed of the others, and as many more as the budget pays for."""
         if len(records) <= 3:
             return list(records)
         cost = min(max(len(records[0].frame), _LEAST_COST), MOST_WHOLE_ATOMS)
@@ -106,7 +106,7 @@ class Audit:
 
 
 def _is_in_its_cell(record: Record) -> bool:
-    """GPUMD brings an atom back by one cell in a step, so in an explosion it loses track of the images."""
+    """Returns False after an explosion, in which GPUMD, moving atoms by one cell a step, loses the images."""
     frame = record.frame
     if not (np.isfinite(frame.positions).all() and frame.volume > 1e-6):
         return False

@@ -1,4 +1,4 @@
-"""What GPUMD would refuse, or silently get wrong, found before a job waits in a queue."""
+"""Finds what GPUMD would refuse, or silently get wrong, before a job waits in a queue."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -30,14 +30,14 @@ _RESERVED = {
 
 
 def check_for_gpumd(job: Job, structures: Sequence[Frame], models: Sequence[Model], version: Version) -> None:
-    """For a job that has passed ``health.check_job``."""
+    """Raises InputError for a job that has passed ``health.check_job`` but that this GPUMD cannot run."""
     check_architectures(job, structures, [model.architecture for model in models], version)
 
 
 def check_architectures(
     job: Job, structures: Sequence[Frame], architectures: Sequence[Architecture], version: Version
 ) -> None:
-    """Nothing here depends on the weights, so a job can be checked before its potentials are trained."""
+    """Makes the same checks without the weights, so a job can be checked before its potentials are trained."""
     checked = set()
     for run in job.runs:
         frame = structures[run.structure]

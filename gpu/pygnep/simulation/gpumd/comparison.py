@@ -1,4 +1,4 @@
-"""Does what GPUMD gave for a frame agree with our own kernels, as far as single precision allows?"""
+"""Tests whether GPUMD's values for a frame agree with our own kernels, as far as single precision allows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ _STRAIN_STEP, _LARGEST_STRAIN, _STRAIN_ITERATIONS, _UNFITTED_SHARE = 1e-5, 0.01,
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A frame that GPUMD wrote, labelled with what GPUMD gave for it."""
+    """A record is a frame that GPUMD wrote, labelled with what GPUMD gave for it."""
 
     stage: int
     step: int
@@ -40,14 +40,14 @@ class Record:
 
 
 class Kernels:
-    """One model on one core of the CPU."""
+    """Evaluates one model with our own kernels, on one core of the CPU."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._evaluators: dict[str, Evaluator] = {}
 
     def values(self, parts: Sequence[Part], precision: str = "float64") -> Values:
-        """``energy`` and ``virial`` are those of the first part, and so mean something only for a whole frame."""
+        """Returns our values. ``energy`` and ``virial`` are the first part's, and so hold only for a whole frame."""
         architecture = self.model.architecture
         if precision not in self._evaluators:
             self._evaluators[precision] = Evaluator(self.model, create_engine(architecture, "cpu", 1, precision))
@@ -63,7 +63,7 @@ class Kernels:
 
 
 class Comparison:
-    """Of one record. Without a value for its D3, it is not ``possible``."""
+    """Compares one record with our kernels. Without a value for its D3, that is not ``possible``."""
 
     def __init__(self, kernels: Kernels, record: Record, d3: Dispersion | None = None) -> None:
         frame = record.frame
@@ -81,7 +81,7 @@ class Comparison:
         self.possible = not d3 or self._take_off(d3)
 
     def disagreement(self) -> str | None:
-        """In words. The costly excuses, a barostat and rounding, are looked into only if they are needed."""
+        """Describes any disagreement. A barostat and rounding, which are costly to rule out, are looked into last."""
         if not self.theirs:
             return None
         parts, ours = self.parts, self.kernels.values(self.parts)
@@ -110,7 +110,7 @@ class Comparison:
         return True
 
     def _tolerances(self, ours: Values) -> Values:
-        """At least seven times what GPUMD's recorded output is off by. It rounds the elements' energies to float32."""
+        """Returns at least seven times the error of GPUMD's recorded output, which rounds energies to float32."""
         offset = np.abs(self.kernels.model.offsets).max()
         allowed = {
             "forces": 2e-4 + 3e-5 * np.linalg.norm(ours["forces"], axis=1, keepdims=True),
@@ -134,7 +134,7 @@ class Comparison:
         return None
 
     def _before_barostat(self, ours: Values, allowed: Values) -> list[Part] | None:
-        """GPUMD does not write the strain, so it is fitted. None if it is too large for the fit to settle."""
+        """Returns the parts before the barostat's strain, which is fitted, or None if the fit does not settle."""
         strains = np.array(self.record.strains)
 
         def strained(amounts: np.ndarray) -> list[Part]:
@@ -164,7 +164,7 @@ class Comparison:
         return None
 
     def _rounding_noise(self, parts: Sequence[Part], ours: Values) -> Values:
-        """What float32 does to our own numbers. In a wide cell, or up a steep wall, it is far more than usual."""
+        """Returns what float32 does to our own numbers, which is much in a wide cell or up a steep wall."""
         rng, frame = np.random.default_rng(0), self.record.frame
         width = _POSITION_ROUNDING * max(np.abs(frame.positions).max(), np.abs(frame.cell[frame.pbc]).max(initial=0))
         noise = {name: np.zeros_like(values) for name, values in ours.items()}

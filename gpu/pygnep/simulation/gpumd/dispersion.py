@@ -1,4 +1,4 @@
-"""DFT-D3 as GPUMD has it, and an independent value to set beside GPUMD's."""
+"""Describes DFT-D3 as GPUMD has it, and computes an independent value to set beside GPUMD's."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _MOST_ATOMS, _HEAVIEST = 600, 86
 
 
 def functional_name(name: str) -> str | None:
-    """GPUMD's spelling, since it takes no other: CAM-B3LYP is camb3lyp."""
+    """Returns GPUMD's spelling of a functional, since it takes no other: CAM-B3LYP is camb3lyp."""
 
     def letters(text: str) -> str:
         return text.lower().replace("-", "").replace("_", "")
@@ -27,7 +27,7 @@ def functional_name(name: str) -> str | None:
 
 
 def dispersion_of(job: Job, run: Run) -> Dispersion | None:
-    """A ``dftd3`` among the extra lines acts on the whole run, wherever it stands."""
+    """Returns the run's D3. A ``dftd3`` among the extra lines acts on the whole run, wherever it stands."""
     for stage in () if job.d3 else run.stages:
         for words in stage.extra_commands:
             if words[0] == "dftd3":
@@ -38,7 +38,7 @@ def dispersion_of(job: Job, run: Run) -> Dispersion | None:
 
 
 def uncertain_share(frame: Frame) -> float:
-    """How far GPUMD's D3 may rightly be from the package's, as a share of it.
+    """Returns how far GPUMD's D3 may rightly be from the package's, as a share of it.
 
     Mostly the two agree. But in a dense solid GPUMD falls back on an element's last reference, which for nickel and
     hydrogen is not the most coordinated one, and it has other parameters for dsd-pbep86.
@@ -47,7 +47,7 @@ def uncertain_share(frame: Frame) -> float:
 
 
 def independent_d3(d3: Dispersion, frame: Frame) -> tuple[float, np.ndarray, np.ndarray] | None:
-    """D3's energy, forces and virial from the dftd3 package, if it is installed and can give them quickly."""
+    """Returns D3's energy, forces and virial from the dftd3 package, if it is installed and quick enough."""
     from pygnep.simulation.builtin import dispersion_calculator
 
     if len(frame) > _MOST_ATOMS or frame.numbers.max() > _HEAVIEST:

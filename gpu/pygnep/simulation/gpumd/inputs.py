@@ -1,4 +1,4 @@
-"""``run.in`` and ``model.xyz`` for GPUMD's MD program, in the syntax of a given version."""
+"""Writes ``run.in`` and ``model.xyz`` for GPUMD's MD program, in the syntax of a given version."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _LEAVES_FORCES = re.compile(
 
 @dataclass(frozen=True)
 class Version:
-    """Which of GPUMD's dialects to speak. The development version's banner cannot be told from that of 5.6."""
+    """A version decides the syntax of run.in. The development version has the same banner as 5.6."""
 
     name: str
     number: tuple[int, ...]
@@ -48,13 +48,13 @@ class Version:
 
     @classmethod
     def from_banner(cls, banner: str | None) -> Version | None:
-        """Any number is taken, also one that the setting may not have."""
+        """Returns the version in a banner, even one that the setting may not have."""
         number = [int(part) for part in re.findall(r"\d+", banner or "")]
         return cls(".".join(map(str, number)), (*number, 0, 0)[:3]) if number else None
 
     @property
     def syntax(self) -> tuple[bool, ...]:
-        """Equal for versions that take the same run.in."""
+        """Returns a value that is equal for versions that take the same run.in."""
         return tuple(self.at_least(*change) for change in ((4, 0), (4, 4), (4, 9), _LATEST["dev"]))
 
     def at_least(self, *number: int) -> bool:
@@ -62,7 +62,7 @@ class Version:
 
 
 def format_model(frame: Frame, velocities: np.ndarray | None = None) -> str:
-    """Velocities are in angstrom/fs."""
+    """Returns the text of model.xyz. ``velocities`` are in Å/fs."""
     # NPT tests the cell for exact zeros, and GPUMD moves an atom by at most one cell in a step.
     # In a diagonal cell it finds no neighbours along a negative entry. The opposite vector spans the same lattice.
     cell = np.diag(np.abs(np.diag(frame.cell))) if is_diagonal(frame.cell) else frame.cell
@@ -77,13 +77,13 @@ def format_model(frame: Frame, velocities: np.ndarray | None = None) -> str:
 
 
 def committee_order(run: Run, potentials: int) -> list[int]:
-    """The potentials that the run loads. The first drives it."""
+    """Returns the potentials that the run loads. The first drives it."""
     others = [index for index in range(potentials) if index != run.potential]
     return [run.potential, *(others if run.uses("deviation") else ())]
 
 
 def first_altered_stage(run: Run) -> int | None:
-    """The first stage with an extra line that is not known to leave GPUMD's forces those of the potential."""
+    """Returns the first stage with an extra line that is not known to leave GPUMD's forces those of the potential."""
     for index, stage in enumerate(run.stages):
         commands = (" ".join(words[: 2 if words[0] == "ensemble" else 1]) for words in stage.extra_commands)
         if not all(_LEAVES_FORCES.fullmatch(command) for command in commands):
@@ -92,9 +92,9 @@ def first_altered_stage(run: Run) -> int | None:
 
 
 def evaluated_before(run: Run, done: tuple[int, int] = (0, 0)) -> list[int]:
-    """The stages before which GPUMD writes its forces to ``CHECK_FILE``. The number of stages stands for the end.
+    """Returns the stages before which GPUMD writes its forces to ``CHECK_FILE``, with the end as one more.
 
-    That is at the start, unless the run opens with a plain single point, and on both sides of all dynamics.
+    That is at the start, unless the run opens with a plain single point, and on both sides of all MD.
     """
     stages, altered = run.stages, first_altered_stage(run)
     first, *later = [*(index for index, _, _ in run.pending(done)), len(stages)]
@@ -107,12 +107,12 @@ def evaluated_before(run: Run, done: tuple[int, int] = (0, 0)) -> list[int]:
 
 
 def is_diagonal_in(run: Run, index: int, frame: Frame) -> bool:
-    """Whether the cell is still diagonal when that stage begins."""
+    """Returns whether the cell is still diagonal when that stage begins."""
     return is_diagonal(frame.cell) and all(stage.cell != "full" for stage in run.stages[:index])
 
 
 def barostat_freedom(run: Run, index: int, frame: Frame) -> str:
-    """What changes in an NPT stage. GPUMD can scale only a diagonal cell as a whole."""
+    """Returns what changes in an NPT stage. GPUMD can scale only a diagonal cell as a whole."""
     return run.stages[index].cell or ("volume" if is_diagonal_in(run, index, frame) else "axes")
 
 
@@ -125,7 +125,7 @@ def format_run(
     version: Version,
     done: tuple[int, int] = (0, 0),
 ) -> str:
-    """``elements`` are those of the driving potential. After ``done``, model.xyz must hold the velocities."""
+    """Returns run.in. ``elements`` are the driving potential's. After ``done``, model.xyz must hold velocities."""
     lines = [f"potential {potential_files[index]}" for index in committee_order(run, len(potential_files))]
     if job.d3:
         functional = functional_name(job.d3.functional) or job.d3.functional
@@ -177,7 +177,8 @@ def _outputs(run: Run, stage: Stage, steps: int, atoms: int, version: Version, p
         yield _exact_dump(DUMP_FILE, version)
     elif every := interval("dump"):
         forces = "forces" in run.record or atoms * (steps // every) <= _MOST_UNASKED_FORCES
-        yield _dump(every, DUMP_FILE, ["velocity"] * ("velocities" in run.record) + ["force"] * forces, version)
+        wanted = {"velocity": "velocities" in run.record, "force": forces}
+        yield _dump(every, DUMP_FILE, [word for word in wanted if wanted[word]], version)
     if every := interval("rdf"):
         yield f"compute_rdf {_words(run.rdf_cutoff)} {run.rdf_bins} {every}{pair_options}"
     if every := interval("deviation"):

@@ -1,4 +1,4 @@
-"""The GPUMD engine: a folder of inputs for each run, and what comes back from it."""
+"""Writes a folder of GPUMD's inputs for each run of a job, and reads what comes back from it."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -91,13 +91,13 @@ class GpumdJob:
         return {run.name: results[run.name] for run in self.job.runs}
 
     def version_that_ran(self, folder: Path) -> Version:
-        """By the first banner in the job's logs, or else the one that the job was written for."""
+        """Returns the version in the first banner of the job's logs, or else the one that it was written for."""
         logs = sorted(folder.glob(f"{RUNS_FOLDER}/*/{STDOUT_FILE}"))
         found = (version_that_ran(log.read_text(encoding="utf-8", errors="replace"), self.version) for log in logs)
         return next(filter(None, found), self.version)
 
     def _pending(self) -> Iterator[tuple[str, Run, RunResult | None]]:
-        """The folder of each run that is still to do, the run, and what there is of it."""
+        """Yields the folder of each run that is still to do, the run, and what there is of it."""
         for index, run in enumerate(self.job.runs):
             if is_pending(before := self.earlier.get(run.name)):
                 yield f"{RUNS_FOLDER}/{index:04d}", run, before
@@ -106,7 +106,7 @@ class GpumdJob:
         return before.structures("state")[0] if before and before.state else self.structures[run.structure]
 
     def _neighbor_counts(self) -> list[tuple[int, int]]:
-        """For each potential, enough for every start with room to spare. They change no prediction."""
+        """Returns each potential's neighbour counts, with room to spare at every start. They change no prediction."""
         stated, counted = [], {}
         for model in self.models:
             most = most_stated(model.architecture, self.version)
@@ -124,7 +124,7 @@ class GpumdJob:
         return stated
 
     def _without_d3(self, run: Run) -> tuple[Job, Run]:
-        """D3 cannot be switched off within a run, and we have no exact value for it. This one shows the rest."""
+        """Returns a short run without D3, which can be audited. GPUMD cannot switch D3 off within a run."""
         stage = Stage(kind="point", thermo_every=0)
         if dynamics := next((each for each in run.stages if each.is_dynamics), None):
             # A few steps, since in a perfect crystal even wrong forces are zero.
@@ -145,8 +145,8 @@ class GpumdJob:
         architecture = self.models[run.potential].architecture
         reader = Reader(job, run, frame, architecture, self.version, folder, done, has_evaluations=is_planned)
         if problem := minimiser_problem(run, reader.version):
-            cure = f"If the code's extra `gpumd_version` is '{reader.version.name}', the checks of crystals avoid it."
-            return RunResult(frame.numbers, frame.pbc, status="version", message=f"{problem} {cure}")
+            fix = f"If the code's extra `gpumd_version` is '{reader.version.name}', the checks of crystals avoid it."
+            return RunResult(frame.numbers, frame.pbc, status="version", message=f"{problem} {fix}")
         written_for = self.version if is_planned else None
         for index in loaded:
             for problem in model_problems(self.models[index].architecture, reader.version, written_for):

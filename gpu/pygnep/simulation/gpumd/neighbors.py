@@ -1,4 +1,4 @@
-"""GPUMD's neighbour lists. It sizes them from two numbers in nep.txt, and overruns them without a word."""
+"""GPUMD sizes its neighbour lists from two numbers in nep.txt, and overruns them without a word."""
 
 import math
 from dataclasses import replace
@@ -20,7 +20,7 @@ _HEADROOM, _SPARE = 1.6, 16
 
 
 class Counts(NamedTuple):
-    """The most neighbours that an atom has, or that there is room for."""
+    """The counts are the most neighbours that an atom has, or that there is room for."""
 
     radial: int
     angular: int
@@ -29,7 +29,7 @@ class Counts(NamedTuple):
 
 
 def is_small_box(frame: Frame, cutoff: float, version: Version) -> bool:
-    """GPUMD searches such a box image by image, with neighbour lists of a fixed and ample size."""
+    """Returns whether GPUMD searches the box image by image, with neighbour lists of a fixed and ample size."""
     skin = _SKIN if version.at_least(4, 9, 1) else 0
     return bool((thicknesses(frame.cell)[frame.pbc] <= 2.5 * (cutoff + skin)).any())
 
@@ -48,7 +48,7 @@ def count_neighbors(architecture: Architecture, frame: Frame) -> Counts:
 
 
 def overflow(architecture: Architecture, counts: Counts, stated: tuple[int, int], version: Version) -> str | None:
-    """Which list is too short for these counts, when nep.txt has the ``stated`` numbers."""
+    """Says which neighbour list is too short for these counts, if nep.txt has the ``stated`` numbers."""
     radial, angular = (math.ceil(_SLOTS_PER_COUNT * number) for number in stated)
     skin = int(radial * _skin_ratio(architecture)) if version.at_least(4, 9) else counts.skin
     kinds = "radial neighbours", "angular neighbours", f"neighbours within {_SKIN:g} Å more than the radial cutoff"
@@ -65,7 +65,7 @@ def most_stated(architecture: Architecture, version: Version) -> int:
 def with_room_for(
     architecture: Architecture, counts: Counts, stated: tuple[int, int], version: Version
 ) -> tuple[int, int]:
-    """The numbers for nep.txt: never lower than those ``stated``, unless GPUMD cannot hold them."""
+    """Returns the numbers for nep.txt: never lower than those ``stated``, unless GPUMD cannot hold them."""
     needed = max(counts.radial, counts.skin / _skin_ratio(architecture)), counts.angular
     radial, angular = (
         min(max(math.ceil(_HEADROOM * count) + _SPARE, old), most_stated(architecture, version))

@@ -1,4 +1,4 @@
-"""The files that GPUMD's MD program writes. A killed run leaves them cut short, and an exploded one full of NaN."""
+"""Parses GPUMD's files, which a killed run leaves cut short and an exploded one full of NaN."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -45,7 +45,7 @@ def parse_thermo(text: str) -> list[dict[str, Any]]:
 
 
 def parse_frames(text: str) -> Iterator[dict[str, Any]]:
-    """The whole frames of dump.xyz, active.xyz or restart.xyz.
+    """Yields the whole frames of dump.xyz, active.xyz or restart.xyz.
 
     ``stress`` is left out: it has the opposite sign to ASE's and a kinetic part. ``virial`` has neither fault.
     """
@@ -75,12 +75,12 @@ def parse_frames(text: str) -> Iterator[dict[str, Any]]:
 
 
 def parse_active(text: str) -> list[float]:
-    """The largest force deviation at each check. GPUMD writes -1 when the forces are NaN."""
+    """Returns the largest force deviation at each check. GPUMD writes -1 when the forces are NaN."""
     return [deviation if deviation >= 0 else np.nan for _, deviation in _rows(text)]
 
 
 def parse_rdf(text: str, elements: Sequence[str], cutoff: float, bins: int) -> Iterator[dict[str, np.ndarray]]:
-    """The curves of each run, named and normalised as in ``analysis.rdf``. ``elements`` are the potential's."""
+    """Yields each run's curves, named and normalised as in ``frame_rdf``. ``elements`` are the potential's."""
     # GPUMD takes 4 pi r^2 dr for the volume of a shell.
     to_exact_shells = 4 * np.pi * bin_centres(cutoff, bins) ** 2 * cutoff / bins / shell_volumes(cutoff, bins)
     for block in text.split("#")[1:]:
@@ -99,7 +99,7 @@ def _pair_name(word: str, elements: Sequence[str]) -> str:
 
 
 def parse_neighbor_overflow(text: str) -> tuple[int, str] | None:
-    """The first step at which neighbor.out shows more neighbours than there is room for, and which ones."""
+    """Returns the first step at which neighbor.out shows more neighbours than there is room for, and which ones."""
     for line in _whole_lines(text):
         for kind, room, count in re.findall(r"(\w+)\(max=(\d+),actual=(\d+)\)", line):
             if int(count) > int(room):
@@ -114,7 +114,7 @@ def banner_version(log: str) -> str | None:
 
 
 def has_newest_syntax(log: str) -> bool:
-    """Whether GPUMD refused a command in the way that only the development version does."""
+    """Returns whether GPUMD refused a command in the way that only the development version does."""
     return "no longer takes" in log or "has been removed" in log
 
 
@@ -131,7 +131,7 @@ _STDOUT_ERRORS = re.compile(
 
 
 def diagnose(log: str) -> tuple[str, str] | None:
-    """The status and GPUMD's own words for the error in its two streams, if there is one."""
+    """Returns the status and GPUMD's own words for the error in its two streams, if there is one."""
     _, _, details = log.partition("Error text:")
     text = " ".join(details.split())[:400]
     if "CUDA Error" in log:

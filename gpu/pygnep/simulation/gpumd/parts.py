@@ -1,4 +1,4 @@
-"""What our kernels look at of a frame: all of it, or a few clusters, so that the cost has a bound at any size."""
+"""Cuts a few clusters out of a large frame, so that comparing it with our kernels has a bounded cost."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -26,7 +26,7 @@ def is_whole(frame: Frame) -> bool:
 
 
 def parts_of(frame: Frame, cutoff: float) -> list[Part]:
-    """Clusters lie where faults show first: across the cell's faces, in the densest spot, at the largest force."""
+    """Returns the frame, or clusters where faults show first: at its faces, its densest spot, its largest force."""
     if is_whole(frame):
         return [Part(frame, np.arange(len(frame)), np.arange(len(frame)))]
     fractions = frame.positions @ np.linalg.inv(frame.cell)
@@ -37,7 +37,7 @@ def parts_of(frame: Frame, cutoff: float) -> list[Part]:
 
 
 def _most_crowded(frame: Frame, fractions: np.ndarray, cutoff: float) -> int:
-    """The atom in the middle of the fullest bin. Bins are as wide as the cutoff, and are laid out twice, staggered."""
+    """Returns the central atom of the fullest bin. Bins are a cutoff wide, and are laid out twice, staggered."""
     bins = np.clip(thicknesses(frame.cell) // cutoff, 1, 200).astype(int)
     found = []
     for offset in (0, 0.5):

@@ -1,4 +1,4 @@
-"""A model in the form that a version of GPUMD evaluates rightly, and the models that have no such form."""
+"""Rewrites a model in the form that a version of GPUMD evaluates rightly, or says why it has none."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from pygnep.simulation.gpumd.inputs import Version
 
 
 def format_potential(model: Model, version: Version) -> str:
-    """As nep4, the one kind that every version reads. The predictions are those of ``model``."""
+    """Returns the model as nep4, the one kind that every version reads, with the same predictions."""
     if _can_be_padded(model.architecture):
         model = _with_idle_222(model)
     text = format_nep(model)
@@ -21,7 +21,7 @@ def format_potential(model: Model, version: Version) -> str:
 
 
 def model_problems(architecture: Architecture, version: Version, written_for: Version | None) -> Iterator[str]:
-    """``written_for`` is what ``format_potential`` is given, or None for a plain nep.txt."""
+    """Yields what this GPUMD cannot evaluate. ``written_for`` is None for a nep.txt that was not rewritten."""
     typewise = len(set(architecture.cutoff_radial)) > 1 or len(set(architecture.cutoff_angular)) > 1
     if problem := architecture.gpumd_problem():
         yield f"{problem}."

@@ -1,4 +1,4 @@
-"""Which GPUMD an executable is, found by giving it two atoms."""
+"""Finds out which GPUMD an executable is, by giving it two atoms."""
 
 import shlex
 from pathlib import PurePosixPath
@@ -16,7 +16,7 @@ PROBE_SECONDS = 60
 
 
 def probe_script(executable: str) -> str:
-    """For a shell. It runs a single point in the syntax of the releases, in a folder that it removes again."""
+    """Returns a shell script that runs a single point in the releases' syntax, in a temporary folder."""
     architecture = Architecture(("H",), (4.0,), (4.0,), n_max=(1, 1), basis_size=(1, 1), l_max=4, neurons=1)
     parameters, scaler = np.zeros(architecture.parameter_count), np.ones(architecture.descriptor_size)
     frame = Frame(np.ones(2, int), np.array([[1.0, 1, 1], [1, 1, 2]]), 8 * np.eye(3), np.ones(3, bool))
@@ -34,7 +34,7 @@ def probe_script(executable: str) -> str:
 
 
 def probed_versions(log: str) -> list[Version]:
-    """What the executable can be. With no GPU it stops after its banner, which is the same in 5.6 and ``dev``."""
+    """Returns the versions that the executable can be. With no GPU, 5.6 and ``dev`` print the same banner."""
     if (version := Version.from_banner(outputs.banner_version(log))) is None:
         return []
     development = Version.parse("dev")

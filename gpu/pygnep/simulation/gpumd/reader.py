@@ -1,4 +1,4 @@
-"""The folder in which GPUMD did one run: its tables, how it ended, and the frames to hold against our kernels."""
+"""Reads the folder of one GPUMD run: its tables, how it ended, and the frames to compare with our kernels."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ _FEW_ATOMS = 100_000
 
 
 def version_that_ran(log: str, written_for: Version) -> Version | None:
-    """The development version has the banner of the last release, and would not have run that release's input."""
+    """Returns the version that wrote a log. ``dev`` has the banner of 5.6, but would not have run its input."""
     version = Version.from_banner(outputs.banner_version(log))
     return written_for if version and version.name == "5.6" and written_for.name == "dev" else version
 
@@ -96,7 +96,7 @@ class Reader:
         return self._in_given_cell(result), self._records(result, evaluations, dumped)
 
     def _evaluations(self) -> list[dict[str, Any]]:
-        """The frames of check.xyz. Each belongs to the last step that was taken before it."""
+        """Returns the frames of check.xyz. Each belongs to the last step that was taken before it."""
         if not self.has_evaluations:
             return []
         rows, stages = list(self._frames(CHECK_FILE)), evaluated_before(self.run, self.done)
@@ -190,10 +190,10 @@ class Reader:
     def _mismatch(self, symptom: str) -> tuple[str, str]:
         version, banner = self.written_for.name, outputs.banner_version(self.log)
         guess = "dev" if outputs.has_newest_syntax(symptom) else banner if banner != version else None
-        cure = f"Set it to '{guess}'" if guess else "Set it to the version of the executable"
+        fix = f"Set it to '{guess}'" if guess else "Set it to the version of the executable"
         return "version", (
             f"run.in was written for GPUMD {version}, as the code's extra `gpumd_version` says, but this executable "
-            f"has another syntax. {cure}. {symptom}"
+            f"has another syntax. {fix}. {symptom}"
         )
 
     def _frames(self, name: str) -> Iterable[dict[str, Any]]:
@@ -242,7 +242,7 @@ class Reader:
         return stack(rows)
 
     def _state(self) -> Table:
-        """restart.xyz has no time in it: it is from the last step that was due by the time of the last other row."""
+        """Returns the saved state. restart.xyz has no time, so it is dated by the last row of the other files."""
         due = [
             step
             for step in self.run.schedule("restart", self.done)

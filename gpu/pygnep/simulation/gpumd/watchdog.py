@@ -1,4 +1,4 @@
-"""A cell that explodes under a barostat. GPUMD's search grid grows with it, until memory runs out or nothing moves."""
+"""Stops GPUMD if a cell explodes under a barostat, since its search grid grows until memory runs out."""
 
 import math
 
@@ -48,7 +48,7 @@ def has_barostat(run: Run) -> bool:
 
 
 def stage_after(evaluations: int, run: Run, done: tuple[int, int]) -> int | None:
-    """The NPT stage that GPUMD is in when it has written so many evaluations, if it is in one."""
+    """Returns the NPT stage that GPUMD is in when it has written so many evaluations, if it is in one."""
     stages = evaluated_before(run, done)
     # Without the evaluation that follows a stage, there is no telling that it has ended.
     index = stages[evaluations - 1] if 0 < evaluations < len(stages) else None
