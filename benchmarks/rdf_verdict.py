@@ -99,8 +99,9 @@ def spread(items: Sequence[Any], count: int) -> list[Any]:
 
 def judged(run: Sequence[Frame], reference: Sequence[Frame]) -> tuple[str, str]:
     """The verdict with all curves to be settled, and with the total alone. Every second frame of the run serves."""
-    report = compare_trajectories(run[::2], reference, RdfSettings(temperature=1))
-    report |= {"problem": None, "has_reference": True}
+    report = compare_trajectories(run[::2], reference, RdfSettings(temperature=1)).as_dict()
+    report |= {"format_version": 3, "formula": "", "temperature": 1, "density": 1, "atoms": len(run[0])}
+    report |= {"problem": None, "deviation": None, "notices": [], "has_reference": True}
     total = report | {"pairs": [pair | {"required": not row} for row, pair in enumerate(report["pairs"])]}
     first, second = (verdict_on({"rdf": {"": each}}, Tolerances(), {})["verdict"] for each in (report, total))
     return first, second
@@ -138,7 +139,7 @@ def cases(liquid: Liquid, options: Any) -> Iterator[tuple[str, Iterable[Trial]]]
 
 
 def first_peak(frames: Sequence[Frame]) -> float:
-    return compare_trajectories(frames, [], RdfSettings(temperature=1))["pairs"][0]["model"]["peak_position"]["value"]
+    return compare_trajectories(frames, [], RdfSettings(temperature=1)).pairs[0].model.peak_position.value
 
 
 def main() -> None:

@@ -5,26 +5,23 @@ simulations are found as the campaign reaches them, by ``workflows/takeover.py``
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
 
 from aiida_gnep.campaign.file import Campaign
+from aiida_gnep.campaign.reference_md import with_reference_md
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.engine import engine_of
 from aiida_gnep.labelling.merge import require_one_level
-from aiida_gnep.workflows.campaign_references import missing_references, reference_of
 from aiida_gnep.workflows.given_data import training_elements
 from aiida_gnep.workflows.history import rounds_in
-from aiida_gnep.workflows.processes import REFERENCE_MD
 from aiida_gnep.workflows.state import selection_outputs
-from aiida_gnep.workflows.tree import called_by_label, campaign_chain, history_node, round_of, steps_named
+from aiida_gnep.workflows.tree import history_node, round_of, steps_named
 from pygnep.active.progress import rounds_spent
 from pygnep.errors import InputError
 from pygnep.inspection.geometry import first_occurrences
-from pygnep.simulation.reference import nvt_job, timed_job
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
 
@@ -67,7 +64,7 @@ def continued_inputs(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dic
     continued = {**inputs, "continues": orm.Str(earlier.uuid)}
     if "reference" in inputs:
         continued["reference"] = {**inputs["reference"], "reuse": orm.Bool(True)}
-        continued |= _with_reference_dynamics(inputs, earlier)
+        continued |= with_reference_md(inputs, earlier)
     if "active_learning" in inputs and (left := _left_by(earlier)):
         if not inputs["allow_mixed_levels"].value:
             require_one_level([left["train_set"].level_of_theory, engine_of(inputs["reference"]).level])
@@ -113,45 +110,3 @@ def _can_warm_start(members: Mapping[str, PotentialData], inputs: Mapping[str, A
         if not set(training_elements(inputs)) <= set(settings.type or member.elements):
             return False
     return True
-
-
-def _with_reference_dynamics(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dict[str, Any]:
-    """A case takes over the latest dynamics for the same cell, conditions and method, finished or not."""
-    validation, interrupted = dict(inputs["validation"]), {}
-    if not engine_of(inputs["reference"]).level_says_all:
-        return {}  # Its model may have changed, which only a job could tell.
-    for kind, name in missing_references(validation, inputs["reference"]["settings"]["engine"]):
-        case = validation[kind][name]
-        found = _reference_dynamics(earlier, kind)
-        runs = [run for identity, run in found if identity == _identity(kind, case, inputs["reference"])]
-        if done := next((run for run in runs if run.is_finished_ok), None):
-            validation[kind] = {**validation[kind], name: {**case, "reference": done.outputs.trajectory}}
-        # A restart file lies on the computer of its job.
-        elif runs and not runs[0].is_finished and runs[0].inputs.code.computer == inputs["reference"]["code"].computer:
-            interrupted[f"reference_{kind}_{name}"] = runs[0].inputs.structure
-    return {"validation": validation, "interrupted": interrupted}
-
-
-def _reference_dynamics(latest: orm.ProcessNode, kind: str) -> Iterator[tuple[Any, Any]]:
-    """Each run for a case of this kind, latest first, with what it computes."""
-    for campaign in campaign_chain(latest)[0]:
-        for label, run in called_by_label(campaign).items():
-            if label.startswith(f"reference_{kind}_") and run.process_type == REFERENCE_MD:
-                case = campaign.inputs.validation[kind][label.removeprefix(f"reference_{kind}_")]
-                # The run has the settings as the test of precision left them.
-                yield _identity(kind, case, run.inputs), run
-
-
-def _identity(kind: str, case: Any, labelling: Any) -> Any:
-    how = reference_of(kind, case)
-    assert how is not None
-    method = {name: labelling[name] for name in ("settings", "potential") if name in labelling}
-    engine, start = engine_of(method), how.frames[0]
-    run = [
-        frame_key(start, moments=start.moments if engine.settings.spin else None),
-        how.temperature,
-        how.seed,
-        how.preparation is None,
-    ]
-    dynamics = timed_job(nvt_job(how.temperature or 1), engine.settings.md, start).as_dict()
-    return canonical([*run, engine.level, dynamics])

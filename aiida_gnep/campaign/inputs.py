@@ -10,8 +10,8 @@ from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_dft_code
 from aiida_gnep.campaign.continuation import check_continuation, continued_inputs
 from aiida_gnep.campaign.file import Campaign
-from aiida_gnep.campaign.gpumd import check_gpumd_inputs
 from aiida_gnep.campaign.labels import check_levels, decided_reference
+from aiida_gnep.campaign.md_jobs import check_md_jobs
 from aiida_gnep.campaign.schema import ActiveLearningBlock, CampaignSettings
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs
@@ -67,7 +67,7 @@ def campaign_inputs(
     if not settings.allows_mixed_levels:
         with campaign.at("data"):
             check_levels(inputs)
-    check_gpumd_inputs(campaign, inputs)
+    check_md_jobs(campaign, inputs)
 
     if compute.clean_workdir:
         inputs["clean_workdir"] = orm.Bool(True)

@@ -5,6 +5,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.calculations.checks import label_of
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.parsers.base import PygnepParser, parse_json
 from pygnep.formats.packed import read_packed
@@ -14,13 +15,14 @@ from pygnep.validation.folder import RUNNING_FILE
 
 class ChecksParser(PygnepParser):
     def parse_finished(self, result: dict[str, Any], temporary: Path) -> None:
-        self._attach_runs(result, temporary)
+        for task in result["tasks"]:
+            place, job = label_of(task["kind"], task["name"], "."), task.pop("job")
+            self.out(f"structures.{place}", DatasetData.from_frames(read_packed(temporary / task.pop("structures"))))
+            if job:
+                self.out(f"jobs.{place}", orm.Dict(job))
+        self._attach_runs(result, temporary, tasks=result["tasks"])
         for entry in result["reports"]:
-            place = ".".join(filter(None, (entry["kind"], entry["name"])))
-            if self.node.inputs.prepare.value:
-                self.out(f"structures.{place}", DatasetData.from_frames(read_packed(temporary / entry["report"])))
-            else:
-                self.out(f"reports.{place}", orm.Dict(entry["report"]))
+            self.out(f"reports.{label_of(entry['kind'], entry['name'], '.')}", orm.Dict(entry["report"]))
 
     def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
         if result and result["status"] == "walltime":
@@ -34,4 +36,5 @@ class ChecksParser(PygnepParser):
         with (temporary / RESULTS_FILE).open("rb") as file:
             self.out("results", orm.SinglefileData(file, filename=RESULTS_FILE))
         told = {key: result[key] for key in ("status", "runs", "not_run", "environment")}
-        self.out("summary", orm.Dict({"format_version": 1, "engine": "built-in", **told, **more}))
+        engine = "built-in" if result["runs"] else None
+        self.out("summary", orm.Dict({"format_version": 1, "engine": engine, **told, **more}))

@@ -17,7 +17,7 @@ from aiida_gnep.queries import wording
 from aiida_gnep.report.plots import UNITS
 from aiida_gnep.workflows.fits import predicted_sets
 from pygnep.frames import formula_of
-from pygnep.validation.table import CHECKS
+from pygnep.validation.table import CASE_CHECKS, CHECKS
 
 
 def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
@@ -35,6 +35,15 @@ def section(title: str, /, **facts: Any) -> Markup:
     return Markup(template.render(facts, this=import_module(module) if find_spec(module) else None))
 
 
+def check_section(kind: str, validation: Mapping[str, Any]) -> Markup:
+    """Returns a check's section, whose template gets its ``results`` by name. A check need not have a template."""
+    stored = validation[kind] if kind in CASE_CHECKS else {"": validation[kind]}
+    results = {name: CHECKS[kind].read(each) for name, each in stored.items() if each}
+    if not results or f"sections/{kind}.html.j2" not in templates().list_templates():
+        return Markup()
+    return section(kind, results=results, tolerances=validation["tolerances"])
+
+
 @cache
 def templates() -> Environment:
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
@@ -42,7 +51,7 @@ def templates() -> Environment:
     environment.filters.update(differences=wording.precision, level=wording.level_of_theory)
     environment.filters.update(deviation=_deviation, formula=_formula, code=_with_code)
     environment.tests.update(dft=wording.is_dft)
-    environment.globals.update(section=section, checks=CHECKS, unit=UNITS)
+    environment.globals.update(section=section, check_section=check_section, checks=CHECKS, unit=UNITS)
     return environment
 
 

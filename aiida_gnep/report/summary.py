@@ -22,6 +22,7 @@ from pygnep.frames import Frame
 from pygnep.inspection.magnetism import usual_moment
 from pygnep.inspection.summary import inspect_frames
 from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import subject_of
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
 _TRAINERS_WARNING = re.compile(r"(?:train|validation)\S*: In (?:every frame|frame \d+|\d+ frames \([^)]*\)), (.*)")
@@ -92,7 +93,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "active_learning": history,
         "notices": [
             *data_notices,
-            *(_reading_notices(reading["left_out"]) if reading["left_out"] else ()),
+            *_reading_notices(reading["left_out"]),
             *_labelling_notices(called),
             *_round_notices(history),
             *_committee_notices(committee, ranking),
@@ -118,6 +119,8 @@ def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData]) -> list
 
 
 def _reading_notices(left_out: list[str]) -> list[str]:
+    if not left_out:
+        return []
     return [f"Steps or frames of the files that were left out: {len(left_out)}. The first: {left_out[0]}"]
 
 
@@ -138,6 +141,10 @@ def _labelling_notices(called: dict[str, orm.ProcessNode]) -> list[str]:
         elif "summary" in node.outputs:
             summary = node.outputs.summary.get_dict()
             notices += summary.get("notices", [])
+            notices += [
+                f"No reference was computed for {subject_of(each['kind'], each['name'])}: {each['reason']}"
+                for each in summary.get("not_run", [])
+            ]
             if failed := summary.get("failed"):
                 notices.append(
                     f"The step '{step}' left out {len(failed)} of {summary['structures']} structures. "
@@ -180,5 +187,5 @@ def validation_summary(node: orm.ProcessNode) -> dict[str, Any]:
     # A job that was taken over from an earlier campaign is no descendant, but it made the reports.
     makers = [each.creator for each in node.base.links.get_outgoing(orm.Dict, LinkType.RETURN).all_nodes()]
     jobs = [*node.called_descendants, *makers]
-    engines = {job.outputs.summary["engine"] for job in jobs if "summary" in job.outputs}
+    engines = {job.outputs.summary["engine"] for job in jobs if "summary" in job.outputs} - {None}
     return {**outputs["verdict"].get_dict(), "engine": ", ".join(sorted(engines)), **reports}

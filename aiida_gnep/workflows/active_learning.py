@@ -16,7 +16,6 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows import round_steps as steps
 from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.committee import CommitteeWorkChain
-from aiida_gnep.workflows.evidence import MELT
 from aiida_gnep.workflows.given_data import problem_with_data
 from aiida_gnep.workflows.history import extended_history, record_failure, record_round, rounds_in
 from aiida_gnep.workflows.label import LabelWorkChain
@@ -31,7 +30,6 @@ from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
-from pygnep.validation.verdict import findings_in
 
 _SELECTION_ATTEMPTS = 3
 
@@ -49,12 +47,12 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
 
 
 class ActiveLearningWorkChain(CampaignWorkChain):
-    """Train a committee, label the frames of its dynamics that it is least sure of, and repeat; then validate."""
+    """Train a committee, label the frames of its MD that it is least sure of, and repeat; then validate."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("active_learning.structures", valid_type=DatasetData, help="The dynamics starts from these.")
+        spec.input("active_learning.structures", valid_type=DatasetData, help="The MD starts from these.")
         spec.input(
             "active_learning.settings",
             valid_type=orm.Dict,
@@ -65,9 +63,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             "active_learning.code",
             valid_type=orm.AbstractCode,
             required=False,
-            help="`pygnep` or `gpumd`, for the dynamics. By default the committee's.",
+            help="`pygnep` or `gpumd`, for the MD. By default the committee's.",
         )
-        spec.input("active_learning.options", valid_type=orm.Dict, required=False, help="For the dynamics' jobs.")
+        spec.input("active_learning.options", valid_type=orm.Dict, required=False, help="For the MD's jobs.")
         value_input(
             spec,
             "active_learning.max_concurrent",
@@ -90,19 +88,13 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             step.setup,
             while_(step.has_unlabelled_data)(step.label, step.inspect_labels),
             step.take_in_data,
-            while_(step.goes_on)(
+            while_(step.has_next_round)(
                 if_(step.can_explore)(
                     step.explore, step.inspect_runs, while_(step.lacks_selection)(step.select, step.inspect_selection)
                 ),
                 if_(step.has_batch)(step.label_batch, step.score_batch),
                 if_(step.has_new_data)(step.train, step.inspect_training),
-                if_(step.needs_verdict)(
-                    while_(step.lacks_references)(
-                        step.prepare_reference, step.compute_reference, step.attach_reference
-                    ),
-                    step.validate,
-                    step.inspect_validation,
-                ),
+                if_(step.needs_verdict)(cls.reference_steps(), step.validate, step.inspect_validation),
                 step.record,
             ),
             step.finish,
@@ -142,7 +134,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         new = {"new": given.get("train_set"), "new_validation": given.get("validation_set")}
         return self._grow({name: node for name, node in new.items() if node is not None})
 
-    def goes_on(self) -> bool:
+    def has_next_round(self) -> bool:
         """Until this campaign has a committee, the history and its stop are those of an earlier one."""
         return not self.has_committee() or self._stop() is None
 
@@ -150,13 +142,13 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return self.progress.committee is not None
 
     def can_explore(self) -> bool:
-        """With no labelled data to go by, a prior knows best where the dynamics will go."""
+        """With no labelled data to go by, a prior knows best where the MD will go."""
         state, inputs = self.progress, self.inputs
         is_new = state.history is None and not state.selection and "train_set" not in inputs
         return self.has_committee() or (is_new and "prior" in inputs.committee)
 
     def explore(self) -> None:
-        """The job that selects runs the dynamics too, unless that needs jobs of its own."""
+        """The job that selects runs the MD too, unless that needs jobs of its own."""
         loop, committee = self.inputs.active_learning, self.inputs.committee
         if not committee.get("one_job") or not md_engine(loop.get("code", committee.code)).runs_pygnep:
             self._launch_runs()
@@ -204,7 +196,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         if job.exit_status == JOB_CODES.ERROR_OUTPUT_MISSING.status and state.attempts < _SELECTION_ATTEMPTS:
             return None
         if not state.runs:
-            self.report(f"the dynamics gets jobs of its own, which can be resumed: {failure_reason(job)}")
+            self.report(f"the MD gets jobs of its own, which can be resumed: {failure_reason(job)}")
             self._launch_runs()
             return None
         return self._fail(self.exit_codes.ERROR_SELECTION_FAILED, failure_reason(job))
@@ -249,7 +241,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # The split is ours, and never changes: a member's forerunner must not have seen what is now held out.
         inputs |= {**state.sets, "validation_fraction": orm.Float(0)}
         if not self._would_stop():
-            # Only the potential that is handed over needs the last fit.
+            # Only the potential that is handed over needs the refit.
             for switch in ("refit", "distil"):
                 inputs.pop(switch, None)
         if state.search and not has_outgrown(
@@ -275,7 +267,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return None
 
     def needs_verdict(self) -> bool:
-        """Validation can cost reference dynamics, so it waits until the loop would otherwise stop."""
+        """Validation can cost reference MD, so it waits until the loop would otherwise stop."""
         return bool(self.inputs.get("validation")) and self.progress.validation is None and self._would_stop()
 
     def inspect_validation(self) -> ExitCode | None:
@@ -283,14 +275,12 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         validation = state.validation = self.ctx.child
         if "verdict" not in validation.outputs:
             return None
+        blown_up, state.blown_up, state.answers = state.blown_up, [], {}
         for kind, name in self._explore_failures(validation.outputs.verdict):
-            # Its single points are of cells that this potential relaxed, and may have relaxed wrongly.
-            if CASE_CHECKS[kind].relaxation and "reference" not in self.inputs.validation[kind][name]:
+            is_outdated = CASE_CHECKS[kind].renews_reference and "reference" not in self.inputs.validation[kind][name]
+            if is_outdated or ([kind, name] in blown_up and name not in state.references.get(kind, {})):
                 state.missing.append([kind, name])
                 state.references.get(kind, {}).pop(name, None)
-        for finding in findings_in(validation.outputs.verdict.get_dict()):
-            if finding.quantity == MELT:
-                state.missing.append([finding.kind, finding.subject.partition(" ")[2]])
         return None
 
     def record(self) -> None:
@@ -313,7 +303,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return None
 
     def _explore_failures(self, verdict: orm.Dict) -> list[tuple[str, str]]:
-        """The next rounds also explore cells like those of each failed case. Gives their kinds and names."""
+        """The next rounds also explore cells like those of each failed case. Returns their kinds and names."""
         state, given = self.progress, self.inputs.get("validation", {})
         failed, cases = failed_cases(verdict.get_dict(), given), dict[str, Any]()
         for kind, name in failed:
@@ -326,11 +316,11 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return failed
 
     def _would_stop(self) -> bool:
-        """If no new verdict spoke against it."""
+        """Returns whether the loop stops here unless a new verdict speaks against that."""
         return self._history()["stop"] is not None
 
     def _history(self) -> dict[str, Any]:
-        """With the round that is under way, but without its verdict."""
+        """Returns the history with the round that is under way, but without its verdict."""
         nodes = {name: node for name, node in self.progress.round_nodes().items() if name != "verdict"}
         return extended_history(self.settings, self._place(), nodes)
 
@@ -341,7 +331,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return self.progress.best_member if self.has_committee() else self.inputs.committee.prior
 
     def _engine(self) -> tuple[orm.AbstractCode, dict[str, Any]]:
-        """The code of the dynamics, and its options."""
+        """Returns the code that runs the MD, and its options."""
         loop, committee = self.inputs.active_learning, self.inputs.committee
         options = loop.get("options", None if "code" in loop else committee.get("options"))
         return loop.get("code", committee.code), options.get_dict() if options else {}

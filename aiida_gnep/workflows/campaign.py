@@ -16,7 +16,7 @@ from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
 from aiida_gnep.workflows import campaign_references as references
-from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
+from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, with_answer
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
 from aiida_gnep.workflows.evidence import campaign_findings
@@ -25,14 +25,10 @@ from aiida_gnep.workflows.label import LabelWorkChain, settled
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from aiida_gnep.workflows.label_precision import PrecisionWorkChain
 from aiida_gnep.workflows.revival import revive_after_restart
-from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import CampaignState
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain, give_verdict
 from pygnep.errors import InputError
-from pygnep.simulation.reference import nvt_job
-from pygnep.validation.check import Reference
-from pygnep.validation.table import CASE_CHECKS
 
 _State = TypeVar("_State", bound=CampaignState)
 
@@ -70,7 +66,7 @@ class CampaignWorkChain(CleaningWorkChain):
             "interrupted",
             valid_type=DatasetData,
             required=False,
-            help="The first frame of each reference dynamics that the earlier campaign left unfinished, by its label.",
+            help="The first frame of each reference MD that the earlier campaign left unfinished, by its label.",
         )
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
         for work_chain, namespace, supplied in (
@@ -86,7 +82,7 @@ class CampaignWorkChain(CleaningWorkChain):
             while_(cls.has_unlabelled_data)(cls.label, cls.inspect_labels),  # type: ignore[arg-type]
             cls.train,
             cls.inspect_training,
-            while_(cls.lacks_references)(cls.prepare_reference, cls.compute_reference, cls.attach_reference),  # type: ignore[arg-type]
+            cls.reference_steps(),
             cls.validate,
             cls.inspect_validation,
         )
@@ -123,6 +119,16 @@ class CampaignWorkChain(CleaningWorkChain):
         given = {split: dataset for split, dataset in (("train", train_set), ("test", test_set)) if dataset}
         return builder_from_overrides(content, Path(folder), given, code, continues, cls)
 
+    @classmethod
+    def reference_steps(cls) -> Any:
+        """Returns the part of the outline that computes the missing references."""
+        step: Any = cls
+        return while_(step.lacks_references)(
+            step.prepare_references,
+            step.inspect_preparation,
+            while_(step.has_reference_tasks)(step.compute_reference, step.inspect_reference),
+        )
+
     @cached_property
     def progress(self) -> CampaignState:
         return self._restored(CampaignState)
@@ -141,7 +147,7 @@ class CampaignWorkChain(CleaningWorkChain):
         state.sets = {name: self.inputs[name] for name in SETS if name in self.inputs}
         if self.inputs.get("reference") and self.inputs.get("validation"):
             engine = self.inputs.reference.settings["engine"]
-            state.missing = references.missing_references(self.inputs.validation, engine)
+            state.missing = [list(case) for case in references.missing_references(self.inputs.validation, engine)]
         if reference := self.inputs.get("reference"):
             state.labelling = labels.decided_settings(self.inputs)
             uses_dft = reference.settings["engine"] in DFT_CODES and (
@@ -154,7 +160,7 @@ class CampaignWorkChain(CleaningWorkChain):
         return bool(self.progress.unlabelled)
 
     def label(self) -> None:
-        """One set at a time, so that the cap on concurrent jobs holds."""
+        """The sets go one at a time, so that the cap on concurrent jobs holds."""
         name = self.progress.unlabelled[0]
         if name == labels.PRECISION:
             limits = orm.Dict(labels.precision_limits(self.inputs).model_dump())
@@ -197,51 +203,50 @@ class CampaignWorkChain(CleaningWorkChain):
     def lacks_references(self) -> bool:
         return bool(self.progress.missing)
 
-    def prepare_reference(self) -> None:
-        """A liquid's reference starts from a cell that the potential has melted, and a crystal's is relaxed by it."""
+    def prepare_references(self) -> None:
+        """The potential does what it can for a reference, such as to relax a crystal or to melt a liquid's cell."""
         state = self.progress
-        if CASE_CHECKS[state.missing[0][0]].relaxation:
-            if state.relaxation is None:
-                inputs = references.relaxation_inputs(self.inputs, state.missing)
-                self._start(ChecksBaseWorkChain, "reference_cells", {**inputs, "potential": state.trained.potential})
-            return
-        kind, name, case, how = self._missing_reference()
-        if how.preparation and f"reference_{kind}_{name}" not in self.inputs.get("interrupted", {}):
-            validation = self.inputs.validation
-            inputs = {port: validation[port] for port in ("code", "device", "options") if port in validation}
-            inputs |= references.plan_reference(orm.Str(kind), **case)
-            self._start(SimulateBaseWorkChain, f"melt_{name}", {**inputs, "potential": self.progress.trained.potential})
+        inputs = {**references.preparation_inputs(self.inputs, state.missing), "potential": state.trained.potential}
+        if state.answers and state.preparation:
+            inputs |= {"answers": state.answers, "previous": state.preparation.outputs.results}
+        self._start(ChecksBaseWorkChain, references.PREPARATION, inputs)
+
+    def inspect_preparation(self) -> None:
+        state, child = self.progress, self.ctx.child
+        state.preparation = child
+        state.blown_up += [[each.kind, each.case] for each in references.blow_ups(child)]
+        for kind, name in state.missing:
+            if task := references.interrupted(self.inputs, kind, name) or references.handed_out(child, kind, name):
+                state.tasks.append(task)
+            else:
+                self.report(f"{kind} {name} has no reference: see {child.process_label}<{child.pk}>")
+        state.missing = []
+
+    def has_reference_tasks(self) -> bool:
+        return bool(self.progress.tasks)
 
     def compute_reference(self) -> None:
-        if CASE_CHECKS[self.progress.missing[0][0]].relaxation:
-            self._label_relaxed_cells(*self.progress.missing[0])
-            return
-        kind, name, case, how = self._missing_reference()
-        label, labelling = f"reference_{kind}_{name}", self._labelling()
-        start: object
-        if label in self.inputs.get("interrupted", {}):
-            start = self.inputs.interrupted[label]
-        elif how.preparation:
-            melt = self.ctx.child
-            start = melt.is_finished_ok and references.last_frame(melt.outputs.results, melt.inputs.structures)
+        """The tasks go one at a time, so that the cap on concurrent jobs holds."""
+        task, labelling = self.progress.tasks[0], self._labelling()
+        label = references.task_label(task["kind"], task["name"], task["is_last"])
+        if task["job"] is None:
+            inputs = {**labelling, "structures": task["structures"], "common_mesh": orm.Bool(True)}
+            self._start(LabelWorkChain, label, inputs)
         else:
-            start = references.plan_reference(orm.Str(kind), **case)["structures"]
-        if how.temperature is None:
-            self._start(LabelWorkChain, label, {**labelling, "structures": start, "common_mesh": orm.Bool(True)})
-        elif isinstance(start, DatasetData):  # A calcfunction that fails returns no node.
-            self._start(ReferenceMdWorkChain, label, md_inputs(labelling, start, nvt_job(how.temperature, how.seed)))
+            self._start(ReferenceMdWorkChain, label, md_inputs(labelling, task["structures"], task["job"]))
 
-    def attach_reference(self) -> None:
+    def inspect_reference(self) -> None:
         """Without its reference a curve is still computed, and the verdict says that it was not judged."""
-        kind, name = self.progress.missing.pop(0)
-        if not self.progress.missing:
-            self.progress.relaxation = None
-        child = self.ctx.child
-        output = "dataset" if child.process_class is LabelWorkChain else "trajectory"
-        if child.is_finished_ok and output in child.outputs:
-            self.progress.references.setdefault(kind, {})[name] = child.outputs[output]
-        else:
+        state, child = self.progress, self.ctx.child
+        task = state.tasks.pop(0)
+        kind, name, output = task["kind"], task["name"], "dataset" if task["job"] is None else "trajectory"
+        if not (child.is_finished_ok and output in child.outputs):
             self.report(f"{kind} {name} has no reference: see {child.process_label}<{child.pk}>")
+        elif task["is_last"]:
+            state.references.setdefault(kind, {})[name] = child.outputs[output]
+        else:
+            state.answers = with_answer(state.answers, kind, name, child.outputs[output])
+            state.missing.append([kind, name])
 
     def validate(self) -> None:
         if not self.inputs.get("validation"):
@@ -277,26 +282,11 @@ class CampaignWorkChain(CleaningWorkChain):
         return orm.List([asdict(each) for each in findings])
 
     def _history(self) -> dict[str, Any] | None:
-        """The rounds of active learning so far."""
+        """Returns the rounds of active learning so far."""
         return None
 
     def _restored(self, state_class: type[_State]) -> _State:
         return state_class(**{each.name: self.ctx[each.name] for each in fields(state_class) if each.name in self.ctx})
-
-    def _label_relaxed_cells(self, kind: str, name: str) -> None:
-        state = self.progress
-        # Without cells, the child that is inspected next must not be that of another case.
-        self.ctx.child = state.relaxation = state.relaxation or self.ctx.child
-        if isinstance(cells := outcome_of(self.ctx.child, "structures", kind, name), DatasetData):
-            inputs = {**self._labelling(), "structures": cells, "common_mesh": orm.Bool(True)}
-            self._start(LabelWorkChain, f"reference_{kind}_{name}", inputs)
-
-    def _missing_reference(self) -> tuple[str, str, Mapping[str, Any], Reference]:
-        kind, name = self.progress.missing[0]
-        case = self.inputs.validation[kind][name]
-        how = references.reference_of(kind, case)
-        assert how is not None
-        return kind, name, case, how
 
     def _labelling(self) -> dict[str, Any]:
         inputs, decided = self.exposed_inputs(LabelWorkChain, "reference", agglomerate=False), self.progress.labelling

@@ -9,7 +9,7 @@ from aiida_gnep.labelling.automatic import decide, is_decided
 from aiida_gnep.labelling.merge import Level
 from aiida_gnep.labelling.precision import Limits
 from aiida_gnep.labelling.references import Structure
-from aiida_gnep.workflows.campaign_references import missing_references, reference_of
+from aiida_gnep.workflows.campaign_references import missing_references
 from aiida_gnep.workflows.committee import SETS
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep.active.exploration import starting_cells
@@ -17,6 +17,7 @@ from pygnep.active.settings import LoopSettings
 from pygnep.frames import Frame
 from pygnep.structures.cells import scaled
 from pygnep.validation.table import ValidationSettings
+from pygnep.validation.tasks import Task
 
 PRECISION = "precision"
 """Among the names of what is to be labelled, it stands for the test of the settings."""
@@ -36,10 +37,7 @@ def frames_to_label(inputs: Mapping[str, Any]) -> list[Frame]:
     if loop := _loop_settings(inputs):
         cells = starting_cells(inputs["active_learning"]["structures"].get_frames(), loop)
         frames += [*cells, *(scaled(cell, _HOT_VOLUME) for cell in cells if loop.pressures)]
-    for kind, name in _missing(inputs):
-        how = reference_of(kind, inputs["validation"][kind][name])
-        frames += how.frames if how else []
-    return frames
+    return frames + [frame for task in _missing(inputs).values() for frame in task.structures]
 
 
 def known_labels(inputs: Mapping[str, Any]) -> tuple[list[Frame], list[Level]]:
@@ -91,5 +89,5 @@ def _loop_settings(inputs: Mapping[str, Any]) -> LoopSettings | None:
     return LoopSettings(**inputs["active_learning"]["settings"].get_dict()) if "active_learning" in inputs else None
 
 
-def _missing(inputs: Mapping[str, Any]) -> list[list[str]]:
+def _missing(inputs: Mapping[str, Any]) -> dict[tuple[str, str], Task]:
     return missing_references(inputs.get("validation", {}), inputs["reference"]["settings"]["engine"])

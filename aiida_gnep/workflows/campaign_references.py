@@ -1,72 +1,80 @@
 """Computes the references that validation was not given, with the method that labels the data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, calcfunction
 
 from aiida_gnep.calculations.md_engines import md_engine
-from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.engines import ENGINES
-from aiida_gnep.workflows.check import job_nodes, parse_case
-from pygnep.validation.check import Reference
-from pygnep.validation.liquid.judgement import NEVER_MELTED
-from pygnep.validation.liquid.motion import has_melted
+from aiida_gnep.workflows.check import parse_case
+from aiida_gnep.workflows.checks_base import outcome_of
+from pygnep.validation.check import FAILED, Finding
 from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.tasks import Task
+from pygnep.validation.verdict import subject_of
+
+PREPARATION = "reference_cells"
+"""The call link label of the job in which the potential prepares the references."""
 
 
-def reference_of(kind: str, case: Mapping[str, Any]) -> Reference | None:
-    structure, _, settings = parse_case(kind, case)
-    return CASE_CHECKS[kind].reference(structure, settings) if structure else None
+def planned_reference(kind: str, case: Mapping[str, Any]) -> Task | None:
+    """Returns the task that would give this case its reference, on cells that no potential has moved."""
+    return CASE_CHECKS[kind].planned_reference(parse_case(kind, case))
 
 
-def can_compute(how: Reference, engine: str) -> bool:
-    return not how.temperature or bool(ENGINES[engine].md_class)
-
-
-def missing_references(validation: Mapping[str, Any], engine: str) -> list[list[str]]:
-    """Kind and name of each case that has no reference and can be given one."""
-    return [
-        [kind, name]
+def missing_references(validation: Mapping[str, Any], engine: str) -> dict[tuple[str, str], Task]:
+    """Returns the planned task of each case, by kind and name, that has no reference and can be given one."""
+    return {
+        (kind, name): task
         for kind in CASE_CHECKS
         for name, case in sorted(validation.get(kind, {}).items())
         if "reference" not in case
-        and (CASE_CHECKS[kind].relaxation or ((how := reference_of(kind, case)) and can_compute(how, engine)))
-    ]
+        and (task := planned_reference(kind, case))
+        and (task.job is None or ENGINES[engine].md_class)
+    }
 
 
-def relaxation_inputs(inputs: Mapping[str, Any], missing: Sequence[Sequence[str]]) -> dict[str, Any]:
-    """For one job that relaxes the cells of every missing reference. It needs pygnep, which GPUMD is not."""
+def preparation_inputs(inputs: Mapping[str, Any], missing: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """Returns the inputs, but for the potential, of one job that prepares these references. It needs pygnep."""
     validation = inputs["validation"]
     engine = validation if md_engine(validation["code"]).runs_pygnep else inputs["committee"]
     cases: dict[str, dict[str, Any]] = {}
     for kind, name in missing:
-        if CASE_CHECKS[kind].relaxation:
-            cases.setdefault(kind, {})[name] = dict(validation[kind][name])
+        cases.setdefault(kind, {})[name] = dict(validation[kind][name])
     shared = {port: engine[port] for port in ("code", "device", "options") if port in engine}
     return {**shared, "cases": cases, "prepare": orm.Bool(True)}
 
 
-@calcfunction
-def plan_reference(kind: orm.Str, **case: orm.Data) -> dict[str, orm.Data]:
-    """Its ``structures`` and, if the potential has to prepare them, that ``job``."""
-    how = reference_of(kind.value, case)
-    assert how is not None
-    if how.preparation:
-        return job_nodes(how.preparation, how.frames)
-    return {"structures": DatasetData.from_frames(how.frames)}
+def task_label(kind: str, name: str, is_last: bool = True) -> str:
+    """Returns the call link label of a task for the reference method. The last task's answer is the reference."""
+    return f"reference_{kind}_{name}" if is_last else f"reference_step_{kind}_{name}"
 
 
-@calcfunction
-def last_frame(results: orm.SinglefileData, start: DatasetData | None = None) -> DatasetData | ExitCode:
-    """With the moments of ``start``, which the run began with."""
-    (run,) = load_results(results).values()
-    if run.status != "finished":
-        return ExitCode(400, f"The potential could not melt the cell: {run.message}")
-    if start and not has_melted(start.get_frames()[0], run.structures()[-1]):
-        return ExitCode(401, f"No reference was computed, since {NEVER_MELTED}.")
-    moments = start.get_frames()[0].moments if start else None
-    return DatasetData.from_frames([replace(run.structures()[-1], moments=moments)])
+def handed_out(preparation: orm.ProcessNode, kind: str, name: str) -> dict[str, Any] | None:
+    """Returns the ``structures``, any ``job`` and ``is_last`` of the case's next task, or None if it got none."""
+    if not isinstance(structures := outcome_of(preparation, "structures", kind, name), DatasetData):
+        return None
+    (task,) = (each for each in preparation.outputs.summary["tasks"] if (each["kind"], each["name"]) == (kind, name))
+    return {**task, "structures": structures, "job": outcome_of(preparation, "jobs", kind, name)}
+
+
+def interrupted(inputs: Mapping[str, Any], kind: str, name: str) -> dict[str, Any] | None:
+    """Returns the same for the reference MD that an earlier campaign left unfinished, if there is one."""
+    if (start := inputs.get("interrupted", {}).get(task_label(kind, name))) is None:
+        return None
+    task = planned_reference(kind, inputs["validation"][kind][name])
+    assert task is not None and task.job is not None
+    job = orm.Dict(task.job.model_dump(mode="json", exclude_unset=True)).store()
+    return {"kind": kind, "name": name, "is_last": True, "structures": start, "job": job}
+
+
+def blow_ups(preparation: orm.ProcessNode) -> list[Finding]:
+    """Returns a failure for each reference in whose preparation the potential blew up."""
+    findings = []
+    for each in preparation.outputs.summary["not_run"] if preparation.is_finished_ok else ():
+        if "fails" in each:
+            kind, name = each["kind"], each["name"]
+            findings.append(Finding(kind, subject_of(kind, name), each["fails"], FAILED, each["reason"], case=name))
+    return findings

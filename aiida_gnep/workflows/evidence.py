@@ -9,14 +9,14 @@ from aiida.common import LinkType
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.campaign_labels import PRECISION
+from aiida_gnep.workflows.campaign_references import PREPARATION, blow_ups
 from aiida_gnep.workflows.history import rounds_explored
 from aiida_gnep.workflows.stored_verdicts import standing, stored_verdicts
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, failure_reason, steps_named
 from pygnep.active.progress import conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding
-from pygnep.validation.table import CHECKS
-from pygnep.validation.verdict import LABELS, LOOP, carried_over
+from pygnep.validation.verdict import LABELS, LOOP, carried_over, subject_of
 
 MELT = "melt"
 """The quantity of the finding that the potential could not melt the cell for a reference."""
@@ -30,7 +30,8 @@ def campaign_findings(
     """``history`` ends in the round that trained the potential. The campaign may be running, or of any release."""
     return [
         *(_of_the_loop(campaign, history) if history else ()),
-        *_of_the_melts(campaign, potential),
+        *_of_the_references(campaign, potential),
+        *_of_stored_melts(campaign, potential),
         *_of_the_labels(campaign),
         *_of_earlier_verdicts(campaign, potential),
     ]
@@ -43,16 +44,23 @@ def _of_the_loop(campaign: orm.ProcessNode, history: Mapping[str, Any]) -> Itera
         yield Finding(LOOP, "Active learning", each.name, _STATUSES[each.is_met], each.text, *figures)
 
 
-def _of_the_melts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
-    """Each is found from the step that read its end, since the melt itself may have been taken over."""
+def _of_the_references(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
+    jobs: list[Any] = campaign.base.links.get_outgoing(link_label_filter=PREPARATION).all_nodes()
+    for job in jobs:
+        if job.inputs.potential.content_hash == potential.content_hash:
+            yield from blow_ups(job)
+
+
+def _of_stored_melts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
+    """Yields the same for a stored campaign of release 0.1, whose step ``last_frame`` read the end of each melt."""
     ends = (step for step in campaign.called if step.process_label == "last_frame" and not step.is_finished_ok)
     for results in (step.inputs.results for step in ends):
         (run,) = load_results(results).values()
         melt = results.base.links.get_incoming(link_type=LinkType.RETURN).one().node
         if run.status != "finished" and melt.inputs.potential.content_hash == potential.content_hash:
             label = melt.base.links.get_incoming(link_type=LinkType.CALL_WORK).one().link_label
-            subject = f"{CHECKS['rdf'].title} {label.removeprefix('melt_')}"
-            yield Finding("rdf", subject, MELT, FAILED, f"the melt for its reference blew up: {run.message}")
+            name, text = label.removeprefix("melt_"), f"the melt for its reference blew up: {run.message}"
+            yield Finding("rdf", subject_of("rdf", name), MELT, FAILED, text, case=name)
 
 
 def _of_the_labels(campaign: orm.ProcessNode) -> Iterator[Finding]:
@@ -68,7 +76,7 @@ def _of_the_labels(campaign: orm.ProcessNode) -> Iterator[Finding]:
 
 
 def _of_earlier_verdicts(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:
-    """Those on the same nep.txt, and on the last potential that this campaign or one before it validated."""
+    """Yields the failures of the same nep.txt, and of the last potential that this or an earlier campaign judged."""
     # A continued campaign may take its potential over.
     handed_over = max(campaign.ctime, potential.ctime)
     validations = (

@@ -12,16 +12,22 @@ from aiida_gnep.data.potential import PotentialData
 @dataclass
 class CampaignState:
     unlabelled: list[str] = field(default_factory=list)
-    """The input ports that are still to be labelled, after the test of precision."""
+    """These input ports are still to be labelled, after the test of precision."""
     labelling: orm.Dict | None = None
     """The settings of ``reference``, if they had to be decided."""
     sets: dict[str, DatasetData] = field(default_factory=dict)
     committee: orm.ProcessNode | None = None
     missing: list[list[str]] = field(default_factory=list)
-    """Kind and name of each case whose reference is still to be computed."""
+    """These cases, each a kind and a name, are to be asked for their reference's next task."""
+    tasks: list[dict[str, Any]] = field(default_factory=list)
+    """These tasks wait for the reference method."""
+    answers: dict[str, Any] = field(default_factory=dict)
+    """The reference method's answers to the tasks that lead up to a reference."""
+    blown_up: list[list[str]] = field(default_factory=list)
+    """The potential blew up while it prepared the references of these cases."""
+    preparation: orm.ProcessNode | None = None
+    """The latest job in which a potential prepared references."""
     references: dict[str, dict[str, DatasetData]] = field(default_factory=dict)
-    relaxation: orm.ProcessNode | None = None
-    """What relaxed the cells of the missing references of crystals."""
 
     @property
     def trained(self) -> Any:

@@ -53,7 +53,7 @@ class _FilesOrValues(_Files):
     reference: Annotated[Any, BeforeValidator(_values_or_files)] = ()
 
 
-def _entries(check: CaseCheck) -> Any:
+def _entries(check: CaseCheck[Any]) -> Any:
     """Returns the field for a list of cases. No key is required, since a protocol may supply it."""
     settings, files = check.settings, _FilesOrValues if check.read_values else _Files
     required = {name: field for name, field in settings.model_fields.items() if field.is_required()}
@@ -82,15 +82,15 @@ def read_cases(block: ValidationBlock, drafts: Drafts, protocol: str | None, ele
                 nodes["structure"] = drafts.structures([entry.structure], one_ordering=True)
             if entry.reference:
                 nodes["reference"] = _read_reference(kind, entry.reference, drafts)
-            structure, reference, settings = parse_case(kind, nodes)
-            check.require(structure, reference, settings)
+            case = parse_case(kind, nodes)
+            check.require(case)
             first = entry.structure or entry.reference[0]
-            frame = structure or check.sample("", structure, reference, settings).frame
+            frame = case.structure or check.sample("", case).frame
             if missing := ", ".join(sorted(set(frame.symbols) - set(elements))):
                 raise InputError(f"{drafts.name(first)} has {missing}, but the potential is for {', '.join(elements)}.")
             stem = drafts.path(first).stem if isinstance(first, str) else formula(frame)
             named = cases.setdefault(kind, {})
-            named[_link_label(entry.name or stem + check.caption(settings), named)] = nodes
+            named[_link_label(entry.name or stem + check.caption(case.settings), named)] = nodes
     return cases
 
 

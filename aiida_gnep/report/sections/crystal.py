@@ -1,12 +1,13 @@
 """The bars that compare a few figures of a crystal with their reference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
 from aiida_gnep.report.plots import BLUE, INK, image, legend_above, new_figure, sized
+from pygnep.validation.crystal.property import CrystalResult
 
 _BARS_IN_A_PANEL = 6
 
@@ -19,8 +20,10 @@ class Row(NamedTuple):
     note: str = ""
 
     @classmethod
-    def of(cls, report: Mapping[str, Any], key: str, name: str, note: str = "") -> "Row":
-        model, spread, reference = ((report[side] or {}).get(key) for side in ("model", "spread", "reference"))
+    def of(cls, result: CrystalResult[Any], key: str, name: str, note: str = "") -> "Row":
+        model, spread, reference = (
+            side and getattr(side, key) for side in (result.model, result.spread, result.reference)
+        )
         return cls(name, model, spread, reference, note)
 
 

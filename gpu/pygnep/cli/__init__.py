@@ -6,7 +6,7 @@ from pygnep import __version__
 from pygnep.cli.group import LazyGroup
 
 _COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "properties", "selftest")
-_MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "select", "analyse", "check"), "jobs")
+_MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "select", "check"), "jobs")
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)

@@ -35,21 +35,13 @@ def select(folder: Path, device: str, threads: int | None, max_seconds: float) -
 
 @click.command(hidden=True)
 @folder_argument
-def analyse(folder: Path) -> None:
-    """Compute the figures of one validation check."""
-    from pygnep.validation.folder import analyse_in_folder
-
-    analyse_in_folder(folder)
-
-
-@click.command(hidden=True)
-@folder_argument
 @device_option
 @threads_option
 @click.option("--resume", is_flag=True)
+@click.option("--hand-out", is_flag=True, help="Leave the runs to another MD engine.")
 @click.option("--max-seconds", type=click.FloatRange(min=0), default=math.inf)
-def check(folder: Path, device: str, threads: int | None, resume: bool, max_seconds: float) -> None:
+def check(folder: Path, device: str, threads: int | None, resume: bool, hand_out: bool, max_seconds: float) -> None:
     """Run and analyse the checks of a validation."""
     from pygnep.validation.folder import check_in_folder
 
-    check_in_folder(folder, device, threads, resume, max_seconds)
+    check_in_folder(folder, device, threads, resume, max_seconds, simulates=not hand_out)

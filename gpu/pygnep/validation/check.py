@@ -1,23 +1,43 @@
-"""What a check consists of: what to run, the figures that come of it, and their judgement."""
+"""What a check consists of: its tasks, the result that comes of them, and the findings about that result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+from pydantic import BaseModel
+
+from pygnep.errors import DivergedError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
-from pygnep.simulation.job import Job
-from pygnep.simulation.results import RunResult
+from pygnep.structures.cells import geometry
+from pygnep.validation.tasks import Results, Simulate, Task
 
 PASSED, FAILED, NOT_JUDGED = "passed", "failed", "not judged"
 NOT_APPLICABLE = "not applicable"
-"""Of a figure that its subject does not have, which holds nothing back."""
+"""The status of a figure that its subject does not have. It holds no verdict back."""
 _ERROR_BARS = 2
 
-Results = Mapping[str, RunResult]
-Given = Any
-"""A case's reference: a list of frames, which is empty if there is none, or a mapping of values."""
+Reference = Any
+"""A case's reference is a list of frames, which is empty if there is none, or a mapping of stated values."""
+Matrix = list[list[float]]
+
+
+class Case(NamedTuple):
+    """One entry in a user's list for a check."""
+
+    structure: Frame | None
+    reference: Reference
+    settings: Any
+
+
+class Figures(BaseModel):
+    """The base of a check's result and of its parts."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """Returns the form that is stored, which has only the fields that were set."""
+        return self.model_dump(exclude_unset=True)
 
 
 @dataclass(frozen=True)
@@ -27,7 +47,7 @@ class Finding:
     kind: str
     subject: str
     quantity: str
-    """The name of its tolerance, if it has one."""
+    """The name of the tolerance, if one applies."""
     status: str
     text: str
     value: float | None = None
@@ -35,7 +55,9 @@ class Finding:
     tolerance: float | None = None
     unit: str = ""
     required: bool = True
-    """Whether the verdict is incomplete while this is not judged."""
+    """The verdict is incomplete while a required finding is not judged."""
+    case: str = ""
+    """The name of the check's case, if the finding is about one."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +67,13 @@ class Judge:
     kind: str
     subject: str
     tolerances: Any
+    case: str = ""
+    names_fixes: bool = True
 
-    def state(self, quantity: str, status: str, text: str) -> Finding:
-        return Finding(self.kind, self.subject, quantity, status, text)
+    def state(self, quantity: str, status: str, text: str, fix: str = "") -> Finding:
+        """Returns a finding that has no figure. ``fix`` tells the user which setting would change it."""
+        text = f"{text}. {fix}" if fix and self.names_fixes else text
+        return Finding(self.kind, self.subject, quantity, status, text, case=self.case)
 
     def measure(
         self,
@@ -59,9 +85,9 @@ class Judge:
         margin: float | None = None,
         default_tolerance: float | None = None,
     ) -> Finding:
-        """A value beyond the tolerance fails only if the excess is more than noise can account for.
+        """Returns the finding on a difference from the reference, ``value``, whose error bar is ``error``.
 
-        That is ``margin``, or else two errors.
+        A value beyond the tolerance fails only if the excess is more than ``margin``, or else than two error bars.
         """
         tolerance = getattr(self.tolerances, quantity) or default_tolerance or 0.0
         digits = 3 if unit == "Å" else 2
@@ -73,12 +99,12 @@ class Judge:
             status = PASSED
         else:
             status, text = NOT_JUDGED, f"{text}, which is too noisy to tell"
-        return Finding(self.kind, self.subject, quantity, status, text, value, error, tolerance, unit)
+        return Finding(self.kind, self.subject, quantity, status, text, value, error, tolerance, unit, case=self.case)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A structure of another check, with the temperatures that it is taken through."""
+    """A case's structure for the stability test, whose MD goes from the ``first`` temperature to the ``last``."""
 
     name: str
     frame: Frame
@@ -86,59 +112,84 @@ class Sample:
     last: float = 300.0
 
 
-@dataclass(frozen=True)
-class Reference:
-    """How the method that labels the data computes a reference: single points of ``frames``, or dynamics."""
+class PreparationError(DivergedError):
+    """The potential blew up while it prepared a reference, which fails the case under the name ``quantity``."""
 
-    frames: list[Frame]
-    temperature: float | None = None
-    """Of dynamics that starts from the one frame."""
-    seed: int = 1
-    preparation: Job | None = None
-    """The potential runs this first, and the dynamics starts where it ends."""
+    def __init__(self, quantity: str, text: str) -> None:
+        super().__init__(text)
+        self.quantity = quantity
 
 
-@dataclass(frozen=True)
-class Relaxation:
-    """The runs that come before those of a check. Each function takes a case first."""
-
-    start: Callable[[Frame | None, Given], Frame]
-    plan: Callable[[Frame | None, Given, Any, int], tuple[Job, list[Frame]]]
-    outcome: Callable[[Frame | None, Given, Any, Results], Frame | None]
-    """The structure that the check's own ``plan`` is given, or None if there is nothing left to run."""
-    reference_settings: Callable[[Any], Any]
-    """Those with which the potential prepares the single points of a reference."""
-    single_points: Callable[[Frame | None, Given, Any, Results], list[Frame]]
-    """From all the runs: the relaxed geometries whose labels make a reference. Raises DivergedError."""
+Result = TypeVar("Result", bound=Figures)
 
 
-@dataclass(frozen=True)
-class Check:
-    title: str
-    tolerances: type[Settings]
-    judge: Callable[[Judge, Mapping[str, Any]], Iterator[Finding]]
+class Check(ABC, Generic[Result]):
+    """One test of a potential."""
+
+    title: ClassVar[str]
+    tolerances: ClassVar[type[Settings]]
+    result: type[Result]
+
+    def read(self, stored: Mapping[str, Any]) -> Result:
+        """Returns the result that this release or an earlier one stored."""
+        return self.result.model_validate(stored)
+
+    @abstractmethod
+    def judge(self, judge: Judge, result: Result) -> Iterator[Finding]:
+        """Yields the findings about a result."""
 
 
-@dataclass(frozen=True)
-class CaseCheck(Check):
-    """A check of cases that the user lists. A case is a structure or None, a reference, and ``settings``."""
+class CaseCheck(Check[Result]):
+    """A check of the cases that the user lists.
 
-    settings: type[Settings]
-    require: Callable[[Frame | None, Given, Any], object]
-    """Raises InputError unless the three go together."""
-    plan: Callable[[Frame | None, Given, Any, int], tuple[Job, list[Frame]]]
-    """Is also told how many potentials there are."""
-    analyse: Callable[[Frame | None, Given, Any, Results], dict[str, Any]]
-    """The results include those of the relaxation."""
-    reference: Callable[[Frame, Any], Reference | None]
-    sample: Callable[[str, Frame | None, Given, Any], Sample]
-    caption: Callable[[Any], str] = lambda _: ""
-    """Follows the file's name in the name of a case."""
-    is_slow: bool = False
-    """Its job starts first, and its samples are the harder test of stability."""
-    relaxation: Relaxation | None = None
-    """With one, the runs are in double precision where the engine has it, since differences are taken."""
+    A job that was interrupted replays the tasks with the answers that it had saved. So the tasks must follow from the
+    case and those answers alone.
+    """
+
+    settings: ClassVar[type[Settings]]
+    is_slow: ClassVar[bool] = False
+    """A slow check starts first, and its samples are the harder test of stability."""
+    renews_reference: ClassVar[bool] = False
+    """Active learning computes a failed case's reference again if it rests on what the failed potential prepared."""
     read_values: Callable[[Sequence[Path]], dict[str, Any] | None] | None = None
-    """For a check whose reference may be values. It gives None for files of frames."""
-    explore: Callable[[Frame | None, Given, Any, int], list[Frame]] | None = None
-    """Cells of about that many atoms, whose dynamics teaches a potential what this check tests."""
+    """A check that takes stated values reads them with this, which returns None for files of frames."""
+
+    @abstractmethod
+    def require(self, case: Case) -> None:
+        """Raises InputError unless the case's structure, reference and settings go together."""
+
+    @abstractmethod
+    def tasks(self, case: Case, potentials: int) -> Generator[Simulate, Results, None]:
+        """Yields the jobs for the potential and its committee, ``potentials`` in all, and is sent each one's runs."""
+
+    @abstractmethod
+    def analyse(self, case: Case, results: Results) -> Result:
+        """Returns the result that the runs of all the tasks give."""
+
+    def planned_tasks(self, case: Case) -> list[Simulate]:
+        """Returns the jobs as far as they are known without a potential, so that an MD engine can refuse them early."""
+        return [next(self.tasks(case, 1))]
+
+    def planned_reference(self, case: Case) -> Task | None:
+        """Returns the task that gives a missing reference, on cells that no potential has moved yet, or else None."""
+        return None
+
+    def reference_tasks(self, case: Case) -> Generator[Task, Any, Task | None]:
+        """Yields the tasks that lead up to a reference, and returns the one whose answer is that reference.
+
+        Raises DivergedError if the potential cannot prepare it.
+        """
+        yield from ()
+        return self.planned_reference(case)
+
+    def sample(self, name: str, case: Case) -> Sample:
+        """Returns the case's structure for the stability test."""
+        return Sample(name, geometry(case.structure or case.reference[-1]))
+
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        """Returns cells of about that many atoms, whose MD teaches a potential what this check tests."""
+        return []
+
+    def caption(self, settings: Any) -> str:
+        """Returns what follows the file's name in the name of a case."""
+        return ""

@@ -17,15 +17,17 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
+from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal.property import (
-    Figures,
+    CrystalResult,
     GeometryTolerances,
     Property,
+    PropertyFigures,
+    RelaxedCell,
     largest_strain,
     stability_finding,
 )
-from pygnep.validation.crystal.relaxation import PROBE, TIGHT, CrystalSettings, stress_of
+from pygnep.validation.crystal.relaxation import PROBE, TIGHT, CrystalSettings, starting_crystal, stress_of
 from pygnep.validation.crystal.symmetry import Symmetry, lattice_of, shifts_between, vacuum_axes
 from pygnep.validation.crystal.values import CONSTANTS
 
@@ -52,8 +54,35 @@ class ElasticTolerances(GeometryTolerances):
     """The error of each elastic constant, and of the bulk and shear moduli, in %."""
 
 
+class Stiffness(PropertyFigures):
+    """One method's elastic figures. The moduli are Hill's averages, and need a stable crystal without a vacuum."""
+
+    tensor: Matrix = []
+    stress: list[float] = []
+    lowest_eigenvalue: float = np.inf
+    bulk_modulus: float | None = None
+    shear_modulus: float | None = None
+    youngs_modulus: float | None = None
+    poisson_ratio: float | None = None
+    # A reference has whichever of the rest were stated, or follow from its single points.
+    constants: dict[str, float] = {}
+    a0: float | None = None
+    lattice_constants: list[float] = []
+    volume_per_atom: float | None = None
+    cell: Matrix = []
+
+    @property
+    def lengths(self) -> list[float]:
+        """Returns the reference's lattice constants in increasing order, if it has any."""
+        return sorted(self.lattice_constants or ([self.a0] * 3 if self.a0 else []))
+
+
+class ElasticResult(CrystalResult[Stiffness]):
+    spread: Stiffness | None
+
+
 def fewest_strains(rotations: np.ndarray) -> list[np.ndarray]:
-    """Unit strains whose images under the rotations span all strains: one for a cubic crystal, and at most six."""
+    """Returns unit strains whose images under the rotations span all strains: one if cubic, and at most six."""
     candidates = np.array([each for each in product((0, 1, -1), repeat=6) if each > (0,) * 6], float)
     candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
     images = np.einsum("gij,cj->cgi", _in_mandel(rotations), candidates)
@@ -66,7 +95,7 @@ def fewest_strains(rotations: np.ndarray) -> list[np.ndarray]:
 
 
 def stiffness(crystal: Frame, pairs: Sequence[Sequence[Frame]]) -> tuple[np.ndarray, np.ndarray]:
-    """In Mandel's form: the tensor, and the stress of the crystal itself. Each pair has opposite strains.
+    """Returns the stiffness and the crystal's own stress in Mandel's form, from pairs of opposite strains.
 
     The atoms need not be at rest for the method that gave the labels. The work of the forces that are left is taken
     off, so an error in the atoms' places counts only in the second order.
@@ -92,13 +121,14 @@ def stiffness(crystal: Frame, pairs: Sequence[Sequence[Frame]]) -> tuple[np.ndar
     return (tensor + tensor.T) / 2, stress
 
 
-class _Elastic(Property):
+class Elastic(Property[Stiffness]):
     title = "Elasticity"
     settings = ElasticSettings
     tolerances = ElasticTolerances
+    result = ElasticResult
     force_tolerance = TIGHT / 10
 
-    def probes(self, crystal: Frame, reference: Given, settings: ElasticSettings) -> list[Frame]:
+    def probes(self, crystal: Frame, reference: Reference, settings: ElasticSettings) -> list[Frame]:
         return [
             replace(
                 _strained(crystal, sign * settings.strain * strain), info={PROBE: f"cell under strain {sign * n:+}"}
@@ -107,7 +137,9 @@ class _Elastic(Property):
             for sign in (1, -1)
         ]
 
-    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
+    def figures(
+        self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Stiffness | None
+    ) -> Stiffness:
         from pymatgen.analysis.elasticity import ElasticTensor
 
         named = {frame.info[PROBE]: frame for frame in labelled}
@@ -119,17 +151,22 @@ class _Elastic(Property):
         resisted = _resisted_strains(crystal)
         softest = float(np.linalg.eigvalsh(resisted.T @ tensor @ resisted).min(initial=np.abs(tensor).sum()))
         voigt = (tensor / np.outer(_MANDEL, _MANDEL)).round(6) + 0.0
-        figures = {"tensor": voigt.tolist(), "stress": (stress / _MANDEL).tolist(), "lowest_eigenvalue": softest}
-        figures |= dict.fromkeys((*_MODULI, "youngs_modulus", "poisson_ratio"))
+        bulk = shear = youngs = poisson = None
         if softest > 0 and resisted.shape[1] == 6:
             averaged = ElasticTensor.from_voigt(voigt)
             bulk, shear = float(averaged.k_vrh), float(averaged.g_vrh)
-            figures |= {"bulk_modulus": bulk, "shear_modulus": shear}
-            figures["youngs_modulus"] = 9 * bulk * shear / (3 * bulk + shear)
-            figures["poisson_ratio"] = (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear)
-        return figures
+            youngs, poisson = 9 * bulk * shear / (3 * bulk + shear), (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear)
+        return Stiffness(
+            tensor=voigt.tolist(),
+            stress=(stress / _MANDEL).tolist(),
+            lowest_eigenvalue=softest,
+            bulk_modulus=bulk,
+            shear_modulus=shear,
+            youngs_modulus=youngs,
+            poisson_ratio=poisson,
+        )
 
-    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Stiffness:
         figures = {key: values[key] for key in (*_CELL_KEYS, *_MODULI) if key in values}
         constants = {key: values[key] for key in CONSTANTS if key in values}
         if not figures and not constants:
@@ -144,67 +181,62 @@ class _Elastic(Property):
                 "Stated constants are taken in the axes of the structure, but its crystal axes do not lie along x, y "
                 "and z, with c along z. Give the conventional cell as the structure."
             )
-        return figures | {"constants": constants}
+        return Stiffness(**figures, constants=constants)
 
-    def spread(
-        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
-    ) -> Figures:
+    def spread(self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, result: Any) -> Figures:
         figures = [self.figures(crystal, frames, settings, None) for frames in members]
-        spread = {"tensor": np.std([each["tensor"] for each in figures], axis=0).round(6).tolist()}
-        values = {key: [each[key] for each in figures] for key in _MODULI}
-        return spread | {key: None if None in found else float(np.std(found)) for key, found in values.items()}
+        values = {key: [getattr(each, key) for each in figures] for key in _MODULI}
+        moduli: Any = {key: None if None in found else np.std(found) for key, found in values.items()}
+        return Stiffness(tensor=np.std([each.tensor for each in figures], axis=0).round(6).tolist(), **moduli)
 
-    def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:
+    def complete(self, result: ElasticResult, model: Stiffness, crystal: Frame, settings: Any) -> None:
         if vacuum_axes(crystal).any():
-            report["notices"].append("The cell has a vacuum, which its volume includes. Only strains along it count.")
-        expected = report["reference"]
-        if not expected or "tensor" not in expected:
+            result.notices.append("The cell has a vacuum, which its volume includes. Only strains along it count.")
+        if not (result.relaxed and (expected := result.reference) and expected.tensor):
             return
-        tensor, own, resisted = (
-            np.array(expected["tensor"]),
-            np.array(report["model"]["tensor"]),
-            _resisted_strains(crystal),
-        )
+        tensor, resisted = np.array(expected.tensor), _resisted_strains(crystal)
         # One step of Newton's method leads from the potential's relaxed cell to the reference's.
-        excess = _MANDEL * (np.array(expected["stress"]) - report["model"]["stress"])
+        excess = _MANDEL * (np.array(expected.stress) - model.stress)
         along = np.linalg.lstsq(resisted.T @ (tensor * np.outer(_MANDEL, _MANDEL)) @ resisted, resisted.T @ excess)[0]
-        cell = report["relaxed"]["cell"] @ (np.eye(3) - _tensor(np.clip(resisted @ along, -0.3, 0.3)))
-        expected |= {"cell": cell.tolist(), "lattice_constants": lattice_of(cell, crystal)["lengths"]}
-        expected["volume_per_atom"] = float(abs(np.linalg.det(cell))) / len(crystal)
+        cell = result.relaxed.cell @ (np.eye(3) - _tensor(np.clip(resisted @ along, -0.3, 0.3)))
+        expected.cell, expected.lattice_constants = cell.tolist(), lattice_of(cell, crystal)["lengths"]
+        expected.volume_per_atom = float(abs(np.linalg.det(cell))) / len(crystal)
         counts = (resisted**2).sum(axis=1) > 0.5
-        expected["constants"] = {
+        expected.constants = {
             name: float(tensor[place])
-            for name, place in distinct_constants([tensor, own]).items()
+            for name, place in distinct_constants([tensor, model.tensor]).items()
             if counts[list(place)].all()
         }
 
-    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-        model, expected = report["model"], report["reference"] or {}
-        softest = model["lowest_eigenvalue"]
+    def findings(self, judge: Judge, result: ElasticResult, model: Stiffness) -> Iterator[Finding]:
+        expected, softest = result.reference or Stiffness(), model.lowest_eigenvalue
         outcome = "is not stable under strain (Born)" if softest <= 0 else "meets Born's criteria of stability"
         text = f"the crystal {outcome}: the lowest eigenvalue of its stiffness is {softest:.3g} GPa"
-        yield stability_finding(judge, "born", report, text, softest <= 0, expected.get("lowest_eigenvalue", 1) <= 0)
-        yield from _lattice_findings(judge, report["relaxed"], expected)
-        if errors := constant_errors(model["tensor"], expected.get("constants", {})):
+        yield stability_finding(judge, "born", result, text, softest <= 0, expected.lowest_eigenvalue <= 0)
+        assert result.relaxed is not None
+        yield from _lattice_findings(judge, result.relaxed, expected)
+        if errors := constant_errors(model.tensor, expected.constants):
             name = max(errors, key=lambda each: abs(errors[each]))
-            ours, theirs = np.array(model["tensor"])[CONSTANTS[name]], expected["constants"][name]
+            ours, theirs = np.array(model.tensor)[CONSTANTS[name]], expected.constants[name]
             what = f"{name.upper()} is {ours:.1f} against {theirs:.1f} GPa, the worst of {len(errors)}, off by"
             yield judge.measure("stiffness", what, errors[name], "%")
         for key, name in _MODULI.items():
-            if expected.get(key) and model[key]:
-                what = f"{name} is {model[key]:.1f} against {expected[key]:.1f} GPa, off by"
-                yield judge.measure("stiffness", what, 100 * (model[key] / expected[key] - 1), "%")
-            elif expected.get(key):
+            ours, theirs = getattr(model, key), getattr(expected, key)
+            if theirs and ours:
+                what = f"{name} is {ours:.1f} against {theirs:.1f} GPa, off by"
+                yield judge.measure("stiffness", what, 100 * (ours / theirs - 1), "%")
+            elif theirs:
                 yield judge.state("stiffness", NOT_JUDGED, f"{name} needs a stable crystal without a vacuum")
 
-    def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        crystal = starting_crystal(case.structure, case.reference)
         strains = fewest_strains(Symmetry(crystal).cartesian)[:2]
         cell = Frame.from_atoms(repeated(crystal.to_atoms(), atoms))
         return [_strained(cell, sign * _EXPLORED_STRAIN * strain) for strain in strains for sign in (1, -1)]
 
 
 def distinct_constants(tensors: Sequence[Any]) -> dict[str, tuple[int, int]]:
-    """The names and places of the constants that are not zero, and do not repeat an earlier one, in all tensors."""
+    """Returns the names and places of the constants that are not zero, and repeat no earlier one, in all tensors."""
     stacked = np.array(tensors)
     noise = 1e-4 * np.abs(stacked).max()
     found: dict[str, tuple[int, int]] = {}
@@ -216,7 +248,7 @@ def distinct_constants(tensors: Sequence[Any]) -> dict[str, tuple[int, int]]:
 
 
 def constant_errors(tensor: Sequence[Sequence[float]], expected: Mapping[str, float]) -> dict[str, float]:
-    """In percent. A constant near zero would otherwise fail for an error that no strain would feel."""
+    """Returns each constant's error in percent. One near zero must not fail for an error that no strain would feel."""
     errors = {}
     for name, value in expected.items():
         row, column = CONSTANTS[name]
@@ -226,23 +258,23 @@ def constant_errors(tensor: Sequence[Sequence[float]], expected: Mapping[str, fl
     return errors
 
 
-def _lattice_findings(judge: Judge, relaxed: Mapping[str, Any], expected: Mapping[str, Any]) -> Iterator[Finding]:
-    if lengths := expected.get("lattice_constants", [expected["a0"]] * 3 if "a0" in expected else None):
+def _lattice_findings(judge: Judge, relaxed: RelaxedCell, expected: Stiffness) -> Iterator[Finding]:
+    if expected.lengths:
         # Settings of one space group differ in the order of their axes.
-        ours, theirs = np.sort(relaxed["lengths"]), np.sort(lengths)
+        ours, theirs = np.sort(relaxed.lengths), np.array(expected.lengths)
         worst = np.abs(ours / theirs - 1).argmax()
         error = ours[worst] / theirs[worst] - 1
-        if "cell" in expected:
-            error = np.copysign(largest_strain(np.array(relaxed["cell"]), np.array(expected["cell"])), error)
+        if expected.cell:
+            error = np.copysign(largest_strain(np.array(relaxed.cell), np.array(expected.cell)), error)
         what = f"a lattice constant is {ours[worst]:.4f} against {theirs[worst]:.4f} Å, and the cell is off by"
         yield judge.measure("lattice", what, 100 * float(error), "%")
-    elif volume := expected.get("volume_per_atom"):
-        what = f"the volume is {relaxed['volume_per_atom']:.3f} against {volume:.3f} Å³/atom, so lengths are off by"
-        yield judge.measure("lattice", what, 100 * ((relaxed["volume_per_atom"] / volume) ** (1 / 3) - 1), "%")
+    elif volume := expected.volume_per_atom:
+        what = f"the volume is {relaxed.volume_per_atom:.3f} against {volume:.3f} Å³/atom, so lengths are off by"
+        yield judge.measure("lattice", what, 100 * ((relaxed.volume_per_atom / volume) ** (1 / 3) - 1), "%")
 
 
 def _resisted_strains(crystal: Frame) -> np.ndarray:
-    """As columns: all six, or those along a sheet or a wire."""
+    """Returns the strains that a crystal resists, as columns: all six, or those along a sheet or a wire."""
     along = np.linalg.qr(crystal.cell[~vacuum_axes(crystal)].T)[0]
     weights, strains = np.linalg.eigh(_in_mandel((along @ along.T)[None])[0])
     return strains[:, weights > 0.5]
@@ -265,6 +297,3 @@ def _tensor(vector: np.ndarray) -> np.ndarray:
 def _in_mandel(rotations: np.ndarray) -> np.ndarray:
     basis = np.array([_tensor(row) for row in np.eye(6)])
     return _vector(np.einsum("gia,kab,gjb->gkij", rotations, basis, rotations)).transpose(0, 2, 1)
-
-
-ELASTIC = _Elastic().as_check()

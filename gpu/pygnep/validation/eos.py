@@ -1,7 +1,6 @@
 """The equation of state. Volumes and energies are per atom."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 from ase import units
@@ -15,7 +14,8 @@ from pygnep.simulation.job import Dispersion, Job, Run, Stage
 from pygnep.simulation.results import RunResult
 from pygnep.structures.cells import check_periodic, formula, geometry, scaled, supercell
 from pygnep.structures.starting import repeated, scaled_cells
-from pygnep.validation.check import FAILED, NOT_JUDGED, CaseCheck, Finding, Judge, Reference, Sample
+from pygnep.validation.check import FAILED, NOT_JUDGED, Case, CaseCheck, Figures, Finding, Judge, Sample
+from pygnep.validation.tasks import Label, Results, Simulate
 
 _FEWEST_VOLUMES = 5
 
@@ -46,8 +46,128 @@ class EosTolerances(Settings):
     """The RMS difference of the two equations of state near their minima, in meV/atom."""
 
 
+class Fit(Figures):
+    """A third-order Birch-Murnaghan fit, with V0 in A^3, E0 and the largest residual in eV, and B0 in GPa."""
+
+    v0: float
+    e0: float
+    b0: float
+    b0_prime: float
+    extrapolated: bool
+    residual: float
+
+
+class Curve(Figures):
+    """One method's energies in eV. They are None if there was a ``problem``, and so is a fit without a minimum."""
+
+    energies: list[float] | None
+    fit: Fit | None
+    problem: str | None = None
+    notices: list[str] = []
+
+
+class EosResult(Figures):
+    """The curves, the standard deviation of V0 and B0 over the committee, and the errors in eV."""
+
+    format_version: int
+    formula: str
+    volumes: list[float]
+    model: Curve
+    committee: list[Curve]
+    spread: dict[str, float] | None
+    reference: Curve | None
+    delta: float | None
+    largest_error: float | None
+    largest_aligned_error: float | None
+
+
+class Eos(CaseCheck[EosResult]):
+    title = "EOS"
+    settings = EosSettings
+    tolerances = EosTolerances
+    result = EosResult
+
+    def require(self, case: Case) -> None:
+        eos_geometries(*case)
+
+    def tasks(self, case: Case, potentials: int) -> Generator[Simulate, Results, None]:
+        # GPUMD refuses a cell with one atom.
+        frames = [supercell(geometry(frame), 2) for frame in eos_geometries(*case)]
+        stage = Stage(kind="relax" if case.settings.relax else "point")
+        runs = [
+            Run(name=_run_name(member, index), structure=index, potential=member, stages=(stage,))
+            for member in range(potentials)
+            for index in range(len(frames))
+        ]
+        yield Simulate(Job(runs=tuple(runs), d3=case.settings.d3), frames)
+
+    def analyse(self, case: Case, results: Results) -> EosResult:
+        frames = eos_geometries(*case)
+        volumes = np.array([_atomic_volume(frame) for frame in frames])
+        model, *committee = (
+            _model_curve(volumes, [results[_run_name(member, index)] for index in range(len(frames))])
+            for member in range(len(results) // len(frames))
+        )
+        fits = [curve.fit for curve in (model, *committee) if curve.fit]
+        spread = {key: np.std([getattr(fit, key) for fit in fits]) for key in ("v0", "b0")} if len(fits) > 1 else None
+        reference = gauge = largest = aligned = None
+        if case.reference:
+            energies = np.array([frame.energy for frame in frames]) / [len(frame) for frame in frames]
+            reference = Curve(energies=energies.tolist(), fit=fit_eos(volumes, energies))
+            if model.energies:
+                errors = np.array(model.energies) - energies
+                largest, aligned = np.abs(errors).max(), np.abs(errors - errors.mean()).max()
+            if reference.fit and model.fit:
+                ours, theirs = ((fit.v0, fit.b0 * units.GPa, fit.b0_prime) for fit in (model.fit, reference.fit))
+                gauge = delta(*ours, *theirs)
+        return EosResult(
+            format_version=1,
+            formula=formula(frames[0]),
+            volumes=volumes.tolist(),
+            model=model,
+            committee=committee,
+            spread=spread,
+            reference=reference,
+            delta=gauge,
+            largest_error=largest,
+            largest_aligned_error=aligned,
+        )
+
+    def judge(self, judge: Judge, result: EosResult) -> Iterator[Finding]:
+        model, reference = result.model, result.reference
+        if model.problem:
+            yield judge.state("curve", FAILED, model.problem)
+        elif not reference:
+            yield judge.state("curve", NOT_JUDGED, "there is no reference")
+        elif not reference.fit or reference.fit.extrapolated:
+            text = "the reference has no minimum within its volumes; add points around it"
+            yield judge.state("curve", NOT_JUDGED, text)
+        elif not model.fit or result.delta is None:
+            yield judge.state("curve", FAILED, "the energy has no minimum, whereas that of the reference has")
+        else:
+            for key, unit in (("v0", "Å³/atom"), ("b0", "GPa")):
+                ours, theirs = getattr(model.fit, key), getattr(reference.fit, key)
+                what = f"{key.upper()} is {ours:.4g} against {theirs:.4g} {unit}, off by"
+                yield judge.measure(key, what, 100 * (ours / theirs - 1), "%")
+            yield judge.measure("delta", "Delta is", 1000 * result.delta, "meV/atom")
+
+    def planned_reference(self, case: Case) -> Label | None:
+        # A reference is of fixed geometries.
+        if case.structure is None or case.settings.relax:
+            return None
+        return Label(scaled_cells(case.structure, case.settings.volume_ratios))
+
+    def sample(self, name: str, case: Case) -> Sample:
+        ordered = eos_geometries(case.structure, case.reference, EosSettings())
+        return Sample(name, geometry(ordered[len(ordered) // 2]))
+
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        smallest, *_, largest = eos_geometries(*case)
+        return [Frame.from_atoms(repeated(geometry(end).to_atoms(), atoms)) for end in (smallest, largest)]
+
+
 def eos_geometries(structure: Frame | None, reference: Sequence[Frame], settings: EosSettings) -> list[Frame]:
-    """In order of volume."""
+    """Returns the cells of the curve, in order of volume."""
     if not reference:
         if structure is None:
             raise InputError("An EOS needs a structure or a reference.")
@@ -65,22 +185,8 @@ def eos_geometries(structure: Frame | None, reference: Sequence[Frame], settings
     return sorted(reference, key=_atomic_volume)
 
 
-def plan_eos(
-    structure: Frame | None, reference: Sequence[Frame], settings: EosSettings, potentials: int
-) -> tuple[Job, list[Frame]]:
-    # GPUMD refuses a cell with one atom.
-    frames = [supercell(geometry(frame), 2) for frame in eos_geometries(structure, reference, settings)]
-    stage = Stage(kind="relax" if settings.relax else "point")
-    runs = [
-        Run(name=_run_name(member, index), structure=index, potential=member, stages=(stage,))
-        for member in range(potentials)
-        for index in range(len(frames))
-    ]
-    return Job(runs=tuple(runs), d3=settings.d3), frames
-
-
-def fit_eos(volumes: np.ndarray, energies: np.ndarray) -> dict[str, Any] | None:
-    """Third-order Birch-Murnaghan: V0 in A^3, E0 in eV, B0 in GPa. None if the fitted curve has no minimum.
+def fit_eos(volumes: np.ndarray, energies: np.ndarray) -> Fit | None:
+    """Returns the Birch-Murnaghan fit of energies in eV to volumes in A^3, or None if it has no minimum.
 
     The form is a cubic in V^(-2/3), so the fit is linear and cannot fail to converge.
     """
@@ -92,61 +198,24 @@ def fit_eos(volumes: np.ndarray, energies: np.ndarray) -> dict[str, Any] | None:
         return None
     x0 = minima[0]
     v0 = x0**-1.5
-    return {
-        "v0": float(v0),
-        "e0": float(cubic(x0) + energies.min()),
-        "b0": float(4 / 9 * cubic.deriv(2)(x0) * x0**2 / v0 / units.GPa),
-        "b0_prime": float(4 + 2 / 3 * x0 * cubic.deriv(3)(x0) / cubic.deriv(2)(x0)),
-        "extrapolated": bool(not volumes.min() <= v0 <= volumes.max()),
-        "residual": float(np.abs(cubic(x) + energies.min() - energies).max()),
-    }
+    return Fit(
+        v0=v0,
+        e0=cubic(x0) + energies.min(),
+        b0=4 / 9 * cubic.deriv(2)(x0) * x0**2 / v0 / units.GPa,
+        b0_prime=4 + 2 / 3 * x0 * cubic.deriv(3)(x0) / cubic.deriv(2)(x0),
+        extrapolated=not volumes.min() <= v0 <= volumes.max(),
+        residual=np.abs(cubic(x) + energies.min() - energies).max(),
+    )
 
 
-def analyse_eos(
-    structure: Frame | None, reference: Sequence[Frame], settings: EosSettings, results: Mapping[str, RunResult]
-) -> dict[str, Any]:
-    frames = eos_geometries(structure, reference, settings)
-    volumes = np.array([_atomic_volume(frame) for frame in frames])
-    curves = [
-        _model_curve(volumes, [results[_run_name(member, index)] for index in range(len(frames))])
-        for member in range(len(results) // len(frames))
-    ]
-    model, committee = curves[0], curves[1:]
-    fits = [curve["fit"] for curve in curves if curve["fit"]]
-    report: dict[str, Any] = {
-        "format_version": 1,
-        "formula": formula(frames[0]),
-        "volumes": volumes.tolist(),
-        "model": model,
-        "committee": committee,
-        "spread": {key: float(np.std([fit[key] for fit in fits])) for key in ("v0", "b0")} if len(fits) > 1 else None,
-        "reference": None,
-        "delta": None,
-        "largest_error": None,
-        "largest_aligned_error": None,
-    }
-    if reference:
-        energies = np.array([frame.energy for frame in frames]) / [len(frame) for frame in frames]
-        fit = fit_eos(volumes, energies)
-        report["reference"] = {"energies": energies.tolist(), "fit": fit}
-        if model["energies"]:
-            errors = np.array(model["energies"]) - energies
-            report["largest_error"] = float(np.abs(errors).max())
-            report["largest_aligned_error"] = float(np.abs(errors - errors.mean()).max())
-        if fit and model["fit"]:
-            parameters = [(each["v0"], each["b0"] * units.GPa, each["b0_prime"]) for each in (model["fit"], fit)]
-            report["delta"] = float(delta(*parameters[0], *parameters[1]))
-    return report
-
-
-def _model_curve(volumes: np.ndarray, runs: Sequence[RunResult]) -> dict[str, Any]:
+def _model_curve(volumes: np.ndarray, runs: Sequence[RunResult]) -> Curve:
     notices = []
     for volume, run in zip(volumes, runs, strict=True):
         if run.status != "finished":
-            return {"energies": None, "fit": None, "problem": f"at {volume:.2f} Å³/atom {run.message}", "notices": []}
+            return Curve(energies=None, fit=None, problem=f"at {volume:.2f} Å³/atom {run.message}", notices=[])
         notices += [f"At {volume:.2f} Å³/atom: {notice}" for notice in run.notices]
     energies = np.array([run.points["energy"][0] / len(run.numbers) for run in runs])
-    return {"energies": energies.tolist(), "fit": fit_eos(volumes, energies), "problem": None, "notices": notices}
+    return Curve(energies=energies.tolist(), fit=fit_eos(volumes, energies), problem=None, notices=notices)
 
 
 def _atomic_volume(frame: Frame) -> float:
@@ -155,41 +224,3 @@ def _atomic_volume(frame: Frame) -> float:
 
 def _run_name(member: int, index: int) -> str:
     return f"potential {member}, volume {index}"
-
-
-def _judge(judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-    model, reference = report["model"], report["reference"]
-    if model["problem"]:
-        yield judge.state("curve", FAILED, model["problem"])
-    elif not reference:
-        yield judge.state("curve", NOT_JUDGED, "there is no reference")
-    elif not reference["fit"] or reference["fit"]["extrapolated"]:
-        yield judge.state("curve", NOT_JUDGED, "the reference has no minimum within its volumes; add points around it")
-    elif not model["fit"]:
-        yield judge.state("curve", FAILED, "the energy has no minimum, whereas that of the reference has")
-    else:
-        for key, unit in (("v0", "Å³/atom"), ("b0", "GPa")):
-            ours, theirs = model["fit"][key], reference["fit"][key]
-            what = f"{key.upper()} is {ours:.4g} against {theirs:.4g} {unit}, off by"
-            yield judge.measure(key, what, 100 * (ours / theirs - 1), "%")
-        yield judge.measure("delta", "Delta is", 1000 * report["delta"], "meV/atom")
-
-
-def _reference(structure: Frame, settings: EosSettings) -> Reference | None:
-    """A reference is of fixed geometries."""
-    return None if settings.relax else Reference(scaled_cells(structure, settings.volume_ratios))
-
-
-def _sample(name: str, structure: Frame | None, reference: Sequence[Frame], _: EosSettings) -> Sample:
-    ordered = eos_geometries(structure, reference, EosSettings())
-    return Sample(name, geometry(ordered[len(ordered) // 2]))
-
-
-def _ends(structure: Frame | None, reference: Sequence[Frame], settings: EosSettings, atoms: int) -> list[Frame]:
-    ordered = eos_geometries(structure, reference, settings)
-    return [Frame.from_atoms(repeated(geometry(end).to_atoms(), atoms)) for end in (ordered[0], ordered[-1])]
-
-
-EOS = CaseCheck(
-    "EOS", EosTolerances, _judge, EosSettings, eos_geometries, plan_eos, analyse_eos, _reference, _sample, explore=_ends
-)

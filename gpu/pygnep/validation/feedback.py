@@ -7,25 +7,20 @@ from typing import Any
 from pygnep.frames import Frame
 from pygnep.structures.cells import FOR_CHECK, supercell
 from pygnep.validation.check import FAILED
-from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.table import CASE_CHECKS, Cases
+from pygnep.validation.verdict import Verdict, findings_in
 
 
-def failed_cases(verdict: Mapping[str, Any], cases: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Kind and name of each of ``cases`` that failed, and for which more exploration can do something."""
-    failed = (
-        (finding["kind"], finding["subject"].removeprefix(f"{check.title} "))
-        for finding in verdict["checks"]
-        if finding["status"] == FAILED and (check := CASE_CHECKS.get(finding["kind"])) and check.explore
-    )
+def failed_cases(verdict: Verdict, cases: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Returns the kind and name of each of ``cases`` that the verdict fails."""
+    failed = ((each.kind, each.case) for each in findings_in(verdict) if each.status == FAILED and each.case)
     return [(kind, name) for kind, name in dict.fromkeys(failed) if name in cases.get(kind, {})]
 
 
-def cells_to_explore(verdict: Mapping[str, Any], cases: Mapping[str, Mapping[str, Any]], atoms: int) -> list[Frame]:
-    """Of about that many atoms. ``cases`` has each structure, reference and settings, by kind and name."""
-    cells = []
-    for kind, name in failed_cases(verdict, cases):
-        explore, (structure, reference, settings) = CASE_CHECKS[kind].explore, cases[kind][name]
-        assert explore is not None
-        for cell in explore(structure, reference, settings, atoms):
-            cells.append(replace(supercell(cell, 2), info={FOR_CHECK: f"{kind} {name}"}))
-    return cells
+def cells_to_explore(verdict: Verdict, cases: Cases, atoms: int) -> list[Frame]:
+    """Returns cells of about that many atoms, whose MD teaches the potential what it failed in."""
+    return [
+        replace(supercell(cell, 2), info={FOR_CHECK: f"{kind} {name}"})
+        for kind, name in failed_cases(verdict, cases)
+        for cell in CASE_CHECKS[kind].cells_to_explore(cases[kind][name], atoms)
+    ]

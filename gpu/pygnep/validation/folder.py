@@ -1,10 +1,14 @@
-"""Checks as files in a folder, which is how ``pygnep check`` and ``pygnep analyse`` take them."""
+"""Checks as files in a folder, which is how ``pygnep check`` takes them.
+
+A task that this process cannot carry out is handed out, and the next job finds its answer in the case's folder.
+"""
 
 import json
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
@@ -19,71 +23,154 @@ from pygnep.formats.text import atomic_path, read_text, write_text
 from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, reporting
 from pygnep.simulation.isolation import CrashError, in_own_process
 from pygnep.simulation.results import read_results, summarise, write_results
-from pygnep.validation import stability
+from pygnep.validation.check import Case, PreparationError
 from pygnep.validation.running import Runner
-from pygnep.validation.table import CASE_CHECKS, ValidationSettings, plan_stability
+from pygnep.validation.stability import analyse_stability
+from pygnep.validation.table import CASE_CHECKS, STABILITY, ValidationSettings, stability_task
+from pygnep.validation.tasks import Task, carry_out
 
-REQUEST_FILE = "analyse.json"
-"""The ``kind`` of check, its ``settings``, and any ``values``. Frames are in ``structure`` and ``reference``."""
-RELAXATION_FILE = "relaxation.npz"
+FORMAT_VERSION = 2
 CHECKS_FILE = "checks.json"
-"""``format_version``, the kind and name of the ``cases``, the validation's ``settings`` or null, ``prepare``, and
-the cases that are ``not_run`` from the start."""
+"""This has the ``subjects``, each with its ``kind``, ``name``, ``settings``, any ``values``, and whether it is
+``wanted``; ``prepare`` for the references' tasks in place of the checks' own; and those ``not_run`` from the start."""
 RUNNING_FILE = "running.json"
-"""The ``kind`` and ``name`` of the case under way, and the ``runs`` that are saved. It is for a job that is killed."""
-PREPARED_FOLDER = "prepared"
+"""For a job that is killed, this has the ``kind`` and ``name`` of the subject under way, and the saved ``runs``."""
+TASKS_FOLDER = "tasks"
 
-_Subject = tuple[str, str]
-_STABILITY = ("stability", "")
+_Entry = tuple[str, dict[str, Any]]
+"""An entry of result.json, with the name of the list that it goes into."""
 
 
-def case_folder(index: int) -> str:
+def subject_folder(index: int) -> str:
+    """Returns the folder with a subject's ``structure``, ``reference`` and answers."""
     return f"case_{index}"
 
 
-def analyse_in_folder(folder: Path) -> None:
-    """One case, whose runs are done."""
-    with reporting(folder / REPORT_FILE) as result:
-        kind, case = _read_case(folder)
-        runs = read_results(folder / RELAXATION_FILE) if (folder / RELAXATION_FILE).exists() else {}
-        result["report"] = CASE_CHECKS[kind].analyse(*case, runs | read_results(folder / RESULTS_FILE))
+def answer_name(number: int) -> str:
+    """Returns the name of the answer to a subject's task that was handed out: a file of runs, or packed frames."""
+    return f"answer_{number}"
 
 
 def check_in_folder(
-    folder: Path, device: str = "auto", threads: int | None = None, resume: bool = False, max_seconds: float = math.inf
+    folder: Path,
+    device: str = "auto",
+    threads: int | None = None,
+    resume: bool = False,
+    max_seconds: float = math.inf,
+    simulates: bool = True,
 ) -> dict[str, Any]:
-    """Runs and analyses every case, and returns the content of result.json. One that cannot be run stops no other."""
+    """Takes every subject as far as it can go, and returns the content of result.json. One that fails stops no other.
+
+    Unless it ``simulates``, the potential's tasks are handed out too.
+    """
     deadline = time.monotonic() + max_seconds
     with reporting(folder / REPORT_FILE) as result:
         request = json.loads(read_text(folder / CHECKS_FILE))
-        if request["format_version"] != 1:
-            raise InputError(f"{folder / CHECKS_FILE} is from a later release. Install that release on this computer.")
+        if request["format_version"] != FORMAT_VERSION:
+            raise InputError(f"{folder / CHECKS_FILE} is from another release. Install that release on this computer.")
         models = [read_nep(path) for path in takewhile(Path.exists, (folder / potential_file(n) for n in count()))]
         earlier = read_results(folder / RESULTS_FILE, str(folder / RESULTS_FILE)) if resume else {}
-        runner = Runner(models, device, threads, deadline, dict(earlier))
-        result |= {"reports": [], "not_run": list(request.get("not_run", ())), "runs": summarise(earlier)}
-        result["environment"] = {}
-        _save_runs(folder, runner)
-        while _was_cut_short(folder, request, runner, result):
+        subjects = _Subjects(folder, request, Runner(models, device, threads, deadline, dict(earlier)), simulates)
+        result |= {"reports": [], "tasks": [], "not_run": request["not_run"]}
+        result |= {"runs": summarise(earlier), "environment": {}}
+        subjects.save_runs()
+        while _was_cut_short(subjects, result):
             pass
     return result
 
 
-def _was_cut_short(folder: Path, request: Mapping[str, Any], runner: Runner, result: dict[str, Any]) -> bool:
+class _UnansweredError(Exception):
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """The cases of a folder and its stability test, each known by its index."""
+
+    folder: Path
+    request: Mapping[str, Any]
+    runner: Runner
+    simulates: bool
+
+    def run(self, index: int) -> Callable[[], _Entry]:
+        """Carries out the subject's tasks as far as it can, and returns a function that does what is left."""
+        subject, potentials = self.request["subjects"][index], len(self.runner.models)
+        try:
+            if subject["kind"] == STABILITY:
+                settings = ValidationSettings(**subject["settings"])
+                task = stability_task(self._cases(), settings, self.runner.models[0].architecture, potentials)
+                runs, _ = carry_out((each for each in [task]), self._answers(index))
+                analyse = partial(analyse_stability, task.job, task.structures)
+            elif self.request["prepare"]:
+                tasks: Generator[Task, Any, Any] = CASE_CHECKS[subject["kind"]].reference_tasks(self._case(index))
+                return partial(self._hand_out, index, carry_out(tasks, self._answers(index))[1], is_last=True)
+            else:
+                check, case = CASE_CHECKS[subject["kind"]], self._case(index)
+                runs, _ = carry_out(check.tasks(case, potentials), self._answers(index))
+                analyse = partial(check.analyse, case)
+        except _UnansweredError as waiting:
+            return partial(self._hand_out, index, waiting.task, is_last=False)
+        return lambda: ("reports", {"report": analyse(runs).as_dict()})
+
+    def save_runs(self) -> None:
+        with atomic_path(self.folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
+            write_results(file, self.runner.results)
+
+    def _answers(self, index: int) -> Callable[[Task], Any]:
+        subject, numbers = self.request["subjects"][index], count()
+
+        def answer(task: Task) -> Any:
+            if self.simulates and not task.by_reference:
+                return self.runner.run(f"{subject['kind']} {subject['name']}".rstrip(), task)
+            place = self.folder / subject_folder(index) / answer_name(next(numbers))
+            if not place.exists():
+                raise _UnansweredError(task)
+            return read_packed(place) if task.by_reference else read_results(place)
+
+        return answer
+
+    def _hand_out(self, index: int, task: Task, is_last: bool) -> _Entry:
+        place = f"{TASKS_FOLDER}/{subject_folder(index)}"
+        write_packed(self.folder / place, task.structures)
+        job = task.job and task.job.model_dump(mode="json", exclude_unset=True)
+        return "tasks", {"structures": place, "job": job, "is_last": is_last}
+
+    def _case(self, index: int) -> Case:
+        subject, folder = self.request["subjects"][index], self.folder / subject_folder(index)
+        structure, reference = (
+            read_packed(path) if path.is_dir() else [] for path in (folder / "structure", folder / "reference")
+        )
+        settings = CASE_CHECKS[subject["kind"]].settings(**subject["settings"])
+        return Case(next(iter(structure), None), subject.get("values") or reference, settings)
+
+    def _cases(self) -> dict[str, dict[str, Case]]:
+        cases: dict[str, dict[str, Case]] = {}
+        for index, subject in enumerate(self.request["subjects"]):
+            if subject["kind"] in CASE_CHECKS:
+                with suppress(ValueError):  # Its own check reports a case that cannot be read.
+                    case = self._case(index)
+                    cases.setdefault(subject["kind"], {})[subject["name"]] = case
+        return cases
+
+
+def _was_cut_short(subjects: _Subjects, result: dict[str, Any]) -> bool:
     """Adds to ``result`` what one process gets done. If that dies, the subject that it was at counts as not run."""
-    settled = {(entry["kind"], entry["name"]) for entry in (*result["reports"], *result["not_run"])}
+    listed, runner = subjects.request["subjects"], subjects.runner
+    settled = {(entry["kind"], entry["name"]) for key in ("reports", "tasks", "not_run") for entry in result[key]}
+    left = [n for n, each in enumerate(listed) if each["wanted"] and (each["kind"], each["name"]) not in settled]
     subject: dict[str, str] = {}
     try:
-        for key, content in in_own_process(partial(_work, folder, request, runner, settled)):
+        for key, content in in_own_process(partial(_work, subjects, left)):
             if key == "begun":
-                subject = dict(zip(("kind", "name"), content, strict=True))
-                write_text(folder / RUNNING_FILE, json.dumps(subject | {"runs": result["runs"]}))
+                subject = {part: listed[content][part] for part in ("kind", "name")}
+                write_text(subjects.folder / RUNNING_FILE, json.dumps(subject | {"runs": result["runs"]}))
             elif key == "runs":
                 runner.results |= content[0]
                 result |= {"runs": summarise(runner.results), "environment": content[1] or result["environment"]}
-                _save_runs(folder, runner)
+                subjects.save_runs()
             else:
-                result["reports" if key == "report" else "not_run"].append(subject | {key: content})
+                result[key].append(subject | content)
     except CrashError as crash:
         if not subject:
             raise
@@ -92,17 +179,16 @@ def _was_cut_short(folder: Path, request: Mapping[str, Any], runner: Runner, res
     return False
 
 
-def _work(folder: Path, request: Mapping[str, Any], runner: Runner, settled: set[_Subject]) -> Iterator[Any]:
+def _work(subjects: _Subjects, indices: list[int]) -> Iterator[tuple[str, Any]]:
     """All the runs come first, since a job that is out of time can go on from those, but not from an analysis."""
+    runner = subjects.runner
     before, analyses = summarise(runner.results), {}
     with threadpool_limits(runner.threads):
-        for subject, run in _plans(folder, request, runner).items():
-            if subject in settled:
-                continue
-            yield "begun", subject
+        for index in indices:
+            yield "begun", index
             known, failure = dict(runner.results), None
             try:
-                analyses[subject] = run()
+                analyses[index] = subjects.run(index)
             except Exception as error:
                 failure = error
             new = {name: each for name, each in runner.results.items() if each is not known.get(name)}
@@ -110,71 +196,21 @@ def _work(folder: Path, request: Mapping[str, Any], runner: Runner, settled: set
             if isinstance(failure, OutOfTimeError) or (isinstance(failure, DeviceError) and not runner.results):
                 raise failure
             if failure:
-                yield "reason", _reason(failure)
+                yield _not_run(failure)
         if time.monotonic() > runner.deadline and before != summarise(runner.results):
             raise OutOfTimeError("The time limit came after the runs, and before their analysis.")
-        for subject, analysis in analyses.items():
-            yield "begun", subject
+        for index, analysis in analyses.items():
+            yield "begun", index
             try:
-                yield "report", analysis()
+                yield analysis()
             except Exception as error:
-                yield "reason", _reason(error)
+                yield _not_run(error)
 
 
-def _plans(folder: Path, request: Mapping[str, Any], runner: Runner) -> dict[_Subject, Callable[[], Callable[[], Any]]]:
-    """For each subject, a function that does its runs and returns what is left to do."""
-
-    def read(index: int) -> tuple[Any, Any, Any]:
-        kind, (structure, reference, settings) = _read_case(folder / case_folder(index))
-        first = CASE_CHECKS[kind].relaxation
-        return structure, reference, first.reference_settings(settings) if request["prepare"] and first else settings
-
-    def run_case(index: int, kind: str, name: str) -> Callable[[], Any]:
-        check, case = CASE_CHECKS[kind], read(index)
-        finish: Callable[..., Any] = check.analyse
-        if request["prepare"] and check.relaxation:
-            finish = partial(_prepare, folder, index, check.relaxation.single_points)
-        return partial(finish, *case, runner.run_case(f"{kind} {name}", kind, case))
-
-    def run_stability() -> Callable[[], Any]:
-        cases: dict[str, dict[str, Any]] = {}
-        for index, (kind, name) in enumerate(request["cases"]):
-            with suppress(ValueError):  # Its own check reports a case that cannot be read.
-                case = read(index)
-                cases.setdefault(kind, {})[name] = case
-        shared = ValidationSettings(**request["settings"])
-        job, frames = plan_stability(cases, shared, runner.models[0].architecture, len(runner.models))
-        return partial(stability.analyse_stability, job, frames, runner.run("stability", job, frames))
-
-    plans: dict[_Subject, Any] = {
-        (kind, name): partial(run_case, index, kind, name) for index, (kind, name) in enumerate(request["cases"])
-    }
-    return plans if request["settings"] is None else plans | {_STABILITY: run_stability}
-
-
-def _save_runs(folder: Path, runner: Runner) -> None:
-    with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
-        write_results(file, runner.results)
-
-
-def _prepare(folder: Path, index: int, single_points: Callable[..., Any], *arguments: Any) -> str:
-    """Returns where the frames are, which takes the place of a report."""
-    place = f"{PREPARED_FOLDER}/{case_folder(index)}"
-    write_packed(folder / place, single_points(*arguments))
-    return place
-
-
-def _reason(error: Exception) -> str:
+def _not_run(error: Exception) -> _Entry:
+    if isinstance(error, PreparationError):
+        return "not_run", {"reason": str(error), "fails": error.quantity}
     if isinstance(error, MemoryError):
-        return "It ran out of memory. Give the job more, or the check fewer atoms."
+        return "not_run", {"reason": "It ran out of memory. Give the job more, or the check fewer atoms."}
     # The libraries of symmetry raise all kinds for odd cells.
-    return str(error) if isinstance(error, GnepError) else f"{type(error).__name__}: {error}"
-
-
-def _read_case(folder: Path) -> tuple[str, tuple[Any, Any, Any]]:
-    request = json.loads(read_text(folder / REQUEST_FILE))
-    structure, reference = (
-        read_packed(path) if path.is_dir() else [] for path in (folder / "structure", folder / "reference")
-    )
-    settings = CASE_CHECKS[request["kind"]].settings(**request["settings"])
-    return request["kind"], (next(iter(structure), None), request.get("values") or reference, settings)
+    return "not_run", {"reason": str(error) if isinstance(error, GnepError) else f"{type(error).__name__}: {error}"}

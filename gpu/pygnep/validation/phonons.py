@@ -12,23 +12,23 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import FAILED, NOT_JUDGED, Finding, Given, Judge
+from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting
-from pygnep.validation.crystal.property import Figures, Property, stability_finding
-from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
+from pygnep.validation.crystal.property import CrystalResult, Property, PropertyFigures, stability_finding
+from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points, starting_crystal
 from pygnep.validation.crystal.symmetry import conventional_matrix, supercell_matrix
 
 _OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
 _SHARE_OF_HIGHEST = 0.025
 _MOST_ATOMS = 20_000
 _HIGHEST_FREQUENCY = 140.0
-"""In THz. Nothing vibrates faster than H2, at 132."""
+"""Nothing vibrates faster than H2, at 132 THz."""
 _WITHOUT_SPLITTING = (
     "phonopy_params.yaml, or phonopy_disp.yaml and FORCE_SETS, from which the Born charges are left out"
 )
 _DISPLACEMENT = "displacement"
-"""In a probe's ``info``: the atom, its move, and how many such probes there are."""
+"""Under this key, a probe's ``info`` has the atom, its move, and how many such probes there are."""
 _Repeats = Annotated[int, Field(ge=1, le=50)]
 
 
@@ -48,21 +48,57 @@ class PhononTolerances(Settings):
     """The largest imaginary frequency that still counts as stable, in THz."""
 
 
-class _Phonons(Property):
+class Spectrum(PropertyFigures):
+    """One method's bands along a path of ``bands.Segment``, with its lowest and highest modes anywhere."""
+
+    path: list[dict[str, Any]]
+    bands: Matrix
+    lowest: float
+    highest: float
+    lowest_at: list[float] = []
+    gamma: list[float] = []
+    dos: dict[str, list[float]] = {}
+    atoms: int = 0
+    compared: Matrix = []
+    """The potential's frequencies along the reference's path."""
+    masses: list[float] | None = None
+    may_be_split: bool = False
+    """A reference may have LO-TO splitting that its path cannot show."""
+
+
+class BandSpread(Figures):
+    bands: Matrix
+    rms: float
+
+
+class PhononResult(CrystalResult[Spectrum]):
+    spread: BandSpread | None
+    cell: Matrix = []
+    errors: dict[str, float] = {}
+
+    @property
+    def shown(self) -> Spectrum:
+        """Returns the side whose path is drawn: the reference, unless there is none or it is a single point."""
+        assert self.model is not None
+        return self.reference if self.reference and len(self.reference.bands) > 1 else self.model
+
+
+class Phonons(Property[Spectrum]):
     title = "Phonons"
     settings = PhononSettings
     tolerances = PhononTolerances
+    result = PhononResult
     force_tolerance = None
 
     def reference_settings(self, settings: PhononSettings) -> PhononSettings:
         return settings.model_copy(update={"size": settings.size or _REFERENCE_SIZE})
 
-    def require(self, crystal: Frame, reference: Given, settings: PhononSettings) -> None:
+    def require_probes(self, crystal: Frame, reference: Reference, settings: PhononSettings) -> None:
         matrix = _matrix(crystal, reference, settings)
         if (atoms := round(abs(np.linalg.det(matrix))) * len(crystal)) > _MOST_ATOMS:
             raise InputError(f"The supercell for phonons has {atoms} atoms. Lower `size` or `supercell`.")
 
-    def probes(self, crystal: Frame, reference: Given, settings: PhononSettings) -> list[Frame]:
+    def probes(self, crystal: Frame, reference: Reference, settings: PhononSettings) -> list[Frame]:
         phonopy = bands.phonopy_of(crystal, _matrix(crystal, reference, settings))
         phonopy.generate_displacements(distance=settings.displacement)
         cell = phonopy.supercell
@@ -80,25 +116,25 @@ class _Phonons(Property):
             probes.append(Frame(numbers, positions, np.array(cell.cell), crystal.pbc, info=info, moments=moments))
         return probes
 
-    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
-        masses = (expected or {}).get("masses")
+    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Spectrum | None) -> Spectrum:
+        masses = expected.masses if expected else None
         phonopy = _fitted(bands.phonopy_of(crystal, _matrix(crystal, labelled, settings), masses), labelled)
-        figures = bands.spectrum(phonopy, bands.standard_path(crystal))
-        figures["lowest_at"] = ((conventional_matrix(crystal) @ figures["lowest_at"]).round(3) + 0.0).tolist()
+        figures = Spectrum(**bands.spectrum(phonopy, bands.standard_path(crystal)), atoms=len(labelled[0]))
+        figures.lowest_at = ((conventional_matrix(crystal) @ figures.lowest_at).round(3) + 0.0).tolist()
         if expected:
-            figures["compared"] = bands.frequencies_at(phonopy, bands.points_of(expected["path"])).round(5).tolist()
-        return figures | {"atoms": len(labelled[0])}
+            figures.compared = bands.frequencies_at(phonopy, bands.points_of(expected.path)).round(5).tolist()
+        return figures
 
     def spread(
-        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
-    ) -> Figures:
-        expected = report["reference"] or {}
-        phonopy = bands.phonopy_of(crystal, _matrix(crystal, members[0], settings), expected.get("masses"))
-        points = bands.points_of(report[shown_side(report)]["path"])
+        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, result: PhononResult
+    ) -> BandSpread:
+        masses = result.reference.masses if result.reference else None
+        phonopy = bands.phonopy_of(crystal, _matrix(crystal, members[0], settings), masses)
+        points = bands.points_of(result.shown.path)
         deviations = np.std([bands.frequencies_at(_fitted(phonopy, frames), points) for frames in members], axis=0)
-        return {"bands": deviations.round(5).tolist(), "rms": float(np.sqrt(np.mean(deviations**2)))}
+        return BandSpread(bands=deviations.round(5).tolist(), rms=np.sqrt(np.mean(deviations**2)))
 
-    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Spectrum:
         if "spectrum" in values:
             figures = values["spectrum"] | {"masses": values["masses"]}
         elif "band_corners" in values:
@@ -135,41 +171,37 @@ class _Phonons(Property):
                 f"`phonopy --nonac`, or give {_WITHOUT_SPLITTING}."
             )
         doubt = {"may_be_split": True} if is_split is None and "spectrum" in values else {}
-        return {"lowest": float(np.min(figures["bands"])), "highest": highest} | figures | doubt
+        return Spectrum(**{"lowest": np.min(figures["bands"]), "highest": highest} | figures | doubt)
 
-    def complete(self, report: dict[str, Any], crystal: Frame, settings: Any) -> None:
-        report["cell"] = crystal.cell.tolist()
-        if expected := report["reference"]:
-            errors = np.array(report["model"]["compared"]) - expected["bands"]
-            report["errors"] = {"rms": float(np.sqrt(np.mean(errors**2))), "largest": float(np.abs(errors).max())}
+    def complete(self, result: PhononResult, model: Spectrum, crystal: Frame, settings: Any) -> None:
+        result.cell = crystal.cell.tolist()
+        if result.reference:
+            errors = np.array(model.compared) - result.reference.bands
+            result.errors = {"rms": float(np.sqrt(np.mean(errors**2))), "largest": float(np.abs(errors).max())}
 
-    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-        model, expected, limit = report["model"], report["reference"], judge.tolerances.imaginary
-        unstable, where = model["lowest"] < -limit, ", ".join(f"{each:g}" for each in model["lowest_at"])
+    def findings(self, judge: Judge, result: PhononResult, model: Spectrum) -> Iterator[Finding]:
+        expected, limit = result.reference, judge.tolerances.imaginary
+        unstable, where = model.lowest < -limit, ", ".join(f"{each:g}" for each in model.lowest_at)
         text = f"no mode is imaginary by more than {limit:g} THz"
         if unstable:
-            text = f"the crystal is not stable: a mode at q = ({where}) is imaginary, with {-model['lowest']:.2f}i THz"
-        yield stability_finding(judge, "imaginary", report, text, unstable, expected and expected["lowest"] < -limit)
+            text = f"the crystal is not stable: a mode at q = ({where}) is imaginary, with {-model.lowest:.2f}i THz"
+        yield stability_finding(judge, "imaginary", result, text, unstable, bool(expected and expected.lowest < -limit))
         if expected:
-            what = f"the bands differ by up to {report['errors']['largest']:.2f} THz, with an RMS of"
-            default = max(round(_SHARE_OF_HIGHEST * expected["highest"], 2), 0.01)
-            found = judge.measure("bands", what, report["errors"]["rms"], "THz", default_tolerance=default)
-            if found.status == FAILED and expected.get("may_be_split"):
+            what = f"the bands differ by up to {result.errors['largest']:.2f} THz, with an RMS of"
+            default = max(round(_SHARE_OF_HIGHEST * expected.highest, 2), 0.01)
+            found = judge.measure("bands", what, result.errors["rms"], "THz", default_tolerance=default)
+            if found.status == FAILED and expected.may_be_split:
                 doubt = f"the reference may have LO-TO splitting, which its path cannot show. Give {_WITHOUT_SPLITTING}"
                 found = replace(found, status=NOT_JUDGED, text=f"{found.text}, but {doubt}")
             yield found
 
-    def explored(self, crystal: Frame, settings: Any, atoms: int) -> list[Frame]:
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        crystal = starting_crystal(case.structure, case.reference)
         return [Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))]
 
 
-def shown_side(report: Mapping[str, Any]) -> str:
-    """Whose path is drawn, and has the spread: the reference's, unless there is none or it is a single point."""
-    return "reference" if report["reference"] and len(report["reference"]["bands"]) > 1 else "model"
-
-
-def _matrix(crystal: Frame, reference: Given, settings: PhononSettings) -> np.ndarray:
-    """The reference's supercell if it has one, so that both sides are interpolated alike."""
+def _matrix(crystal: Frame, reference: Reference, settings: PhononSettings) -> np.ndarray:
+    """Returns the reference's supercell if it has one, so that both sides are interpolated alike."""
     if has_single_points(reference):
         return np.rint(reference[0].cell @ np.linalg.inv(crystal.cell)).astype(int)
     if settings.supercell:
@@ -212,6 +244,3 @@ def _label_at(point: np.ndarray, named: Mapping[str, Any], crystal: Frame) -> st
         if (np.abs(gaps - np.rint(gaps)).max(axis=1) < 1e-3).any():
             return label
     return ""
-
-
-PHONONS = _Phonons().as_check()

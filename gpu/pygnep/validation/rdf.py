@@ -1,20 +1,23 @@
 """The RDF check: melt, hold at a temperature, and compare the structure with that of a reference trajectory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from pygnep.errors import InputError
+from pygnep.errors import DivergedError, InputError
 from pygnep.frames import Frame
 from pygnep.simulation.health import collapse
 from pygnep.simulation.job import COLLAPSE_FRACTION, KEEP_NO_FRAMES, Job, Run, Stage, default_time_step
 from pygnep.simulation.pair_distribution import pair_names
-from pygnep.simulation.results import RunResult, deviation_summary
+from pygnep.simulation.results import deviation_summary
 from pygnep.structures.cells import check_periodic, density, formula, geometry, scaled, supercell
-from pygnep.validation.check import CaseCheck, Reference, Sample
+from pygnep.validation.check import Case, CaseCheck, Finding, Judge, PreparationError, Sample
 from pygnep.validation.liquid.figures import ATOM_FRAMES, compare_trajectories
-from pygnep.validation.liquid.judgement import judge_rdf
+from pygnep.validation.liquid.judgement import NEVER_MELTED, judge_rdf
 from pygnep.validation.liquid.motion import has_flowed, has_melted, pieces_of
+from pygnep.validation.liquid.result import RdfResult
 from pygnep.validation.liquid.settings import RdfSettings, RdfTolerances
+from pygnep.validation.tasks import Results, Simulate
 
 RUN_NAME = "rdf"
 
@@ -25,8 +28,78 @@ _DENSITY_TOLERANCE = 0.01
 _COOLING_PS = 2.0
 
 
+class Rdf(CaseCheck[RdfResult]):
+    title = "RDF"
+    settings = RdfSettings
+    tolerances = RdfTolerances
+    result = RdfResult
+    is_slow = True
+
+    def require(self, case: Case) -> None:
+        rdf_start(*case)
+
+    def tasks(self, case: Case, potentials: int) -> Generator[Simulate, Results, None]:
+        yield Simulate(*plan_rdf(*case, potentials))
+
+    def analyse(self, case: Case, results: Results) -> RdfResult:
+        run, start, settings = results[RUN_NAME], rdf_start(*case), case.settings
+        result = RdfResult(
+            format_version=3,
+            formula=formula(start),
+            temperature=settings.temperature,
+            density=density([start]),
+            atoms=len(run.numbers),
+            problem=None if run.status == "finished" else run.message,
+            deviation=deviation_summary(run),
+            notices=list(run.notices),
+            has_reference=bool(case.reference),
+            pairs=[],
+        )
+        if run.status != "finished":
+            return result
+        frames, sampling = run.structures(), run.thermo["stage"] == run.frames["stage"][0]
+        result.mean_temperature = float(run.thermo["temperature"][sampling].mean())
+        result.melted = has_melted(supercell(start, settings.atoms), frames[0]) if settings.melt_time else None
+        if result.melted and not has_flowed(frames):
+            result.notices.append(
+                "The atoms hardly moved while they were sampled: the melt froze, or the run is short."
+            )
+        compared = compare_trajectories(frames, _in_equilibrium(case.reference, settings.reference_skip), settings)
+        return result.model_copy(update=dict(compared))
+
+    def judge(self, judge: Judge, result: RdfResult) -> Iterator[Finding]:
+        return judge_rdf(judge, result)
+
+    def planned_reference(self, case: Case) -> Simulate:
+        stage = Stage(kind="nvt", temperature=case.settings.temperature)
+        job = Job(runs=(Run(name=RUN_NAME, stages=(stage,), seed=case.settings.seed),))
+        return Simulate(job, [supercell(rdf_start(*case), case.settings.atoms)], by_reference=True)
+
+    def reference_tasks(self, case: Case) -> Generator[Simulate, Results, Simulate]:
+        """The potential melts and cools the cell, which leaves the costly method only the equilibrium to sample."""
+        sampling, settings = self.planned_reference(case), case.settings
+        if not settings.melt_time:
+            return sampling
+        time = max(min(settings.time, _COOLING_PS), 2 * settings.frame_interval / 1000)
+        # Another seed, so that the reference does not repeat the path that it is compared with.
+        short = settings.model_copy(update={"time": time, "frames": 2, "seed": settings.seed + 1})
+        melt = (yield Simulate(*plan_rdf(case.structure, [], short, potentials=1)))[RUN_NAME]
+        if melt.status != "finished":
+            raise PreparationError("melt", f"the melt for its reference blew up: {melt.message}")
+        (start,), end = sampling.structures, melt.structures()[-1]
+        if not has_melted(start, end):
+            raise DivergedError(NEVER_MELTED)
+        return replace(sampling, structures=[replace(end, moments=start.moments)])
+
+    def sample(self, name: str, case: Case) -> Sample:
+        return Sample(name, rdf_start(*case), case.settings.hottest, case.settings.temperature)
+
+    def caption(self, settings: RdfSettings) -> str:
+        return f" {settings.temperature:.0f}K"
+
+
 def rdf_start(structure: Frame | None, reference: Sequence[Frame], settings: RdfSettings) -> Frame:
-    """The structure at the density of the run, before it is repeated."""
+    """Returns the structure at the density of the run, before it is repeated."""
     if structure is None and not reference:
         raise InputError("An RDF needs a structure or a reference.")
     if (needed := settings.frame_count * settings.frame_interval / 1000) > settings.time * (1 + 1e-9):
@@ -49,13 +122,13 @@ def rdf_start(structure: Frame | None, reference: Sequence[Frame], settings: Rdf
 
 
 def _refuse_collapsed(reference: Sequence[Frame]) -> None:
-    """Dynamics that has blown up does not recover, so a few frames up to the last are enough."""
+    """MD that has blown up does not recover, so a few frames up to the last are enough."""
     if not reference or collapse(reference[0], COLLAPSE_FRACTION):
         return
     for frame in reference[:: -max(1, len(reference) // _SCREENED_FRAMES)][::-1]:
         if problem := collapse(frame, COLLAPSE_FRACTION):
             raise InputError(
-                f"{frame.origin or 'The reference'}: {problem[1]}, so this dynamics blew up. "
+                f"{frame.origin or 'The reference'}: {problem[1]}, so this MD blew up. "
                 "Run it again with a shorter time step, or remove the frames from where it went wrong."
             )
 
@@ -93,60 +166,3 @@ def plan_rdf(
         ),
     )
     return Job(runs=(Run(name=RUN_NAME, stages=stages, seed=settings.seed),), d3=settings.d3), [start]
-
-
-def analyse_rdf(
-    structure: Frame | None, reference: Sequence[Frame], settings: RdfSettings, results: Mapping[str, RunResult]
-) -> dict[str, Any]:
-    run = results[RUN_NAME]
-    start = rdf_start(structure, reference, settings)
-    report: dict[str, Any] = {
-        "format_version": 3,
-        "formula": formula(start),
-        "temperature": settings.temperature,
-        "density": density([start]),
-        "atoms": len(run.numbers),
-        "problem": None if run.status == "finished" else run.message,
-        "deviation": deviation_summary(run),
-        "notices": list(run.notices),
-        "has_reference": bool(reference),
-        "pairs": [],
-    }
-    if run.status != "finished":
-        return report
-    frames = run.structures()
-    report |= compare_trajectories(frames, _in_equilibrium(reference, settings.reference_skip), settings)
-    sampling = run.thermo["stage"] == run.frames["stage"][0]
-    report["mean_temperature"] = float(run.thermo["temperature"][sampling].mean())
-    report["melted"] = has_melted(supercell(start, settings.atoms), frames[0]) if settings.melt_time else None
-    if report["melted"] and not has_flowed(frames):
-        report["notices"].append("The atoms hardly moved while they were sampled: the melt froze, or the run is short.")
-    return report
-
-
-def _reference(structure: Frame, settings: RdfSettings) -> Reference:
-    """The potential melts and cools the cell, which leaves the costly method only the equilibrium to sample."""
-    time = max(min(settings.time, _COOLING_PS), 2 * settings.frame_interval / 1000)
-    # Another seed, so that the reference does not repeat the path that it is compared with.
-    short = settings.model_copy(update={"time": time, "frames": 2, "seed": settings.seed + 1})
-    melt, start = plan_rdf(structure, [], short, potentials=1)
-    return Reference(start, settings.temperature, settings.seed, melt if settings.melt_time else None)
-
-
-def _sample(name: str, structure: Frame | None, reference: Sequence[Frame], settings: RdfSettings) -> Sample:
-    return Sample(name, rdf_start(structure, reference, settings), settings.hottest, settings.temperature)
-
-
-RDF = CaseCheck(
-    "RDF",
-    RdfTolerances,
-    judge_rdf,
-    RdfSettings,
-    rdf_start,
-    plan_rdf,
-    analyse_rdf,
-    _reference,
-    _sample,
-    caption=lambda settings: f" {settings.temperature:.0f}K",
-    is_slow=True,
-)

@@ -1,4 +1,4 @@
-"""The checks on the built-in engine, one after another in one process."""
+"""The potential's tasks on the built-in engine, one after another in one process."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,11 @@ from typing import Any
 
 from pygnep.calculator import NEPCalculator
 from pygnep.errors import OutOfTimeError
-from pygnep.frames import Frame
 from pygnep.model import Model
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.health import check_job
-from pygnep.simulation.job import Job
 from pygnep.simulation.results import RunResult
-from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.tasks import Simulate, Task
 
 
 @dataclass
@@ -28,18 +26,10 @@ class Runner:
     environment: Mapping[str, Any] = field(default_factory=dict)
     _calculators: dict[str, list[NEPCalculator]] = field(default_factory=dict)
 
-    def run_case(self, subject: str, kind: str, case: Sequence[Any]) -> dict[str, RunResult]:
-        """``case`` is the structure, the reference and the settings. Raises OutOfTimeError."""
-        check, potentials = CASE_CHECKS[kind], len(self.models)
-        structure, reference, settings = case
-        if not check.relaxation:
-            return self.run(subject, *check.plan(structure, reference, settings, potentials))
-        results = self.run(subject, *check.relaxation.plan(structure, reference, settings, potentials), "float64")
-        if relaxed := check.relaxation.outcome(structure, reference, settings, results):
-            results |= self.run(subject, *check.plan(relaxed, reference, settings, potentials), "float64")
-        return results
-
-    def run(self, subject: str, job: Job, frames: Sequence[Frame], precision: str = "float32") -> dict[str, RunResult]:
+    def run(self, subject: str, task: Task) -> dict[str, RunResult]:
+        """Returns the runs of a task for the potential. Raises OutOfTimeError."""
+        assert isinstance(task, Simulate)
+        job, frames, precision = task.job.for_structures(task.structures), task.structures, task.precision
         names = {run.name: f"{subject}: {run.name}" for run in job.runs}
         earlier = {name: self.results[kept] for name, kept in names.items() if kept in self.results}
         check_job(job, frames, [model.architecture.elements for model in self.models], earlier)

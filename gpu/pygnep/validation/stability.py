@@ -1,8 +1,7 @@
-"""Checks that need no reference: dynamics in a larger cell, and dimers pressed together."""
+"""Checks that need no reference: MD in a larger cell, and dimers pressed together."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -13,12 +12,13 @@ from pygnep.frames import Frame
 from pygnep.simulation.job import KEEP_NO_FRAMES, Job, Run, Stage, default_time_step
 from pygnep.simulation.results import RunResult, deviation_summary
 from pygnep.structures.cells import formula, supercell
-from pygnep.validation.check import FAILED, PASSED, Check, Finding, Judge, Sample
+from pygnep.validation.check import FAILED, PASSED, Check, Figures, Finding, Judge, Matrix, Sample
+from pygnep.validation.tasks import Results
 
 _DIMER_POINTS = 48
 _SHORTEST_BOND = 0.55  # of the covalent radii: even the sextuple bonds of Cr2 and Mo2 are longer
 _CLOSEST = 0.3
-"""Of the sum of the covalent radii."""
+"""A dimer's atoms come as close as this share of the sum of their covalent radii."""
 _CHECKS = 20
 
 
@@ -40,6 +40,61 @@ class StabilityTolerances(Settings):
     """The lowest repulsive wall that a dimer may have, in eV."""
 
 
+class HeatedCell(Figures):
+    """One structure's MD, from its first temperature in K to its last, for a time in ps."""
+
+    name: str
+    formula: str
+    atoms: int
+    temperatures: list[float]
+    time: float
+    problem: str | None
+    deviation: dict[str, float] | None
+
+
+class Dimer(Figures):
+    """One pair's energies in eV against its distances in angstrom, and the height of its repulsive wall."""
+
+    name: str
+    distances: list[float]
+    energies: list[float]
+    committee: Matrix
+    wall: float
+    hole_below: float | None
+    committee_walls: list[float]
+
+
+class StabilityResult(Figures):
+    format_version: int
+    dynamics: list[HeatedCell]
+    dimers: list[Dimer]
+    dimer_problem: str | None
+
+
+class Stability(Check[StabilityResult]):
+    title = "Stability and dimers"
+    tolerances = StabilityTolerances
+    result = StabilityResult
+
+    def judge(self, judge: Judge, result: StabilityResult) -> Iterator[Finding]:
+        for run in result.dynamics:
+            first, last = run.temperatures
+            heat = f"at {first:g} K" if first == last else f"from {first:g} to {last:g} K"
+            outcome = f": {run.problem}" if run.problem else f" were stable for {run.time:g} ps"
+            status, text = FAILED if run.problem else PASSED, f"{run.atoms} atoms {heat}{outcome}"
+            yield Finding("stability", f"Stability of {run.name}", "dynamics", status, text)
+        if result.dimer_problem:
+            yield Finding("dimer", "Dimers", "dimer_wall", FAILED, result.dimer_problem)
+        for dimer in result.dimers:
+            least = judge.tolerances.dimer_wall
+            hole = f"; below {dimer.hole_below:.2f} Å the energy falls again" if dimer.hole_below else ""
+            text = f"the repulsive wall is {dimer.wall:.3g} eV high (at least {least:g} eV){hole}"
+            status = PASSED if dimer.wall >= least else FAILED
+            if status == FAILED:
+                text += ". Train with `zbl`, or add close pairs to the data"
+            yield Finding("dimer", f"Dimer {dimer.name}", "dimer_wall", status, text, dimer.wall, None, least, "eV")
+
+
 def stability_run(sample: Sample, settings: StabilitySettings, index: int, potentials: int) -> tuple[Run, Frame]:
     frame = supercell(sample.frame, settings.atoms)
     time_step = settings.time_step or default_time_step(frame)
@@ -59,7 +114,7 @@ def stability_run(sample: Sample, settings: StabilitySettings, index: int, poten
 
 
 def dimer_box(elements: Sequence[str], cutoff: float) -> Frame:
-    """Every pair at every distance, out of each other's range, so that one evaluation gives all the curves."""
+    """Returns a box with every pair at every distance, so far apart that one evaluation gives all the curves."""
     pairs = list(combinations_with_replacement(sorted(atomic_numbers[symbol] for symbol in elements), 2))
     numbers = np.repeat(pairs, _DIMER_POINTS, axis=0)
     bonds = covalent_radii[np.array(pairs)].sum(axis=1)
@@ -87,32 +142,30 @@ def plan_stability(
     return Job(runs=tuple(runs)), frames
 
 
-def analyse_stability(job: Job, frames: Sequence[Frame], results: Mapping[str, RunResult]) -> dict[str, Any]:
+def analyse_stability(job: Job, frames: Sequence[Frame], results: Results) -> StabilityResult:
     dynamics = [
-        _describe_dynamics(run, frames[run.structure], results[run.name])
-        for run in job.runs
-        if run.stages[0].is_dynamics
+        _heated_cell(run, frames[run.structure], results[run.name]) for run in job.runs if run.stages[0].is_dynamics
     ]
     scans = [results[run.name] for run in job.runs if not run.stages[0].is_dynamics]
     problem = scans[0].message if scans and scans[0].status != "finished" else None
     dimers = _describe_dimers(frames[-1], scans) if scans and not problem else []
-    return {"format_version": 1, "dynamics": dynamics, "dimers": dimers, "dimer_problem": problem}
+    return StabilityResult(format_version=1, dynamics=dynamics, dimers=dimers, dimer_problem=problem)
 
 
-def _describe_dynamics(run: Run, frame: Frame, result: RunResult) -> dict[str, Any]:
+def _heated_cell(run: Run, frame: Frame, result: RunResult) -> HeatedCell:
     stage = run.stages[0]
-    return {
-        "name": run.name,
-        "formula": formula(frame),
-        "atoms": len(frame),
-        "temperatures": [stage.temperature_at(0), stage.temperature_at(stage.steps)],
-        "time": run.time_at(0, stage.steps) / 1000,
-        "problem": None if result.status == "finished" else result.message,
-        "deviation": deviation_summary(result),
-    }
+    return HeatedCell(
+        name=run.name,
+        formula=formula(frame),
+        atoms=len(frame),
+        temperatures=[stage.temperature_at(0), stage.temperature_at(stage.steps)],
+        time=run.time_at(0, stage.steps) / 1000,
+        problem=None if result.status == "finished" else result.message,
+        deviation=deviation_summary(result),
+    )
 
 
-def _describe_dimers(box: Frame, scans: Sequence[RunResult]) -> list[dict[str, Any]]:
+def _describe_dimers(box: Frame, scans: Sequence[RunResult]) -> list[Dimer]:
     distances = np.diff(box.positions[:, 2])[::2].reshape(-1, _DIMER_POINTS)
     energies = np.array([scan.points["atom_energies"][0] for scan in scans if scan.status == "finished"])
     energies = energies.reshape(len(energies), -1, _DIMER_POINTS, 2).sum(axis=-1)
@@ -124,48 +177,24 @@ def _describe_dimers(box: Frame, scans: Sequence[RunResult]) -> list[dict[str, A
         bond = covalent_radii[box.numbers[first : first + 2]].sum()
         walls = [repulsive_wall(radii, curve, bond) for curve in energies[:, pair]]
         described.append(
-            {
-                "name": "-".join(symbols[first : first + 2]),
-                "distances": radii.round(5).tolist(),
-                "energies": energies[0, pair].round(5).tolist(),
-                "committee": energies[1:, pair].round(5).tolist(),
-                "wall": walls[0][0],
-                "hole_below": walls[0][1],
-                "committee_walls": [height for height, _ in walls[1:]],
-            }
+            Dimer(
+                name="-".join(symbols[first : first + 2]),
+                distances=radii.round(5).tolist(),
+                energies=energies[0, pair].round(5).tolist(),
+                committee=energies[1:, pair].round(5).tolist(),
+                wall=walls[0][0],
+                hole_below=walls[0][1],
+                committee_walls=[height for height, _ in walls[1:]],
+            )
         )
     return described
 
 
 def repulsive_wall(distances: np.ndarray, energies: np.ndarray, bond: float) -> tuple[float, float | None]:
-    """The highest climb that two approaching atoms face within ``bond``, and where a hole behind it begins."""
+    """Returns the highest climb that two approaching atoms face within ``bond``, and where a hole behind it begins."""
     climbs = energies - np.minimum.accumulate(energies[::-1])[::-1]
     # Atoms that reach a new low this close have collapsed, and a wall further in, such as ZBL's, comes too late.
     collapsed = distances[(climbs == 0) & (distances < _SHORTEST_BOND * bond)]
     inside = np.flatnonzero((distances <= bond) & (distances >= collapsed.max(initial=0)))[::-1]
     top = inside[climbs[inside].argmax()]
     return float(climbs[top]), float(distances[top]) if top else None
-
-
-def _judge(judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-    for run in report["dynamics"]:
-        first, last = run["temperatures"]
-        heat = f"at {first:g} K" if first == last else f"from {first:g} to {last:g} K"
-        outcome = f": {run['problem']}" if run["problem"] else f" were stable for {run['time']:g} ps"
-        status = FAILED if run["problem"] else PASSED
-        yield Finding(
-            "stability", f"Stability of {run['name']}", "dynamics", status, f"{run['atoms']} atoms {heat}{outcome}"
-        )
-    if report["dimer_problem"]:
-        yield Finding("dimer", "Dimers", "dimer_wall", FAILED, report["dimer_problem"])
-    for dimer in report["dimers"]:
-        least = judge.tolerances.dimer_wall
-        hole = f"; below {dimer['hole_below']:.2f} Å the energy falls again" if dimer["hole_below"] else ""
-        text = f"the repulsive wall is {dimer['wall']:.3g} eV high (at least {least:g} eV){hole}"
-        status = PASSED if dimer["wall"] >= least else FAILED
-        if status == FAILED:
-            text += ". Train with `zbl`, or add close pairs to the data"
-        yield Finding("dimer", f"Dimer {dimer['name']}", "dimer_wall", status, text, dimer["wall"], None, least, "eV")
-
-
-STABILITY = Check("Stability and dimers", StabilityTolerances, _judge)

@@ -14,14 +14,20 @@ from pygnep.frames import Frame
 from pygnep.structures.cells import MESH_GROUP
 from pygnep.structures.crystal import VACUUM, Miller, Slab, distinct_faces, slabs
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
-from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, energy_spread, rattled
-from pygnep.validation.crystal.property import Figures, GeometryTolerances, Property, stability_finding
-from pygnep.validation.crystal.relaxation import PROBE
+from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Reference
+from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
+from pygnep.validation.crystal.property import (
+    CrystalResult,
+    GeometryTolerances,
+    Property,
+    PropertyFigures,
+    stability_finding,
+)
+from pygnep.validation.crystal.relaxation import PROBE, starting_crystal
 from pygnep.validation.crystal.symmetry import vacuum_axes
 
 JOULES_PER_SQUARE_METRE = units.m**2 / units.J
-"""In one eV/A^2."""
+"""One eV/A^2 is this many J/m^2."""
 _EXPLORED_FACES, _EXPLORED_THICKNESS = 4, 8.0
 _Index = Annotated[int, Field(ge=-9, le=9)]
 _Repeats = Annotated[int, Field(ge=1, le=12)]
@@ -55,12 +61,38 @@ class SurfaceTolerances(GeometryTolerances):
     """The error of each surface energy, in %."""
 
 
+class Surface(Figures):
+    """The energy of one cut of a face, whose slab ends in these ``planes``."""
+
+    name: str = ""
+    face: str = ""
+    planes: str = ""
+    kind: str = ""
+    atoms: int = 0
+    energy: float
+
+
+class SurfaceEnergies(PropertyFigures):
+    """One method's slabs. Only stated values have ``faces``, each of which stands for its most stable cut."""
+
+    slabs: list[Surface] = []
+    faces: list[Surface] = []
+
+
+class SurfaceSpread(Figures):
+    slabs: list[float]
+
+
+class SurfaceResult(CrystalResult[SurfaceEnergies]):
+    spread: SurfaceSpread | None
+
+
 def _name_of(face: Sequence[int]) -> str:
     return "".join(map(str, face))
 
 
-def _faces(crystal: Frame, reference: Given, settings: SurfaceSettings) -> list[Miller]:
-    """Those of the settings, and any other that the reference has."""
+def _faces(crystal: Frame, reference: Reference, settings: SurfaceSettings) -> list[Miller]:
+    """Returns the faces of the settings, and any other that the reference has."""
     if isinstance(reference, Mapping):
         names = list(reference.get("surface_energies", ()))
     else:
@@ -74,13 +106,14 @@ def _cuts(crystal: Frame, face: Miller, settings: SurfaceSettings) -> list[Slab]
     return [slab for slab in made if settings.polar or not slab.polar][: settings.cuts]
 
 
-class _Surfaces(Property):
+class Surfaces(Property[SurfaceEnergies]):
     title = "Surfaces"
     settings = SurfaceSettings
     tolerances = SurfaceTolerances
+    result = SurfaceResult
     force_tolerance = DEFECT_FORCE
 
-    def probes(self, crystal: Frame, reference: Given, settings: SurfaceSettings) -> list[Frame]:
+    def probes(self, crystal: Frame, reference: Reference, settings: SurfaceSettings) -> list[Frame]:
         """Each face has its own cell of the bulk, with the slab's vectors and k-points along the face."""
         if vacuum_axes(crystal).any():
             raise InputError("The structure has a vacuum already. Surfaces are cut from a bulk crystal.")
@@ -101,7 +134,7 @@ class _Surfaces(Property):
             raise InputError("Every slab of these faces is polar. Choose other `faces`, or set `polar: true`.")
         return probes
 
-    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Figures | None) -> Figures:
+    def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Any) -> SurfaceEnergies:
         bulk = {frame.info["face"]: frame for frame in labelled if "slab" not in frame.info}
         found = []
         for frame in labelled:
@@ -110,47 +143,43 @@ class _Surfaces(Property):
                 excess = frame.energy - cell.energy * len(frame) / len(cell)
                 area = float(np.linalg.norm(np.cross(*frame.cell[:2])))
                 described = {key: frame.info[key] for key in ("face", "planes", "kind")}
-                found.append(
-                    {"name": frame.info["slab"], **described, "atoms": len(frame), "energy": excess / area / 2}
-                )
-        return {"slabs": found}
+                found.append(Surface(name=frame.info["slab"], **described, atoms=len(frame), energy=excess / area / 2))
+        return SurfaceEnergies(slabs=found)
 
-    def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Figures:
+    def stated(
+        self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any
+    ) -> SurfaceEnergies:
         if "surface_energies" not in values:
             raise InputError("The reference has no surface energy. Give one in eV/Å², as in surface_energy_111: 0.08.")
-        return {"faces": [{"face": face, "energy": energy} for face, energy in values["surface_energies"].items()]}
+        stated = values["surface_energies"].items()
+        return SurfaceEnergies(faces=[Surface(face=face, energy=energy) for face, energy in stated])
 
-    def spread(
-        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
-    ) -> Figures:
-        figures = [self.figures(crystal, frames, settings, None) for frames in members]
-        return {"slabs": energy_spread([each["slabs"] for each in figures])}
+    def spread(self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, result: Any) -> SurfaceSpread:
+        energies = [[slab.energy for slab in self.figures(crystal, frames, settings, None).slabs] for frames in members]
+        return SurfaceSpread(slabs=np.std(energies, axis=0).tolist())
 
-    def complete(self, report: dict[str, Any], crystal: Frame, settings: SurfaceSettings) -> None:
-        own, expected = report["model"]["slabs"], report["reference"]
-        made = {slab["face"] for slab in own}
+    def complete(self, result: SurfaceResult, model: SurfaceEnergies, crystal: Frame, settings: Any) -> None:
+        made = {slab.face for slab in model.slabs}
         if polar := [f"({name})" for name in map(_name_of, _faces(crystal, [], settings)) if name not in made]:
-            report["notices"].append(f"Left out, since every cut is polar: {', '.join(polar)}.")
-        if expected and "faces" in expected:
-            # A stated energy is that of the face's most stable cut.
-            expected["slabs"] = []
-            for stated in expected["faces"]:
-                cuts = [slab for slab in own if slab["face"] == stated["face"]]
-                best = min(cuts, key=lambda slab: slab["energy"], default={"name": f"({stated['face']})"})
-                expected["slabs"].append({"name": best["name"], "energy": stated["energy"]})
+            result.notices.append(f"Left out, since every cut is polar: {', '.join(polar)}.")
+        if (expected := result.reference) and expected.faces:
+            by_energy = sorted(model.slabs, key=lambda slab: slab.energy)
+            cheapest = {slab.face: slab.name for slab in reversed(by_energy)}
+            expected.slabs = [
+                Surface(name=cheapest.get(each.face, f"({each.face})"), energy=each.energy) for each in expected.faces
+            ]
 
-    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-        expected = report["reference"] or {}
+    def findings(self, judge: Judge, result: SurfaceResult, model: SurfaceEnergies) -> Iterator[Finding]:
+        expected = result.reference or SurfaceEnergies()
         ours, theirs = (
-            {slab["name"]: JOULES_PER_SQUARE_METRE * slab["energy"] for slab in side.get("slabs", ())}
-            for side in (report["model"], expected)
+            {slab.name: JOULES_PER_SQUARE_METRE * slab.energy for slab in side.slabs} for side in (model, expected)
         )
         cheapest = min(ours, key=lambda name: ours[name])
         text = f"the cheapest face, {cheapest}, costs {ours[cheapest]:.3f} J/m²"
         if ours[cheapest] <= 0:
             text = f"the crystal is not stable: it gains {-ours[cheapest]:.3f} J/m² by splitting along {cheapest}"
-        yield stability_finding(judge, "formation", report, text, ours[cheapest] <= 0, theirs.get(cheapest, 1) <= 0)
-        for name in theirs if "faces" in expected or not expected else ours | theirs:
+        yield stability_finding(judge, "formation", result, text, ours[cheapest] <= 0, theirs.get(cheapest, 1) <= 0)
+        for name in theirs if expected.faces or not result.reference else ours | theirs:
             if name in ours and name in theirs:
                 what = f"{name} costs {ours[name]:.3f} against {theirs[name]:.3f} J/m², off by"
                 error = 100 * (ours[name] - theirs[name]) / max(abs(theirs[name]), 1e-3)
@@ -159,10 +188,8 @@ class _Surfaces(Property):
                 why = "has no label" if name in ours else "was not computed. If it is polar, set `polar: true`"
                 yield judge.state("surface_energy", NOT_JUDGED, f"the slab {name} {why}")
 
-    def explored(self, crystal: Frame, settings: SurfaceSettings, atoms: int) -> list[Frame]:
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        crystal, settings = starting_crystal(case.structure, case.reference), case.settings
         thin = settings.model_copy(update={"thickness": min(settings.thickness, _EXPLORED_THICKNESS)})
         cuts = [slab for face in _faces(crystal, [], settings) for slab in _cuts(crystal, face, thin)[:1]]
         return [Frame.from_atoms(repeated(slab.frame.to_atoms(), atoms, axes=2)) for slab in cuts[:_EXPLORED_FACES]]
-
-
-SURFACES = _Surfaces().as_check()

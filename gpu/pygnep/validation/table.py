@@ -9,26 +9,28 @@ from pydantic import create_model, field_validator
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.model import Architecture
-from pygnep.simulation.job import Job
 from pygnep.validation import stability
 from pygnep.validation.accuracy import AccuracyTolerances
-from pygnep.validation.check import CaseCheck, Check, Sample
-from pygnep.validation.elastic import ELASTIC
-from pygnep.validation.eos import EOS
-from pygnep.validation.phonons import PHONONS
-from pygnep.validation.rdf import RDF
-from pygnep.validation.stability import STABILITY, StabilitySettings
-from pygnep.validation.surfaces import SURFACES
-from pygnep.validation.vacancies import VACANCIES
+from pygnep.validation.check import Case, CaseCheck, Check, Sample
+from pygnep.validation.elastic import Elastic
+from pygnep.validation.eos import Eos
+from pygnep.validation.phonons import Phonons
+from pygnep.validation.rdf import Rdf
+from pygnep.validation.stability import Stability, StabilitySettings
+from pygnep.validation.surfaces import Surfaces
+from pygnep.validation.tasks import Simulate
+from pygnep.validation.vacancies import Vacancies
 
-CHECKS: dict[str, Check] = {
-    "eos": EOS,
-    "rdf": RDF,
-    "elastic": ELASTIC,
-    "phonons": PHONONS,
-    "vacancies": VACANCIES,
-    "surfaces": SURFACES,
-    "stability": STABILITY,
+STABILITY = "stability"
+
+CHECKS: dict[str, Check[Any]] = {
+    "eos": Eos(),
+    "rdf": Rdf(),
+    "elastic": Elastic(),
+    "phonons": Phonons(),
+    "vacancies": Vacancies(),
+    "surfaces": Surfaces(),
+    STABILITY: Stability(),
 }
 
 CASE_CHECKS = {kind: check for kind, check in CHECKS.items() if isinstance(check, CaseCheck)}
@@ -36,6 +38,8 @@ CASE_CHECKS = {kind: check for kind, check in CHECKS.items() if isinstance(check
 Tolerances: Any = create_model(
     "Tolerances", __base__=(AccuracyTolerances, *(check.tolerances for check in reversed(CHECKS.values())))
 )
+Cases = Mapping[str, Mapping[str, Case]]
+"""The cases of a validation, by kind and name."""
 
 
 class ValidationSettings(Settings):
@@ -52,17 +56,15 @@ class ValidationSettings(Settings):
         return None if value is False else {} if value is True or value is None else value
 
 
-def plan_stability(
-    cases: Mapping[str, Mapping[str, Any]], settings: ValidationSettings, architecture: Architecture, potentials: int
-) -> tuple[Job, list[Frame]]:
-    """The dynamics in larger cells and the dimers, as far as the settings ask for them."""
+def stability_task(cases: Cases, settings: ValidationSettings, architecture: Architecture, potentials: int) -> Simulate:
+    """Returns the job of MD in larger cells and of the dimers, as far as the settings ask for them."""
     dimers = stability.dimer_box(architecture.elements, max(architecture.cutoff_radial)) if settings.dimers else None
     samples = stability_samples(cases) if settings.stability else []
-    return stability.plan_stability(samples, settings.stability or StabilitySettings(), dimers, potentials)
+    return Simulate(*stability.plan_stability(samples, settings.stability or StabilitySettings(), dimers, potentials))
 
 
-def stability_samples(cases: Mapping[str, Mapping[str, Any]]) -> list[Sample]:
-    """From each case's structure, reference and settings, by kind and name. The slow checks' are the harder test."""
+def stability_samples(cases: Cases) -> list[Sample]:
+    """Returns the distinct structures of the slow checks, which are the harder test, or else those of all checks."""
     kinds = [kind for kind in CASE_CHECKS if cases.get(kind)]
     hardest = [kind for kind in kinds if CASE_CHECKS[kind].is_slow] or kinds
     samples: dict[str, Sample] = {}
@@ -70,14 +72,14 @@ def stability_samples(cases: Mapping[str, Mapping[str, Any]]) -> list[Sample]:
         # Several checks often look at one crystal, which is run once.
         earlier = list(samples.values())
         for name in sorted(cases[kind]):
-            sample = CASE_CHECKS[kind].sample(f"{name} ({kind})" if name in samples else name, *cases[kind][name])
+            sample = CASE_CHECKS[kind].sample(f"{name} ({kind})" if name in samples else name, cases[kind][name])
             if not any(_is_same(sample.frame, other.frame) for other in earlier):
                 samples[sample.name] = sample
     return list(samples.values())
 
 
 def _is_same(first: Frame, second: Frame) -> bool:
-    """Give or take a relaxation."""
+    """Returns whether two structures differ by no more than a relaxation would make them."""
     if not np.array_equal(first.numbers, second.numbers):
         return False
     return np.allclose([*first.cell, *first.positions], [*second.cell, *second.positions], atol=0.2)

@@ -14,11 +14,18 @@ from pygnep.formats.settings import OneOrMore
 from pygnep.frames import Frame
 from pygnep.structures.crystal import Site, distinct_sites
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Finding, Given, Judge
-from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, energy_spread, rattled
-from pygnep.validation.crystal.property import Figures, GeometryTolerances, Property, stability_finding
-from pygnep.validation.crystal.relaxation import PROBE
+from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Reference
+from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
+from pygnep.validation.crystal.property import (
+    CrystalResult,
+    GeometryTolerances,
+    Property,
+    PropertyFigures,
+    stability_finding,
+)
+from pygnep.validation.crystal.relaxation import PROBE, starting_crystal
 from pygnep.validation.crystal.symmetry import repeated_by, supercell_matrix
+from pygnep.validation.tasks import Results
 
 _PERFECT = "perfect supercell"
 _MOST_UNASKED_SITES = 12
@@ -44,6 +51,38 @@ class VacancyTolerances(GeometryTolerances):
     """The error of each vacancy's formation energy, in eV."""
 
 
+class Vacancy(Figures):
+    """The vacancy on one site, with energies in eV. In a compound, ``energy`` needs chemical potentials."""
+
+    name: str
+    wyckoff: str = ""
+    energy: float | None
+    above_cheapest: float | None = None
+    """How much dearer it is than the cheapest vacancy of its element, if that has several sites."""
+    error: float | None = None
+    """The potential's energy minus the reference's."""
+
+
+class VacancyEnergies(PropertyFigures):
+    """One method's vacancies in a supercell of so many ``atoms``, which is 0 for stated values."""
+
+    sites: list[Vacancy] = []
+    schottky_energy: float | None = None
+    lowest_energy: float | None = None
+    atoms: int = 0
+    is_compound: bool = False
+    chemical_potentials: dict[str, float] | None = None
+
+
+class VacancySpread(Figures):
+    sites: list[float | None]
+    schottky_energy: float | None
+
+
+class VacancyResult(CrystalResult[VacancyEnergies]):
+    spread: VacancySpread | None
+
+
 def named_sites(crystal: Frame, settings: VacancySettings) -> dict[str, Site]:
     """A site is called by its element, with a number if the element has several."""
     found = distinct_sites(crystal)
@@ -62,13 +101,14 @@ def named_sites(crystal: Frame, settings: VacancySettings) -> dict[str, Site]:
     return {name: site for name, site in sites.items() if not asked or asked & {name, site.element}}
 
 
-class _Vacancies(Property):
+class Vacancies(Property[VacancyEnergies]):
     title = "Vacancies"
     settings = VacancySettings
     tolerances = VacancyTolerances
+    result = VacancyResult
     force_tolerance = DEFECT_FORCE
 
-    def probes(self, crystal: Frame, reference: Given, settings: VacancySettings) -> list[Frame]:
+    def probes(self, crystal: Frame, reference: Reference, settings: VacancySettings) -> list[Frame]:
         """The perfect supercell is among them, so that its k-mesh and grid are those of the vacancies."""
         given, elements = set(settings.chemical_potentials), set(crystal.symbols)
         if given and given != elements:
@@ -88,8 +128,8 @@ class _Vacancies(Property):
         return probes
 
     def figures(
-        self, crystal: Frame, labelled: Sequence[Frame], settings: VacancySettings, expected: Figures | None
-    ) -> Figures:
+        self, crystal: Frame, labelled: Sequence[Frame], settings: VacancySettings, expected: VacancyEnergies | None
+    ) -> VacancyEnergies:
         perfect = next((frame for frame in labelled if frame.info[PROBE] == _PERFECT), None)
         if perfect is None or perfect.energy is None:
             raise InputError(f"the {_PERFECT} has no label")
@@ -100,24 +140,24 @@ class _Vacancies(Property):
                 removal = frame.energy - perfect.energy
                 cheapest[element] = min(removal + mean, cheapest.get(element, np.inf))
                 energy = removal + settings.chemical_potentials.get(element, mean)
-                sites.append({"name": frame.info["site"], "wyckoff": frame.info["wyckoff"], "energy": energy})
+                sites.append(Vacancy(name=frame.info["site"], wyckoff=frame.info["wyckoff"], energy=energy))
         is_compound = len(set(perfect.symbols)) > 1
         schottky = None
         if is_compound and cheapest.keys() == set(perfect.symbols):
             schottky = float(np.mean([cheapest[symbol] for symbol in perfect.symbols]))
-        return {
-            "atoms": len(perfect),
-            "is_compound": is_compound,
-            "chemical_potentials": settings.chemical_potentials or None,
-            "sites": sites,
-            "schottky_energy": schottky,
+        return VacancyEnergies(
+            atoms=len(perfect),
+            is_compound=is_compound,
+            chemical_potentials=settings.chemical_potentials or None,
+            sites=sites,
+            schottky_energy=schottky,
             # In a compound, the energy of one site depends on where its atom goes.
-            "lowest_energy": schottky if is_compound else min(cheapest.values(), default=None),
-        }
+            lowest_energy=schottky if is_compound else min(cheapest.values(), default=None),
+        )
 
     def stated(
         self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: VacancySettings
-    ) -> Figures:
+    ) -> VacancyEnergies:
         names, energies = list(named_sites(crystal, settings)), dict(values.get("vacancy_energies", {}))
         keys = ", ".join(f"vacancy_energy_{name}" for name in names)
         if "vacancy_energy" in values:
@@ -134,74 +174,74 @@ class _Vacancies(Property):
             )
         schottky = values.get("schottky_energy") if is_compound else None
         if not energies and schottky is None:
-            raise InputError(f"The reference has no vacancy energy. Give {keys}{' or schottky_energy' * is_compound}.")
-        sites = [{"name": name, "energy": energy} for name, energy in energies.items()]
-        return {"sites": sites, "schottky_energy": schottky}
+            other = " or schottky_energy" if is_compound else ""
+            raise InputError(f"The reference has no vacancy energy. Give {keys}{other}.")
+        sites = [Vacancy(name=name, energy=energy) for name, energy in energies.items()]
+        return VacancyEnergies(sites=sites, schottky_energy=schottky)
 
-    def spread(
-        self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, report: Mapping[str, Any]
-    ) -> Figures:
+    def spread(self, crystal: Frame, members: Sequence[Sequence[Frame]], settings: Any, result: Any) -> VacancySpread:
         figures = [self.figures(crystal, frames, settings, None) for frames in members]
-        schottky = [each["schottky_energy"] for each in figures]
-        return {
-            "sites": energy_spread([each["sites"] for each in figures]),
-            "schottky_energy": None if None in schottky else float(np.std(schottky)),
-        }
+        sites = np.array([[site.energy for site in each.sites] for each in figures], float).std(axis=0)
+        schottky = [each.schottky_energy for each in figures if each.schottky_energy is not None]
+        return VacancySpread(sites=sites.tolist(), schottky_energy=float(np.std(schottky)) if schottky else None)
 
-    def final(self, report: dict[str, Any]) -> dict[str, Any]:
-        return free_of_zeros(report)
+    def analyse(self, case: Case, results: Results) -> VacancyResult:
+        return _free_of_zeros(super().analyse(case, results))
 
-    def findings(self, judge: Judge, report: Mapping[str, Any]) -> Iterator[Finding]:
-        report = free_of_zeros(report)
-        model, expected = report["model"], report["reference"] or {}
-        if (lowest := model["lowest_energy"]) is not None:
+    def read(self, stored: Mapping[str, Any]) -> VacancyResult:
+        return _free_of_zeros(super().read(stored))
+
+    def findings(self, judge: Judge, result: VacancyResult, model: VacancyEnergies) -> Iterator[Finding]:
+        expected = result.reference or VacancyEnergies()
+        if (lowest := model.lowest_energy) is not None:
             text = f"the crystal is stable against vacancies, which cost at least {lowest:.2f} eV each"
             if lowest <= 0:
                 text = f"the crystal is not stable: vacancies form by themselves, and each gains {-lowest:.2f} eV"
-            shared = (expected.get("lowest_energy") or 1) <= 0
-            yield stability_finding(judge, "formation", report, text, lowest <= 0, shared)
-        theirs = {site["name"]: site["energy"] for site in expected.get("sites", ())}
-        for site in model["sites"]:
-            if site["name"] in theirs or "atoms" in expected:
-                name = f"a vacancy on {site['name']}"
-                yield _compared(judge, name, site["error"], site["energy"], theirs.get(site["name"]))
-        if (other := expected.get("schottky_energy")) is not None:
-            ours = model["schottky_energy"]
+            yield stability_finding(judge, "formation", result, text, lowest <= 0, (expected.lowest_energy or 1) <= 0)
+        theirs = {site.name: site.energy for site in expected.sites}
+        for site in model.sites:
+            if site.name in theirs or expected.atoms:
+                yield _compared(judge, f"a vacancy on {site.name}", site.error, site.energy, theirs.get(site.name))
+        if (other := expected.schottky_energy) is not None:
+            ours = model.schottky_energy
             error = None if ours is None else ours - other
             yield _compared(judge, "each vacancy of a Schottky defect", error, ours, other)
 
-    def explored(self, crystal: Frame, settings: VacancySettings, atoms: int) -> list[Frame]:
+    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
+        crystal = starting_crystal(case.structure, case.reference)
         cell = Frame.from_atoms(repeated(crystal.to_atoms(), max(atoms, 2 * len(crystal), 16)))
-        return [_without(cell, site.index) for site in named_sites(crystal, settings).values()][:_EXPLORED_SITES]
+        return [_without(cell, site.index) for site in named_sites(crystal, case.settings).values()][:_EXPLORED_SITES]
 
 
-def free_of_zeros(report: Mapping[str, Any]) -> dict[str, Any]:
-    """The report in version 2, which has no figure that depends on the zeros of energy.
+def _free_of_zeros(result: VacancyResult) -> VacancyResult:
+    """Brings a result to version 2, which has no figure that depends on the zeros of energy.
 
     In version 1, a compound without chemical potentials values every atom at the crystal's energy per atom. Of those
     energies only differences mean anything: a site's ``error``, and how far it is ``above_cheapest`` of its element.
     """
-    if report["format_version"] > 1:
-        return dict(report)
-    sides = {side: report[side] for side in ("model", "reference") if report[side]}
-    theirs = {site["name"]: site["energy"] for site in sides.get("reference", {}).get("sites", ())}
-    is_arbitrary = any(each.get("is_compound") and not each["chemical_potentials"] for each in sides.values())
-    changed: dict[str, Any] = {"format_version": 2}
-    for side, figures in sides.items():
-        if "atoms" not in figures:  # Stated values stay as they were given.
-            continue
-        sites = []
-        for site in figures["sites"]:
-            element = site["name"].rstrip(digits)
-            alike = [each["energy"] for each in figures["sites"] if each["name"].rstrip(digits) == element]
-            more = {"above_cheapest": site["energy"] - min(alike) if len(alike) > 1 else None}
-            if side == "model":
-                more["error"] = site["energy"] - theirs[site["name"]] if site["name"] in theirs else None
-            sites.append(site | more | ({"energy": None} if is_arbitrary else {}))
-        changed[side] = {**figures, "sites": sites}
-    if is_arbitrary and report["spread"]:
-        changed["spread"] = {**report["spread"], "sites": [None] * len(report["spread"]["sites"])}
-    return {**report, **changed}
+    if result.format_version > 1:
+        return result
+    # Stated values stay as they were given.
+    computed = [side for side in (result.model, result.reference) if side and side.atoms]
+    is_arbitrary = any(side.is_compound and not side.chemical_potentials for side in computed)
+    theirs = _energies(result.reference)
+    for side in computed:
+        own = _energies(side)
+        for site in side.sites:
+            alike = [energy for name, energy in own.items() if name.rstrip(digits) == site.name.rstrip(digits)]
+            site.above_cheapest = own[site.name] - min(alike) if len(alike) > 1 else None
+            if side is result.model:
+                site.error = own[site.name] - theirs[site.name] if site.name in theirs else None
+            if is_arbitrary:
+                site.energy = None
+    if is_arbitrary and result.spread:
+        result.spread.sites = [None] * len(result.spread.sites)
+    result.format_version = 2
+    return result
+
+
+def _energies(side: VacancyEnergies | None) -> dict[str, float]:
+    return {site.name: site.energy for site in side.sites if site.energy is not None} if side else {}
 
 
 def _compared(judge: Judge, name: str, error: float | None, ours: float | None, theirs: float | None) -> Finding:
@@ -217,6 +257,3 @@ def _without(frame: Frame, index: int) -> Frame:
     atoms = frame.to_atoms()
     del atoms[index]
     return Frame.from_atoms(atoms)
-
-
-VACANCIES = _Vacancies().as_check()

@@ -1,13 +1,12 @@
 """From the figures of the checks to a verdict. What could not be judged never counts as passed."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 from pygnep.validation.accuracy import ACCURACY, Accuracy, judge_accuracy
 from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, PASSED, Finding, Judge
-from pygnep.validation.table import CASE_CHECKS, CHECKS, Tolerances
+from pygnep.validation.table import CASE_CHECKS, CHECKS, STABILITY, Tolerances
 
 FORMAT_VERSION = 3
 INCOMPLETE = "incomplete"
@@ -16,9 +15,12 @@ JOB, LOOP, LABELS = "job", "loop", "labels"
 EARLIER = "earlier"
 """The quantity of a failure that is carried over from an earlier verdict."""
 
-_CURVE = re.compile(r", (total|[A-Z][a-z]?-[A-Z][a-z]?)$")
-
 Verdict = Mapping[str, Any]
+
+
+def subject_of(kind: str, name: str) -> str:
+    """Returns how a verdict and its messages call a case."""
+    return f"{CHECKS[kind].title} {name}".rstrip()
 
 
 def verdict_on(
@@ -28,16 +30,16 @@ def verdict_on(
     accuracy: Accuracy | None = None,
     campaign: Sequence[Finding] | None = None,
 ) -> dict[str, Any]:
-    """``reports`` go by kind and, where a check has cases, by name. ``not_run`` says why a subject has none.
+    """Returns the verdict on stored results, which go by kind and, where a check has cases, by name.
 
-    ``campaign`` is what the campaign that made the potential knows besides.
+    ``not_run`` says why a subject has no result. ``campaign`` is what the potential's campaign knows besides.
     """
     findings = [
         finding
         for kind, check in CHECKS.items()
         if kind in reports
         for name, report in sorted((reports[kind] if kind in CASE_CHECKS else {"": reports[kind]}).items())
-        for finding in check.judge(Judge(kind, f"{check.title} {name}", tolerances), report)
+        for finding in check.judge(Judge(kind, subject_of(kind, name), tolerances, name), check.read(report))
     ]
     findings += [Finding(JOB, name, JOB, NOT_JUDGED, f"it could not be run: {why}") for name, why in not_run.items()]
     return {
@@ -49,7 +51,7 @@ def verdict_on(
 
 
 def with_objections(verdict: Verdict, accuracy: Accuracy, campaign: Sequence[Finding]) -> dict[str, Any]:
-    """A verdict that was given without these, with whatever in them speaks against it."""
+    """Returns the verdict with whatever speaks against it in the errors and the campaign, which it had not seen."""
     own = findings_in(verdict)
     found = _completed(own, Tolerances(**verdict.get("tolerances", {})), accuracy, campaign)
     objections = [each for each in found[len(own) :] if each.status == FAILED or _is_open(each)]
@@ -57,7 +59,7 @@ def with_objections(verdict: Verdict, accuracy: Accuracy, campaign: Sequence[Fin
 
 
 def combined(verdicts: Sequence[Verdict]) -> dict[str, Any]:
-    """One verdict from all those on a potential. Every failure stands, and any of them can settle an open case."""
+    """Returns one verdict from all those on a potential. Every failure stands, and any can settle an open case."""
     if len(verdicts) == 1:
         return dict(verdicts[0])
     parts = [findings_in(verdict) for verdict in verdicts]
@@ -71,7 +73,7 @@ def combined(verdicts: Sequence[Verdict]) -> dict[str, Any]:
 
 
 def carried_over(verdict: Verdict, is_same_potential: bool) -> list[Finding]:
-    """Its failures, as findings that hold a later verdict back until their cases are judged again."""
+    """Returns its failures, as findings that hold a later verdict back until their cases are judged again."""
     opening = "it failed before, and was not checked again: "
     return [
         replace(
@@ -87,7 +89,7 @@ def carried_over(verdict: Verdict, is_same_potential: bool) -> list[Finding]:
 
 
 def has_failed_check(verdict: Verdict) -> bool:
-    """Whether a simulation with the potential went wrong, which more rounds of exploration may mend."""
+    """Returns whether a simulation with the potential went wrong, which more rounds of exploration may mend."""
     return any(
         each.status == FAILED and each.kind not in (LOOP, ACCURACY) and each.quantity != EARLIER
         for each in findings_in(verdict)
@@ -95,7 +97,13 @@ def has_failed_check(verdict: Verdict) -> bool:
 
 
 def findings_in(verdict: Verdict) -> list[Finding]:
-    return [Finding(**check) for check in verdict.get("checks", ())]
+    """Returns the findings of a stored verdict. Before version 3, only a finding's subject names its case."""
+    findings = []
+    for each in verdict.get("checks", ()):
+        if "case" not in each and (check := CASE_CHECKS.get(each["kind"])):
+            each = {**each, "case": each["subject"].removeprefix(f"{check.title} ").partition(", ")[0]}
+        findings.append(Finding(**each))
+    return findings
 
 
 def _completed(
@@ -105,15 +113,15 @@ def _completed(
     was_scored = any(each.kind == LOOP and each.value is not None for each in own)
     findings = [*checks, *judge_accuracy(accuracy, tolerances, was_scored), *own]
     settled, kinds = _settled_cases(findings), {each.kind for each in findings}
-    # With an RDF, the liquid's stability is tested in place of the crystals', as the harder test.
-    replaced = {"stability"} if {"rdf", "stability"} <= kinds else set()
+    # A slow check's samples are tested for stability in place of the others', as the harder test.
+    has_slow_check = any(CASE_CHECKS[kind].is_slow for kind in kinds & CASE_CHECKS.keys())
+    replaced = {STABILITY} & kinds if has_slow_check else set()
     earlier = [each for each in campaign if each.quantity == EARLIER and each.kind not in replaced]
     return findings + [each for each in dict.fromkeys(earlier) if _case_of(each) not in settled]
 
 
 def _case_of(finding: Finding) -> str:
-    """The subject, without the curve of an RDF."""
-    return _CURVE.sub("", finding.subject) if finding.kind == "rdf" else finding.subject
+    return subject_of(finding.kind, finding.case) if finding.case else finding.subject
 
 
 def _is_open(finding: Finding) -> bool:

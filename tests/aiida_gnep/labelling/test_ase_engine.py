@@ -13,8 +13,8 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels, frame_key
 from aiida_gnep.labelling.engine import engine_inputs
-from aiida_gnep.workflows.campaign_references import plan_reference
-from aiida_gnep.workflows.check import EosWorkChain, RdfWorkChain
+from aiida_gnep.workflows.campaign_references import planned_reference
+from aiida_gnep.workflows.check import require_case
 from aiida_gnep.workflows.label import LabelWorkChain
 from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from pygnep.errors import InputError
@@ -211,12 +211,13 @@ def test_eos_points_span_the_minimum(pygnep_code):
         "structure": orm.StructureData(ase=crystal.to_atoms()),
         "settings": orm.Dict({"points": 9, "volume_range": 0.12}),
     }
-    node = run_get_node(LabelWorkChain, **labelling, **plan_reference(orm.Str("eos"), **case)).node
+    structures = DatasetData.from_frames(planned_reference("eos", case).structures)
+    node = run_get_node(LabelWorkChain, **labelling, structures=structures).node
     points = node.outputs.dataset.get_frames()
     np.testing.assert_allclose([point.volume / crystal.volume for point in points], np.linspace(0.88, 1.12, 9))
     assert 0 < np.argmin([point.energy for point in points]) < 8
     assert np.trace(points[0].virial) > 0 > np.trace(points[-1].virial)
-    EosWorkChain.check_case({"reference": node.outputs.dataset})
+    require_case("eos", {"reference": node.outputs.dataset})
 
 
 def test_reference_dynamics_drops_the_equilibration(pygnep_code):
@@ -229,4 +230,4 @@ def test_reference_dynamics_drops_the_equilibration(pygnep_code):
     trajectory = run_get_node(builder).node.outputs.trajectory
     assert [frame.info["step"] for frame in trajectory.get_frames()] == ["20", "25", "30", "35", "40"]
     assert trajectory.level_of_theory["calculator"] == "emt"
-    RdfWorkChain.check_case({"reference": trajectory, "settings": orm.Dict({"temperature": 900})})
+    require_case("rdf", {"reference": trajectory, "settings": orm.Dict({"temperature": 900})})

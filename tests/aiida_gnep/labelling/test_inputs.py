@@ -18,6 +18,7 @@ from pygnep.frames import Frame
 from pygnep.simulation.labelling import label_frame
 from pygnep.simulation.reference import nvt_job
 from pygnep.structures.starting import scaled_cells
+from pygnep.validation.check import Case
 from pygnep.validation.table import CASE_CHECKS
 from tests.aiida_gnep.labelling.support import alloy, cp2k_inputs, engine
 
@@ -148,7 +149,7 @@ def test_a_slab_and_its_bulk_share_their_k_points_along_the_face():
         CASE_CHECKS["surfaces"],
         get_engine(resolve_settings("cp2k").model_dump() | {"spin": False, "gamma_above": None}),
     )
-    cells = check.reference(Frame.from_atoms(bulk("Cu")), check.settings()).frames
+    cells = check.planned_reference(Case(Frame.from_atoms(bulk("Cu")), [], check.settings())).structures
     shared, own = ([task.mesh for task in plan_tasks(engine, cells, common)[0].values()] for common in (True, False))
     for (block, slab), face in zip(zip(shared[::2], shared[1::2], strict=True), own[::2], strict=True):
         assert block[:2] == slab[:2] and slab[2] == 1 and block == face

@@ -141,11 +141,10 @@ def test_only_references_that_can_be_computed_are(local_computer):
 
     solid = case(temperature=300, melt_time=0, atoms=32)
     cases = {"eos": {"a": case(), "b": case(relax=True), "c": {**case(), "reference": None}}, "rdf": {"d": solid}}
-    assert references.missing_references(cases, "cp2k") == [["eos", "a"], ["rdf", "d"]]
-    assert references.missing_references(cases, "vasp") == [["eos", "a"]]
-    planned = references.plan_reference(orm.Str("rdf"), **solid)
-    assert "job" not in planned
-    (start,) = planned["structures"].get_frames()
+    planned = references.missing_references(cases, "cp2k")
+    assert list(planned) == [("eos", "a"), ("rdf", "d")]
+    assert list(references.missing_references(cases, "vasp")) == [("eos", "a")]
+    (start,) = planned["rdf", "d"].structures
     assert (len(start), start.volume) == (32, pytest.approx(8 * 3.61**3))
 
 

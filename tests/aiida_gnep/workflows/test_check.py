@@ -1,37 +1,34 @@
-"""A check is one module, one line in the table and one template."""
+"""A check is one module and one row of the table."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
+import pytest
 from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.report.page import templates
-from aiida_gnep.workflows.check import WORK_CHAINS
-from pygnep.validation.table import CHECKS
+from pygnep.simulation.job import Stage
+from pygnep.validation.table import CASE_CHECKS, CHECKS
+from pygnep.validation.tasks import Simulate, carry_out
+from tests.pygnep.simulation.support import alloy, one_run
 
-NEW_LINE = """
-from dataclasses import replace
-from pygnep.validation import table
-
-table.CHECKS["twin"] = table.CASE_CHECKS["twin"] = replace(table.EOS, title="Twin")
-
-from aiida_gnep.campaign.schema import CampaignSettings
-from aiida_gnep.workflows import campaign, check
-from pygnep.validation.verdict import verdict_on
-
-spec = campaign.CampaignWorkChain.spec()
-(entry,) = CampaignSettings(validation={"twin": "a.cif"}).validation.twin
-report = {"model": {"problem": None}, "reference": None}
-print(entry.structure, "twin" in spec.inputs["validation"], "twin" in spec.outputs["validation"])
-print(check.TwinWorkChain.kind, *verdict_on({"twin": {"a": report}}, table.Tolerances(), {})["reasons"])
-"""
+ADDED = Path(__file__).with_name("added_check")
 
 
 def test_every_check_has_a_section_and_an_entry_point():
     assert {f"sections/{kind}.html.j2" for kind in CHECKS} <= set(templates().list_templates())
-    assert {kind: WorkflowFactory(f"gnep.{kind}") for kind in WORK_CHAINS} == WORK_CHAINS
+    assert [WorkflowFactory(f"gnep.{kind}").kind for kind in CASE_CHECKS] == list(CASE_CHECKS)
 
 
-def test_a_line_in_the_table_gives_a_key_ports_a_work_chain_and_a_verdict():
-    printed = subprocess.run([sys.executable, "-c", NEW_LINE], capture_output=True, text=True, check=True).stdout
-    assert printed.splitlines() == ["a.cif True True", "twin Twin a: there is no reference."]
+def test_a_new_check_with_dependent_runs_and_an_npt_reference_needs_only_its_row():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", ADDED / "campaigns.py"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ADDED)}, capture_output=True, text=True)
+    assert "2 passed" in done.stdout and not done.returncode, done.stdout + done.stderr
+
+
+def test_a_run_whose_name_is_taken_is_not_mistaken_for_a_finished_one():
+    tasks = (Simulate(one_run(Stage(kind="point")), [alloy()]) for _ in range(2))
+    with pytest.raises(ValueError, match="Two tasks of one check have a run called 'run'"):
+        carry_out(tasks, lambda task: {"run": None})

@@ -61,7 +61,7 @@ def test_eos_and_rdf_need_only_a_gpumd_code(pygnep_code, gpumd_code, potential, 
     node = run_get_node(builder).node
     assert node.is_finished_ok, node.exit_message
     jobs = [child for child in node.called_descendants if isinstance(child, orm.CalcJobNode)]
-    assert sorted(job.process_label for job in jobs) == ["AnalyseCalculation", *["GpumdCalculation"] * 3]
+    assert sorted(job.process_label for job in jobs) == ["AnalyseCalculation"] * 2 + ["GpumdCalculation"] * 3
     assert all(job.is_finished_ok for job in jobs)
 
     summary, calculator = validation_summary(node), NEPCalculator(emt_potential)
@@ -83,7 +83,8 @@ def test_a_crystal_is_relaxed_by_gpumd_unless_its_minimiser_is_faulty(
     builder = WorkflowFactory("gnep.elastic").get_builder_from_protocol(gpumd_code(version), potential, crystal, values)
     node = run_get_node(builder).node
     jobs = sorted((job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)), key=lambda job: job.pk)
-    assert [job.process_label for job in jobs] == [relaxation, "GpumdCalculation", "AnalyseCalculation"]
+    assert [job.process_label for job in jobs[1::2]] == [relaxation, "GpumdCalculation"]
+    assert [job.process_label for job in jobs[::2]] == ["AnalyseCalculation"] * 3
     expected = report_of("elastic", copper(), on_builtin(NEPCalculator(emt_potential, precision="float64")))
     np.testing.assert_allclose(node.outputs.result["model"]["tensor"], expected["model"]["tensor"], atol=0.2)
     assert node.outputs.result["reference"]["constants"] == {"c11": 172}

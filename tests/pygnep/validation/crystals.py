@@ -10,7 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from pygnep.frames import Frame
 from pygnep.simulation.builtin import run_job
+from pygnep.validation.check import Case
 from pygnep.validation.table import CASE_CHECKS, Tolerances
+from pygnep.validation.tasks import carry_out
 from pygnep.validation.verdict import verdict_on
 from tests.builders import label_with
 
@@ -40,26 +42,27 @@ def on_builtin(*calculators):
     return lambda job, frames: dict(run_job(job, frames, calculators))
 
 
-def runs_of(kind, case, engine, potentials=1):
-    check = CASE_CHECKS[kind]
-    results = engine(*check.relaxation.plan(*case, potentials))
-    relaxed = check.relaxation.outcome(*case, results)
-    return results | (engine(*check.plan(relaxed, *case[1:], potentials)) if relaxed else {})
+def carried_out(tasks, engine):
+    return carry_out(tasks, lambda task: engine(task.job, task.structures))
 
 
 def report_of(kind, structure, engine, reference=(), potentials=1, **settings):
     check = CASE_CHECKS[kind]
-    case = structure, reference or [], check.settings(**settings)
-    check.require(*case)
-    return check.analyse(*case, runs_of(kind, case, engine, potentials))
+    case = Case(structure, reference or [], check.settings(**settings))
+    check.require(case)
+    return check.analyse(case, carried_out(check.tasks(case, potentials), engine)[0]).as_dict()
+
+
+def planned_cells(kind, structure, **settings):
+    check = CASE_CHECKS[kind]
+    return check.planned_reference(Case(structure, [], check.settings(**settings))).structures
 
 
 def emt_reference(kind, structure, engine, **settings):
     """EMT's labels of the cells that the engine's potential relaxed."""
     check = CASE_CHECKS[kind]
-    case = structure, [], check.relaxation.reference_settings(check.settings(**settings))
-    cells = check.relaxation.single_points(*case, runs_of(kind, case, engine))
-    return [replace(label_with(EMT(), cell.to_atoms()), info=cell.info) for cell in cells]
+    _, task = carried_out(check.reference_tasks(Case(structure, [], check.settings(**settings))), engine)
+    return [replace(label_with(EMT(), cell.to_atoms()), info=cell.info) for cell in task.structures]
 
 
 def verdict_of(kind, report, **tolerances):

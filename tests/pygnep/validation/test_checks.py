@@ -16,11 +16,14 @@ from pygnep.simulation.builtin import run_job
 from pygnep.structures.cells import density, scaled, supercell
 from pygnep.validation import eos, stability
 from pygnep.validation import rdf as liquid
+from pygnep.validation.check import Case
 from pygnep.validation.liquid.motion import has_melted
 from pygnep.validation.table import Tolerances
 from pygnep.validation.verdict import verdict_on
 from tests.builders import random_frame
 from tests.pygnep.simulation.support import alloy, emt_eos
+from tests.pygnep.validation.crystals import on_builtin, report_of
+from tests.pygnep.validation.test_rdf_verdict import RDF_CONDITIONS
 
 
 def statuses(verdict):
@@ -28,9 +31,7 @@ def statuses(verdict):
 
 
 def eos_report(structure, reference, calculator, **settings):
-    settings = eos.EosSettings(**settings)
-    job, frames = eos.plan_eos(structure, reference, settings, 1)
-    return eos.analyse_eos(structure, reference, settings, dict(run_job(job, frames, [calculator])))
+    return report_of("eos", structure, on_builtin(calculator), reference, **settings)
 
 
 def test_the_fit_is_that_of_ase():
@@ -41,8 +42,8 @@ def test_the_fit_is_that_of_ase():
     e0, b0, b0_prime, v0 = theirs.eos_parameters
     fit = eos.fit_eos(volumes, energies)
     expected = [v0, e0 - 1300, b0 / units.GPa, b0_prime]
-    assert [fit[key] for key in ("v0", "e0", "b0", "b0_prime")] == pytest.approx(expected, rel=1e-5)
-    assert not fit["extrapolated"] and eos.fit_eos(volumes[:4], energies[:4])["extrapolated"]
+    assert [getattr(fit, key) for key in ("v0", "e0", "b0", "b0_prime")] == pytest.approx(expected, rel=1e-5)
+    assert not fit.extrapolated and eos.fit_eos(volumes[:4], energies[:4]).extrapolated
     assert eos.fit_eos(volumes, volumes**-2 + volumes ** (-2 / 3)) is None
 
 
@@ -94,7 +95,7 @@ def test_an_unusable_reference_is_refused():
         (replace(alloy(), pbc=np.zeros(3, bool)), [], "not periodic"),
     ]:
         with pytest.raises(InputError, match=message):
-            eos.plan_eos(structure, frames, settings, 1)
+            eos.Eos().require(Case(structure, frames, settings))
 
 
 def test_the_rdf_does_not_change_with_the_supercell():
@@ -127,7 +128,8 @@ def warm_crystal(seed, count=20, lattice=5.64, noise=0.1):
 
 def rdf_verdict(frames, reference):
     report = liquid.compare_trajectories(frames, reference, liquid.RdfSettings(temperature=300))
-    return report, verdict_on({"rdf": {"a": report | {"problem": None, "has_reference": True}}}, Tolerances(), {})
+    report = report.as_dict() | RDF_CONDITIONS
+    return report, verdict_on({"rdf": {"a": report}}, Tolerances(), {})
 
 
 def test_the_figures_of_a_known_structure():
@@ -142,7 +144,7 @@ def test_the_figures_of_a_known_structure():
 def test_error_bars_match_the_scatter_between_independent_runs():
     settings = liquid.RdfSettings(temperature=300, cutoff=4)
     peaks = [
-        liquid.compare_trajectories(warm_crystal(seed, 10), [], settings)["pairs"][2]["model"] for seed in range(25)
+        liquid.compare_trajectories(warm_crystal(seed, 10), [], settings).pairs[2].model.as_dict() for seed in range(25)
     ]
     for key in ("peak_position", "peak_height"):
         scatter = np.std([peak[key]["value"] for peak in peaks], ddof=1)
@@ -156,7 +158,7 @@ def test_a_shifted_or_broadened_peak_fails_and_noise_is_not_judged():
     broadened = statuses(rdf_verdict(warm_crystal(2, noise=0.16), reference)[1])
     assert [broadened["RDF a, Na-Cl", key] for key in ("peak_position", "peak_height")] == ["passed", "failed"]
 
-    report = rdf_verdict(warm_crystal(2), reference)[0] | {"problem": None, "has_reference": True}
+    report = rdf_verdict(warm_crystal(2), reference)[0]
     report["pairs"][0]["reference"]["peak_position"]["error"] = 0.2
     verdict = verdict_on({"rdf": {"a": report}}, Tolerances(), {})
     assert verdict["verdict"] == "incomplete" and "too noisy" in verdict["reasons"][1]
@@ -179,7 +181,7 @@ def test_a_sample_that_did_not_melt_cannot_pass_even_against_itself(emt_potentia
     settings = liquid.RdfSettings(temperature=300, melt_temperature=melt_temperature, atoms=32, **times)
     job, frames = liquid.plan_rdf(alloy(), [], settings, 1)
     results = dict(run_job(job, frames, [NEPCalculator(emt_potential)]))
-    report = liquid.analyse_rdf(alloy(), results["rdf"].structures(), settings, results)
+    report = liquid.Rdf().analyse(Case(alloy(), results["rdf"].structures(), settings), results).as_dict()
     verdict = verdict_on({"rdf": {"x": report}}, Tolerances(), {})
     assert report["melted"] is melted
     assert any("never melted" in reason for reason in verdict["reasons"]) is not melted
@@ -208,14 +210,14 @@ def test_sliding_layers_and_one_flowing_element_are_no_melt():
 def test_a_reference_that_blew_up_is_refused():
     crashed = replace(alloy(), positions=np.vstack([alloy().positions[:-1], [0.3, 0, 0]]), origin="md.xyz, frame 50")
     with pytest.raises(InputError, match=r"md\.xyz, frame 50: atoms Cu 1 and Cu 32 are only 0\.30 Å apart"):
-        liquid.RDF.require(None, [*[alloy()] * 49, crashed], liquid.RdfSettings(temperature=900))
+        liquid.Rdf().require(Case(None, [*[alloy()] * 49, crashed], liquid.RdfSettings(temperature=900)))
 
 
 def dimer_report(path):
     model = read_nep(path)
     box = stability.dimer_box(model.architecture.elements, max(model.architecture.cutoff_radial))
     job, frames = stability.plan_stability([], stability.StabilitySettings(), box, 1)
-    return stability.analyse_stability(job, frames, dict(run_job(job, frames, [NEPCalculator(model)])))
+    return stability.analyse_stability(job, frames, dict(run_job(job, frames, [NEPCalculator(model)]))).as_dict()
 
 
 def test_the_dimers_in_one_box_have_the_energies_of_lone_dimers(emt_potential):

@@ -17,6 +17,7 @@ from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.readers import read_frames
 from pygnep.frames import Frame
+from pygnep.validation.check import Case
 from pygnep.validation.crystal.values import read_values
 from pygnep.validation.table import CASE_CHECKS
 from tests.pygnep.validation.crystals import (
@@ -173,7 +174,7 @@ TURNED = Frame.from_atoms(Atoms("Cu", cell=[2.54, 2.54, 2.54, 60, 60, 60], pbc=T
 )
 def test_a_bad_case_is_refused_with_its_cure(kind, structure, values, settings, message):
     with pytest.raises(InputError, match=message):
-        CASE_CHECKS[kind].require(structure, values, CASE_CHECKS[kind].settings(**settings))
+        CASE_CHECKS[kind].require(Case(structure, values, CASE_CHECKS[kind].settings(**settings)))
 
 
 @pytest.mark.parametrize(

@@ -8,20 +8,22 @@ from pygnep.active.settings import LoopSettings
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.job import Job
 from pygnep.structures.cells import FOR_CHECK
+from pygnep.validation.check import Case
 from pygnep.validation.crystal.symmetry import vacuum_axes
 from pygnep.validation.feedback import cells_to_explore
 from pygnep.validation.table import CASE_CHECKS
 from tests.pygnep.validation.crystals import cubic
 
-CASES = {kind: {"a_b": (cubic(), [], CASE_CHECKS[kind].settings())} for kind in CASE_CHECKS if kind != "rdf"}
+CASES = {kind: {"a_b": Case(cubic(), [], CASE_CHECKS[kind].settings())} for kind in CASE_CHECKS if kind != "rdf"}
+
+
+def finding(kind, status, subject="", **case):
+    return {"kind": kind, "subject": subject, "quantity": "figure", "status": status, "text": "", **case}
 
 
 def cells_after(*failed):
-    findings = [
-        {"kind": kind, "subject": f"{CASE_CHECKS[kind].title} a_b", "status": "failed" if kind in failed else "passed"}
-        for kind in 2 * list(CASES)
-    ]
-    return cells_to_explore({"checks": [*findings, {"kind": "dimer", "subject": "", "status": "failed"}]}, CASES, 32)
+    findings = [finding(kind, "failed" if kind in failed else "passed", case="a_b") for kind in 2 * list(CASES)]
+    return cells_to_explore({"checks": [*findings, finding("dimer", "failed")]}, CASES, 32)
 
 
 def test_each_kind_of_failure_gets_cells_of_its_kind():
@@ -35,7 +37,8 @@ def test_each_kind_of_failure_gets_cells_of_its_kind():
 
 
 def test_a_case_that_is_no_longer_asked_for_is_not_explored():
-    verdict = {"checks": [{"kind": "eos", "subject": f"EOS {name}", "status": "failed"} for name in ("gone", "a_b")]}
+    # A verdict before version 3 names a case only in its subject.
+    verdict = {"checks": [finding("eos", "failed", f"EOS {name}") for name in ("gone", "a_b")]}
     assert {cell.info[FOR_CHECK] for cell in cells_to_explore(verdict, CASES, 32)} == {"eos a_b"}
     assert cells_to_explore(verdict, {}, 32) == []
 

@@ -10,6 +10,7 @@ from phonopy.structure.atoms import PhonopyAtoms
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
+from pygnep.validation.check import Case
 from pygnep.validation.crystal.polar import has_lo_to_splitting
 from pygnep.validation.crystal.relaxation import starting_crystal
 from pygnep.validation.crystal.values import read_values
@@ -46,10 +47,10 @@ def written(folder, atoms, corners, born):
 def test_split_bands_are_refused_and_the_file_of_forces_is_taken_without_its_charges(tmp_path, atoms, corners):
     split, with_charges = written(tmp_path, atoms, corners, born=2)
     with pytest.raises(InputError, match=r"LO-TO splitting.*--nonac"):
-        PHONONS.require(None, split, PHONONS.settings())
+        PHONONS.require(Case(None, split, PHONONS.settings()))
     plain, without = written(tmp_path, atoms, corners, born=0)
     assert has_lo_to_splitting(starting_crystal(None, plain), **plain["spectrum"]) is False
-    PHONONS.require(None, with_charges, PHONONS.settings())
+    PHONONS.require(Case(None, with_charges, PHONONS.settings()))
     assert with_charges["spectrum"] == without["spectrum"]
 
 
@@ -64,4 +65,6 @@ def test_the_potential_is_not_blamed_where_the_path_cannot_show_the_splitting(tm
 @pytest.mark.parametrize(("optical", "message"), [([12, 12, 21.5], "LO-TO"), ([400, 400, 400], "the unit is THz")])
 def test_stated_frequencies_are_held_to_the_same(optical, message):
     with pytest.raises(InputError, match=message):
-        PHONONS.require(Frame.from_atoms(ROCKSALT), {"gamma_frequencies": [0, 0, 0, *optical]}, PHONONS.settings())
+        PHONONS.require(
+            Case(Frame.from_atoms(ROCKSALT), {"gamma_frequencies": [0, 0, 0, *optical]}, PHONONS.settings())
+        )

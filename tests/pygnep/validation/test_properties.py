@@ -14,7 +14,7 @@ from calorine.calculators import CPUNEP
 from calorine.tools import get_elastic_stiffness_tensor, get_force_constants, relax_structure
 from click.testing import CliRunner
 
-from aiida_gnep.report.page import section
+from aiida_gnep.report.page import check_section
 from pygnep import NEPCalculator
 from pygnep.cli import main
 from pygnep.formats.extxyz.files import write_extxyz
@@ -37,6 +37,7 @@ from tests.pygnep.validation.crystals import (
     hexagonal,
     on_builtin,
     orthorhombic,
+    planned_cells,
     report_of,
     verdict_of,
 )
@@ -78,7 +79,7 @@ def test_misplaced_ions_count_only_in_the_second_order():
     """With 30 % too little of the internal relaxation, 9 % of its effect is missed."""
     cells = emt_reference("elastic", hexagonal(), ON_EMT)
     crystal = starting_crystal(None, cells)
-    clamped = CASE_CHECKS["elastic"].plan(crystal, [], CASE_CHECKS["elastic"].settings(), 1)[1]
+    clamped = CASE_CHECKS["elastic"].probes(crystal, [], CASE_CHECKS["elastic"].settings())
 
     def shear(share):
         frames = []
@@ -160,10 +161,10 @@ def test_in_a_compound_only_the_schottky_energy_is_free_of_the_zeros_of_energy()
 
 
 def test_polar_slabs_are_left_out_unless_they_are_asked_for():
-    check, salt = CASE_CHECKS["surfaces"], Frame.from_atoms(bulk("MgO", "rocksalt", a=4.2))
+    salt = Frame.from_atoms(bulk("MgO", "rocksalt", a=4.2))
 
     def slabs(**settings):
-        cells = check.reference(salt, check.settings(**settings)).frames
+        cells = planned_cells("surfaces", salt, **settings)
         return {cell.info["slab"]: cell.info["kind"] for cell in cells if "slab" in cell.info}
 
     assert slabs() == {"(100)": "symmetric", "(110)": "symmetric"}
@@ -212,8 +213,7 @@ def test_moments_reach_every_single_point():
     atoms = bulk("Cr", a=2.88, cubic=True)
     atoms.set_initial_magnetic_moments([1, -1])
     for kind, settings in {"elastic": {}, "phonons": {"size": 5}, "vacancies": {"size": 5}, "surfaces": {}}.items():
-        check = CASE_CHECKS[kind]
-        for cell in check.reference(Frame.from_atoms(atoms), check.settings(**settings)).frames:
+        for cell in planned_cells(kind, Frame.from_atoms(atoms), **settings):
             assert set(cell.moments) == {1, -1} and abs(cell.moments.sum()) <= 1
 
 
@@ -295,5 +295,5 @@ def test_a_compound_shows_and_stores_only_differences_of_its_vacancies():
     assert verdict_of("vacancies", report)["reasons"] == [
         "Vacancies x: the cost of a vacancy on Au is off by 0.30 eV (tolerance 0.15 eV)."
     ]
-    page = section("vacancies", result={"vacancies": {"x": report}})
+    page = check_section("vacancies", {"vacancies": {"x": report}, "tolerances": {}})
     assert "Au -0.300" in page and "Δ Cu2" in page and "<td>Au" not in page

@@ -11,7 +11,7 @@ from scipy import signal, stats
 from pygnep import read_frames
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.validation.liquid.motion import Motion, frame_interval, pieces_of
+from pygnep.validation.liquid.motion import Displacements, frame_interval, pieces_of
 from pygnep.validation.liquid.scatter import Piece, Scatter
 from pygnep.validation.rdf import RdfSettings, compare_trajectories, plan_rdf, rdf_start
 from pygnep.validation.table import Tolerances
@@ -38,7 +38,7 @@ def gas(seed, count):
 
 @pytest.fixture(scope="module")
 def clock():
-    return Motion.of(gas(1, 3000)[::5])
+    return Displacements.of(gas(1, 3000)[::5])
 
 
 @pytest.mark.parametrize("every", [1, 5, 40])
@@ -70,7 +70,7 @@ def test_real_dynamics_is_one_piece_and_a_short_gap_does_not_stretch_its_time():
     frames = read_frames(AIMD)
     gapped = frames[:40] + frames[100:]
     assert len(pieces_of(frames)) == len(pieces_of(gapped)) == 1
-    assert frame_interval(gapped, Motion.of(frames[::4])) == pytest.approx(1 / 4, rel=0.1)
+    assert frame_interval(gapped, Displacements.of(frames[::4])) == pytest.approx(1 / 4, rel=0.1)
 
 
 def test_the_start_of_each_piece_is_skipped():
@@ -117,9 +117,13 @@ def test_a_run_shorter_than_its_memory_does_not_understate_the_noise_by_much():
     assert 1 < scatter.draws([Piece(40, 100)], rng).std() / exact < 1.5 and scatter.degrees_of_freedom == 4.5
 
 
+RDF_CONDITIONS = {"format_version": 2, "formula": "SbTe", "temperature": 900, "density": 6, "atoms": 20}
+RDF_CONDITIONS |= {"problem": None, "deviation": None, "notices": [], "has_reference": True}
+
+
 def report_on(run, reference, **settings):
     report = compare_trajectories(run, reference, RdfSettings(temperature=900, bin_width=0.1, **settings))
-    return report | {"format_version": 2, "problem": None, "has_reference": True}
+    return report.as_dict() | RDF_CONDITIONS
 
 
 def verdict_of(report):
@@ -174,13 +178,19 @@ def made_up(**changes):
             for side in ("model", "reference")
         }
         distance = {"distance": 0.01, "distance_noise": 0.01, "distance_spread": 0.002, "distance_model_noise": 0.001}
-        return {"name": name, "required": True, "shell_radius": 4.0, **sides, **distance}
+        return {
+            "name": name,
+            "required": True,
+            "shell_radius": 4.0,
+            **{side: {"g": [], "g_error": [], **sides[side]} for side in sides},
+            **distance,
+        }
 
     pairs = [pair(name) for name in ("total", "Sb-Sb", "Sb-Te", "Te-Te")]
     pairs[1]["reference"]["peak_position"] |= changes
     sampling = {"model_time": 100.0, "reference_time": 2.0, "reference_pieces": 1, "reference_share": 0.02}
-    known = {"problem": None, "has_reference": True, "reference_frames": 200, "compared_up_to": 4.5}
-    return known | {"format_version": 2, "degrees_of_freedom": 12, "sampling": sampling, "pairs": pairs}
+    known = RDF_CONDITIONS | {"reference_frames": 200, "compared_up_to": 4.5}
+    return known | {"degrees_of_freedom": 12, "sampling": sampling, "pairs": pairs}
 
 
 def test_all_the_figures_share_one_chance_of_a_false_alarm():

@@ -9,7 +9,9 @@ from pygnep.validation.verdict import carried_over, combined, has_failed_check, 
 
 
 def finding(subject, status, kind=None):
-    return Finding(kind or subject.split()[0].lower(), subject, "figure", status, "it is so")
+    title, _, case = subject.partition(",")[0].partition(" ")
+    case = case if title in ("EOS", "RDF") else ""
+    return Finding(kind or title.lower(), subject, "figure", status, "it is so", case=case)
 
 
 def verdict(*findings, accuracy=None):

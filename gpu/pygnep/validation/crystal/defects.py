@@ -1,8 +1,6 @@
 """What vacancies and surfaces share."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +9,7 @@ from pygnep.frames import Frame
 from pygnep.validation.crystal.relaxation import CrystalSettings
 
 DEFECT_FORCE = 2e-3
-"""In eV/A. The energy that is then left is below a microelectronvolt for each atom."""
+"""A defect is relaxed down to this force in eV/A, which leaves less than a microelectronvolt for each atom."""
 
 
 class DefectSettings(CrystalSettings):
@@ -24,7 +22,3 @@ class DefectSettings(CrystalSettings):
 def rattled(frame: Frame, settings: DefectSettings) -> Frame:
     moves = np.random.default_rng(settings.seed).normal(0, settings.rattle, frame.positions.shape)
     return replace(frame, positions=frame.positions + moves)
-
-
-def energy_spread(members: Sequence[Sequence[Mapping[str, Any]]]) -> list[float]:
-    return np.std([[defect["energy"] for defect in member] for member in members], axis=0).tolist()

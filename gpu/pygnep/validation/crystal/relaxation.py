@@ -18,18 +18,19 @@ from pygnep.simulation.job import Dispersion, Job, Run, Stage
 from pygnep.simulation.results import RunResult
 from pygnep.structures.cells import check_periodic, geometry
 from pygnep.structures.crystal import primitive_cell
-from pygnep.validation.check import Given, Results
+from pygnep.validation.check import Reference
 from pygnep.validation.crystal.symmetry import Symmetry, fractions_of, shifts_between
+from pygnep.validation.tasks import Results, Simulate
 
 PROBE, CHECK, CRYSTAL = "probe", "check", "crystal"
-"""Keys of a frame's ``info``: its name, its check, and the crystal that it was made of."""
+"""Under these keys, a frame's ``info`` has its name, its check, and the crystal that it was made of."""
 TIGHT = 1e-4
 """The force, in eV/A, down to which a relaxation goes if differences are taken of it."""
 _MOST_STEPS = 3000
 _RESTING_FORCE, _RESTING_STRESS = 0.02, 0.1
 _VOLUME_RATIO = 1.6
 _SHORTEST_BOND = 0.7
-"""Of the crystal's own. A molecule that forms on a surface is longer, and shorter ones are not worth a label."""
+"""A relaxed cell has collapsed below this share of the crystal's shortest bond. Molecules on a surface stay above."""
 _LARGEST_ASYMMETRY = 0.05
 _NO_SINGLE_POINT = (
     "is not a labelled single point of this check. Give stated values or phonopy's files as the reference, "
@@ -45,7 +46,7 @@ class CrystalSettings(Settings):
     """A D3 correction to add, as in ``{functional: pbe}``."""
 
 
-def has_single_points(reference: Given) -> bool:
+def has_single_points(reference: Reference) -> bool:
     return bool(reference) and not isinstance(reference, Mapping)
 
 
@@ -63,8 +64,8 @@ def with_crystal(frames: Sequence[Frame], crystal: Frame, check: str) -> list[Fr
     return [replace(geometry(frame), info=frame.info | {CHECK: check, CRYSTAL: text}) for frame in frames]
 
 
-def given_crystal(structure: Frame | None, reference: Given) -> Frame:
-    """The reference's if it has one, since its values belong to that cell. Otherwise the structure."""
+def given_crystal(structure: Frame | None, reference: Reference) -> Frame:
+    """Returns the reference's crystal if it has one, since its values belong to that cell, or else the structure."""
     if structure is not None:
         check_periodic([structure])
     if has_single_points(reference):
@@ -89,28 +90,27 @@ def _crystal_from(parts: Mapping[str, Any]) -> Frame:
     return Frame(np.array(parts["numbers"]), positions, cell, np.ones(3, bool), origin="The reference", moments=moments)
 
 
-def starting_crystal(structure: Frame | None, reference: Given) -> Frame:
-    """A primitive cell in the given axes, with its symmetry made exact."""
+def starting_crystal(structure: Frame | None, reference: Reference) -> Frame:
+    """Returns a primitive cell in the given axes, with its symmetry made exact."""
     crystal = given_crystal(structure, reference)
     if not has_single_points(reference) and not (reference and CRYSTAL in reference):
         crystal = primitive_cell(crystal)
     return Symmetry(crystal).imposed_on(crystal)
 
 
-def plan_relaxation(
-    structure: Frame | None, reference: Given, settings: CrystalSettings, potentials: int
-) -> tuple[Job, list[Frame]]:
+def relaxation_task(start: Frame, reference: Reference, settings: CrystalSettings, potentials: int) -> Simulate:
+    """Returns the job in which each potential relaxes the crystal."""
     runs = [
         Run(name=_crystal_run(member), potential=member, stages=(_stage(TIGHT, "full"),))
         for member in range(potentials)
     ]
     if has_single_points(reference):
         runs.append(Run(name=_IN_GIVEN_CELL, stages=(_stage(TIGHT),)))
-    return Job(runs=tuple(runs), d3=settings.d3), [_runnable(starting_crystal(structure, reference))]
+    return Simulate(Job(runs=tuple(runs), d3=settings.d3), [_runnable(start)], precision="float64")
 
 
 def relaxed_crystal(start: Frame, results: Results, member: int = 0, in_given_cell: bool = False) -> tuple[Frame, bool]:
-    """The crystal with the symmetry of its start, and whether it had kept that itself. Raises DivergedError."""
+    """Returns the crystal with its start's symmetry, and whether it kept that itself. Raises DivergedError."""
     result = results[_IN_GIVEN_CELL if in_given_cell else _crystal_run(member)]
     relaxed = _at_rest(start, result, "the crystal", relaxed=True)
     ratio = relaxed.volume / start.volume
@@ -128,21 +128,21 @@ def relaxed_crystal(start: Frame, results: Results, member: int = 0, in_given_ce
     return Symmetry(symmetric).imposed_on(symmetric), bool(kept)
 
 
-def plan_probes(
+def probing_task(
     probes: Sequence[Frame], force_tolerance: float | None, settings: CrystalSettings, potentials: int
-) -> tuple[Job, list[Frame]]:
-    """Each potential relaxes the atoms of each cell, or evaluates it if there is no ``force_tolerance``."""
+) -> Simulate:
+    """Returns the job in which each potential relaxes each probe's atoms or, without a tolerance, evaluates it."""
     stage = _stage(force_tolerance) if force_tolerance else Stage(kind="point", thermo_every=0)
     runs = [
         Run(name=_probe_run(probe, member), structure=index, potential=member, stages=(stage,))
         for member in range(potentials)
         for index, probe in enumerate(probes)
     ]
-    return Job(runs=tuple(runs), d3=settings.d3), [_runnable(probe) for probe in probes]
+    return Simulate(Job(runs=tuple(runs), d3=settings.d3), [_runnable(each) for each in probes], precision="float64")
 
 
 def labelled_probes(probes: Sequence[Frame], results: Results, member: int, relaxed: bool) -> list[Frame]:
-    """With the potential's predictions as their labels. Raises DivergedError."""
+    """Returns the probes with a member's predictions as their labels. Raises DivergedError."""
     return [
         _at_rest(probe, results[_probe_run(probe, member)], f"the {probe.info[PROBE]}", relaxed) for probe in probes
     ]
@@ -153,7 +153,7 @@ def committee_size(results: Results) -> int:
 
 
 def stress_of(frame: Frame) -> np.ndarray:
-    """In GPa, and positive under tension."""
+    """Returns the stress in GPa, which is positive under tension."""
     if frame.virial is None:
         raise InputError(f"{frame.origin or 'A single point'} has no stress.")
     return -frame.virial / frame.volume / units.GPa
@@ -185,7 +185,7 @@ def _at_rest(planned: Frame, result: RunResult, name: str, relaxed: bool) -> Fra
 
 
 def _closest(frame: Frame) -> float:
-    """The least distance between two atoms, as a share of their covalent radii, but at most 1."""
+    """Returns the least distance between two atoms, as a share of their covalent radii, but at most 1."""
     radii = covalent_radii[frame.numbers]
     first, second, vectors = pairs_within(frame, 2 * radii.max())
     return float((np.linalg.norm(vectors, axis=1) / (radii[first] + radii[second])).min(initial=1))

@@ -11,7 +11,8 @@ from ase.data import atomic_numbers
 from pygnep.frames import Frame
 from pygnep.simulation import pair_distribution as rdf
 from pygnep.structures.cells import thicknesses
-from pygnep.validation.liquid.motion import Motion, frame_interval, pieces_of, spacing
+from pygnep.validation.liquid.motion import Displacements, frame_interval, pieces_of, spacing
+from pygnep.validation.liquid.result import Comparison, Measured, Pair, PairCurve, Sampling
 from pygnep.validation.liquid.scatter import Piece, Scatter
 from pygnep.validation.liquid.settings import RdfSettings
 
@@ -22,12 +23,12 @@ PEAK_FIGURES = ("peak_position", "peak_height", "coordination")
 
 @dataclass(frozen=True)
 class _Curve:
-    """One pair in one trajectory."""
+    """The RDF of one pair in one trajectory."""
 
     blocks: np.ndarray
-    """Means of consecutive frames. The potential has one block."""
+    """Each block is the mean of consecutive frames. The potential has one block."""
     noise: np.ndarray
-    """Errors that the mean might have, as (draw, bin)."""
+    """These are errors that the mean might have, as (draw, bin)."""
     neighbor_density: float
 
     @property
@@ -35,12 +36,12 @@ class _Curve:
         return self.blocks.mean(axis=0)
 
 
-def compare_trajectories(frames: Sequence[Frame], reference: Sequence[Frame], settings: RdfSettings) -> dict[str, Any]:
-    """Curves and figures for each pair. The potential's ``frames`` are one run, evenly spaced in time."""
+def compare_trajectories(frames: Sequence[Frame], reference: Sequence[Frame], settings: RdfSettings) -> Comparison:
+    """Returns the curves and figures for each pair. The potential's ``frames`` are one run, evenly spaced in time."""
     bins = min(round(settings.cutoff / settings.bin_width), _bins_within([frames], settings.bin_width))
     cutoff = bins * settings.bin_width
     radii = rdf.bin_centres(cutoff, bins)
-    clock, rng = Motion.of(frames), np.random.default_rng(settings.seed)
+    clock, rng = Displacements.of(frames), np.random.default_rng(settings.seed)
     scatter = Scatter(
         rdf.block_rdfs(frames, cutoff, bins, len(frames)), len(frames[0]), clock.frames_to(spacing(frames[0]))
     )
@@ -67,39 +68,42 @@ def compare_trajectories(frames: Sequence[Frame], reference: Sequence[Frame], se
             for side, (sample, blocks, noise) in sides.items()
         }
         shell = _shell(curves["model"], curves.get("reference"), radii[:compared])
+        described = {side: _describe(curve, curves["model"].mean, radii, shell) for side, curve in curves.items()}
         pairs.append(
-            {"name": names[row], "required": names[row] in required, "reference": None}
-            | {"shell_radius": shell and shell * settings.bin_width}
-            | {side: _describe(curve, curves["model"].mean, radii, shell) for side, curve in curves.items()}
-            | _distance(curves["model"], curves.get("reference"), radii[:compared])
+            Pair(
+                name=names[row],
+                required=names[row] in required,
+                shell_radius=shell and shell * settings.bin_width,
+                model=described["model"],
+                reference=described.get("reference"),
+                **_distance(curves["model"], curves.get("reference"), radii[:compared]),
+            )
         )
-    return {
-        "radii": radii.round(8).tolist(),
-        "compared_up_to": compared * settings.bin_width,
-        "frames": len(frames),
-        "reference_frames": len(reference),
-        "degrees_of_freedom": scatter.degrees_of_freedom,
-        "sampling": sampling,
-        "pairs": pairs,
-    }
+    return Comparison(
+        pairs=pairs,
+        radii=radii.round(8).tolist(),
+        compared_up_to=compared * settings.bin_width,
+        frames=len(frames),
+        reference_frames=len(reference),
+        degrees_of_freedom=scatter.degrees_of_freedom,
+        sampling=sampling,
+    )
 
 
-def _sampling(frames: Sequence[Frame], pieces: Sequence[Piece]) -> dict[str, Any]:
-    """The lengths of both trajectories. Those in ps are None unless the run's frames have their times."""
+def _sampling(frames: Sequence[Frame], pieces: Sequence[Piece]) -> Sampling:
     times = [float(frame.info["time_fs"]) for frame in frames[:2] if "time_fs" in frame.info]
     interval = (times[1] - times[0]) / 1000 if len(times) == 2 else None
     lengths = np.array([piece.frames * piece.interval for piece in pieces])
-    return {
-        "model_time": interval and interval * len(frames),
-        "reference_time": interval and interval * float(lengths.sum()),
-        "reference_pieces": len(pieces),
-        # The reference's atoms times its length, over the same of the run.
-        "reference_share": float(lengths @ [piece.atoms for piece in pieces]) / (len(frames) * len(frames[0])),
-    }
+    return Sampling(
+        model_time=interval and interval * len(frames),
+        reference_time=interval and interval * lengths.sum(),
+        reference_pieces=len(pieces),
+        reference_share=lengths @ [piece.atoms for piece in pieces] / (len(frames) * len(frames[0])),
+    )
 
 
 def _shell(model: _Curve, reference: _Curve | None, radii: np.ndarray) -> int | None:
-    """The first shell of the reference, or else of the potential. None if the only peak is one that noise made."""
+    """Returns the first shell of the reference, or else of the potential, or None if only noise made a peak."""
     ours = model.mean[: len(radii)]
     shell = rdf.first_shell(ours, radii)
     if reference is None:
@@ -111,11 +115,11 @@ def _shell(model: _Curve, reference: _Curve | None, radii: np.ndarray) -> int | 
     return rdf.first_shell(theirs, radii) or shell
 
 
-def _describe(curve: _Curve, truth: np.ndarray, radii: np.ndarray, shell: int | None) -> dict[str, Any]:
+def _describe(curve: _Curve, truth: np.ndarray, radii: np.ndarray, shell: int | None) -> PairCurve:
     """A figure's error is what the noise does to it on ``truth``, so it includes the bias of a noisy maximum."""
     described: dict[str, Any] = {"g": curve.mean.round(5).tolist(), "g_error": _rms(curve.noise).round(5).tolist()}
     if shell is None:
-        return described | dict.fromkeys(PEAK_FIGURES)
+        return PairCurve(**described, peak_position=None, peak_height=None, coordination=None)
 
     def figures(curves: np.ndarray) -> np.ndarray:
         neighbors = rdf.coordination(curves, radii, shell, curve.neighbor_density)
@@ -128,12 +132,11 @@ def _describe(curve: _Curve, truth: np.ndarray, radii: np.ndarray, shell: int | 
         without_each = figures((curve.blocks.sum(axis=0) - curve.blocks) / others)
         errors = np.maximum(errors, without_each.std(axis=0) * np.sqrt(others))
     for name, value, error in zip(PEAK_FIGURES, figures(curve.mean).tolist(), errors.tolist(), strict=True):
-        described[name] = {"value": value, "error": error}
-    return described
+        described[name] = Measured(value=value, error=error)
+    return PairCurve(**described)
 
 
 def _distance(model: _Curve, reference: _Curve | None, radii: np.ndarray) -> dict[str, Any]:
-    """With the mean and the spread of the distance that noise alone gives, and the potential's share of that noise."""
     described = dict.fromkeys(("distance", "distance_noise", "distance_spread", "distance_model_noise"))
     if reference is None:
         return described
@@ -159,7 +162,7 @@ def _bins_within(pieces: Sequence[Sequence[Frame]], bin_width: float) -> int:
 
 
 def _neighbor_density(frames: Sequence[Frame], pair: str) -> float:
-    """Of the pair's second element, so that A-B counts the B around an A."""
+    """Returns the density of the pair's second element, so that A-B counts the B around an A."""
     numbers = np.concatenate([frame.numbers for frame in frames])
     count = len(numbers) if pair == "total" else (numbers == atomic_numbers[pair.split("-")[1]]).sum()
     return float(count / np.abs(np.linalg.det([frame.cell for frame in frames])).sum())

@@ -18,7 +18,7 @@ _NEARBY_STEPS = 3
 _FLOWED = 1 / 3
 _FEWEST_ATOMS, _MAIN_SHARE = 8, 0.1
 _NEIGHBOURS = 1.5
-"""In spacings, which takes in about 14 atoms."""
+"""Atoms within this many spacings count as neighbours, which takes in about 14."""
 _ORIGINS = 100
 _LAGS = 24
 # Where the displacement levels off, as in a solid, the last of its rise is lost in the noise.
@@ -30,7 +30,7 @@ def spacing(frame: Frame) -> float:
 
 
 def _hops(frames: Sequence[Frame], lag: int = 1) -> np.ndarray:
-    """The shortest way of each atom to the frame ``lag`` later, less the drift of them all, as (frame, atom, 3)."""
+    """Returns each atom's shortest way to the frame ``lag`` later, less the common drift, as (frame, atom, 3)."""
     cells = np.array([frame.cell for frame in frames])
     fractions = np.array([frame.positions for frame in frames]) @ np.linalg.inv(cells)
     hops = fractions[lag:] - fractions[:-lag]
@@ -43,12 +43,12 @@ def _rms(moves: np.ndarray) -> np.ndarray:
 
 
 def has_flowed(frames: Sequence[Frame]) -> bool:
-    """Whether the typical atom went further than it can in a solid: a third of the spacing between atoms."""
+    """Returns whether the typical atom went further than in a solid: a third of the spacing between atoms."""
     return bool(np.median(np.linalg.norm(_hops(frames).sum(axis=0), axis=1)) > _FLOWED * spacing(frames[0]))
 
 
 def has_melted(start: Frame, later: Frame) -> bool:
-    """Whether the atoms of each main element have moved against their like neighbours further than in any solid.
+    """Returns whether each main element's atoms have moved against their like neighbours further than in any solid.
 
     So neither layers that slide nor one ion that flows through a lattice of the others count as a melt.
     """
@@ -68,7 +68,7 @@ def has_melted(start: Frame, later: Frame) -> bool:
 
 
 def pieces_of(frames: Sequence[Frame]) -> list[Sequence[Frame]]:
-    """The stretches of continuous dynamics. A seam that is not found only makes the error bars cautious."""
+    """Returns the stretches of continuous MD. A join that is not found only makes the error bars cautious."""
     changes = [n for n in range(1, len(frames)) if not np.array_equal(frames[n].numbers, frames[n - 1].numbers)]
     cuts = [0]
     for start, end in pairwise([0, *changes, len(frames)]):
@@ -82,48 +82,48 @@ def pieces_of(frames: Sequence[Frame]) -> list[Sequence[Frame]]:
 
 
 @dataclass(frozen=True)
-class Motion:
+class Displacements:
     """The root mean square displacement of the atoms after some numbers of frames, made never to fall."""
 
     lags: np.ndarray
     distances: np.ndarray
 
     @classmethod
-    def of(cls, frames: Sequence[Frame]) -> "Motion":
-        """Of two or more frames of one piece."""
+    def of(cls, frames: Sequence[Frame]) -> "Displacements":
+        """Returns the displacements in two or more frames of one piece."""
         hops = _hops(frames)
         path = np.concatenate([np.zeros_like(hops[:1]), hops.cumsum(axis=0)])
         lags = np.unique(np.geomspace(1, max(1, len(frames) // 2), _LAGS).round().astype(int))
         every = max(1, len(frames) // _ORIGINS)
-        # The median, which a gap that is too small for a seam does not move.
+        # The median, which a gap that is too small for a join does not move.
         distances = [np.median(_rms(path[lag::every] - path[:-lag:every])) for lag in lags]
         return cls(lags, np.maximum.accumulate(distances).clip(1e-12))
 
     def frames_to(self, distance: float) -> float:
-        """How long the atoms take to go that far, or to go as far as they ever do. At first they fly freely."""
+        """Returns how many frames the atoms take to go that far, or as far as they ever do. At first they fly."""
         distance = min(distance, max(_LEVEL * self.distances[-1], self.distances[0]))
         if distance <= self.distances[0]:
             return float(distance / self.distances[0])
         return float(np.exp(np.interp(np.log(distance), np.log(self.distances), np.log(self.lags))))
 
 
-def frame_interval(piece: Sequence[Frame], clock: Motion) -> float:
-    """The time between the frames of a piece, in frames of the clock.
+def frame_interval(piece: Sequence[Frame], clock: Displacements) -> float:
+    """Returns the time between the frames of a piece, in frames of the clock.
 
     The shortest displacement that both show is compared, since that depends on the temperature and the masses, and
     least on the potential.
     """
     if len(piece) < 2:
         return 1.0
-    own = Motion.of(piece)
+    own = Displacements.of(piece)
     distance = max(own.distances[0], min(clock.distances[0], _LEVEL * own.distances[-1]))
     interval = clock.frames_to(distance) / own.frames_to(distance)
     # Frames in no order span about three times the mean time between two of them.
     return 3 * interval / len(piece) if _is_shuffled(piece, own, clock) else interval
 
 
-def _is_shuffled(piece: Sequence[Frame], own: Motion, clock: Motion) -> bool:
-    """Whether distant frames are no further apart than neighbouring ones, in a liquid that has room to go further."""
+def _is_shuffled(piece: Sequence[Frame], own: Displacements, clock: Displacements) -> bool:
+    """Returns whether distant frames are no further apart than neighbours, though the liquid could go further."""
     if len(piece) < 4 or clock.distances[-1] < _FLOWED * spacing(piece[0]):
         return False
     distant = np.median(_rms(_hops(piece, len(piece) // 2)))

@@ -1,4 +1,4 @@
-"""Plans the jobs that a campaign will give to GPUMD, and checks them before anything is labelled or trained."""
+"""Plans the jobs that a campaign will give to another MD engine, and checks them before anything is labelled."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -24,7 +24,7 @@ _Planned = Iterator[tuple[str, Job, Sequence[Frame]]]
 """What each job is for, the job, and its structures."""
 
 
-def check_gpumd_inputs(campaign: Campaign, inputs: Mapping[str, Any]) -> None:
+def check_md_jobs(campaign: Campaign, inputs: Mapping[str, Any]) -> None:
     """``inputs`` are those of the WorkChain. Raises InputError with the place in the campaign file."""
     for block, plan in (("active_learning", _exploration), ("validation", _validation)):
         if block not in inputs or (engine := md_engine(inputs[block]["code"])).runs_pygnep:
@@ -63,12 +63,9 @@ def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planne
 def _validation(validation: Mapping[str, Any], architecture: Architecture) -> _Planned:
     settings, cases = ValidationSettings(**validation["settings"].get_dict()), parse_cases(validation)
     for kind, named in cases.items():
-        for name, (structure, reference, own) in named.items():
-            check, purpose = CASE_CHECKS[kind], f"the check {kind} of '{name}'"
-            if check.relaxation:
-                yield purpose, *check.relaxation.plan(structure, reference, own, 1)
-                structure = check.relaxation.start(structure, reference)
-            yield purpose, *check.plan(structure, reference, own, 1)
+        for name, case in named.items():
+            for task in CASE_CHECKS[kind].planned_tasks(case):
+                yield f"the check {kind} of '{name}'", task.job, task.structures
     if settings.stability:
         for sample in stability_samples(cases):
             yield "the stability check", *stability.plan_stability([sample], settings.stability, None, 1)
