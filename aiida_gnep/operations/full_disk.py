@@ -1,6 +1,5 @@
 """Turns the many errors that a full disk causes in AiiDA's engine into one."""
 
-import gc
 import logging
 import shutil
 import traceback
@@ -31,8 +30,6 @@ class DiskWatch:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if isinstance(error, Exception):
             self.note(error)
-        if self.cause:
-            gc.collect()  # The processes that were dropped log their errors when they are collected.
         for handler in self._handlers:
             handler.removeFilter(self._lets_pass)
         if self.cause:

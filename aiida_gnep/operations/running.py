@@ -55,6 +55,8 @@ def run_locally(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None
                 raise
             finally:
                 if disk.cause:
+                    # The processes that are dropped with this event loop would log their errors when collected.
+                    get_manager().get_runner().loop.set_exception_handler(lambda *_: None)
                     stop_stepping()
                     use_local_runner()
                 failures = [] if disk.cause else wind_up(node, signals)

@@ -4,6 +4,8 @@ import errno
 import logging
 import os
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -53,6 +55,28 @@ def test_one_message_says_how_to_go_on_and_the_results_change_as_a_whole(pygnep_
     assert status == 2 and [path.name for path in out.iterdir()] == ["report.html"]
     assert cli(*shlex.split(said.partition("run: ")[2])[1:])[0] == 0
     assert sorted(path.name for path in out.iterdir()) == ["nep.txt", "report.html", "summary.json"]
+
+
+# From the first job on, no file of this interpreter can grow, not even the database.
+FULL_DATABASE = """
+import resource, sys
+from aiida.engine import CalcJob
+from aiida_gnep.cli import main
+
+def on_wait(job, *args, wait=CalcJob.on_wait):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+    wait(job, *args)
+
+CalcJob.on_wait = on_wait
+main(["run", sys.argv[1], "--out", "out"])
+"""
+
+
+def test_the_dropped_processes_print_no_traceback_up_to_the_exit(tmp_path):
+    command = [sys.executable, "-c", FULL_DATABASE, write_campaign(tmp_path, None, seed=62, batches=2)]
+    variables = {**os.environ, "AIIDA_PATH": str(tmp_path)}
+    said = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True).stderr
+    assert "The disk is full" in said and "Traceback" not in said
 
 
 def test_the_log_is_quiet_only_until_a_full_disk_is_reported(aiida_profile, caplog):
