@@ -15,7 +15,7 @@ from plumpy.persistence import LoadSaveContext
 
 
 def zeromq_tasks(profile: Profile) -> set[int]:
-    """The PKs in the broker's queue, from its files. ``iterate_tasks`` would hand a running daemon's out again."""
+    """Reads the PKs in the broker's queue from its files. ``iterate_tasks`` would hand running tasks out again."""
     queue = Path(get_config().filepaths(profile)["broker_service"]["dir"]) / "storage" / "tasks"
     found = set()
     # A task moves between the two folders, in either direction, while we look.
@@ -24,12 +24,6 @@ def zeromq_tasks(profile: Profile) -> set[int]:
             with suppress(FileNotFoundError, KeyError):
                 found.add(json.loads(path.read_bytes())["body"]["args"]["pid"])
     return found
-
-
-def send_task(runner: Runner, pk: int) -> None:
-    """Submits a process again from within a worker, whose event loop ``revive_processes`` would block."""
-    assert runner.controller is not None
-    runner.controller.continue_process(pk, nowait=False, no_reply=True)
 
 
 def load_process(runner: Runner, pk: int) -> Any:
@@ -44,7 +38,7 @@ def set_state_of_sealed(node: orm.ProcessNode, state: ProcessState) -> None:
 
 
 def open_objects(keys: list[str]) -> Iterator[tuple[str, BinaryIO]]:
-    """Opens many stored files in one pass. ``node.base.repository`` opens the store anew for each."""
+    """Opens many stored files in one pass. ``node.base.repository`` reopens the store for each, 25 times slower."""
     return get_manager().get_profile_storage().get_repository().iter_object_streams(keys)
 
 

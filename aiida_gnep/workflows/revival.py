@@ -1,8 +1,9 @@
 """Finds the processes that a restart of the daemon has lost, and submits them again."""
 
 from aiida.engine import Process
+from aiida.engine.processes.control import revive_processes
 
-from aiida_gnep.internals import send_task, zeromq_tasks
+from aiida_gnep.internals import zeromq_tasks
 from aiida_gnep.profile import current_profile, has_broker
 from aiida_gnep.workflows.processes import Entry, active_processes
 
@@ -11,7 +12,7 @@ _DELIVERY_SECONDS = 10
 
 
 def tasks() -> set[int] | None:
-    """The processes that the daemon runs or will run. None if the broker is not ZeroMQ, and so cannot be asked."""
+    """Returns the PKs that the daemon runs or will run, or None if the broker is not ZeroMQ and cannot be asked."""
     profile = current_profile()
     if profile.process_control_backend != "core.zeromq":
         return None if has_broker() else set()
@@ -19,14 +20,14 @@ def tasks() -> set[int] | None:
 
 
 def without_task(entries: list[Entry]) -> list[Entry]:
-    """Those of the active processes that no worker will ever take up."""
+    """Returns those of the active processes that no worker will ever take up."""
     held = tasks()
     missing = [entry for entry in entries if held is not None and entry.pk not in held and not entry.is_function]
     return [entry for entry in missing if not ((node := entry.node).is_terminated or node.is_sealed)]
 
 
 def revive_after_restart(campaign: Process) -> None:
-    """For a campaign that a worker has just loaded from its checkpoint.
+    """Submits the lost processes again, below a campaign that a worker has just loaded from its checkpoint.
 
     ZeroMQ's broker stops along with the workers, so the task of a child that is submitted just then is lost, and the
     child would stay in Created for ever.
@@ -39,7 +40,8 @@ def revive_after_restart(campaign: Process) -> None:
     def revive() -> None:
         for entry in without_task(lost):
             campaign.node.logger.warning(f"process {entry.pk} was lost when the daemon stopped: submitting it again")
-            send_task(runner, entry.pk)
+            # Without `wait`, the broker would drop the task as soon as a worker took it. Neither way blocks here.
+            revive_processes([entry.node], wait=True)
 
     if lost:
         runner.loop.call_later(_DELIVERY_SECONDS, revive)
