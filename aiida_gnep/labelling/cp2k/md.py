@@ -121,7 +121,7 @@ def join_trajectory(
 
 
 def _rows(segment: orm.TrajectoryData) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    return zip(segment.get_stepids().tolist(), segment.get_positions(), segment.get_cells(), strict=True)
+    return zip(segment.get_stepids().tolist(), segment.get_positions(), segment.get_array("cells"), strict=True)
 
 
 def _saved_step(calculation: orm.CalcJobNode) -> int:
@@ -136,7 +136,8 @@ def _interval(run: Run) -> int:
 
 def _ensembles(run: Run) -> dict[int, dict[str, Any]]:
     """Returns the MD sections of the run by the step at which each ends. Equal neighbours are joined."""
-    interval, sections = _interval(run), {}
+    interval = _interval(run)
+    sections: dict[int, dict[str, Any]] = {}
     for index, stage in enumerate(run.stages):
         count = min(RAMP_PLATEAUS, stage.steps // interval) if stage.final_temperature else 1
         edges = [stage.steps // interval * part // count * interval for part in range(count + 1)]

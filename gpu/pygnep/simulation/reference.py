@@ -22,17 +22,17 @@ class MdSettings(Settings):
     Without a ``timestep``, the counts are in steps of ``max_timestep``, which light atoms take in several parts.
     """
 
-    steps: int = Field(4000, ge=1, le=10**8)
+    steps: int = Field(default=4000, ge=1, le=10**8)
     """The number of steps, including those of ``equilibration``."""
-    equilibration: int = Field(1000, ge=0)
+    equilibration: int = Field(default=1000, ge=0)
     """The number of first steps that are dropped."""
-    interval: int = Field(10, ge=1)
+    interval: int = Field(default=10, ge=1)
     """The number of steps between frames."""
-    timestep: float | None = Field(None, gt=0, le=20)
+    timestep: float | None = Field(default=None, gt=0, le=20)
     """A time step in fs that is taken as it is, in place of ``max_timestep``."""
-    max_timestep: float = Field(2.0, gt=0, le=20)
+    max_timestep: float = Field(default=2.0, gt=0, le=20)
     """The length of a step, in fs. With light elements, each step is taken in several parts."""
-    thermostat_time: float = Field(100.0, gt=0)
+    thermostat_time: float = Field(default=100.0, gt=0)
     """The coupling time of the thermostat, in fs."""
 
     @model_validator(mode="after")
