@@ -4,7 +4,7 @@ KERNEL_SOURCES := $(wildcard gpu/pygnep/backends/kernels/*.h gpu/pygnep/backends
 # AiiDA spends much of a test waiting for jobs, so even two cores keep four workers busy.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-promises lint
+.PHONY: install demo docs test test-quick test-promises lint
 
 install: .venv/installed
 
@@ -16,6 +16,14 @@ install: .venv/installed
 
 demo: install
 	AIIDA_PATH="$(CURDIR)/.demo" $(BIN)/aiida-gnep run examples/sbte/campaign.yaml --out .demo/results
+
+# Writes the manual's tables of keys and commands from the code.
+docs: install
+	$(BIN)/python scripts/generate_tables.py
+
+# Every layer, without the tests that tests/quick.py leaves out.
+test-quick: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -p tests.quick --numprocesses 2 --dist loadfile tests/aiida_gnep tests/pygnep
 
 test: install
 	$(PYTEST) tests/aiida_gnep tests/pygnep

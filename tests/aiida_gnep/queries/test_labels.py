@@ -3,12 +3,16 @@
 import uuid
 from dataclasses import replace
 
+import pytest
+
 from aiida_gnep import dataset_from_files
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.queries import compare_potentials, describe
 from pygnep import write_extxyz
 from tests.aiida_gnep.queries.support import stored, uuids
+
+pytestmark = pytest.mark.slow
 
 
 def uses(job):

@@ -96,6 +96,7 @@ def test_half_of_the_members_can_start_from_a_prior(members, tmp_path):
     assert [result["settings"]["neuron"] for result in results] == [12, 5]
 
 
+@pytest.mark.slow
 def test_a_student_is_kept_only_if_it_beats_the_median_teacher_on_the_validation_frames(trials):
     for trial in trials:
         facts, median = trial.result["refit"]["student"], np.median([m["validation_score"] for m in trial.members[1]])
@@ -104,6 +105,7 @@ def test_a_student_is_kept_only_if_it_beats_the_median_teacher_on_the_validation
         assert trial.result["refit"]["validation_of"] == ("student" if facts["kept"] else "initial_model")
 
 
+@pytest.mark.slow
 def test_on_average_teachers_improve_a_refit_on_frames_that_no_fit_has_seen(trials, tmp_path):
     """A single draw may go either way, and so may the comparison with the luckiest teacher."""
     ratios = []
@@ -119,6 +121,7 @@ def test_on_average_teachers_improve_a_refit_on_frames_that_no_fit_has_seen(tria
     assert to_best_member < 1 and to_plain_refit < 1
 
 
+@pytest.mark.slow
 def test_made_frames_are_in_no_table_and_no_count(student):
     assert student.result["refit"]["student"]["kept"]
     assert student.result["frames"] == SIZES_OF_SETS
@@ -127,6 +130,7 @@ def test_made_frames_are_in_no_table_and_no_count(student):
     assert error == pytest.approx(student.result["errors"]["train"]["force_rmse"], 1e-2)
 
 
+@pytest.mark.slow
 def test_the_validation_errors_are_those_of_a_fit_that_has_not_seen_the_labels(student, tmp_path):
     changed = [replace(frame, forces=1.01 * frame.forces) for frame in student.sets["validation"]]
     result = refit(tmp_path, student.members, sets=student.sets | {"validation": changed}, start=student.start)

@@ -17,6 +17,8 @@ from pygnep.training.phonon_data import is_phonon_data, rms_force
 from tests.builders import displaced_frames, emt_frames, label_with
 from tests.pygnep.training.support import calorine_force_rmse, write_folder
 
+pytestmark = pytest.mark.slow
+
 displaced = cache(displaced_frames)
 
 

@@ -31,6 +31,8 @@ from tests.pygnep.validation.crystals import (
     verdict_of,
 )
 
+pytestmark = pytest.mark.slow
+
 ON_EMT = on_builtin(EMT())
 SMALL = {"elastic": {}, "phonons": {"size": 5}, "vacancies": {"size": 5}, "surfaces": {"thickness": 6}}
 EMT_LATTICE = 3.58984

@@ -42,6 +42,8 @@ from tests.pygnep.validation.crystals import (
     verdict_of,
 )
 
+pytestmark = pytest.mark.slow
+
 ON_EMT = on_builtin(EMT())
 
 

@@ -8,7 +8,7 @@ from pygnep.backends.cuda.source import Layout
 from pygnep.model import ELEMENTS, MANY_BODY_TERMS, Architecture
 from tests.pygnep.backends.cuda.compilation import DEFAULT_ARCHITECTURE, TARGETS, resources
 
-pytestmark = pytest.mark.usefixtures("cupy")
+pytestmark = [pytest.mark.usefixtures("cupy"), pytest.mark.slow]
 
 KERNELS = {"forward", "finish", "loss", "backward", "collect", "clip", "adam", "soap_columns", "soap_step"}
 KERNELS |= {"add_statistics", "find_bases", "carry_over"}
