@@ -12,6 +12,7 @@ from aiida_gnep.calculations.train import CHECKPOINT_FILE, LOSS_FILE, QUANTITIES
 from aiida_gnep.data.dataset import fitted_frames
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.parsers.base import PygnepParser
+from pygnep.formats.labels import MISSING_VIRIAL
 from pygnep.frames import Frame
 
 LOSS_COLUMNS = (
@@ -22,7 +23,6 @@ LOSS_COLUMNS = (
     "seconds",
 )
 _COMPONENTS = {"energy": 1, "force": 3, "virial": 6}
-_MISSING_VIRIAL = -1e6
 
 
 class FitParser(PygnepParser):
@@ -52,7 +52,7 @@ class FitParser(PygnepParser):
         if len(table) != rows:
             raise ValueError(f"{name} has {len(table)} rows instead of {rows}.")
         if quantity == "virial":
-            table[:, components:][table[:, components:] == _MISSING_VIRIAL] = np.nan
+            table[:, components:][table[:, components:] == MISSING_VIRIAL] = np.nan
         # Energies keep double precision, since those of all-electron codes are large.
         return table if quantity == "energy" else table.astype(np.float32)
 

@@ -9,9 +9,9 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.campaigns import describe_campaign
 from aiida_gnep.queries.catalogue import records_of
-from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment
+from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment, rows_by
 from aiida_gnep.queries.identifiers import Identifier, find_node, match_file
-from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
+from aiida_gnep.queries.labels import Sources, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, warm_start_chain
 from aiida_gnep.queries.usage import use_of_calculation, use_of_dataset
 from aiida_gnep.workflows.fits import result_of
@@ -96,7 +96,8 @@ def _sources_of_chain(chain: list[Training | None]) -> Answer:
 
 def _listed(sources: Iterable[Sources]) -> Answer:
     sources = list(sources)
-    named = calculations_named({uuid for each in sources for uuid in each.calculations}, "ctime", "id", "process_type")
+    uuids = (uuid for each in sources for uuid in each.calculations)
+    named = rows_by("uuid", uuids, orm.CalcJobNode, "ctime", "id", "process_type")
     return {
         "calculations": [
             {"uuid": uuid, "pk": pk, "engine": engine_name(process_type)}

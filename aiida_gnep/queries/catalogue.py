@@ -8,7 +8,7 @@ from aiida import orm
 from ase.data import chemical_symbols
 
 from aiida_gnep.calculations.train import SPLITS
-from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing
+from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing, rows_by
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
 from aiida_gnep.workflows.verdicts import campaigns_by_potential, verdicts_by_potential
@@ -72,9 +72,8 @@ def chemical_system(elements: str | Iterable[str]) -> str:
 def parse_elements(elements: str | Iterable[str]) -> list[str]:
     """Reads chemical symbols from ``Sb-Te``, ``sb,te``, ``Sb2Te3`` or a list of such."""
     symbols: list[str] = []
-    for word in re.findall(
-        r"[^\s\d,;+\-\u2010-\u2015]+", elements if isinstance(elements, str) else " ".join(elements)
-    ):
+    text = elements if isinstance(elements, str) else " ".join(elements)
+    for word in re.findall(r"[^\s\d,;+\-\u2010-\u2015]+", text):
         parts = re.findall("[A-Z][a-z]?|.", word)
         readings = {reading for reading in ((word.capitalize(),), tuple(parts)) if set(reading) <= _SYMBOLS}
         if not readings:
@@ -96,7 +95,12 @@ def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
     trainings = trainings_of(pks)
     verdicts = verdicts_by_potential({row[0]: row[3]["content_hash"] for row in rows})
     places = _places(trainings)
-    datasets = _datasets({pk for training in trainings.values() for pk in training.sets.values()})
+    used = (pk for training in trainings.values() for pk in training.sets.values())
+    columns = ("uuid", "attributes.frames", "attributes.content_hash", "attributes.level_of_theory")
+    datasets = {
+        pk: ({"uuid": uuid, "frames": frames, "content_hash": digest}, level)
+        for pk, (uuid, frames, digest, level) in rows_by("id", used, orm.Node, *columns).items()
+    }
     records = {}
     for pk, uuid, created, attributes in rows:
         sets = trainings[pk].sets if pk in trainings else {}
@@ -114,17 +118,6 @@ def records_where(filters: Mapping[str, Any]) -> dict[int, Answer]:
             "level_of_theory": datasets[sets["train"]][1] if sets else None,
         }
     return records
-
-
-def _datasets(pks: Collection[int]) -> dict[int, tuple[Answer, Any]]:
-    if not pks:
-        return {}
-    project = ["id", "uuid", "attributes.frames", "attributes.content_hash", "attributes.level_of_theory"]
-    query = orm.QueryBuilder().append(orm.Node, filters={"id": {"in": list(pks)}}, project=project)
-    return {
-        pk: ({"uuid": uuid, "frames": frames, "content_hash": digest}, level)
-        for pk, uuid, frames, digest, level in query.all()
-    }
 
 
 def _places(trainings: Mapping[int, Training]) -> dict[int, Answer]:

@@ -24,8 +24,8 @@ class Link(NamedTuple):
     """These were projected of the node at the other end."""
 
 
-def incoming(pks: Collection[int], kind: type[orm.Node], *project: str, label: str | None = None) -> list[Link]:
-    return _links("with_outgoing", pks, kind, project, label)
+def incoming(pks: Collection[int], kind: type[orm.Node], *project: str) -> list[Link]:
+    return _links("with_outgoing", pks, kind, project, None)
 
 
 def outgoing(pks: Collection[int], kind: type[orm.Node], *project: str, label: str | None = None) -> list[Link]:
@@ -55,11 +55,16 @@ def creator_inputs(pks: Collection[int], node_types: str, *project: str) -> list
     return [(Link(own, name, pk, values), maker, kind or "") for own, maker, kind, pk, *values, name in query.all()]
 
 
-def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[Any, NodeType]:
-    """Returns those of the nodes that the profile holds, by ``id`` or by ``uuid``."""
+def rows_by(column: str, values: Iterable[Any], kind: type[orm.Node], *project: str) -> dict[Any, list[Any]]:
+    """Returns the projected columns of those of the nodes that the profile holds, by ``id`` or by ``uuid``."""
     if not (wanted := list(set(values))):
         return {}
-    return dict(orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, "*"]).all())
+    query = orm.QueryBuilder().append(kind, filters={column: {"in": wanted}}, project=[column, *project])
+    return {key: row for key, *row in query.all()}
+
+
+def nodes_by(column: str, values: Iterable[Any], kind: type[NodeType]) -> dict[Any, NodeType]:
+    return {key: node for key, (node,) in rows_by(column, values, kind, "*").items()}
 
 
 def moment(time: datetime) -> str:

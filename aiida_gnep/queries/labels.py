@@ -15,7 +15,7 @@ from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData, frames_of_each, notes_of_each
 from aiida_gnep.engines import engine_of_calculation
-from aiida_gnep.queries.graph import creator_inputs, nodes_by, outgoing
+from aiida_gnep.queries.graph import creator_inputs, nodes_by, outgoing, rows_by
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _PLACE_IN_FILE = re.compile(r", (frame|line|step|ionic step) \d+( \(line \d+\))?$")
@@ -45,7 +45,7 @@ def sources_of(datasets: Collection[int]) -> dict[int, Sources]:
         pk: [(_named_in(note["info"]), note["origin"]) for note in notes] for pk, notes in notes_of_each(nodes.values())
     }
     names = {pk: {name for name, _ in frames if name} for pk, frames in marks.items()}
-    held = {uuid: pk for uuid, (pk,) in calculations_named(set().union(*names.values()), "id").items()}
+    held = {uuid: pk for uuid, (pk,) in rows_by("uuid", set().union(*names.values()), orm.CalcJobNode, "id").items()}
     upstream = _upstream(datasets if held else ())
     unlinked = {pk: {name for name in names[pk] & held.keys() if held[name] not in upstream[pk]} for pk in nodes}
     given = energies_given({name: held[name] for each in unlinked.values() for name in each})
@@ -78,15 +78,6 @@ def labels_from(calculation: orm.CalcJobNode, datasets: Collection[int]) -> dict
         pk: sum(_is_among(frame.energy, energies) for frame in frames if _named_in(frame.info) == uuid)
         for pk, frames in frames_of_each(naming)
     }
-
-
-def calculations_named(uuids: Collection[str], *project: str) -> dict[str, list]:
-    if not uuids:
-        return {}
-    query = orm.QueryBuilder().append(
-        orm.CalcJobNode, filters={"uuid": {"in": list(uuids)}}, project=["uuid", *project]
-    )
-    return {uuid: values for uuid, *values in query.all()}
 
 
 def readings_of(calculations: Collection[int]) -> set[int]:

@@ -1,13 +1,13 @@
 """Finds what each potential was trained on, and which potential it started from."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from aiida import orm
 
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import creator_inputs
+from aiida_gnep.queries.graph import creator_inputs, rows_by
 from aiida_gnep.workflows.fits import JOINT_TRAINING, TRAINING
 
 FITTED = ("train", "validation")
@@ -34,17 +34,14 @@ def potentials_where(filters: Mapping[str, Any], *project: str) -> list[list[Any
 
 def trainings_of(potentials: Collection[int]) -> dict[int, Training]:
     """Returns the training of each of these potentials that was trained in this profile."""
-    if not potentials:
-        return {}
     found: dict[int, Training] = {}
-    marks = potentials_where({"id": {"in": list(potentials)}}, "id", "attributes.start", "attributes.refit")
-    starts, students = {pk: start for pk, start, _ in marks}, {pk for pk, _, refit in marks if refit == "student"}
+    marks = rows_by("id", potentials, orm.Node, "attributes.start", "attributes.refit")
     for link, job, process_type in creator_inputs(potentials, "data.gnep.%"):
         if process_type in (TRAINING, JOINT_TRAINING):
-            training = found.setdefault(link.own, Training(job))
-            if link.label == ("initial_potential" if process_type == TRAINING else starts[link.own]):
+            training, (start, refit) = found.setdefault(link.own, Training(job)), marks[link.own]
+            if link.label == ("initial_potential" if process_type == TRAINING else start):
                 training.start = link.pk
-            elif link.label.startswith("teachers__") and link.own in students:
+            elif link.label.startswith("teachers__") and refit == "student":
                 training.teachers = sorted([*training.teachers, link.pk])
             elif link.label.endswith("_set"):
                 training.sets[link.label.removesuffix("_set")] = link.pk
@@ -74,18 +71,12 @@ def warm_start_chain(potential: int) -> dict[int, Training | None]:
     return chain
 
 
-def _first_trained(potentials: Sequence[int]) -> tuple[int, Training] | None:
-    trainings = trainings_of(potentials)
-    return next(((pk, trainings[pk]) for pk in potentials if pk in trainings), None)
-
-
 def with_hash(digest: str) -> list[int]:
     return [pk for (pk,) in potentials_where({"attributes.content_hash": digest}, "id")]
 
 
 def _original(potential: int) -> tuple[int, Training | None]:
-    return (
-        _first_trained([potential])
-        or _first_trained(with_hash(orm.load_node(potential).base.attributes.get("content_hash")))
-        or (potential, None)
-    )
+    """Returns the potential with its training or, if it came as a file, the first that was trained to its bytes."""
+    if not (trainings := trainings_of(same := [potential])):
+        trainings = trainings_of(same := with_hash(orm.load_node(potential).base.attributes.get("content_hash")))
+    return next(((pk, trainings[pk]) for pk in same if pk in trainings), (potential, None))

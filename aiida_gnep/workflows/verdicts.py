@@ -71,7 +71,8 @@ def _completed(pk: int, stored: list[StoredVerdict], campaigns: Mapping[int, int
     judges = [_campaign_behind(each, campaigns) for each in stored]
     verdicts = [_up_to_date(each, judge) for each, judge in zip(stored, judges, strict=True)]
     if pk in campaigns and campaigns[pk] not in judges:
-        campaign, potential = _campaign(campaigns[pk]), _potential(pk)
+        campaign: Any = orm.load_node(campaigns[pk])
+        potential = cast(PotentialData, orm.load_node(pk))
         given = campaign.inputs.validation if "validation" in campaign.inputs else {}
         tolerances = Tolerances(**given["settings"].get("tolerances", {}) if "settings" in given else {})
         not_run = {} if campaign.is_finished_ok else {"Validation": failure_reason(campaign)}
@@ -83,11 +84,11 @@ def _completed(pk: int, stored: list[StoredVerdict], campaigns: Mapping[int, int
 def _up_to_date(stored: StoredVerdict, campaign_pk: int | None) -> dict[str, Any]:
     """Returns a stored verdict, with the objections in the provenance that its format did not yet cover."""
     verdict = stored.node.get_dict()
-    campaign = None if campaign_pk is None or verdict.get("covers_campaign") else _campaign(campaign_pk)
+    campaign: Any = None if campaign_pk is None or verdict.get("covers_campaign") else orm.load_node(campaign_pk)
     lacks_accuracy = verdict.get("format_version", 1) < _FIRST_WITH_ACCURACY
     if verdict["verdict"] == FAILED or not (campaign or lacks_accuracy):
         return verdict
-    potential = _potential(stored.potential)
+    potential = cast(PotentialData, orm.load_node(stored.potential))
     findings = campaign_findings(campaign, potential, history_of(campaign)) if campaign else []
     return with_objections(verdict, accuracy_of(potential) if lacks_accuracy else {}, findings)
 
@@ -102,11 +103,3 @@ def _callers(verdict: orm.Dict) -> Iterator[int | None]:
     process = verdict.creator
     while process is not None and (process := process.caller) is not None:
         yield process.pk
-
-
-def _potential(pk: int) -> PotentialData:
-    return cast(PotentialData, orm.load_node(pk))
-
-
-def _campaign(pk: int) -> orm.ProcessNode:
-    return cast(orm.ProcessNode, orm.load_node(pk))

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from aiida import orm
+
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.catalogue import records_where, rmse_of
-from aiida_gnep.queries.graph import Answer
-from aiida_gnep.queries.labels import Sources, calculations_named, engine_name, sources_of
+from aiida_gnep.queries.graph import Answer, rows_by
+from aiida_gnep.queries.labels import Sources, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of, warm_start_chain
 from pygnep.wording import counted
 
@@ -68,7 +70,7 @@ def lineage_rows(potential: PotentialData, history: Mapping[str, Any] | None) ->
 
 
 def _new_labels(calculations: Counter[str], files: Counter[str]) -> tuple[str, str]:
-    types = calculations_named(calculations, "process_type").values()
+    types = rows_by("uuid", calculations, orm.CalcJobNode, "process_type").values()
     named = [wording.calculation_counts({"engine": engine_name(kind)} for (kind,) in types)] if types else []
     if files:
         one_name = len(files) == 1 and not named

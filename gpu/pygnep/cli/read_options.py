@@ -6,34 +6,30 @@ from typing import Any
 import click
 
 _KEY_HELP = "The key that holds the {}, if it has none of the usual names."
+# The first choice of each is its default.
+_CONVENTIONS = {
+    "--stress-unit": (
+        ["eV/A3", "GPa", "kbar", "bar"],
+        "The unit of the stress in extended XYZ and ASE files; eV/A3 by default.",
+    ),
+    "--stress-positive": (
+        ["tension", "compression"],
+        "Where that stress is positive: under tension (ASE, the default) or compression (VASP, CP2K).",
+    ),
+    "--virial-positive": (
+        ["compression", "tension"],
+        "Where the virial is positive: under compression (GPUMD, the default) or tension.",
+    ),
+    "--tensor-order": (["voigt", "vasp"], "Six components end in yz xz xy (voigt, the default) or in xy yz zx (vasp)."),
+}
 _OPTIONS = (
     *(
         click.option(f"--{label}-key", metavar="KEY", help=_KEY_HELP.format(label))
         for label in ("energy", "forces", "virial", "stress")
     ),
-    click.option(
-        "--stress-unit",
-        type=click.Choice(["eV/A3", "GPa", "kbar", "bar"], case_sensitive=False),
-        default="eV/A3",
-        help="The unit of the stress in extended XYZ and ASE files; eV/A3 by default.",
-    ),
-    click.option(
-        "--stress-positive",
-        type=click.Choice(["tension", "compression"], case_sensitive=False),
-        default="tension",
-        help="Where that stress is positive: under tension (ASE, the default) or compression (VASP, CP2K).",
-    ),
-    click.option(
-        "--virial-positive",
-        type=click.Choice(["compression", "tension"], case_sensitive=False),
-        default="compression",
-        help="Where the virial is positive: under compression (GPUMD, the default) or tension.",
-    ),
-    click.option(
-        "--tensor-order",
-        type=click.Choice(["voigt", "vasp"], case_sensitive=False),
-        default="voigt",
-        help="Six components end in yz xz xy (voigt, the default) or in xy yz zx (vasp).",
+    *(
+        click.option(flag, type=click.Choice(choices, case_sensitive=False), default=choices[0], help=text)
+        for flag, (choices, text) in _CONVENTIONS.items()
     ),
     click.option(
         "--elements",

@@ -51,8 +51,7 @@ def read_with_ase(path: Path, file_format: str, options: ReadOptions) -> Reading
 
 
 def _structures(path: Path, file_format: str) -> Iterator[tuple[Atoms, dict[str, Any]]]:
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         plain = Path(scratch, "structures")
         if file_format not in _BINARY_FORMATS:
             plain.write_text(_for_ase(read_text(path), file_format, path), encoding="ascii", errors="replace")

@@ -66,8 +66,7 @@ def _systems(folder: Path, arrays: list[Path]) -> list[dict[str, Any]]:
     if names & {"force", "virial"} and not labelled:
         raise InputError(f"{folder}: it has forces or virials but no energies. Add them, or remove the other labels.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             _check_sets(arrays)
             if "real_atom_types" in names:
                 reader = dpdata.format.Format.get_formats()["deepmd/npy/mixed"]()

@@ -26,7 +26,8 @@ _LABEL_OF = {
     prefix + name: label for label, names in _NAMES.items() for name in names for prefix in ("", "ref_", "dft_")
 }
 _DESCRIBES_A_LABEL = re.compile("unit|_weight$", re.IGNORECASE)
-_GPUMD_MISSING_VIRIAL = -1e6
+MISSING_VIRIAL = -1e6
+"""GPUMD writes this in place of a virial that it does not have."""
 _SAME_ENERGY, _MOST_SMEARING = 1e-3, 1.0
 """These are gaps between an energy and its free energy, in eV/atom."""
 _DUMP_KEYS = frozenset({"time", "virial", "stress"})
@@ -210,7 +211,7 @@ class LabelFinder:
 
     def _virial(self, found: dict[str, Entries], frame: Frame, units: Units, origin: str) -> np.ndarray | None:
         virial, stress = self._only(found, "virial", (6, 9), origin), self._only(found, "stress", (6, 9), origin)
-        if virial is None or set(virial.tolist()) == {_GPUMD_MISSING_VIRIAL}:
+        if virial is None or set(virial.tolist()) == {MISSING_VIRIAL}:
             virial = None
         else:
             virial = self._virial_sign * unit_of("virial", units, origin) * virial.reshape(3, 3)

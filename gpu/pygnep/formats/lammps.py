@@ -266,8 +266,7 @@ def _symbol_of_mass(mass: float) -> str | None:
 @contextmanager
 def _through_ase(place: object) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise

@@ -148,7 +148,7 @@ def terms_of_flags(flags: Collection[int]) -> tuple[str, ...]:
 
 
 class _Lines:
-    """The lines that hold something, with their numbers for messages."""
+    """These are the lines that hold something, with their numbers for messages."""
 
     def __init__(self, text: str, source: str) -> None:
         self.source = source

@@ -19,12 +19,13 @@ PRESSURE_UNITS = {"eV/A3": 1.0, "GPa": GPA, "kbar": GPA / 10, "bar": GPA / 1e4}
 SIX_COMPONENTS = {"voigt": [0, 5, 4, 5, 1, 3, 4, 3, 2], "vasp": [0, 3, 5, 3, 1, 4, 5, 4, 2]}
 """Each order has the index among the six of each of the nine components."""
 ORDERED_ATOMS, MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS = 32, 5000, 1000
+_MOST_REASONS = 10
 TRUNCATED = "the file is truncated: the run stopped before it finished this step. Run it again."
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to find the labels in extended XYZ and ASE files. DFT outputs state their own units and signs."""
+    """These say how to find the labels in extended XYZ and ASE files. DFT outputs state their own units and signs."""
 
     energy_key: str | None = None
     forces_key: str | None = None
@@ -39,7 +40,7 @@ class ReadOptions:
     elements: str | None = None
     """This names numbered atom types: 'Si,O' from the first type on, or '1=Si,2=O'."""
     lammps_units: str | None = None
-    """The argument of LAMMPS's ``units``, for a file that does not state it."""
+    """This is the argument of LAMMPS's ``units``, for a file that does not state it."""
     ordered_atoms: int | None = None
     """If set, a CIF with partly occupied sites gives ordered supercells of up to this many atoms."""
     ordered_cells: int = 4
@@ -47,7 +48,7 @@ class ReadOptions:
 
 
 class UnusableError(InputError):
-    """A calculation that gave no label worth having. Among many, it is left out and the rest go on."""
+    """A calculation gave no label worth having. Among many, it is left out and the rest go on."""
 
 
 class UnconvergedError(UnusableError):
@@ -60,11 +61,11 @@ class Reading:
     rejected: list[UnusableError] = field(default_factory=list)
     """Each calculation that was left out has its place and the reason here."""
     notices: dict[str, str] = field(default_factory=dict)
-    """What the user should know about the frames that were kept: the first message of each kind."""
+    """This has the first message of each kind about the frames that were kept."""
     levels: dict[str, Level] = field(default_factory=dict)
     """This maps each source that gave frames to its level of theory, which is empty if the source does not state it."""
     files: set[Path] = field(default_factory=set)
-    """Every file that went into the result, a CP2K output's companions included."""
+    """These are all the files that went into the result, a CP2K output's companions included."""
     borrowed: dict[Path, Path] = field(default_factory=dict)
     """This maps each file that supplied the positions which an output lacks to that output."""
 
@@ -158,8 +159,8 @@ class Reading:
         return without_defaults(merged) if merged and all(self.levels.values()) else None
 
 
-def shortened(errors: Sequence[Exception], limit: int = 10) -> list[str]:
-    lines = [str(error) for error in errors[:limit]]
-    if len(errors) > limit:
-        lines.append(f"... and {len(errors) - limit} more.")
+def shortened(errors: Sequence[Exception]) -> list[str]:
+    lines = [str(error) for error in errors[:_MOST_REASONS]]
+    if len(errors) > _MOST_REASONS:
+        lines.append(f"... and {len(errors) - _MOST_REASONS} more.")
     return lines

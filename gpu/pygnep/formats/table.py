@@ -32,7 +32,7 @@ Reader = Callable[[Path, ReadOptions], Reading]
 
 @dataclass(frozen=True)
 class Format:
-    """A file format.
+    """A format is a kind of file, with its reader and the marks by which it is recognised.
 
     The first whose ``magic`` fits wins, or else the first whose ``content`` does, or else ``file_name`` decides.
     """

@@ -9,6 +9,7 @@ import pytest
 from pygnep.errors import InputError
 from pygnep.formats.extxyz import files
 from pygnep.formats.reading import ReadOptions
+from tests.pygnep.formats.samples import parse_extxyz
 
 HEADER = (
     'Lattice="5.0 0 0 0.5 5 0 0 0 5.5" Properties=species:S:1:pos:R:3:tag:S:1:forces:R:3:magmoms:R:1 energy=-3.25 '
@@ -72,7 +73,7 @@ def compare(monkeypatch):
 
 
 def test_a_long_file_is_read_to_its_end_and_its_first_fault_is_named():
-    frames = files.parse_extxyz(FRAME * 209, "a.xyz")
+    frames = parse_extxyz(FRAME * 209, "a.xyz")
     assert (len(frames), frames[-1].origin) == (209, "a.xyz, frame 209 (line 833)")
     coincident = FRAME.replace("0.0 0.25 0.5", "1.5 1.75 1.04")
     assert "frame 103 (line 409): atoms 1 and 2 coincide" in outcome(FRAME * 102 + coincident + "two\n")

@@ -33,7 +33,7 @@ class Block:
     tags: dict[str, list[str]]
     origin: str
     orders_sites: bool = False
-    """Whether the user asked for partly occupied sites to be ordered."""
+    """This says whether the user asked for partly occupied sites to be ordered."""
 
     def column(self, *names: str) -> list[str]:
         """Returns the column of the first name that has a known value."""
@@ -120,8 +120,7 @@ def parsed_blocks(text: str, origin: str, orders_sites: bool = False) -> Iterato
     """Yields the blocks as ASE parses them, and then as pymatgen does, which knows more syntax but imports slowly."""
     for parse in (_parse_with_ase, _parse_with_pymatgen):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 warnings.filterwarnings("error", "Wrong number")  # ASE would drop the row.
                 tags = parse(text)
         except Exception:  # Both fail in every way, assertions included.

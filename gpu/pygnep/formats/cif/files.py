@@ -75,8 +75,7 @@ def _as_ase_reads_it(text: str, origin: str) -> Frame | None:
     from ase.io.cif import read_cif as read
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             (atoms,) = read(io.StringIO(text), index=slice(None))
             return Frame.from_atoms(atoms, origin)
     except Exception:  # ASE's readers fail in every way, assertions included.

@@ -35,7 +35,7 @@ class Average(Frame):
 
 @dataclass(frozen=True)
 class _Sublattice:
-    """The places that have the same elements in the same shares."""
+    """A sublattice is the places that have the same elements in the same shares."""
 
     entries: np.ndarray
     """This holds the index in the average cell of each place and share."""

@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 @dataclass
 class LoggedRun:
-    """What a log says that ties the steps of one run to those of ``MD_dump``."""
+    """This holds what a log says that ties the steps of one run to those of ``MD_dump``."""
 
     forces: list[np.ndarray | None] = field(default_factory=list)
     first_number: int | None = None

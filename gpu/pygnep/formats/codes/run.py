@@ -81,7 +81,7 @@ class Geometry:
 
 
 class Output:
-    """The steps of the runs in one file."""
+    """This collects the steps of the runs in one file."""
 
     def __init__(self, path: Path, code: str) -> None:
         self.path, self.code, self.reading = path, code, Reading(files={path})

@@ -73,7 +73,7 @@ class Geometry:
 
 @dataclass(eq=False)
 class Evaluation:
-    """One force evaluation, in eV and angstrom."""
+    """This is one evaluation of the forces, in eV and angstrom."""
 
     origin: str
     energy: float
@@ -93,7 +93,7 @@ class Evaluation:
 
 @dataclass
 class _Scf:
-    """What was printed about the electrons since the evaluation before."""
+    """This holds what was printed about the electrons since the evaluation before."""
 
     state: str = "converged"
     polarised: bool = False
@@ -144,7 +144,7 @@ class Cp2kRun:
     """This is the level as far as the output shows it. Its 'hubbard' says only whether there is any +U."""
     charge: str | float | None = None
     biased: bool = False
-    """Whether a restraint or metadynamics adds to its energies and forces."""
+    """This says whether a restraint or metadynamics adds to its energies and forces."""
 
 
 def periodicity(word: str) -> np.ndarray:

@@ -21,13 +21,13 @@ _WORD = re.compile(r'"[^"]*"|\S+')
 
 
 class Lines:
-    """A text stream that knows the number of the last line it gave, and can give lines again."""
+    """This text stream knows the number of the last line that it gave, and can give lines again."""
 
     def __init__(self, stream: Iterator[str], source: str) -> None:
         self.stream, self.source, self.number = stream, source, 0
         self.returned: list[str] = []
         self.open_end = False
-        """Whether the last line that was read ends the stream within a word."""
+        """This says whether the last line that was read ends the stream within a word."""
 
     def take(self, count: int) -> list[str]:
         lines = [self.returned.pop() for _ in range(min(count, len(self.returned)))]

@@ -110,7 +110,7 @@ def parse_pbc(text: str) -> tuple[bool, ...] | None:
 
 @dataclass(frozen=True)
 class Columns:
-    """Where things stand in an atom's line."""
+    """These say where each property stands in an atom's line."""
 
     width: int
     species: int

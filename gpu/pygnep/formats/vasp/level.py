@@ -24,7 +24,7 @@ _NAME_WIDTH = 5
 
 
 class Tags(dict[str, str]):
-    """The tags of a run, each with the text after its equals sign."""
+    """This maps each tag of a run to the text after its equals sign."""
 
     def state(self, tag: str, value: str) -> None:
         """Records a tag's value.

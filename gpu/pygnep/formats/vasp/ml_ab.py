@@ -19,7 +19,7 @@ ML_AB_START = re.compile(r"\A.*\n\s*\*{5,}\s*The\s+number\s+of\s+configurations"
 _RULE = re.compile(r"(\*{5,}|={5,}|-{5,})$")
 _CUT_EXPONENT = re.compile(r"E-0{1,2}$")
 _Blocks = dict[str, list[str]]
-"""The lines under each heading. A heading includes its unit, so another unit is never taken for the usual one."""
+"""This maps each heading to its lines. A heading includes its unit, so no other unit is taken for the usual one."""
 
 
 def read_ml_ab(path: Path) -> Reading:

@@ -44,7 +44,7 @@ class Step:
 class Run:
     path: Path
     source: str
-    """The path, and the run's number if others come before it in the file."""
+    """This is the path, with the run's number if others come before it in the file."""
     tags: Tags = field(default_factory=Tags)
     potentials: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)

@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[+-]?\.?\d")
 
 
 class _Lines:
-    """Lines that can be looked at ahead, and that raise EOFError at their end."""
+    """These lines can be looked at ahead, and raise EOFError at their end."""
 
     def __init__(self, stream: Iterator[str]) -> None:
         self.stream, self.number = stream, 0
