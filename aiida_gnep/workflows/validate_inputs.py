@@ -36,7 +36,7 @@ class _Files(StructureEntry):
 
     @model_validator(mode="after")
     def _check_files(self) -> Any:
-        if not self.structure and not self.reference:
+        if not self.structure and not any(self.reference):
             raise ValueError("give a structure, a reference or both")
         return self
 
@@ -80,7 +80,7 @@ def read_cases(block: ValidationBlock, drafts: Drafts, protocol: str | None, ele
             }
             if entry.structure:
                 nodes["structure"] = drafts.structures([entry.structure], one_ordering=True)
-            if entry.reference:
+            if any(entry.reference):
                 nodes["reference"] = _read_reference(kind, entry.reference, drafts)
             case = parse_case(kind, nodes)
             check.require(case)
