@@ -19,7 +19,7 @@ _VOIGT_ORDER = [0, 1, 2, 4, 5, 3]
 
 
 class NEPCalculator(Calculator):
-    """Energy, per-atom energies, forces and stress from a ``nep.txt``.
+    """This ASE calculator gives the energy, per-atom energies, forces and stress of a ``nep.txt``.
 
     :param potential: the path of a nep3, nep4 or nep5 file.
     :param device: ``auto``, which takes the CPU, ``cpu`` or ``cuda``; ``environment`` has the details.
@@ -54,7 +54,7 @@ class NEPCalculator(Calculator):
 
     @property
     def environment(self) -> dict[str, Any]:
-        """The device in use, the reason for it, and its details."""
+        """Returns the device in use, the reason for it, and its details."""
         return self._evaluator.engine.environment
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,14 +93,14 @@ class NEPCalculator(Calculator):
 
 
 def cpu_threads(calculator: BaseCalculator) -> int:
-    """The threads with which it runs our CPU kernels, and nothing else; or 0."""
+    """Returns a calculator's number of threads if it runs our CPU kernels and nothing else, or else 0."""
     if type(calculator) is not NEPCalculator:  # a subclass may add forces of its own
         return 0
     return calculator.environment["threads"] if isinstance(calculator._cell, CpuCell) else 0
 
 
 def cpu_twin(calculator: BaseCalculator, threads: int) -> tuple[NEPCalculator, CpuCell]:
-    """A calculator that shares only the model, and its cell. For one of which ``cpu_threads`` is not 0."""
+    """Returns a calculator that shares only the model, and its cell. ``cpu_threads(calculator)`` must not be 0."""
     assert isinstance(calculator, NEPCalculator)
     precision = calculator._engine_options[2]
     twin = NEPCalculator(calculator._model, device="cpu", threads=threads, skin=calculator._skin, precision=precision)
@@ -109,7 +109,7 @@ def cpu_twin(calculator: BaseCalculator, threads: int) -> tuple[NEPCalculator, C
 
 
 def _volume(cell: Any) -> float:
-    """Several times as quick as NumPy's determinant."""
+    """Returns the cell's volume, several times as quickly as NumPy's determinant."""
     (a, b, c), (d, e, f), (g, h, i) = cell.tolist()
     return abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pygnep.errors import InputError
 from pygnep.formats.cp2k.companions import Companions, companions_of, project_of
-from pygnep.formats.cp2k.dynamics import read_trajectory
+from pygnep.formats.cp2k.md_steps import read_trajectory
 from pygnep.formats.cp2k.output import Cp2kRun, parse_output
 from pygnep.formats.cp2k.runs import SINGLE_POINTS, read_without_trajectory
 from pygnep.formats.reading import Reading
