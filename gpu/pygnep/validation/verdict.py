@@ -121,7 +121,7 @@ def _completed(
 
 
 def _case_of(finding: Finding) -> str:
-    return subject_of(finding.kind, finding.case) if finding.case else finding.subject
+    return subject_of(finding.kind, finding.case) if finding.kind in CASE_CHECKS else finding.subject
 
 
 def _is_open(finding: Finding) -> bool:
