@@ -1,4 +1,4 @@
-"""A neuroevolution potential: its architecture and its parameters."""
+"""A neuroevolution potential is an architecture and its parameters."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,17 +12,17 @@ from ase.data import atomic_numbers, chemical_symbols
 from pygnep.errors import InputError
 
 MANY_BODY_TERMS = ("222", "1111", "112", "123", "233", "134")
-"""The four- and five-body terms, named by the degrees that they couple, in the order of the descriptor."""
+"""The four- and five-body terms are named by the degrees that they couple, in the order of the descriptor."""
 
 ELEMENTS = tuple(chemical_symbols[1:95])
-"""H to Pu: what GPUMD knows."""
+"""GPUMD knows the elements from H to Pu."""
 
 MOST_FLEXIBLE_ZBL_ELEMENTS = 10
 
 
 @dataclass(frozen=True)
 class Zbl:
-    """Short-range repulsion. ``table`` holds the flexible form: ten numbers for each unordered pair of types."""
+    """ZBL is the short-range repulsion. ``table`` holds its flexible form: ten numbers for each pair of types."""
 
     inner: float
     outer: float
@@ -31,20 +31,20 @@ class Zbl:
 
 
 class Blocks(NamedTuple):
-    """Views of a flat parameter vector: a matrix for each centre type. Biases are subtracted."""
+    """Blocks are views of a flat parameter vector, with a matrix for each centre type. Biases are subtracted."""
 
     radial: Any
-    """c[centre, (neighbour type, k), n]"""
+    """These are the coefficients c[centre, (neighbour type, k), n]."""
     angular: Any
     hidden: Any
-    """w0[centre, descriptor entry, neuron], with b0 as one more row"""
+    """These are the weights w0[centre, descriptor entry, neuron], with b0 as one more row."""
     output: Any
-    """w1[centre, neuron, 1], with the output bias as one more row"""
+    """These are the weights w1[centre, neuron, 1], with the output bias as one more row."""
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """As in nep.txt, ``n_max`` and ``basis_size`` are (radial, angular) and give the last index, not a count."""
+    """An architecture is a NEP's shape. ``n_max`` and ``basis_size`` are the last (radial, angular) indices."""
 
     elements: tuple[str, ...]
     cutoff_radial: tuple[float, ...]
@@ -82,7 +82,7 @@ class Architecture:
 
     @cached_property
     def pair_cutoffs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The radial and the angular cutoff of each pair of types: the mean of the two types' own."""
+        """Returns the radial and the angular cutoff of each pair of types, which is the mean of the two types' own."""
         radial, angular = np.array(self.cutoff_radial, float), np.array(self.cutoff_angular, float)
         return np.add.outer(radial, radial) / 2, np.add.outer(angular, angular) / 2
 
@@ -93,7 +93,7 @@ class Architecture:
         return table
 
     def types_of(self, numbers: np.ndarray, place: str) -> np.ndarray:
-        """The type index of each atom."""
+        """Returns the type index of each atomic number. ``place`` names the structure in an error."""
         types = self._type_of_number[numbers]
         if types.min() < 0:
             atom = int(types.argmin())
@@ -104,7 +104,7 @@ class Architecture:
         return types
 
     def for_elements(self, elements: Sequence[str]) -> "Architecture":
-        """For some of its elements, in any order."""
+        """Returns the architecture for some of its elements, in the order given."""
         if missing := [element for element in elements if element not in self.elements]:
             raise InputError(f"The potential has no {', '.join(missing)}; it is for {' '.join(self.elements)}.")
         kept, zbl = [self.elements.index(element) for element in elements], self.zbl
@@ -122,7 +122,7 @@ class Architecture:
         )
 
     def problem(self) -> str | None:
-        """Why no program could evaluate this architecture, if that is so."""
+        """Returns the reason why no program could evaluate this architecture, or None."""
         if unknown := [element for element in self.elements if element not in ELEMENTS]:
             return f"'{unknown[0]}' is not an element from H to Pu"
         if len(set(self.elements)) < len(self.elements):
@@ -141,7 +141,7 @@ class Architecture:
         return None
 
     def gpumd_problem(self) -> str | None:
-        """Which of GPUMD's fixed arrays this architecture would overrun. GPUMD itself does not check."""
+        """Returns which of GPUMD's fixed arrays this architecture would overrun, or None. GPUMD does not check."""
         angular = self.descriptor_size - self.n_max[0] - 1
         if max(*self.n_max, *self.basis_size) > 16:
             return "GPUMD allows n_max and basis_size up to 16"
@@ -158,7 +158,7 @@ class Architecture:
         return None
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain JSON types."""
+        """Returns the fields as plain JSON types."""
 
         def with_lists(items: list[tuple[str, Any]]) -> dict[str, Any]:
             return {key: list(value) if isinstance(value, tuple) else value for key, value in items}
@@ -168,20 +168,20 @@ class Architecture:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All arrays are float64."""
+    """A model is a whole potential, as nep.txt holds it. All its arrays are float64."""
 
     architecture: Architecture
     parameters: np.ndarray
-    """Flat; see ``Architecture.blocks``."""
+    """The parameters are one flat vector, which ``Architecture.blocks`` divides."""
     scaler: np.ndarray
     offsets: np.ndarray
-    """An energy for each element, added in float64 so that large ones cost no precision."""
+    """Each element has an energy, which is added in float64 so that large ones cost no precision."""
     max_neighbors: tuple[int, int]
-    """The radial and angular neighbour counts for which GPUMD reserves memory."""
+    """GPUMD reserves memory for these radial and angular neighbour counts."""
 
 
 def cut_to_elements(model: Model, elements: Sequence[str]) -> Model:
-    """The model for some of its elements, in the order given. For structures of those it predicts the same."""
+    """Returns the model for some of its elements, in the order given. For those it predicts the same."""
     whole, part = model.architecture, model.architecture.for_elements(elements)
     types, kept = len(whole.elements), [whole.elements.index(element) for element in elements]
     radial, angular, hidden, output = whole.blocks(model.parameters)

@@ -1,1 +1,1 @@
-"""Fitting a model to labelled frames."""
+"""This package fits a model to labelled frames."""

@@ -1,4 +1,4 @@
-"""``checkpoint.npz``: a trainer's arrays, and its record as JSON. Nothing in it is pickled."""
+"""``checkpoint.npz`` holds a trainer's arrays, and its record as JSON. Nothing in it is pickled."""
 
 import json
 import zipfile
@@ -32,7 +32,7 @@ def write_checkpoint(path: Path, trainer: Trainer, fingerprint: str, search: dic
 
 
 class Checkpoint:
-    """``fingerprint`` stands for the inputs: a checkpoint of other inputs is refused."""
+    """A checkpoint is read from ``path``, and is refused unless it was written for inputs of this ``fingerprint``."""
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         self._damaged = InputError(f"{path} is damaged. Run without --resume to start again.")

@@ -1,4 +1,4 @@
-"""From the keywords that a user set to a complete recipe and an architecture."""
+"""These functions complete the keywords that a user set, to a whole recipe and an architecture."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ _PHONON_CUTOFFS = (8.0, 5.0)
 
 
 def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
-    """Those that do not depend on the data. docs/benchmarks.md says how they were chosen."""
+    """Returns the tuned recipe's defaults that do not depend on the data."""
     optimizer = settings.optimizer if "optimizer" in settings.model_fields_set else "soap"
     # Fine-tuning takes smaller steps, so that less is forgotten.
     rate = _RATES[optimizer] / (4 if settings.initial_model else 1)
@@ -32,23 +32,23 @@ def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
 
 
 def rate_from_scratch(settings: TrainSettings) -> float:
-    """The learning rate that these keywords give when there is no initial model."""
+    """Returns the learning rate that these keywords give when there is no initial model."""
     if settings.recipe == "paper" or "start_lr" in settings.model_fields_set:
         return settings.start_lr
     return tuned_defaults(settings.model_copy(update={"initial_model": None}))["start_lr"]
 
 
 def for_model(settings: TrainSettings, chosen: Mapping[str, Any], is_prior: bool = False) -> dict[str, Any]:
-    """Those of a search's keywords that hold for a fit that starts from a model, which has its own architecture."""
+    """Returns the ``chosen`` keywords for a fit that starts from a model, and so keeps that model's architecture."""
     keywords = {key: value for key, value in chosen.items() if key not in ARCHITECTURE_KEYWORDS}
     if settings.recipe == "tuned" and "start_lr" not in settings.model_fields_set:
-        # A member's own forerunner has nothing to forget, since all the old data is still there.
+        # A member that starts from its own earlier fit has nothing to forget, since all the old data is still there.
         keywords["start_lr"] = (_PRIOR_RATE_SHARE if is_prior else 1) * rate_from_scratch(settings)
     return keywords
 
 
 def with_defaults(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSettings:
-    """The paper's recipe is what ``TrainSettings`` holds already."""
+    """Returns the settings with the recipe's defaults for these frames. The paper's are in ``TrainSettings``."""
     if settings.recipe == "paper":
         return settings
     given = settings.model_dump(exclude_unset=True)

@@ -1,4 +1,4 @@
-"""Writing into a user's folder without destroying what is there."""
+"""A run writes into a user's folder without destroying what is there."""
 
 import os
 import threading

@@ -1,4 +1,4 @@
-"""Training settings from ``gnep.in``, from the ``nep.in`` of GPUMD's evolutionary trainer, or from a mapping."""
+"""Training settings are read from ``gnep.in``, from the ``nep.in`` of GPUMD's evolutionary trainer, or a mapping."""
 
 import re
 from collections.abc import Mapping
@@ -76,7 +76,7 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 
 def format_gnep_in(mapping: Mapping[str, Any]) -> str:
-    """The keywords that the mapping sets, checked, one to a line."""
+    """Checks the keywords in ``mapping``, and returns them as the text of a gnep.in."""
     lines = []
     for keyword, value in settings_from_mapping(mapping, "training settings").model_dump(exclude_unset=True).items():
         if value is not None and value != ():
@@ -92,7 +92,7 @@ def read_gnep_in(path: Path) -> TrainSettings:
 
 
 def read_nep_in(path: Path) -> tuple[TrainSettings, str]:
-    """The settings, and a notice that says which of the file's were replaced."""
+    """Returns the settings of a nep.in, and a notice that says which of them were replaced."""
     values, lines = _read_keywords(path)
     for keyword in _OTHER_MODEL_KEYWORDS:
         if values.pop(keyword, 0):
@@ -138,7 +138,7 @@ def read_nep_in(path: Path) -> tuple[TrainSettings, str]:
 
 
 def open_end_notice(path: Path) -> str | None:
-    """Nothing tells a file that was cut in its last value from one that was typed without a last line end."""
+    """Returns a notice if the last line has no line end, since the file may have been cut in its last value."""
     line = read_text(path).rpartition("\n")[2]
     if not line.strip() or "#" in line:
         return None

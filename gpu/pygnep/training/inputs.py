@@ -22,7 +22,7 @@ from pygnep.training.settings import TrainSettings
 from pygnep.training.splitting import choose_held_out, frames_to_fit
 
 CHECKED_FILE = "labels.checked"
-"""A workflow puts it beside labels of one known level of theory, whose units and zero of energy are beyond doubt."""
+"""A workflow puts this file beside labels of one known level of theory, whose units need no check."""
 
 _FIELDS_OF_KEYWORD = {
     "cutoff": ("cutoff_radial", "cutoff_angular"),
@@ -39,12 +39,12 @@ class Inputs:
     settings: TrainSettings
     architecture: Architecture
     frames: dict[str, list[Frame]]
-    """'train', and 'validation' and 'test' where there are any"""
+    """The keys are 'train', and 'validation' and 'test' where there are such frames."""
     model: Model | None
-    """The one to fine-tune or, in prediction mode, to evaluate."""
+    """This is the model to fine-tune or, in prediction mode, to evaluate."""
     notices: list[str]
     fingerprint: str
-    """Changes with the data and with the keywords that are set, but not with comments or the folder's name."""
+    """It changes with the data and with the keywords that are set, but not with comments or the folder's name."""
     prior: Model | None = None
     teachers: list[Model] = field(default_factory=list)
 
@@ -54,7 +54,7 @@ class Inputs:
     def choosing(
         self, keywords: Mapping[str, Any], from_prior: bool = False, train: Sequence[Frame] | None = None
     ) -> "Inputs":
-        """With the keywords that a search chose. A fitted ZBL sees only ``train``, by default the training frames."""
+        """Returns the inputs with a search's keywords. A pair term is fitted to ``train``, or the training set."""
         if from_prior:
             assert self.prior is not None
             return self.starting_from(self.prior, self.settings.prior or "", for_model(self.settings, keywords, True))

@@ -1,4 +1,4 @@
-"""A training run in a folder: from its input files to nep.txt, the tables and result.json."""
+"""A training job turns the input files of a folder into nep.txt, the tables and result.json."""
 
 import json
 import math
@@ -38,7 +38,7 @@ from pygnep.training.trainer import Trainer
 
 RESULT_FORMAT_VERSION = 1
 STAGE_FILE = "stage.txt"
-"""One line that says what a job is doing. It is removed at the end."""
+"""This file has one line that says what a job is doing. It is removed at the end."""
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
 _WORK_PER_CHECKPOINT = 50.0  # times as long as writing one takes
 _MOST_CALORINE_NEURONS = 120
@@ -47,16 +47,16 @@ _FAILED_FILE = "nep.failed.txt"
 
 
 class Listener:
-    """Hears how a run goes, and says nothing."""
+    """A listener is told of a job's progress. This base class ignores it."""
 
     def notice(self, text: str) -> None:
         pass
 
     def stage(self, text: str) -> None:
-        """Called during the work that comes before the first epoch, from any thread."""
+        """Is called during the work that comes before the first epoch, from any thread."""
 
     def progress(self, trainer: Trainer) -> None:
-        """Called before the first epoch and after each."""
+        """Is called before the first epoch and after each."""
 
 
 def train(
@@ -67,12 +67,12 @@ def train(
     resume: bool = False,
     max_seconds: float | None = None,
 ) -> dict[str, Any]:
-    """What ``pygnep train`` does, in silence. Returns the content of result.json; raises GnepError."""
+    """Does what ``pygnep train`` does, in silence. Returns the content of result.json, or raises GnepError."""
     return Job(Path(directory), Listener()).run(device, threads, resume, max_seconds)
 
 
 class Job:
-    """``run`` does it all. A committee calls ``start``, and then ``fit`` or ``goes_on``, inside ``failing``."""
+    """A job trains one potential. Call ``run``, or ``start`` and then ``fit`` or ``goes_on`` inside ``failing``."""
 
     def __init__(self, directory: Path, listener: Listener) -> None:
         self.directory, self.listener = directory, listener
@@ -153,8 +153,8 @@ class Job:
         checkpoint: Checkpoint | None = None,
         threads: int = 1,
     ) -> None:
-        """``asked`` has the user's own keywords, without those that were chosen since."""
-        self._announce(inputs, engine)
+        """Sets up the trainer. ``asked`` has the user's own keywords, without those that were chosen since."""
+        self._record_environment(inputs, engine)
         settings, followed = with_defaults(inputs.settings, inputs.frames["train"]), dict(sets)
         if settings.refit:
             from pygnep.training.refit import plan_refit
@@ -165,8 +165,8 @@ class Job:
         self._first_rate, settings = settings.start_lr, checkpoint.settings if checkpoint else settings
         # With its length chosen already, a fit would only lose by ending where a few frames happen to favour it. So
         # would a fit of phonon data, whose forces weigh more in the loss than in the validation score.
-        is_timed = settings.is_automatic or settings.lambda_f > asked.lambda_f
-        if settings.refit or (is_timed and not settings.patience):
+        keeps_last_epoch = settings.is_automatic or settings.lambda_f > asked.lambda_f
+        if settings.refit or (keeps_last_epoch and not settings.patience):
             followed.pop("validation", None)
 
         self._asked, self.inputs, self.sets = asked, inputs, sets
@@ -175,8 +175,11 @@ class Job:
             checkpoint.restore(self.trainer)
             self._adopt_interrupted_files()
         self._keep_previous_potential()
-        stale = ["result.json", STAGE_FILE, _FAILED_FILE, *TABLES, *([] if "search" in self.result else [SEARCH_FILE])]
-        self.files.clear(*stale, *([] if checkpoint else ["checkpoint.npz"]))
+        self.files.clear("result.json", STAGE_FILE, _FAILED_FILE, *TABLES)
+        if "search" not in self.result:
+            self.files.clear(SEARCH_FILE)
+        if not checkpoint:
+            self.files.clear("checkpoint.npz")
         self._begin()
 
     def fit(self) -> None:
@@ -232,7 +235,7 @@ class Job:
         self._begin()
 
     def _adopt_interrupted_files(self) -> None:
-        """Those that hold just what the checkpoint gives are this run's. Any other was put there since."""
+        """Claims the files that match the checkpoint for this job. Any other was put there since."""
         starts = {
             "checkpoint.npz": "",
             "nep.txt": format_nep(self.trainer.model()),
@@ -264,7 +267,7 @@ class Job:
         if now > self._next_checkpoint:
             self._save()
             error = trainer.record.history[-1][3]
-            self._show(f"epoch {trainer.epoch}/{trainer.settings.epoch}, force RMSE {1000 * error:.0f} meV/A")
+            self._write_stage(f"epoch {trainer.epoch}/{trainer.settings.epoch}, force RMSE {1000 * error:.0f} meV/A")
             pause = max(_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_CHECKPOINT * (time.monotonic() - now))
             self._next_checkpoint = now + pause
         self._epoch_started = time.monotonic()
@@ -273,17 +276,17 @@ class Job:
         # The errors are those of the file, rounding included.
         trainer, model = self.trainer, parse_nep(self._save(), "nep.txt")
         trainer.loaded.clear()
-        self._judge(model)
+        self._require_learnt(model)
         unseen = self.inputs.model if trainer.settings.refit and self.inputs.model else model
         errors = self.result["errors"] = {
             name: self._compare(unseen if name == "validation" else model, trainer.engine, name, data)
             for name, data in self.sets.items()
         }
         self.result["validation_score"] = trainer.score(errors["validation"]) if "validation" in errors else None
-        self._remark_on(trainer, model)
+        self._add_final_notices(trainer, model)
         self.write_result()
 
-    def _judge(self, model: Model) -> None:
+    def _require_learnt(self, model: Model) -> None:
         """Raises DivergedError for a fit that has died, or has had the steps to learn and has learnt little."""
         settings, data = self.trainer.settings, self.sets["train"]
         errors = data.errors(values_of(model, self.trainer.engine, data))
@@ -299,21 +302,21 @@ class Job:
         self.notice("There is no checkpoint to resume from, so training starts at the beginning.")
         return None
 
-    def _show(self, text: str) -> None:
+    def _write_stage(self, text: str) -> None:
         self.files.path(STAGE_FILE).write_text(text + "\n", encoding="utf-8")
 
     def _tell(self, text: str) -> None:
-        self._show(text)
+        self._write_stage(text)
         self.listener.stage(text)
 
-    def _announce(self, inputs: Inputs, engine: Engine) -> None:
+    def _record_environment(self, inputs: Inputs, engine: Engine) -> None:
         versions = {"aiida-gnep": __version__, "python": platform.python_version(), "numpy": np.__version__}
         self.result["environment"] = engine.environment | {"versions": versions | engine.environment["versions"]}
         self.result["frames"] = {name: len(frames) for name, frames in inputs.frames.items()}
 
     def _predict(self, inputs: Inputs, engine: Engine) -> None:
         assert inputs.model is not None
-        self._announce(inputs, engine)
+        self._record_environment(inputs, engine)
         data = sets_of(inputs, engine)["train"]
         self.result["errors"] = {"train": self._compare(inputs.model, engine, "train", data)}
         if option := inputs.settings.output_descriptor:
@@ -336,7 +339,7 @@ class Job:
         write_comparisons(self.files.path, name, predicted, data.reference, _densities(data.frames))
         return data.errors(predicted)
 
-    def _remark_on(self, trainer: Trainer, model: Model) -> None:
+    def _add_final_notices(self, trainer: Trainer, model: Model) -> None:
         if epochs := trainer.record.rollbacks:
             where = ", ".join(map(str, dict.fromkeys(epochs)))
             self.notice(f"Training diverged in epoch {where}, and was rolled back with a lower learning rate.")
@@ -362,7 +365,7 @@ def _densities(frames: Sequence[Frame]) -> np.ndarray:
 
 
 def _as_resolved(settings: TrainSettings, inputs: Inputs) -> dict[str, Any]:
-    """Every keyword, with the architecture that the data or an initial model decided."""
+    """Returns every keyword, with the architecture that the data or an initial model decided."""
     architecture = inputs.architecture
     resolved: dict[str, Any] = {"type": architecture.elements}
     if inputs.model:

@@ -1,4 +1,4 @@
-"""Labelled frames as arrays, and the errors of a prediction for them."""
+"""A labelled set holds frames as arrays, and computes the errors of a prediction for them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ Errors = dict[str, float | None]
 
 
 class Values(NamedTuple):
-    """In float64: each frame's energy per atom, each atom's force, and each frame's six virials per atom."""
+    """Values are each frame's energy per atom, each atom's force and each frame's six virials per atom, in float64."""
 
     energy: np.ndarray
     forces: np.ndarray
@@ -26,7 +26,7 @@ class Values(NamedTuple):
 
 
 class LabelledSet:
-    """A label that is missing is NaN in ``reference``."""
+    """A set has the frames' neighbour lists, and their labels as ``reference``, with NaN for a missing one."""
 
     def __init__(self, architecture: Architecture, frames: Sequence[Frame], precision: str) -> None:
         self.frames = frames
@@ -41,22 +41,26 @@ class LabelledSet:
         )
         self.has_virial = ~np.isnan(self.reference.virial[:, 0])
 
-        atoms, types = len(self.pairs.types), len(architecture.elements)
+        types = len(architecture.elements)
         frame_of_atom = np.repeat(np.arange(len(frames)), self.sizes)
         counts = np.bincount(frame_of_atom * types + self.pairs.types, minlength=len(frames) * types)
         self.composition = counts.reshape(-1, types) / self.sizes[:, None]
-        nothing = Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((len(frames), 6)))
-        self._repulsion = self._per_atom(add_fixed_terms(architecture, np.zeros(types), self.pairs, nothing))
+        repulsion = add_fixed_terms(architecture, np.zeros(types), self.pairs, self.zero_prediction())
+        self._repulsion = self._per_atom(repulsion)
+
+    def zero_prediction(self) -> Prediction:
+        atoms = len(self.pairs.types)
+        return Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((len(self.frames), 6)))
 
     def fixed_terms(self, offsets: np.ndarray) -> Values:
-        """What a model gives without its networks: the elements' energies and ZBL."""
+        """Returns what a model gives without its networks: the elements' energies and ZBL."""
         return self._repulsion._replace(energy=self._repulsion.energy + self.composition @ offsets)
 
     def total(self, networks: Prediction, offsets: np.ndarray) -> Values:
         return Values(*(a + b for a, b in zip(self._per_atom(networks), self.fixed_terms(offsets), strict=True)))
 
     def errors(self, predicted: Values) -> Errors:
-        """Unweighted, in eV/atom, eV/angstrom and eV/atom; None where no frame has the label."""
+        """Returns the unweighted RMSEs and MAEs in eV/atom and eV/angstrom, or None where no frame has the label."""
         errors: Errors = {}
         for name, values, labels in zip(("energy", "force", "virial"), predicted, self.reference, strict=True):
             misses = np.abs(values - labels)[~np.isnan(labels)]
@@ -65,7 +69,7 @@ class LabelledSet:
         return errors
 
     def refit_offsets(self, networks: Prediction, offsets: np.ndarray, frame_weights: np.ndarray) -> np.ndarray:
-        """The element energies that best explain what the networks leave over, by least squares in float64."""
+        """Returns the element energies that best explain what the networks leave over, by least squares."""
         residual = self.reference.energy - self.total(networks, offsets).energy
         # The common part is taken out first, so that elements which always occur in one ratio share it equally.
         common = np.average(residual, weights=frame_weights)

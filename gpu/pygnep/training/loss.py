@@ -1,4 +1,4 @@
-"""The loss as weights for the engines: Eq. 9-12 of the paper, or the variant that upstream's ``gnep`` minimises."""
+"""The loss reaches the back ends as weights. It is Eq. 9-12 of the paper, or the variant of GPUMD's ``gnep``."""
 
 from itertools import pairwise
 
@@ -10,13 +10,13 @@ from pygnep.training.settings import TrainSettings
 
 
 def frame_weights(settings: TrainSettings, data: LabelledSet) -> np.ndarray:
-    """Of each frame's squared error in energy or virial per atom."""
+    """Returns the weight of each frame's squared error in energy or virial per atom."""
     weights = np.array([frame.weight for frame in data.frames], float)
     return weights * data.sizes if settings.loss_weighting == "gpumd" else weights
 
 
 def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray, precision: str) -> Targets:
-    """The labels less the fixed terms, which is what the networks must learn."""
+    """Returns the weights, and the labels less the fixed terms, which is what the networks must learn."""
     energy, forces, virial = data.reference.minus(data.fixed_terms(offsets))
     per_frame = frame_weights(settings, data)
     per_atom = np.repeat(per_frame / data.sizes**2 if settings.loss_weighting == "gpumd" else per_frame, data.sizes)

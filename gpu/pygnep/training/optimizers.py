@@ -1,4 +1,4 @@
-"""Adam and SOAP with decoupled weight decay and gradient clipping, on the arrays of an engine.
+"""The optimisers are Adam and SOAP, with decoupled weight decay and gradient clipping, on a back end's arrays.
 
 Everything that changes is in ``state`` and is changed in place, which is all that a checkpoint has to know. An engine
 may replace ``update``, and ``refresh`` too, by fused kernels, which are tested against the array forms here.
@@ -26,11 +26,11 @@ class Adam:
             "norm": xp.zeros(1, parameters.dtype),
         }
         self.bases: list[tuple[Any, Any]] = []
-        """SOAP's left and right eigenvectors, as columns, for each block."""
+        """For each block, these are SOAP's left and right eigenvectors, as columns."""
         self.fused_update: Callable[[Any, StepScalars], None] | None = None
 
     def step(self, gradient: Any, rate: float, count: int, slot: int = 0) -> None:
-        """``count`` is 1 for the first step. The gradient is overwritten."""
+        """Takes step number ``count``, which starts at 1, and overwrites the gradient."""
         first, second = self.betas
         # The averages are kept without their factors 1 - beta, which join the bias correction here.
         root = ((1 - second) / (1 - second**count)) ** 0.5
@@ -65,12 +65,12 @@ class Adam:
         gradient[...] = mean / (self.xp.sqrt(square) + scalars.epsilon)
 
     def upgraded(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
-        """The arrays of a checkpoint of any version, as ``state`` has them now."""
+        """Returns the arrays of a checkpoint of any version in the layout of ``state``."""
         return arrays
 
 
 class Soap(Adam):
-    """Adam in the eigenbases of running G G^T and G^T G, for each parameter matrix (Vyas et al., arXiv:2409.11321)."""
+    """SOAP is Adam in the eigenbases of each matrix's running G G^T and G^T G (Vyas et al., arXiv:2409.11321)."""
 
     betas = (0.9, 0.95)
     clip_ceiling = 1e30
@@ -125,7 +125,7 @@ class Soap(Adam):
         _carry_over(self.state, changes)
 
     def upgraded(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
-        """Checkpoints of version 1 have one matrix of coefficients for each element, however many there are."""
+        """Converts a checkpoint of version 1, which has one matrix of coefficients for each element."""
         types = self.shapes[-1][0]
         if len(arrays["basis_0_0"]) == self.shapes[0][0]:
             return arrays

@@ -1,4 +1,4 @@
-"""The tables that GPUMD's trainers write: ``loss.out``, and predictions beside their labels."""
+"""These functions write the tables of GPUMD's trainers: ``loss.out``, and predictions beside their labels."""
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from pygnep.formats.reading import GPA
 from pygnep.formats.text import atomic_path
 
 MISSING = -1e6
-"""Upstream's mark for a label that a frame lacks."""
+"""GPUMD writes this for a label that a frame lacks."""
 TABLES = tuple(
     f"{label}_{name}.out"
     for name in ("train", "validation", "test")
@@ -32,7 +32,7 @@ def write_comparisons(
     reference: Sequence[np.ndarray],
     densities: np.ndarray,
 ) -> None:
-    """Each of the two holds energies per atom, forces and virials per atom. ``densities`` are atoms per volume."""
+    """Writes the energies, forces, virials and stresses of one set. ``densities`` are in atoms per cubic angstrom."""
     energy, force, virial = (np.column_stack(pair) for pair in zip(predicted, reference, strict=True))
     # Six digits, as upstream writes, would round the energies of all-electron or CP2K data to whole meV.
     write_table(path_of(f"energy_{name}.out"), [energy], digits=10)

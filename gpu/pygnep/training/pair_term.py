@@ -1,4 +1,4 @@
-"""A pair potential in the form of GPUMD's flexible ZBL, fitted to the forces before the networks are.
+"""The pair term has the form of GPUMD's flexible ZBL, and is fitted to the forces before the networks are.
 
 Networks that meet a shorter distance than they have seen may answer anything. With this term beneath them, they only
 have to learn a small and smooth rest, and the repulsion goes on rising where the data ends.
@@ -20,15 +20,15 @@ from pygnep.training.splitting import even_sample
 
 _SAMPLE_ATOMS = 10_000
 _FREE_AMPLITUDES = [6, 8]
-"""The columns of the two slowest exponentials. The others are the nuclei's repulsion, which no data reaches."""
+"""These columns hold the two slowest exponentials. The others are the nuclei's repulsion, which no data reaches."""
 _CONTACT = 0.7  # of the sum of two covalent radii
 _LEAST_SHARE, _MOST_SHARE = 0.2, 1.2
-"""Of the universal force, at the contact distance. The first then holds at every shorter one too."""
+"""The force at the contact distance stays within these shares of the universal ZBL force."""
 _PULL_TO_UNIVERSAL = 0.3  # eV/angstrom; it decides for pairs of elements that the data never brings close
 
 
 def with_pair_term(architecture: Architecture, frames: Sequence[Frame]) -> Architecture:
-    """The term fades out between zero and the angular cutoff."""
+    """Returns the architecture with a pair term fitted to ``frames``, which fades out at the angular cutoff."""
     from scipy.optimize import lsq_linear
 
     reach = architecture.pair_cutoffs[1][np.triu_indices(len(architecture.elements))]
@@ -38,7 +38,7 @@ def with_pair_term(architecture: Architecture, frames: Sequence[Frame]) -> Archi
     pairs, labels = build_pairs(near, [*dimers, *sample], "float64"), np.concatenate([f.forces for f in sample])
 
     def forces(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What pushes each dimer apart, and the sample's force components."""
+        """Returns the force that pushes each dimer apart, and the sample's force components."""
         found = repulsion_alone(_with_table(near, table), pairs).forces
         return found[1 : 2 * len(dimers) : 2, 0], found[2 * len(dimers) :].ravel()
 

@@ -1,4 +1,4 @@
-"""Recognising phonon data: copies of a few structures, each with small displacements and so with small forces."""
+"""Phonon data is copies of a few structures, each with small displacements and so with small forces."""
 
 from collections.abc import Sequence
 

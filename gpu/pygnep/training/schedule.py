@@ -1,4 +1,4 @@
-"""The learning rate at each step: Eq. 17 of the paper, with upstream's optional restarts."""
+"""The learning rate follows Eq. 17 of the paper, with GPUMD's optional restarts."""
 
 import math
 
@@ -8,7 +8,7 @@ _RESTART_DEFAULTS = (1, 10, 2.0, 0.8)
 
 
 def learning_rate(settings: TrainSettings, step: int, steps_per_epoch: int) -> float:
-    """``step`` counts from 0."""
+    """Returns the learning rate at ``step``, which counts from 0."""
     restarts, *values = settings.lr_cos_restart
     warm_epochs, period, growth, decay = values if restarts and values else _RESTART_DEFAULTS
     peak, floor = settings.start_lr, min(settings.stop_lr, settings.start_lr)

@@ -1,4 +1,4 @@
-"""Whether a fit has learnt enough to be called a potential."""
+"""These functions say whether a fit has learnt enough to be called a potential."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -6,13 +6,12 @@ from itertools import compress
 import numpy as np
 
 from pygnep.backends.choice import create_engine
-from pygnep.backends.interface import Prediction
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import DivergedError
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import is_condensed
 from pygnep.model import Model
-from pygnep.training.fitting import values_of
+from pygnep.training.fitting import measured
 from pygnep.training.labelled import Errors, LabelledSet, Values
 from pygnep.training.loss import batches_per_epoch
 from pygnep.training.phonon_data import rms_force
@@ -49,9 +48,8 @@ def mean_slope(model: Model, frames: Sequence[Frame]) -> float:
 
 def is_dead(settings: TrainSettings, model: Model, data: LabelledSet, errors: Errors) -> bool:
     """Says whether the networks add next to nothing to the fixed terms, because their neurons are saturated."""
-    atoms, frames = len(data.pairs.types), len(data.frames)
-    nothing = Prediction(np.zeros(atoms), np.zeros((atoms, 3)), np.zeros((frames, 6)))
-    without = data.errors(data.total(nothing, data.refit_offsets(nothing, model.offsets, np.ones(frames))))
+    nothing = data.zero_prediction()
+    without = data.errors(data.total(nothing, data.refit_offsets(nothing, model.offsets, np.ones(len(data.frames)))))
     is_useless = not score_of(settings, errors) <= max(_USELESS * score_of(settings, without), _ROUNDING)
     return is_useless and not mean_slope(model, data.frames) > _DEAD_SLOPE
 
@@ -60,7 +58,7 @@ def is_saturated_by(model: Model, frames: Sequence[Frame]) -> bool:
     """Says whether a model is a worse start for these frames than random weights, as it has no gradient to recover."""
     if mean_slope(model, frames) > _POOR_SLOPE:
         return False
-    sample, errors = _measured(model, sample_of(frames))
+    sample, errors = measured(model, sample_of(frames))
     return (errors["force_rmse"] or 0) > _USELESS * rms_force(sample.frames)
 
 
@@ -80,13 +78,7 @@ def shortfall(settings: TrainSettings, model: Model, data: LabelledSet, errors: 
     condensed = list(compress(data.frames, is_condensed(data.frames)))
     if len(condensed) in (0, len(data.frames)):
         return missed
-    return _missed(settings, *_measured(model, condensed))
-
-
-def _measured(model: Model, frames: Sequence[Frame]) -> tuple[LabelledSet, Errors]:
-    engine = create_engine(model.architecture, "cpu", 1)
-    data = LabelledSet(model.architecture, frames, engine.precision)
-    return data, data.errors(values_of(model, engine, data))
+    return _missed(settings, *measured(model, condensed))
 
 
 def _missed(settings: TrainSettings, data: LabelledSet, errors: Errors) -> str | None:
@@ -126,16 +118,16 @@ def require_alive(settings: TrainSettings, model: Model, data: LabelledSet, erro
 def unlearnt_error(settings: TrainSettings, missed: str, best_epoch: int) -> UnlearntError:
     """Returns the failure for a fit with the ``shortfall`` that is given."""
     if best_epoch < settings.epoch / 2:
-        cure = (
+        fix = (
             f"Epoch {best_epoch} was kept, since the validation error rose after it. Check that the validation frames "
             "are labelled like the others."
         )
     else:
         culprits = "initial_model, " if settings.initial_model else ""
-        cure = (
+        fix = (
             "Look for labels that do not belong to their structures with 'pygnep inspect train.xyz'. If there are "
             f"none, raise epoch, or remove {culprits}start_lr and the keywords that shrink the model."
         )
     return UnlearntError(
-        f"The fit has learnt little. Its training RMSEs, against those of no potential at all, are: {missed}. {cure}"
+        f"The fit has learnt little. Its training RMSEs, against those of no potential at all, are: {missed}. {fix}"
     )

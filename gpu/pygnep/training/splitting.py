@@ -1,4 +1,4 @@
-"""Holding frames out of training, without letting copies of them, or their neighbours in a trajectory, stay in."""
+"""Frames are held out of training together with their copies and their neighbours in a trajectory."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,16 +12,16 @@ from pygnep.inspection.magnetism import unusual_states
 from pygnep.inspection.names import names_of
 
 _ALIKE = 0.7
-"""The correlation of two frames' forces, above which one tells much of the other."""
+"""Two frames whose forces correlate above this count as steps of one trajectory."""
 _COMPARED_AT_A_TIME = 2000
 _FEWEST_STRETCHES = 20
 
 Need = tuple[int, bool]
-"""An atomic number that training must see, and whether in condensed matter."""
+"""A need is an atomic number that training must see, and whether it must be in condensed matter."""
 
 
 def even_sample(frames: Sequence[Frame], atoms: int) -> Sequence[Frame]:
-    """Every so many frames, which have about that many atoms at most, and every element."""
+    """Returns evenly spaced frames with about ``atoms`` atoms at most, and with every element."""
     sample = list(frames[:: -(-sum(map(len, frames)) // atoms)])
     present = {number for frame in sample for number in frame.numbers.tolist()}
     for frame in frames:
@@ -32,7 +32,7 @@ def even_sample(frames: Sequence[Frame], atoms: int) -> Sequence[Frame]:
 
 
 def groups_of(frames: Sequence[Frame], trajectories: bool) -> list[list[int]]:
-    """The indices of frames that must be held out together: copies and, if asked, stretches of a trajectory."""
+    """Returns the indices of frames that are held out together: copies and, if asked, stretches of a trajectory."""
     firsts = first_occurrences(frames)
     if trajectories:
         firsts = _stretches(frames)[firsts]
@@ -43,7 +43,7 @@ def groups_of(frames: Sequence[Frame], trajectories: bool) -> list[list[int]]:
 
 
 def _stretches(frames: Sequence[Frame]) -> np.ndarray:
-    """For each frame, the first of its stretch. Forces tell them apart; positions do not, in a crystal."""
+    """Returns the first frame of each frame's stretch. Forces tell stretches apart where positions do not."""
     from scipy.sparse.csgraph import connected_components
 
     same_atoms: dict[bytes, list[int]] = {}
@@ -64,7 +64,7 @@ def _stretches(frames: Sequence[Frame]) -> np.ndarray:
 
 
 def make_folds(frames: Sequence[Frame], count: int, seed: int) -> list[list[int]]:
-    """Up to ``count`` separate parts to hold out in turn. Any one of them leaves every element in the rest."""
+    """Returns up to ``count`` separate parts to hold out in turn. Each leaves every element in the rest."""
     groups, folds = groups_of(frames, trajectories=True), []
     order = np.random.default_rng(seed).permutation(len(groups)).tolist()
     for left in range(count, 0, -1):
@@ -75,7 +75,7 @@ def make_folds(frames: Sequence[Frame], count: int, seed: int) -> list[list[int]
 
 
 def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, trajectories: bool = False) -> list[int]:
-    """Sorted indices of about ``fraction`` of the frames that can be held out, and of one at least unless that is zero.
+    """Returns the sorted indices of about ``fraction`` of the frames that can be held out, and at least one.
 
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
     dissociation limit. A small set may therefore have nothing to spare. With ``trajectories``, which is the split of
@@ -106,7 +106,7 @@ def _is_lone_atom(frame: Frame) -> bool:
 
 
 def _needs(frames: Sequence[Frame], groups: list[list[int]]) -> tuple[list[set[Need]], Counter[Need]]:
-    """What each group gives to training, and how many groups give each. Dimers cannot stand in for the bulk."""
+    """Returns the needs that each group meets, and how many groups meet each. Dimers cannot replace the bulk."""
     condensed, needs = is_condensed(frames), []
     for first, *_ in groups:
         numbers = set(frames[first].numbers.tolist())
@@ -115,7 +115,7 @@ def _needs(frames: Sequence[Frame], groups: list[list[int]]) -> tuple[list[set[N
 
 
 def _take(frames: Sequence[Frame], groups: list[list[int]], order: list[int], wanted: int) -> set[int]:
-    """The first groups in ``order`` that can be spared, until they have ``wanted`` frames."""
+    """Returns the first groups in ``order`` that can be spared, until they have ``wanted`` frames."""
     needs, left = _needs(frames, groups)
     taken, count = set(), 0
     for choice in order:
@@ -132,7 +132,7 @@ def _take(frames: Sequence[Frame], groups: list[list[int]], order: list[int], wa
 
 
 def frames_to_fit(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
-    """The sets, by split, less the frames that must not be fitted, and notices that say which those are.
+    """Returns the sets without the frames that must not be fitted, and notices that say which those are.
 
     Raises InputError if that would leave a set empty, or training without an element.
     """
@@ -149,7 +149,7 @@ def frames_to_fit(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[F
 
 
 def _kept_apart(sets: Mapping[str, Sequence[Frame]]) -> tuple[dict[str, list[Frame]], list[str]]:
-    """Without copies of the frames that another set holds out."""
+    """Returns the sets without copies of the frames that another set holds out, and notices of them."""
     kept, notices = {split: list(frames) for split, frames in sets.items()}, list[str]()
     order = [split for split in ("test", "validation", "train") if sets.get(split)]
     if len(order) < 2:
@@ -182,7 +182,7 @@ def grown_split(
     seed: int,
     trajectories: bool = False,
 ) -> tuple[list[Frame], list[Frame], int]:
-    """The training and validation frames with the new ones added, and how many of those were test frames.
+    """Returns the training and validation frames with the new ones added, and how many of those were test frames.
 
     No frame changes sides, and one that any set holds already is not added again.
     """

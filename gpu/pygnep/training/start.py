@@ -1,4 +1,4 @@
-"""Where training starts: the first parameters, and the scaling of the networks' inputs."""
+"""These functions give the first parameters of a fit, and the scaling of the networks' inputs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ _ATOMS_FOR_STATISTICS = 200_000
 _QUIET_START = 0.2
 _SAMPLE_ATOMS, _FEWEST_STRAINS = 2000, 4
 _RATTLE, _STRAIN = 0.1, 0.02
-"""About what a warm crystal has. The rattle is in angstrom."""
+"""A warm crystal has about this rattle, in angstrom, and this strain."""
 _NARROW = 0.1
 """Data is narrow if an entry of the descriptor spans less than this share of what it spans once shaken."""
 
@@ -27,7 +27,7 @@ def sample_of(frames: Sequence[Frame]) -> Sequence[Frame]:
 
 
 def random_parameters(architecture: Architecture, recipe: str, rng: np.random.Generator) -> np.ndarray:
-    """The paper's recipe has upstream's distributions."""
+    """Returns random starting parameters. Those of the paper's recipe have GPUMD's distributions."""
     parameters = np.empty(architecture.parameter_count)
     radial, angular, hidden, output = architecture.blocks(parameters)
     size, neurons = architecture.descriptor_size, architecture.neurons
@@ -47,7 +47,7 @@ def random_parameters(architecture: Architecture, recipe: str, rng: np.random.Ge
 def starting_weights(
     settings: TrainSettings, architecture: Architecture, engine: Engine, data: LabelledSet, initial: Model | None
 ) -> Weights:
-    """As float64 NumPy arrays. An initial model keeps its scaler, and gives the same predictions as before."""
+    """Returns the first weights in float64. An initial model keeps its scaler and its predictions."""
     rng = np.random.default_rng([settings.seed, 0])
     parameters = initial.parameters.copy() if initial else random_parameters(architecture, settings.recipe, rng)
     if settings.is_automatic and not initial:
@@ -83,9 +83,13 @@ def starting_weights(
 
 def _shaken(frame: Frame, rng: np.random.Generator) -> Frame:
     noise = rng.normal(0, _STRAIN, (3, 3))
-    deformation = np.eye(3) + (noise + noise.T) / 2
-    positions = frame.positions + rng.normal(0, _RATTLE, frame.positions.shape)
-    return replace(frame, positions=positions @ deformation, cell=frame.cell @ deformation)
+    return deformed(replace(frame, positions=frame.positions + rng.normal(0, _RATTLE, frame.positions.shape)), noise)
+
+
+def deformed(frame: Frame, strain: np.ndarray) -> Frame:
+    """Returns the frame under the symmetric part of the 3 x 3 ``strain``."""
+    deformation = np.eye(3) + (strain + strain.T) / 2
+    return replace(frame, positions=frame.positions @ deformation, cell=frame.cell @ deformation)
 
 
 def absorb_shift(architecture: Architecture, parameters: np.ndarray, shift: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""The training loop. It touches no file, and its whole state between two epochs is a dict of arrays and a record."""
+"""The training loop touches no file. Its whole state between two epochs is a dict of arrays and a record."""
 
 import math
 import time
@@ -30,18 +30,18 @@ _FEWEST_TESTS = 10
 
 
 def score_of(settings: TrainSettings, errors: Errors) -> float:
-    """One number for a fit: a sum of the RMSEs of the labels that are trained, each with a similar say."""
+    """Returns the validation score, which is a weighted sum of the RMSEs of the labels that are trained."""
     terms = zip(_SCORE_WEIGHTS, _RMSE_NAMES, (settings.lambda_e, settings.lambda_f, settings.lambda_v), strict=True)
     return sum(weight * (errors[name] or 0) for weight, name, used in terms if used)
 
 
 @dataclass
 class Record:
-    """What has happened so far. ``history`` has a row of loss.out for each finished epoch."""
+    """A record is the course of a fit so far. ``history`` has a row of loss.out for each finished epoch."""
 
     history: list[list[float]] = field(default_factory=list)
     rollbacks: list[int] = field(default_factory=list)
-    """The epochs that diverged and were repeated."""
+    """These epochs diverged and were repeated."""
     best_epoch: int = 0
     best_score: float | None = None
     lowest_training_score: float | None = None
@@ -49,7 +49,7 @@ class Record:
 
 @dataclass
 class Attempt:
-    """One try at an epoch: a step for each batch, and then a prediction for each watched set."""
+    """An attempt is one try at an epoch: a step for each batch, and then a prediction for each watched set."""
 
     batches: list[Batch]
     squared_errors: Any
@@ -128,8 +128,8 @@ class Trainer:
         attempt.steps_taken += 1
 
     def end_epoch(self, attempt: Attempt, predictions: Mapping[str, Prediction], started: float) -> bool:
-        """False if the attempt diverged and was undone. ``started`` is the ``perf_counter`` of the first attempt."""
-        record, errors = self.record, self._errors_met(attempt)
+        """Records the epoch, or undoes it and returns False if it diverged. ``started`` is a ``perf_counter``."""
+        record, errors = self.record, self._running_errors(attempt)
         if not self._is_sound(errors):
             self._roll_back()
             return False
@@ -151,7 +151,7 @@ class Trainer:
         return True
 
     def model(self) -> Model:
-        """The best epoch's, with the element energies fitted once more."""
+        """Returns the model of the best epoch, with the element energies fitted once more."""
         best = self.weights._replace(parameters=self._best)
         offsets = self.offsets
         if self.settings.recipe == "tuned":
@@ -163,7 +163,7 @@ class Trainer:
         return Model(self.architecture, parameters, scale, offsets, (int(counts[0]), int(counts[1])))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """With ``record``, all that ``restore`` needs. The seed and the epoch determine each shuffle."""
+        """Returns what ``restore`` needs beside ``record``. The seed and the epoch determine each shuffle."""
         return {name: self.engine.to_host(array) for name, array in self._saved().items()} | {"offsets": self.offsets}
 
     def restore(self, arrays: Mapping[str, np.ndarray], record: Record) -> None:
@@ -184,7 +184,7 @@ class Trainer:
         return self.engine.xp.asarray(array.astype(self.engine.precision))
 
     def _test_is_due(self) -> bool:
-        """Only a curve comes of the test set, so it gets a bounded share of the work, and the first and last epochs."""
+        """Says whether to evaluate the test set, which only gives a curve and so gets a small share of the work."""
         settings, coming = self.settings, self.epoch + 1
         may_stop = 0 < settings.patience <= coming - self.record.best_epoch
         if settings.recipe == "paper" or coming in (1, settings.epoch) or may_stop:
@@ -197,8 +197,8 @@ class Trainer:
         data = self.sets[name]
         return data.errors(data.total(networks, self.offsets))
 
-    def _errors_met(self, attempt: Attempt) -> Errors:
-        """On the way through the training frames, while the model changed."""
+    def _running_errors(self, attempt: Attempt) -> Errors:
+        """Returns the training RMSEs that were gathered during the epoch, while the model changed."""
         train = self.sets["train"]
         counts = (len(train.frames), 3 * len(train.pairs.types), 6 * max(train.has_virial.sum(), 1))
         errors = np.sqrt(self.engine.to_host(attempt.squared_errors) / counts)

@@ -1,4 +1,4 @@
-"""Structures near the training frames, from rattling and short dynamics, with a committee's mean as their labels.
+"""Synthetic frames come from rattling and short MD near the training frames, and a committee's mean labels them.
 
 These frames never leave the fit that they are made for, so they cannot be mistaken for reference data.
 """
@@ -18,11 +18,12 @@ from pygnep.model import Model
 from pygnep.simulation.builtin import run_job
 from pygnep.simulation.job import Job, Run, Stage
 from pygnep.training.fitting import side_by_side
+from pygnep.training.start import deformed
 
 _PROBE = 0.01  # angstrom
 _STRAIN = 0.02
 _RATTLE_SHARES, _WIDEST_RATTLE = (0.3, 1.5), 0.2
-"""The forces that rattling adds, as a share of the frame's own; and a limit in angstrom."""
+"""Rattling adds these shares of the frame's own forces, with displacements up to this many angstrom."""
 _HEAT_SHARES, _TEMPERATURES = (0.7, 1.6), (50.0, 10_000.0)
 _STEPS_APART, _FRAMES_OF_A_RUN = 8, 4
 _TIME_STEP = 0.7  # fs, times the root of the lightest mass; so few steps need no more care
@@ -33,7 +34,7 @@ _DOUBTFUL = 5.0
 def structures_near(
     frames: Sequence[Frame], model: Model, atoms: int, rng: np.random.Generator, threads: int
 ) -> list[Frame]:
-    """Of about that many atoms in all. Each frame is shaken about as hard as it has been shaken already."""
+    """Returns new structures with about ``atoms`` atoms in all, each shaken about as hard as its source frame."""
     frames = [frame for frame in frames if len(frame) > 1 or frame.pbc.any()]
     if not frames:
         return []
@@ -45,7 +46,7 @@ def structures_near(
     # A perfect crystal has no forces to go by.
     forces = np.maximum(forces, np.percentile(forces[used], 30))
 
-    starts = [_strained(frames[index], rng) for index in order]
+    starts = [deformed(frames[index], rng.normal(0, _STRAIN * rng.random(), (3, 3))) for index in order]
     widths = np.minimum(forces[order] / stiffness[order] * rng.uniform(*_RATTLE_SHARES, len(order)), _WIDEST_RATTLE)
     # The configurational temperature.
     heat = forces[order] ** 2 / stiffness[order] / units.kB * rng.uniform(*_HEAT_SHARES, len(order))
@@ -54,11 +55,11 @@ def structures_near(
         replace(start, positions=start.positions + rng.normal(0, width, start.positions.shape))
         for start, width in zip(starts[:count], widths, strict=False)
     ]
-    return rattled + _dynamics([starts[index] for index in moving], heat[moving], model, rng, threads)
+    return rattled + _md_frames([starts[index] for index in moving], heat[moving], model, rng, threads)
 
 
 def labelled_by(teachers: Sequence[Model], frames: Sequence[Frame], threads: int) -> list[Frame]:
-    """Without those on which the teachers disagree far more than usual. A frame that had no virial gets none."""
+    """Returns the frames with the teachers' mean labels, less those on which they disagree far more than usual."""
     answers = side_by_side(lambda teacher: _evaluator(teacher, 1).label(frames), teachers, threads)
     labelled, deviations = [], []
     for frame, copies in zip(frames, zip(*answers, strict=True), strict=True):
@@ -78,7 +79,7 @@ def _evaluator(model: Model, threads: int) -> Evaluator:
 def _forces_and_stiffness(
     frames: Sequence[Frame], model: Model, rng: np.random.Generator, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each frame, the RMS force and the mean force constant, from one random displacement."""
+    """Returns each frame's RMS force and its mean force constant, from one random displacement."""
     evaluator, shifts = _evaluator(model, threads), [rng.normal(0, _PROBE, frame.positions.shape) for frame in frames]
     moved = [replace(frame, positions=frame.positions + shift) for frame, shift in zip(frames, shifts, strict=True)]
     before, after = ([np.asarray(each.forces) for each in evaluator.label(part)] for part in (frames, moved))
@@ -87,13 +88,7 @@ def _forces_and_stiffness(
     return np.array([np.sqrt(np.mean(each**2)) for each in before]), np.maximum(stiffness, usual / 3)
 
 
-def _strained(frame: Frame, rng: np.random.Generator) -> Frame:
-    noise = rng.normal(0, _STRAIN * rng.random(), (3, 3))
-    deformation = np.eye(3) + (noise + noise.T) / 2
-    return replace(frame, positions=frame.positions @ deformation, cell=frame.cell @ deformation)
-
-
-def _dynamics(
+def _md_frames(
     starts: Sequence[Frame], temperatures: np.ndarray, model: Model, rng: np.random.Generator, threads: int
 ) -> list[Frame]:
     runs = []

@@ -89,9 +89,9 @@ def test_the_first_cutoffs_follow_the_neighbour_shells():
 
 
 def test_a_win_on_one_odd_frame_or_with_worse_forces_is_no_win():
-    assert Comparison(0.9, 0.01, 0.9).at_worst(1.5) < 1
-    assert Comparison(0.9, 0.1, 0.9).at_worst(1.5) > 1
-    assert Comparison(0.9, 0.01, 1.2).at_worst(1.5) > 1
+    assert Comparison(0.9, 0.01, 0.9).upper_bound(1.5) < 1
+    assert Comparison(0.9, 0.1, 0.9).upper_bound(1.5) > 1
+    assert Comparison(0.9, 0.01, 1.2).upper_bound(1.5) > 1
 
 
 def test_a_prior_is_used_only_if_it_measures_better(tmp_path):

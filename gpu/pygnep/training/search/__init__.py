@@ -1,1 +1,1 @@
-"""``architecture auto`` and ``prior``: choosing the model on held-out frames."""
+"""This package chooses the model on held-out frames, for ``architecture auto`` and ``prior``."""

@@ -1,4 +1,4 @@
-"""``search.json``: what a search tried and chose. docs/reference/training.md has its keys."""
+"""``search.json`` records what a search tried and chose. docs/reference/training.md has its keys."""
 
 import json
 from collections.abc import Callable
@@ -14,12 +14,12 @@ SEARCH_FILE = "search.json"
 
 
 def needs_search(settings: TrainSettings) -> bool:
-    """An initial model leaves nothing to choose."""
+    """Says whether there is a model to choose, which an initial model rules out."""
     return (settings.is_automatic or settings.prior is not None) and not (settings.initial_model or settings.prediction)
 
 
 def searched(path: Path, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
-    from pygnep.training.search.race import search
+    from pygnep.training.search.halving import search
 
     record = {"format_version": FORMAT_VERSION, **search(inputs, threads, deadline, tell)}
     write_text(path, json.dumps(record, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""The models that the search may try: where it starts, how it moves on, and what each costs to run."""
+"""These are the models that the search may try: its first guess, the changes to it, and their costs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -33,7 +33,7 @@ _CUTOFF_STEP = 1.15
 
 
 class Shells:
-    """How the neighbours of the data's atoms are spread over distance."""
+    """Shells counts the neighbours of the data's atoms within each distance."""
 
     def __init__(self, frames: Sequence[Frame]) -> None:
         rows = []
@@ -47,17 +47,17 @@ class Shells:
         self._within = np.concatenate(rows)
 
     def count(self, cutoff: float) -> float:
-        """The mean number of neighbours."""
+        """Returns the mean number of neighbours within ``cutoff`` angstrom."""
         means = np.r_[0, self._within.mean(axis=0)]
         return float(np.interp(cutoff, np.arange(len(means)) / 10, means) * max(1, cutoff / _LONGEST) ** 3)
 
     def reach(self, neighbours: int) -> float:
-        """How far the median atom's neighbour of that rank is, or its last one in a small molecule."""
+        """Returns the median distance to the neighbour of that rank, or to the last one in a small molecule."""
         last = np.minimum(neighbours, self._within[:, -1:])
         return float(np.median((self._within >= last).argmax(axis=1) + 1) / 10)
 
     def cost(self, architecture: Architecture, pair_term: bool = False) -> float:
-        """The arithmetic of one atom's force, in a unit of no meaning."""
+        """Estimates the operations for one atom's force. Only ratios of two costs have a meaning."""
         radial, angular = (self.count(float(cutoffs.mean())) for cutoffs in architecture.pair_cutoffs)
         (n_radial, n_angular), (k_radial, k_angular) = np.add([architecture.n_max, architecture.basis_size], 1)
         harmonics = architecture.l_max * (architecture.l_max + 2)
@@ -80,7 +80,7 @@ def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
 
 
 def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:
-    """The guess, and then ever cheaper ones."""
+    """Yields the guess, and then ever cheaper models."""
     guess = dict(guess)
     yield guess
     yield (guess := {**guess, **_SIZES[0]})
@@ -98,12 +98,12 @@ def other_cutoffs(keywords: Keywords) -> list[Keywords]:
 
 
 def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:
-    """One more step of the kind that has just paid."""
+    """Returns the cutoffs that repeat the step from ``before`` to ``after``."""
     return [{"cutoff": _cutoffs(*np.square(after["cutoff"]) / before["cutoff"])}]
 
 
 def other_parts(keywords: Keywords) -> dict[str, list[Keywords]]:
-    """Changes that hardly depend on each other, by what they change."""
+    """Returns the changes other than cutoffs, by kind. The kinds hardly depend on each other."""
     size = min(range(len(_SIZES)), key=lambda index: abs(_SIZES[index]["n_max"][1] - keywords["n_max"][1]))
     terms = (_FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS)
     return {

@@ -1,4 +1,4 @@
-"""Short fits of candidate models, each measured on frames that it did not see."""
+"""A trial is a short fit of a candidate model, which is scored on frames that it did not see."""
 
 import json
 import math
@@ -28,8 +28,8 @@ _FOLDS = 4
 _ENOUGH_FRAMES, _ENOUGH_ATOMS = 30, 1500
 """Folds are held out in turn until they have had so many."""
 _USUAL_EPOCHS, _USUAL_STEPS, _MOST_WORK = 50, 1300, 600_000
-"""Of one candidate's trials, the work being that of all folds together."""
-_UNRACED_EPOCHS = 100
+"""A trial has these epochs or steps, unless all folds of a candidate would exceed this ``work_of_epoch``."""
+_UNTESTED_EPOCHS = 100
 _FEWEST_EPOCHS = 3
 _FORCE_SLACK = 0.97
 _SCORE_WEIGHTS = np.array([2.0, 1.0, 0.2])
@@ -41,12 +41,12 @@ class OutOfSearchTime(Exception):
 
 @dataclass(frozen=True)
 class Candidate:
-    """``text`` is its keywords as JSON, so that it can be looked up."""
+    """A candidate is a model to try. ``text`` holds its keywords as JSON, so that it can be a key."""
 
     text: str
     from_prior: bool = False
     length: float = 1.0
-    """Its share of the usual work of a trial."""
+    """The candidate is trained for this multiple of the usual epochs of a trial."""
     member: int = 0
     """Candidates that differ only in this differ in their seed."""
 
@@ -59,23 +59,23 @@ class Candidate:
         return json.loads(self.text)
 
 
-Team = Sequence[Candidate]
+Ensemble = Sequence[Candidate]
 
 
 class Comparison(NamedTuple):
     ratio: float
-    """Of two scores on the same frames. It is infinite for a model that diverged, or that GPUMD could not hold."""
+    """This is the ratio of two scores on the same frames. It is infinite if the first model is unusable."""
     error: float
-    """Its standard error over those frames."""
+    """This is the standard error of the ratio over those frames."""
     force_ratio: float = math.nan
-    """Of the force RMSEs, which show a loss on a few frames that the score passes over."""
+    """This is the ratio of the force RMSEs, which shows a loss on a few frames that the score passes over."""
 
-    def at_worst(self, errors: float) -> float:
+    def upper_bound(self, errors: float) -> float:
         return float(np.fmax(self.ratio + errors * self.error, _FORCE_SLACK * self.force_ratio))
 
 
 class Trials:
-    """They run on the CPU, one to a thread: a GPU would have to compile each architecture for a few small batches."""
+    """Runs trials and keeps their residuals. It uses the CPU, since a GPU would compile each architecture anew."""
 
     def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[int], None]) -> None:
         self.inputs, self._threads, self._deadline, self._tell = inputs, threads, deadline, tell
@@ -88,33 +88,33 @@ class Trials:
         self._usual = with_defaults(inputs.settings, self.frames)
         work = work_of_epoch(self._usual, self.frames) * (1 - 1 / _FOLDS) * max(len(self.folds), 2)
         usual = max(
-            _USUAL_EPOCHS, min(_USUAL_STEPS / batches_per_epoch(self._usual, len(self.frames)), _UNRACED_EPOCHS)
+            _USUAL_EPOCHS, min(_USUAL_STEPS / batches_per_epoch(self._usual, len(self.frames)), _UNTESTED_EPOCHS)
         )
-        # With no effort nothing is raced, but a prior must still be measured.
+        # With no effort nothing is compared, but a prior must still be measured.
         self._epochs = min(usual, (inputs.settings.search_effort or 1) * _MOST_WORK / work)
         self._weights = _SCORE_WEIGHTS * [1, force_emphasis(self.frames), 1]
-        self._misses: dict[tuple[Candidate, int], Values | None] = {}
+        self._residuals: dict[tuple[Candidate, int], Values | None] = {}
 
     def __len__(self) -> int:
-        return len(self._misses)
+        return len(self._residuals)
 
     def run(self, candidates: Sequence[Candidate], folds: int) -> None:
-        """Those of the first ``folds`` fits of each that are still missing."""
+        """Fits each candidate on the first ``folds`` folds, unless that has been done."""
         wanted = dict.fromkeys((each, fold) for each in candidates for fold in range(folds))
-        side_by_side(self._try, [key for key in wanted if key not in self._misses], self._threads)
+        side_by_side(self._try, [key for key in wanted if key not in self._residuals], self._threads)
 
     def epochs(self, candidate: Candidate) -> int:
         return min(max(round(candidate.length * self._epochs), _FEWEST_EPOCHS), self._usual.epoch)
 
-    def unraced_epochs(self) -> int:
-        return min(with_defaults(self.inputs.settings, self.inputs.frames["train"]).epoch, _UNRACED_EPOCHS)
+    def untested_epochs(self) -> int:
+        return min(with_defaults(self.inputs.settings, self.inputs.frames["train"]).epoch, _UNTESTED_EPOCHS)
 
     def folds_done(self, candidate: Candidate) -> int:
-        return sum((candidate, fold) in self._misses for fold in range(len(self.folds)))
+        return sum((candidate, fold) in self._residuals for fold in range(len(self.folds)))
 
-    def errors(self, team: Team, folds: int) -> dict[str, float | None]:
-        """The RMSEs of the team's mean prediction."""
-        squares, sizes = self._squares(team, folds), self._sizes(folds)
+    def errors(self, ensemble: Ensemble, folds: int) -> dict[str, float | None]:
+        """Returns the RMSEs of the ensemble's mean prediction."""
+        squares, sizes = self._squares(ensemble, folds), self._sizes(folds)
         errors: dict[str, float | None] = {}
         for name, square, weights in zip(("energy", "force", "virial"), squares, (None, sizes, None), strict=True):
             known = ~np.isnan(square)
@@ -124,20 +124,20 @@ class Trials:
             errors[f"{name}_rmse"] = None if mean is None else float(np.sqrt(mean))
         return errors
 
-    def compare(self, team: Team, rivals: Team, folds: int) -> Comparison:
-        mine, theirs = (self._frame_scores(each, folds) for each in (team, rivals))
+    def compare(self, ensemble: Ensemble, baseline: Ensemble, folds: int) -> Comparison:
+        mine, theirs = (self._frame_scores(each, folds) for each in (ensemble, baseline))
         if mine is None or theirs is None or not theirs.sum() > 0:
             return Comparison(math.inf if mine is None else 0.0 if theirs is None else 1.0, 0.0)
         ratio = mine.sum() / theirs.sum()
-        ours, others = (self.errors(each, folds)["force_rmse"] or math.nan for each in (team, rivals))
+        ours, others = (self.errors(each, folds)["force_rmse"] or math.nan for each in (ensemble, baseline))
         return Comparison(float(ratio), float(np.linalg.norm(mine - ratio * theirs) / theirs.sum()), ours / others)
 
     def _sizes(self, folds: int) -> np.ndarray:
         return np.array([len(self.frames[index]) for fold in self.folds[:folds] for index in fold])
 
-    def _squares(self, team: Team, folds: int) -> np.ndarray:
-        """Each frame's mean squared error in energy, force and virial; NaN with no label, or for an unusable model."""
-        parts, sizes = [[self._misses[each, fold] for fold in range(folds)] for each in team], self._sizes(folds)
+    def _squares(self, ensemble: Ensemble, folds: int) -> np.ndarray:
+        """Returns each frame's mean squared error in energy, force and virial, or NaN where there is none."""
+        parts, sizes = [[self._residuals[each, fold] for fold in range(folds)] for each in ensemble], self._sizes(folds)
         if any(part is None for row in parts for part in row):
             return np.full((3, len(sizes)), np.nan)
         energy, forces, virial = (
@@ -147,9 +147,9 @@ class Trials:
         force = np.add.reduceat((forces**2).mean(axis=1), np.cumsum(sizes) - sizes) / sizes
         return np.array([energy**2, force, (virial**2).mean(axis=1)])
 
-    def _frame_scores(self, team: Team, folds: int) -> np.ndarray | None:
-        """These are added up as they are, since a root mean square would go by the luck of one odd frame."""
-        squares, settings = self._squares(team, folds), self.inputs.settings
+    def _frame_scores(self, ensemble: Ensemble, folds: int) -> np.ndarray | None:
+        """Returns each frame's part of the score. The parts add linearly, so that one odd frame cannot decide."""
+        squares, settings = self._squares(ensemble, folds), self.inputs.settings
         weights = self._weights * (np.array([settings.lambda_e, settings.lambda_f, settings.lambda_v]) > 0)
         return None if np.isnan(squares[1]).any() else self._sizes(folds) * (weights @ np.sqrt(np.nan_to_num(squares)))
 
@@ -159,9 +159,9 @@ class Trials:
         candidate, held = key[0], set(self.folds[key[1]])
         train = [frame for index, frame in enumerate(self.frames) if index not in held]
         try:
-            self._misses[key] = self._fit(candidate, train, [self.frames[index] for index in sorted(held)])
+            self._residuals[key] = self._fit(candidate, train, [self.frames[index] for index in sorted(held)])
         except DivergedError:
-            self._misses[key] = None
+            self._residuals[key] = None
         self._tell(len(self))
 
     def _fit(self, candidate: Candidate, train: Sequence[Frame], held: Sequence[Frame]) -> Values | None:

@@ -1,4 +1,4 @@
-"""The search: a first guess from the data, and then races of its neighbours against it."""
+"""The search makes a first guess from the data, and tests changes to it by successive halving over the folds."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,16 +14,17 @@ from pygnep.training.inputs import Inputs
 from pygnep.training.phonon_data import is_phonon_data
 from pygnep.training.search import space
 from pygnep.training.search.space import Keywords
-from pygnep.training.search.trials import Candidate, OutOfSearchTime, Team, Trials
+from pygnep.training.search.trials import Candidate, Ensemble, OutOfSearchTime, Trials
 from pygnep.training.settings import TrainSettings
 
 _COST_EXPONENT = 0.04
 """A force call that costs twice as much must lower the score by 3 %."""
 _FASTER = 0.85
 _CONFIDENCE = 1.5
-"""By how many standard errors a challenger must win. On few frames, the first guess is better than a lucky one."""
-_RISKY_FRAMES = 3
-_HOPELESS = 0.06
+"""A candidate must win by this many standard errors, since on few frames a lucky win is common."""
+_OVERFITTING_FRAMES = 3
+_DROP_MARGIN = 0.06
+"""A candidate is dropped once it is this far behind. The margin halves with each fold, the first included."""
 _SHORTER, _LONGER = 0.5, 2.5
 _CLEAR_GAIN = 0.97
 _MOST_EPOCHS = 150
@@ -37,7 +38,7 @@ _RULED_OUT_BY = {
 
 
 def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
-    """The choice and all that was tried. Only the training frames are looked at."""
+    """Returns the chosen keywords and every trial, as in search.json. Only the training frames are looked at."""
     return _Search(inputs, threads, deadline, tell).run()
 
 
@@ -58,20 +59,20 @@ class _Search:
     def run(self) -> dict[str, Any]:
         train, automatic = self.inputs.frames["train"], self.settings.is_automatic
         self.best = self._first_guess() if automatic else default_model(self.settings, train)
-        racing = automatic and self.settings.search_effort > 0
-        # Phonon data is not learnt by heart, and needs the precision of a fit of the full length.
-        timing = automatic and "epoch" not in self.given and not is_phonon_data(train)
+        compares_models = automatic and self.settings.search_effort > 0
+        # Phonon data is not overfitted, and needs the precision of a fit of the full length.
+        chooses_epochs = automatic and "epoch" not in self.given and not is_phonon_data(train)
         try:
-            if self.trials.folds and racing:
+            if self.trials.folds and compares_models:
                 self._choose_model()
-            length = self._choose_epochs() if self.trials.folds and racing and timing else 1.0
+            length = self._choose_epochs() if self.trials.folds and compares_models and chooses_epochs else 1.0
             if self.trials.folds and self.inputs.prior:
                 self._try_prior(self.inputs.prior.architecture, length)
         except OutOfSearchTime:
             self.notices.append("The search for the model was cut short by the time limit. Its best so far is used.")
-        if timing and "epoch" not in self.best:
-            self.best = self.best | {"epoch": self.trials.unraced_epochs()}
-        if not self.trials.folds and (racing or self.inputs.prior):
+        if chooses_epochs and "epoch" not in self.best:
+            self.best = self.best | {"epoch": self.trials.untested_epochs()}
+        if not self.trials.folds and (compares_models or self.inputs.prior):
             self.notices.append("No frame can be held out, so the model is a first guess, and no prior is used.")
         return {
             "seed": self.settings.seed,
@@ -88,7 +89,7 @@ class _Search:
 
     def _first_guess(self) -> dict[str, Any]:
         atoms, elements = sum(map(len, self.inputs.frames["train"])), len(self.inputs.architecture.elements)
-        guesses = [self._free(each) for each in space.cheaper_guesses(space.first_guess(self.shells, atoms, elements))]
+        guesses = [self._unset(each) for each in space.cheaper_guesses(space.first_guess(self.shells, atoms, elements))]
         if "cutoff" not in self.given:
             guesses = [each | {"cutoff": [max(one, self.zbl_reach) for one in each["cutoff"]]} for each in guesses]
         for guess in guesses:
@@ -104,68 +105,61 @@ class _Search:
     def _choose_model(self) -> None:
         if "cutoff" in self.best:
             before = self.best
-            self._race({"cutoffs": space.other_cutoffs(before)})
+            self._halve({"cutoffs": space.other_cutoffs(before)})
             if self.best != before:
-                self._race({"cutoffs": space.further_cutoffs(before, self.best)})
-        self._race(space.other_parts({"n_max": self.settings.n_max} | self.best))
+                self._halve({"cutoffs": space.further_cutoffs(before, self.best)})
+        self._halve(space.other_parts({"n_max": self.settings.n_max} | self.best))
 
-    def _race(self, changes: Mapping[str, Sequence[Keywords]]) -> None:
-        """Each kind of change runs against the best so far, fold by fold, and the winners are put together."""
-        self.step, holder = ", ".join(changes), Candidate.of(self.best)
-        entered = {
+    def _halve(self, changes: Mapping[str, Sequence[Keywords]]) -> None:
+        """Tests each change against the incumbent, dropping the poor ones after each fold, and adopts the winners."""
+        self.step, incumbent = ", ".join(changes), Candidate.of(self.best)
+        change_of = {
             Candidate.of(self.best | change): (kind, change)
             for kind, options in changes.items()
-            for change in map(self._free, options)
+            for change in map(self._unset, options)
             if self.best | change != self.best and self._allowed(self.best | change)
         }
-        field, folds = list(entered), 0
-        while field and folds < len(self.trials.folds):
+        candidates, folds = list(change_of), 0
+        while candidates and folds < len(self.trials.folds):
             folds += 1
-            self.trials.run([holder, *field], folds)
-            field = [each for each in field if self._merit(each, holder, folds, 0) < 1 + _HOPELESS * 2.0**-folds]
+            self.trials.run([incumbent, *candidates], folds)
+            limit = 1 + _DROP_MARGIN * 2.0**-folds
+            candidates = [each for each in candidates if self._relative_score(each, incumbent, folds, 0) < limit]
         if folds and not self.rows:
-            self._note("first guess", self.best, [holder], [holder], kept=True)
-        merits = {each: self._merit(each, holder, folds, _CONFIDENCE) for each in field}
+            self._record("first guess", self.best, [incumbent], [incumbent], kept=True)
+        scores = {each: self._relative_score(each, incumbent, folds, _CONFIDENCE) for each in candidates}
         winners: dict[str, Candidate] = {}
-        for each in sorted(field, key=merits.__getitem__):
-            kind, change = entered[each]
+        for each in sorted(candidates, key=scores.__getitem__):
+            kind, change = change_of[each]
             # Two winners may together exceed a limit that each keeps.
-            if merits[each] < 1 and kind not in winners and self._allowed(self.best | change):
+            if scores[each] < 1 and kind not in winners and self._allowed(self.best | change):
                 winners[kind], self.best = each, self.best | change
-        for each, (kind, change) in entered.items():
-            self._note(kind, change, [each], [holder], winners.get(kind) == each)
+        for each, (kind, change) in change_of.items():
+            self._record(kind, change, [each], [incumbent], winners.get(kind) == each)
 
-    def _merit(self, challenger: Candidate, holder: Candidate, folds: int, confidence: float) -> float:
-        """Below 1 if the challenger is to be preferred. A faster one has less to prove."""
-        cost = self._cost(challenger.keywords) / self._cost(holder.keywords)
-        comparison = self.trials.compare([challenger], [holder], folds)
-        return (
-            comparison.at_worst(confidence / 2 if cost < _FASTER else confidence)
-            * cost**_COST_EXPONENT
-            * self._risk(cost)
-        )
+    def _relative_score(self, candidate: Candidate, incumbent: Candidate, folds: int, confidence: float) -> float:
+        """Returns the candidate's score over the incumbent's, with penalties for its cost and for the noise."""
+        cost = self._cost(candidate.keywords) / self._cost(incumbent.keywords)
+        comparison = self.trials.compare([candidate], [incumbent], folds)
+        ratio = comparison.upper_bound(confidence / 2 if cost < _FASTER else confidence)
+        return ratio * cost**_COST_EXPONENT * self._overfitting_penalty(cost)
 
-    def _risk(self, growth: float) -> float:
-        """A larger model or a longer fit errs more on structures unlike any of the data, and no fold can show that."""
-        return max(growth, 1) ** (_RISKY_FRAMES / len(self.trials.frames))
+    def _overfitting_penalty(self, growth: float) -> float:
+        """Returns the penalty for a model or a fit that is ``growth`` times as large, which overfits few frames."""
+        return max(growth, 1) ** (_OVERFITTING_FRAMES / len(self.trials.frames))
 
     def _choose_epochs(self) -> float:
-        """A small set is learnt by heart if the fit goes on too long. Returns the best length of a trial."""
+        """Chooses ``epoch``, and returns the length of the best trial as a multiple of the usual one."""
         self.step, folds = "the length of the fit", len(self.trials.folds)
         usual = Candidate.of(self.best)
         short, long = (replace(usual, length=length) for length in (_SHORTER, _LONGER))
         self.trials.run([long, usual], folds)
         longer = self.trials.compare([long], [usual], folds)
-        tried = [usual, long, *([short] if longer.ratio > 1 else [])]
+        tried = [usual, long, short] if longer.ratio > 1 else [usual, long]
         self.trials.run(tried, folds)
-        best = min(
-            tried,
-            key=lambda each: (
-                self.trials.compare([each], [usual], folds).at_worst(_CONFIDENCE / 2) * self._risk(each.length)
-            ),
-        )
+        best = min(tried, key=lambda each: self._ratio([each], [usual]) * self._overfitting_penalty(each.length))
         for each in tried:
-            self._note("epochs", {"epoch": self.trials.epochs(each)}, [each], [usual], each == best)
+            self._record("epochs", {"epoch": self.trials.epochs(each)}, [each], [usual], each == best)
         # Where the longest trial was still gaining fast, the fit goes well beyond it.
         beyond = 1 if best != long else 4 if longer.ratio < _CLEAR_GAIN else 1.5
         most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
@@ -175,38 +169,42 @@ class _Search:
         return best.length
 
     def _try_prior(self, architecture: Architecture, length: float) -> None:
-        """A committee gains from members of two kinds, even where the prior alone is not the better one."""
+        """Decides which share of a committee starts from the prior. A mix can beat both kinds alone."""
         if (cost := self.shells.cost(architecture) / self.unit_cost) > (self.settings.max_cost or math.inf):
             self.notices.append(f"The prior is not used, since its cost of {cost:.2f} is above max_cost.")
             return
         self.step, folds = "the prior", len(self.trials.folds)
         own = replace(Candidate.of({key: value for key, value in self.best.items() if key != "epoch"}), length=length)
-        prior, twin = replace(own, from_prior=True), replace(own, member=1)
-        self.trials.run([own, prior, twin], folds)
-        teams = {0.0: [own, twin], 0.5: [own, prior], 1.0: [prior]}
-        share = min(teams, key=lambda each: self.trials.compare(teams[each], teams[0], folds).at_worst(_CONFIDENCE / 2))
-        self.prior = {"alone": self.trials.compare([prior], [own], folds).at_worst(_CONFIDENCE / 2) < 1, "share": share}
-        for each, team in teams.items():
-            self._note("prior", {"share": each}, team, teams[0], each == share, cost if each == 1 else None)
+        prior, second_seed = replace(own, from_prior=True), replace(own, member=1)
+        self.trials.run([own, prior, second_seed], folds)
+        ensembles = {0.0: [own, second_seed], 0.5: [own, prior], 1.0: [prior]}
+        share = min(ensembles, key=lambda each: self._ratio(ensembles[each], ensembles[0]))
+        self.prior = {"alone": self._ratio([prior], [own]) < 1, "share": share}
+        for each, ensemble in ensembles.items():
+            self._record("prior", {"share": each}, ensemble, ensembles[0], each == share, cost if each == 1 else None)
 
-    def _note(
-        self, kind: str, change: Keywords, team: Team, rivals: Team, kept: bool, cost: float | None = None
+    def _ratio(self, ensemble: Ensemble, baseline: Ensemble) -> float:
+        """Returns the ratio of two scores over all folds, raised by a little of its standard error."""
+        return self.trials.compare(ensemble, baseline, len(self.trials.folds)).upper_bound(_CONFIDENCE / 2)
+
+    def _record(
+        self, kind: str, change: Keywords, ensemble: Ensemble, baseline: Ensemble, kept: bool, cost: float | None = None
     ) -> None:
-        folds = min(map(self.trials.folds_done, [*team, *rivals]))
-        ratio, error, _ = self.trials.compare(team, rivals, folds)
-        row = {"kind": kind, "change": dict(change), "folds": folds, **self.trials.errors(team, folds)}
+        folds = min(map(self.trials.folds_done, [*ensemble, *baseline]))
+        ratio, error, _ = self.trials.compare(ensemble, baseline, folds)
+        row = {"kind": kind, "change": dict(change), "folds": folds, **self.trials.errors(ensemble, folds)}
         row |= {"ratio": ratio if math.isfinite(ratio) else None, "ratio_error": error}
-        self.rows.append(row | {"cost": cost or self._cost(team[0].keywords), "kept": kept})
+        self.rows.append(row | {"cost": cost or self._cost(ensemble[0].keywords), "kept": kept})
 
-    def _free(self, keywords: Keywords) -> dict[str, Any]:
-        """Without those that the user has set, or has ruled out."""
+    def _unset(self, keywords: Keywords) -> dict[str, Any]:
+        """Returns the keywords without those that the user has set or ruled out."""
         return {key: value for key, value in keywords.items() if not {key, *_RULED_OUT_BY.get(key, ())} & self.given}
 
     def _architecture(self, keywords: Keywords) -> Architecture:
         return architecture_of(self.inputs.settings_with(keywords), self.inputs.architecture.elements)
 
     def _cost(self, keywords: Keywords) -> float:
-        """Of a force call, as a multiple of that of GPUMD's default model."""
+        """Returns the cost of a force call, as a multiple of that of GPUMD's default model."""
         fitted = self.inputs.settings_with(keywords).zbl_fitted
         return self.shells.cost(self._architecture(keywords), bool(fitted)) / self.unit_cost
 
