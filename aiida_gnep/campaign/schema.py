@@ -1,80 +1,54 @@
-"""The blocks and keys of a campaign file. Those of ``validation`` lie beside its WorkChain, which takes them too."""
+"""Defines the blocks and keys of a campaign file. Those of ``validation`` lie beside the WorkChain that takes them."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from aiida_gnep.engines import ENGINES
+from aiida_gnep.calculations.committee import CommitteeSettings
+from aiida_gnep.calculations.md_engines import MdEngineChoice
+from aiida_gnep.engines import DEFAULT_ENGINE, ENGINES
+from aiida_gnep.protocols import DEFAULT_PROTOCOL, PROTOCOLS
+from aiida_gnep.workflows.drafts import FileOrNode, StructureEntry
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
 from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED_ATOMS, ReadOptions
-from pygnep.formats.settings import OneOrMore, Settings, Word
+from pygnep.formats.settings import OneOrMore, Seed, Settings, Word
 from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
 
-MAX_SEEDS = 256
 _Engine: Any = Literal[tuple(ENGINES)]
-_Protocol = Literal["fast", "balanced", "paper"]
-_Seed = Annotated[int, Field(ge=0, lt=2**31)]
+_Protocol: Any = Literal[PROTOCOLS]
+_Files = Annotated[tuple[FileOrNode, ...], OneOrMore]
 
 
-class _Block(Settings):
-    model_config = ConfigDict(frozen=False)
+class DataBlock(Settings):
+    """Each set is a file, a folder of DFT runs, a stored dataset, or a list of these."""
 
-
-class Source(_Block):
-    """A file, or a dataset that the profile holds."""
-
-    file: str | None = None
-    dataset: str | None = None
-
-
-def _as_sources(value: Any) -> Any:
-    entries = value if isinstance(value, list) else [] if value is None else [value]
-    if not all(isinstance(entry, str) or (isinstance(entry, Mapping) and [*entry] == ["dataset"]) for entry in entries):
-        raise ValueError("give a path, a list of paths, or {dataset: UUID}")
-    return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
-
-
-_Sources = Annotated[list[Source], BeforeValidator(_as_sources)]
-
-
-class DataBlock(_Block):
-    train: _Sources = Field(default_factory=list)
-    validation: _Sources = Field(default_factory=list)
-    test: _Sources = Field(default_factory=list)
+    train: _Files = ()
+    """The frames to learn from."""
+    validation: _Files = ()
+    """The frames that the committee holds out and is ranked on. By default they are a part of ``train``."""
+    test: _Files = ()
+    """The frames that are only measured, and influence no choice."""
     allow_mixed_levels: bool = False
+    """Whether labels of different levels of theory may be joined."""
 
 
-class TrainingBlock(_Block):
-    """Every other key is a keyword of ``gnep.in``."""
+class TrainingBlock(CommitteeSettings):
+    """Any key that is not a field is a keyword of ``gnep.in``."""
 
     model_config = ConfigDict(extra="allow")
 
-    seeds: list[_Seed] | int | None = None
-    seed: _Seed | None = None
-    validation_fraction: float | None = Field(default=None, ge=0, le=0.5)
-    split_seed: _Seed | None = None
-    initial_model: str | None = None
-    prior: str | None = None
+    seed: Seed | None = None
+    """The first seed if ``seeds`` is a number. By default it is 1."""
+    initial_model: FileOrNode | None = None
+    """A ``nep.txt`` to fine-tune."""
+    prior: FileOrNode | None = None
+    """A ``nep.txt``, such as NEP89, that is fine-tuned only if that measures better."""
     refit: bool | None = None
+    """Whether a refit adds the validation frames."""
     distil: bool | None = None
-
-    @field_validator("seeds", mode="wrap")
-    @classmethod
-    def _count_or_list(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
-        try:
-            seeds = 0 if isinstance(value, bool) else handler(value)
-        except ValidationError:
-            seeds = 0
-        count = len(seeds) if isinstance(seeds, list) else seeds
-        if seeds is not None and not 1 <= count <= MAX_SEEDS:
-            raise ValueError(f"give a count from 1 to {MAX_SEEDS}, or a list of whole numbers such as [3, 7]")
-        if isinstance(seeds, list) and len(set(seeds)) < count:
-            raise ValueError("a seed is repeated, which would train the same potential twice")
-        return seeds
+    """Whether the refit also learns from the committee's mean predictions."""
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -88,51 +62,68 @@ def _as_words(value: Any) -> Any:
     return value.replace(", ", " ") if isinstance(value, str) else value
 
 
-class ComputeBlock(_Block):
-    """Where and how the ``pygnep`` jobs run."""
+class ComputeBlock(Settings):
+    """This block says where and how the ``pygnep`` jobs run."""
 
     code: str | None = None
+    """An AiiDA code for ``pygnep``, as ``label@computer``. By default it is this installation."""
     device: Annotated[Literal["auto", "cpu", "cuda"], Word] = "auto"
+    """The device: ``auto``, ``cpu`` or ``cuda``. With ``request_gpu``, the default is ``cuda``."""
     threads: int | None = Field(default=None, ge=1, le=1024)
+    """The number of threads of each calculation. By default it is 1."""
     max_concurrent: int | None = Field(default=None, ge=1)
+    """The most calculations that run at once. By default it suits the computer."""
     one_job: bool | None = None
+    """Whether the seeds, a round's MD runs and the checks each share one calculation."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """The scheduler options."""
     clean_workdir: bool = False
-    """For every job of the campaign, on any computer."""
+    """Whether a calculation's remote folder is removed once its results are stored."""
 
-    @model_validator(mode="after")
-    def _use_the_gpu_asked_for(self) -> Self:
-        if self.options.get("request_gpu") is True and "device" not in self.model_fields_set:
-            self.device = "cuda"
-        return self
-
-
-class Crystal(Recipe):
-    structure: str
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"structure": value} if isinstance(value, str) else value
+    @property
+    def chosen_device(self) -> str:
+        """This is ``device``, or ``cuda`` if that is not set and the options ask for a GPU."""
+        asks_for_gpu = self.options.get("request_gpu") is True
+        return "cuda" if asks_for_gpu and "device" not in self.model_fields_set else self.device
 
 
-class ReferenceBlock(_Block):
-    engine: Annotated[_Engine, Word] = "ase"
-    calculator: str | None = None
+class Crystal(Recipe, StructureEntry):
+    structure: FileOrNode
+    """The crystal's file. A plain path can stand for the whole entry."""
+
+
+class ReferenceBlock(Settings):
+    """This block names the method that labels structures, and the structures to start from."""
+
+    engine: Annotated[_Engine, Word] = DEFAULT_ENGINE
+    """The program that labels: ``ase``, ``cp2k`` or ``vasp``."""
+    calculator: FileOrNode | None = None
+    """For ``ase``, a calculator's name (by default ``emt``), ``module:Class``, or a teacher's ``nep.txt``."""
     code: str | None = None
+    """An AiiDA code. By default, ``ase`` uses the campaign's ``pygnep``, and ``cp2k`` the CP2K on the ``PATH``."""
     protocol: Annotated[_Protocol | None, Word] = None
+    """The protocol of the labels, if it is not the campaign's."""
     overrides: dict[str, Any] = Field(default_factory=dict)
+    """The engine's settings."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
     max_concurrent: int | None = Field(None, ge=1)
+    """The most calculations that run at once. By default it is 2, or 20 with a queue."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
+    """The largest share of the structures that may get no label."""
     reuse: bool = True
+    """Whether labels that the profile already holds are taken over."""
     check_precision: bool = True
+    """Whether DFT's cutoff and k-mesh are tested and refined first."""
     allow_mixed_levels: bool = False
-    structures: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    crystals: Annotated[list[Crystal], OneOrMore] = Field(default_factory=list)
+    """Whether labels of different levels of theory may be joined."""
+    structures: _Files = ()
+    """Files whose structures are labelled as they are."""
+    crystals: Annotated[tuple[Crystal, ...], OneOrMore] = ()
+    """Files of one crystal each, from which starting structures are made."""
 
     @model_validator(mode="after")
-    def _fits_the_engine(self) -> "ReferenceBlock":
+    def _fits_the_engine(self) -> Self:
         entry = ENGINES[self.engine]
         if self.calculator and entry.is_dft:
             raise ValueError(f"calculator belongs to the ase engine; remove it, or replace engine: {self.engine}")
@@ -141,44 +132,52 @@ class ReferenceBlock(_Block):
         return self
 
     @property
-    def makes_data(self) -> bool:
-        return bool(self.structures or self.crystals)
+    def teacher(self) -> Any:
+        """This is the ``calculator`` if that is a potential, and otherwise None."""
+        is_name = isinstance(self.calculator, str) and CALCULATOR_NAME.fullmatch(self.calculator)
+        return None if is_name else self.calculator or None
 
     @property
     def engine_overrides(self) -> dict[str, Any]:
-        named = self.calculator and CALCULATOR_NAME.fullmatch(self.calculator)
-        return {**self.overrides, "calculator": self.calculator} if named else self.overrides
-
-    def teacher(self, folder: Path) -> Path | None:
-        name = self.calculator
-        return folder / name if name and not CALCULATOR_NAME.fullmatch(name) else None
+        is_name = self.calculator and self.teacher is None
+        return {**self.overrides, "calculator": self.calculator} if is_name else self.overrides
 
 
-class ActiveLearningBlock(LoopSettings):
-    structures: Annotated[tuple[str, ...], OneOrMore] = Field(min_length=1)
-    gpumd: str | None = None
-    """The label of a GPUMD code, to explore with in place of the built-in engine."""
-    options: dict[str, Any] = Field(default_factory=dict)
+class ActiveLearningBlock(MdEngineChoice, LoopSettings):
+    structures: _Files = Field(min_length=1)
+    """Files whose structures the MD starts from."""
 
 
-class OrderingBlock(_Block):
-    """How a CIF with partly occupied sites becomes ordered supercells."""
+class OrderingBlock(Settings):
+    """This block says how a CIF with partly occupied sites becomes ordered supercells."""
 
     atoms: int = Field(ORDERED_ATOMS, ge=1, le=MAX_ORDERED_ATOMS)
+    """The most atoms in a supercell."""
     cells: int = Field(ReadOptions.ordered_cells, ge=1, le=MAX_ORDERED_CELLS)
-    seed: _Seed = ReadOptions.ordering_seed
+    """The number of orderings. A campaign trains on all, and its checks use the first."""
+    seed: Seed = ReadOptions.ordering_seed
+    """The seed of the orderings."""
 
 
-class CampaignSettings(_Block):
+class CampaignSettings(Settings):
     name: str = Field("", max_length=255)
-    protocol: Annotated[_Protocol, Word] = "balanced"
+    """The campaign's name in AiiDA and in the report. By default it is the file's name."""
+    protocol: Annotated[_Protocol, Word] = DEFAULT_PROTOCOL
+    """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
     data: DataBlock = DataBlock()
+    """The frames to train and test on."""
     training: TrainingBlock = TrainingBlock()
+    """The committee, and the training keywords."""
     validation: ValidationBlock = ValidationBlock()
+    """The checks and their tolerances."""
     reference: ReferenceBlock | None = None
+    """The method that labels structures."""
     active_learning: ActiveLearningBlock | None = None
+    """The loop that finds training data."""
     compute: ComputeBlock = ComputeBlock()
+    """The place where ``pygnep`` runs, and its resources."""
     order_sites: OrderingBlock | None = None
+    """With ``true`` or a block, a CIF with partly occupied sites becomes ordered supercells."""
 
     @field_validator("order_sites", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""YAML as people save and type it, read into plain values that remember their lines."""
+"""Reads YAML as people save and type it into plain values that remember their lines."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,13 +9,12 @@ import yaml
 
 from pygnep.errors import InputError
 from pygnep.formats.plain_yaml import NOTHING, parse_scalar
+from pygnep.formats.settings import Location
 from pygnep.formats.text import read_text
 
 MAX_BYTES = 200_000
 MAX_VALUES = 20_000
 MAX_DEPTH = 20
-
-Location = tuple[str | int, ...]
 
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 _CURLY_QUOTES = re.compile("[\u201c\u201e](.*)[\u201c\u201d]|\u2018(.*)\u2019")
@@ -25,7 +24,7 @@ _BLOCK_TEXT_STARTS = re.compile(r":\s+[|>][+-]?\s*(#.*)?$")
 
 @dataclass
 class YamlFile:
-    """A YAML file whose keys are lower-cased, except below those in ``verbatim``.
+    """The keys of this file are read in lower case, except below those in ``verbatim``.
 
     Values of the keys in ``textual`` stay text.
     """

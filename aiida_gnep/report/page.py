@@ -17,7 +17,7 @@ from aiida_gnep.queries import wording
 from aiida_gnep.report.plots import UNITS
 from aiida_gnep.workflows.fits import predicted_sets
 from pygnep.frames import formula_of
-from pygnep.validation.table import CHECKS
+from pygnep.validation.table import CASE_CHECKS, CHECKS
 
 
 def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
@@ -35,30 +35,33 @@ def section(title: str, /, **facts: Any) -> Markup:
     return Markup(template.render(facts, this=import_module(module) if find_spec(module) else None))
 
 
+def check_section(kind: str, validation: Mapping[str, Any]) -> Markup:
+    """Returns a check's section, whose template gets its ``results`` by name. A check need not have a template."""
+    stored = validation[kind] if kind in CASE_CHECKS else {"": validation[kind]}
+    results = {name: CHECKS[kind].read(each) for name, each in stored.items() if each}
+    if not results or f"sections/{kind}.html.j2" not in templates().list_templates():
+        return Markup()
+    return section(kind, results=results, tolerances=validation["tolerances"])
+
+
 @cache
 def templates() -> Environment:
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    environment.filters.update(
-        milli=wording.milli, words=wording.words, duration=wording.duration, deviation=_deviation
-    )
-    environment.filters.update(
-        spin=wording.spin,
-        differences=wording.precision,
-        level=wording.level_of_theory,
-        formula=_formula,
-        code=_with_code,
-    )
-    environment.globals.update(section=section, checks=CHECKS, unit=UNITS)
+    environment.filters.update(milli=wording.milli, words=wording.words, duration=wording.duration, spin=wording.spin)
+    environment.filters.update(differences=wording.precision, level=wording.level_of_theory)
+    environment.filters.update(deviation=_deviation, formula=_formula, code=_with_code)
+    environment.tests.update(dft=wording.is_dft)
+    environment.globals.update(section=section, check_section=check_section, checks=CHECKS, unit=UNITS)
     return environment
 
 
 def _formula(formula: str) -> Markup:
-    """With subscripts. Stored results may have the elements in another order."""
+    """Writes a formula with subscripts, and in today's order of elements, which stored results may not have."""
     return Markup(re.sub(r"\d+", r"<sub>\g<0></sub>", formula_of(string2symbols(formula))))
 
 
 def _with_code(text: str) -> Markup:
-    """Messages have keys and commands in backticks."""
+    """Turns the backticks around a message's keys and commands into ``<code>``."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 

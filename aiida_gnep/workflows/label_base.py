@@ -1,4 +1,4 @@
-"""One labelling job, retried until its labels can be trusted or no remedy is left."""
+"""Retries one labelling calculation until its labels can be trusted or no fix is left."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,26 +14,27 @@ from aiida_gnep.workflows.resumable import ResumableWorkChain
 from pygnep.errors import LabelError
 from pygnep.formats.reading import UnconvergedError
 
-# A job that was killed or never started, in the exit codes of aiida-core, gnep.ase and aiida-cp2k.
-_INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OUTPUT_INCOMPLETE")
+INTERRUPTED = ("ERROR_SCHEDULER_NODE_FAILURE", "ERROR_OUTPUT_MISSING", "ERROR_OUTPUT_INCOMPLETE")
+"""The exit codes, of AiiDA and of the engines' plugins, of a calculation that was killed or never started."""
 
 
 def define_engine_ports(spec: Any) -> None:
-    spec.input("code", valid_type=orm.AbstractCode, help="CP2K, VASP, or `pygnep` for the ASE engine.")
+    spec.input("code", valid_type=orm.AbstractCode, help="The DFT code, or `pygnep` for a calculator.")
     spec.input("settings", valid_type=orm.Dict, help="The engine and all its settings, as a protocol gives them.")
     spec.input("potential", valid_type=PotentialData, required=False, help="A teacher for the ASE engine.")
     spec.input("options", valid_type=orm.Dict, required=False, help="The `metadata.options` of each job.")
 
 
-def was_interrupted(job: orm.ProcessNode) -> bool:
+def ended_with(job: orm.ProcessNode, *labels: str) -> bool:
+    """Returns whether a process is a calculation whose exit code has one of these labels."""
     codes = job.process_class.exit_codes
     return isinstance(job, orm.CalcJobNode) and any(
-        job.exit_status == codes[label].status for label in _INTERRUPTED if label in codes
+        job.exit_status == codes[label].status for label in labels if label in codes
     )
 
 
 class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
-    """What single points and dynamics share: the job to run depends on the ``settings``."""
+    """In single points and reference MD alike, the ``settings`` decide what calculation runs."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -51,14 +52,7 @@ class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
     @property
     def process_class(self) -> type[Process]:
         # The base class asks for this before the ports have been validated.
-        if "settings" not in (self.raw_inputs or {}):
-            return Process
-        engine = self.engine
-        if engine.settings.engine != "vasp":
-            return engine.process_class
-        from aiida_gnep.workflows.label_vasp import VaspWorkChain
-
-        return VaspWorkChain
+        return self.engine.process_class if "settings" in (self.raw_inputs or {}) else Process
 
     def setup(self) -> None:
         super().setup()
@@ -74,7 +68,7 @@ class EngineRestartWorkChain(ResumableWorkChain, BaseRestartWorkChain):
         return ProcessHandlerReport(True)
 
     def retry_once_if_interrupted(self, job: orm.ProcessNode, reason: str) -> ProcessHandlerReport:
-        if self.ctx.interrupted or not was_interrupted(job) or not self._may_retry():
+        if self.ctx.interrupted or not ended_with(job, *INTERRUPTED) or not self._may_retry():
             return self.give_up(self.exit_codes.ERROR_JOB_FAILED, reason)
         self.ctx.interrupted = True
         self.report("the job was cut short: running it once more")
@@ -110,7 +104,7 @@ class LabelBaseWorkChain(EngineRestartWorkChain):
 
     @process_handler(priority=200)
     def refuse_changed_calculator(self, node: orm.ProcessNode) -> ProcessHandlerReport | None:
-        """Labels from before and after a change of the model would be trained on as one level of theory."""
+        """Refuses labels from after a change of the model, which would be trained on at one level with earlier ones."""
         if self.engine.level_says_all or "dataset" not in node.outputs:
             return None
         root = _root_of(self.node)

@@ -1,4 +1,4 @@
-"""CP2K through aiida-cp2k."""
+"""Labels with CP2K, through aiida-cp2k."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import Process
-from aiida.plugins import CalculationFactory
 
-from aiida_gnep.calculations.placement import Placement, for_dft
+from aiida_gnep.calculations.placement import Placement
 from aiida_gnep.labelling.cp2k import data, functionals, spin
 from aiida_gnep.labelling.cp2k.elements import has_hard_element, potential_file
 from aiida_gnep.labelling.cp2k.settings import CUTOFFS, Cp2kSettings
 from aiida_gnep.labelling.engine import DftEngine, Mesh, frame_of, mesh_node, mpi_options
-from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma, kpoint_mesh
+from aiida_gnep.labelling.kpoints import GAMMA_ABOVE, is_metal_at_gamma
 from aiida_gnep.labelling.plan import placements_of
 from aiida_gnep.labelling.settings import is_on
 from aiida_gnep.labelling.spin import open_shells
@@ -23,7 +21,6 @@ from pygnep.errors import InputError, LabelError
 from pygnep.formats.cp2k.folder import read_cp2k_output
 from pygnep.formats.reading import Reading
 from pygnep.frames import Frame, elements_of
-from pygnep.simulation.labelling import Dynamics
 
 _ON = {"_": "ON"}
 # Each retry mixes more gently and for longer. Smearing stays as it is, since it is part of the energy.
@@ -36,7 +33,6 @@ _ROUTE = {"GLOBAL": None, "FORCE_EVAL": {"DFT": {"SCF": {"MIXING": None, "MAX_SC
 _FINER, _AMPLE_REL_CUTOFF = 1.5, 60.0
 _HARD_GRID = {"cutoff": 560.0, "rel_cutoff": _AMPLE_REL_CUTOFF}
 """Where the refinement of GPW starts for hard elements."""
-_USABLE_WALLTIME = 0.9
 _PLUS_U_WITH_KPOINTS = (2026, 2)
 
 
@@ -45,17 +41,19 @@ class Cp2kEngine(DftEngine):
     settings: Cp2kSettings
     # The grid's error depends on where the atoms sit, so one cell must stay well inside the limits.
     grid_margin = 0.5
+    # In this orientation, which is CP2K's own, no version of it has a reason to turn the cell.
+    needs_triangular_cell = True
 
     @property
     def level(self) -> dict[str, Any]:
-        """The method is named only if it is GAPW."""
+        """Returns the level of theory, which names the method only if it is GAPW."""
         settings = self.settings
         level = settings.level("max_scf", "md", "version", *(() if settings.method == "gapw" else ("method",)))
         return {**level, "gamma_above": self.gamma_above, "parameters": _without(settings.parameters, _ROUTE)}
 
     @property
     def cutoffs(self) -> dict[str, float]:
-        """A cutoff in the raw input wins. One that is no plain number is left out."""
+        """Returns the cutoffs, those of the raw input first, or none if one is not a plain number."""
         values = {name: self.settings.raw(f"MGRID/{name.upper()}") or getattr(self.settings, name) for name in CUTOFFS}
         try:
             return {name: float(value) for name, value in values.items()}
@@ -72,10 +70,6 @@ class Cp2kEngine(DftEngine):
     @property
     def gamma_above(self) -> float | None:
         return GAMMA_ABOVE if self.settings.gamma_above == "auto" else self.settings.gamma_above
-
-    @property
-    def process_class(self) -> type[Process]:
-        return CalculationFactory("cp2k")  # type: ignore[return-value]
 
     def choices(self, frames: Sequence[Frame], known: Sequence[Frame]) -> dict[str, Any]:
         settings = self.settings
@@ -142,13 +136,6 @@ class Cp2kEngine(DftEngine):
     def kind_tags(self, placed: Frame) -> np.ndarray:
         return super().kind_tags(placed) if placed.moments is None else spin.kind_tags(placed)
 
-    def place(self, frame: Frame) -> Placement:
-        # In this orientation, which is CP2K's own, no version of it has a reason to turn the cell.
-        return for_dft(frame, triangular=True, moments=self.moments(frame))
-
-    def mesh(self, placed: Frame) -> Mesh:
-        return kpoint_mesh(placed, self.settings.kpoints_spacing, self.gamma_above)
-
     def job_inputs(self, code: orm.AbstractCode, structure: Any, mesh: Mesh, options: dict[str, Any]) -> dict[str, Any]:
         if folder := data.data_folder(code):
             # A CP2K that was moved after it was built, as conda's is, does not find its own data.
@@ -186,7 +173,7 @@ class Cp2kEngine(DftEngine):
         return any(isinstance(each, dict) and is_on(each.get("_", True)) for each in sections)
 
     def _first_mixing(self, placed: Frame) -> dict[str, Any]:
-        """The SCF's keywords for it. Among a molecule's open shells, only DIIS from the first step is reliable."""
+        """Returns the SCF's first mixing. With a molecule's open shells, only DIIS from the start is reliable."""
         is_own = any(self.settings.raw(f"SCF/{name}") is not None for name in ("MIXING", "OT"))
         if placed.moments is not None and not is_own and max(self.mesh(placed) or [1]) == 1 and open_shells(placed):
             return {"MIXING": {"METHOD": "DIRECT_P_MIXING", "ALPHA": 0.4}, "EPS_DIIS": 5, "MAX_DIIS": 8}
@@ -232,7 +219,7 @@ class Cp2kEngine(DftEngine):
         if frame.moments is not None:
             spin.polarise(force_eval, settings, frame, [site.kind_name for site in structure.sites])
         defaults = {"GLOBAL": {"RUN_TYPE": "ENERGY_FORCE", "PRINT_LEVEL": "LOW"}, "FORCE_EVAL": force_eval}
-        return _as_cp2k(merge(defaults, settings.parameters))
+        return as_cp2k(merge(defaults, settings.parameters))
 
 
 def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
@@ -244,38 +231,13 @@ def read_retrieved(calculation: orm.CalcJobNode, folder: Path) -> Reading:
     return read_cp2k_output(folder / (calculation.get_option("output_filename") or "aiida.out"))
 
 
-def as_dynamics(inputs: dict[str, Any], dynamics: Dynamics) -> None:
-    """Turns the inputs of a single point into those of an NVT run that stops cleanly before its wall time."""
-    dynamics = dynamics.for_structure(Frame.from_atoms(inputs["structure"].get_ase()))
-    each = {"EACH": {"MD": dynamics.interval}}
-    changes: dict[str, Any] = {
-        "GLOBAL": {"RUN_TYPE": "MD", "SEED": dynamics.seed},
-        "FORCE_EVAL": {"STRESS_TENSOR": None, "PRINT": None},
-        "MOTION": {
-            "MD": {
-                "ENSEMBLE": "NVT",
-                "STEPS": dynamics.steps,
-                "TIMESTEP": dynamics.timestep,
-                "TEMPERATURE": dynamics.temperature,
-                "THERMOSTAT": {"TYPE": "CSVR", "CSVR": {"TIMECON": dynamics.thermostat_time}},
-            },
-            "PRINT": {"TRAJECTORY": each, "CELL": each, "RESTART": each, "RESTART_HISTORY": {"_": "OFF"}},
-        },
-    }
-    if inputs["parameters"]["FORCE_EVAL"]["DFT"].get("PRINT") == spin.PRINT_MOMENTS:
-        changes["FORCE_EVAL"]["DFT"] = {"PRINT": None}
-    if limit := inputs["metadata"]["options"].get("max_wallclock_seconds"):
-        changes["GLOBAL"]["WALLTIME"] = int(_USABLE_WALLTIME * limit)
-    inputs["parameters"] = _as_cp2k(merge(inputs["parameters"], changes))
-
-
-def _as_cp2k(value: Any) -> Any:
-    """None removes a keyword or section. YAML reads a section's ON or OFF as a boolean."""
+def as_cp2k(value: Any) -> Any:
+    """Returns parameters without the keywords that are None, and with ON or OFF where YAML read a boolean."""
     if isinstance(value, list):
-        return [_as_cp2k(item) for item in value]
+        return [as_cp2k(item) for item in value]
     if not isinstance(value, Mapping):
         return value
-    section = {key: _as_cp2k(item) for key, item in value.items() if item is not None}
+    section = {key: as_cp2k(item) for key, item in value.items() if item is not None}
     if isinstance(section.get("_"), bool):
         section["_"] = "ON" if section["_"] else "OFF"
     return section

@@ -1,4 +1,4 @@
-"""The settings of the CP2K engine."""
+"""Defines the settings of the CP2K engine."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -15,7 +15,7 @@ from pydantic import (
 
 from aiida_gnep.labelling.cp2k.elements import potential_name
 from aiida_gnep.labelling.settings import DftSettings, element_keys, is_on
-from pygnep.simulation.labelling import Schedule
+from pygnep.simulation.reference import MdSettings
 
 CUTOFFS = ("cutoff", "rel_cutoff")
 _UKS = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED")
@@ -58,24 +58,41 @@ class Cp2kSettings(DftSettings):
 
     engine: Literal["cp2k"]
     refine: list[Literal["cutoff", "rel_cutoff", "kpoints_spacing", "gamma_above"]] = Field([])
+    """The settings that the test of precision may make finer."""
     functional: _Name
+    """The exchange-correlation functional."""
     dispersion: Annotated[Literal["d3", "d3bj", "none"], BeforeValidator(lambda name: str(name).lower())]
+    """The dispersion correction: ``d3`` (zero damping), ``d3bj`` or ``none``."""
     basis: _Name
+    """A basis set from ``BASIS_MOLOPT``, or for La to Lu from ``BASIS_MOLOPT_UCL``."""
     pseudopotential: Annotated[_Name, AfterValidator(lambda name: "auto" if name == "AUTO" else name)]
+    """A set such as ``GTH-PBE``. With ``auto``, it is the one that was made for the functional."""
     method: Annotated[Literal["auto", "gpw", "gapw"], BeforeValidator(lambda name: str(name).lower())] = "gpw"
+    """``gpw`` or ``gapw``. With ``auto``, it is GAPW if an element's density is too sharp for the grid."""
     cutoff: PositiveFloat
+    """The plane-wave cutoff, in Ry."""
     rel_cutoff: PositiveFloat
+    """CP2K's ``REL_CUTOFF``, in Ry."""
     eps_default: PositiveFloat
+    """CP2K's ``EPS_DEFAULT``."""
     eps_scf: PositiveFloat
+    """The tolerance of the SCF."""
     max_scf: int = Field(ge=1)
+    """The most SCF steps in the first attempt."""
     electronic_temperature: PositiveFloat
+    """The Fermi-Dirac smearing, in K."""
     kpoints_spacing: float | None = Field(ge=0.002)
+    """The spacing of the k-mesh, in 2π/Å. With ``null``, only the Γ point is used."""
     gamma_above: Annotated[Literal["auto"] | float | None, BeforeValidator(_auto_or_length)]
+    """A direction this thick, in Å, gets one k-point. ``auto`` is 12, or ``null`` (never) for metals."""
     version: Annotated[str, BeforeValidator(str), Field(pattern=r"^\d+(\.\d+)*$")] | None = None
-    """Of the CP2K that runs, where an input depends on it."""
+    """The version of your CP2K. ``DFT_PLUS_U`` with k-points needs 2026.2 or later."""
     kinds: Annotated[dict[str, _Keywords], AfterValidator(element_keys)]
+    """Further ``KIND`` keywords for each element."""
     parameters: _Keywords
-    md: Schedule
+    """Raw CP2K input, which is merged last. ``null`` removes a section."""
+    md: MdSettings
+    """The settings of reference MD."""
 
     @field_validator("parameters")
     @classmethod
@@ -92,7 +109,7 @@ class Cp2kSettings(DftSettings):
         return parameters
 
     def raw(self, path: str, default: Any = None) -> Any:
-        """What ``parameters`` has at a path below FORCE_EVAL/DFT. None is a keyword or section that it removes."""
+        """Returns what ``parameters`` has at a path below FORCE_EVAL/DFT, or None where it removes that."""
         value: Any = self.parameters
         for name in ("FORCE_EVAL", "DFT", *path.split("/")):
             if not isinstance(value, dict) or name not in value:

@@ -1,4 +1,4 @@
-"""The settings of the VASP engine."""
+"""Defines the settings of the VASP engine."""
 
 import math
 from collections.abc import Mapping
@@ -27,12 +27,17 @@ class VaspSettings(DftSettings):
 
     engine: Literal["vasp"]
     refine: list[Literal["encut", "kpoints_spacing"]] = Field([])
+    """The settings that the test of precision may make finer."""
     potential_family: str
+    """The POTCARs that you have uploaded with aiida-vasp."""
     potential_mapping: Annotated[dict[str, str], AfterValidator(element_keys)]
+    """The POTCARs that replace aiida-vasp's choice, as in ``{Ge: Ge}``."""
     lanthanides: Literal["auto", "as mapped"] = "as mapped"
-    """With ``auto``, the POTCARs that suit the lanthanides' valences are still to be added to the mapping."""
+    """With ``auto``, a lanthanide's POTCAR follows its valence. ``as mapped`` keeps the mapping's."""
     kpoints_spacing: float | None = Field(ge=0.002)
+    """The spacing of the Γ-centred k-mesh, in 2π/Å. With ``null``, only the Γ point is used."""
     incar: dict[str, Any]
+    """Any INCAR tags. ``null`` removes one."""
 
     @field_validator("incar")
     @classmethod
@@ -50,7 +55,7 @@ class VaspSettings(DftSettings):
 
     @property
     def given_moments(self) -> dict[str, float]:
-        """The starting moments by element that ``moments`` or MAGMOM gives."""
+        """Returns the starting moments by element that ``moments`` or MAGMOM gives."""
         magmom = self.incar.get("magmom")
         return (magmom if isinstance(magmom, dict) else {}) | self.moments
 
@@ -67,7 +72,7 @@ class VaspSettings(DftSettings):
 
 
 def _with_one_functional(incar: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
-    """The INCAR without the protocol's PBE and D3 where the user's ``own`` tags ask for something else."""
+    """Returns the INCAR without the protocol's PBE and D3 where the user's ``own`` tags ask for something else."""
     replaces_gga = "xc" in incar or str(incar.get("metagga", "none")).lower() != "none"
     nonlocal_vdw = is_on(incar.get("luse_vdw", False))
     if nonlocal_vdw and not replaces_gga and "gga" not in own:

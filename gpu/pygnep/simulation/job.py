@@ -1,4 +1,4 @@
-"""What to simulate, in terms that both engines understand. Units: eV, angstrom, fs, K and GPa."""
+"""Describes what to simulate, in terms that every MD engine understands. The units are eV, Å, fs, K and GPa."""
 
 from __future__ import annotations
 
@@ -19,32 +19,42 @@ KEEP_NO_FRAMES = 1e9
 
 
 class Stage(Settings):
-    """A single point, a relaxation, or dynamics. Output comes after steps n, 2n, ...; an interval of 0 means none."""
+    """A stage is a single point, a relaxation, or MD. Output comes after steps n, 2n, ..., or never if n is 0."""
 
     kind: Literal["point", "relax", "nve", "nvt", "npt"]
+    """One of ``point``, ``relax`` (FIRE), ``nve``, ``nvt`` (CSVR) and ``npt`` (CSVR with stochastic cell rescaling)."""
     steps: int = Field(default=1000, ge=1)
-    """For a relaxation, the most it may take."""
+    """The number of steps, or the most that a relaxation may take."""
     time_step: float = Field(default=1.0, gt=0)
-    """Unless it is set, ``Job.for_structures`` shortens it for hydrogen and helium."""
+    """The time step in fs. With H or He, the default is 0.5."""
     temperature: float | None = Field(default=None, gt=0)
-    """The thermostat's target. In a run's first dynamics, also that of the initial velocities."""
+    """The thermostat's target in K. A run's first MD also draws its velocities at it."""
     final_temperature: float | None = Field(default=None, gt=0)
+    """The target at the end of a linear ramp, in K."""
     thermostat_steps: float = Field(default=100, ge=1)
+    """The coupling time of the thermostat, in steps."""
     pressure: float = 0.0
+    """The barostat's target, in GPa."""
     modulus: float = Field(default=50.0, gt=0, le=2000)
-    """A guess of the stiffness, which sets only how fast the barostat acts."""
+    """A guess of the stiffness in GPa, which sets only how fast the barostat acts."""
     barostat_steps: float = Field(default=1000, ge=1)
+    """The coupling time of the barostat, in steps."""
     cell: Literal["volume", "axes", "full"] | None = None
-    """What may change. By default nothing in a relaxation, and the volume in NPT (or the axes, if GPUMD must)."""
+    """What may change: ``volume`` (the default of ``npt``), ``axes`` (only in ``npt``) or ``full``."""
     force_tolerance: float = Field(default=1e-3, gt=0)
+    """The largest force at which a relaxation ends, in eV/Å."""
     thermo_every: int = Field(default=50, ge=0)
+    """The steps between rows of the table ``thermo``, or 0 for none."""
     dump_every: int = Field(default=0, ge=0)
+    """The steps between dumped frames."""
     rdf_every: int = Field(default=0, ge=0)
+    """The steps between samples of the RDF."""
     deviation_every: int = Field(default=0, ge=0)
+    """The steps between evaluations of the committee's force deviation."""
     deviation_threshold: float = Field(default=0.0, ge=0)
-    """Frames where the committee's force deviation is larger than this are kept."""
+    """Frames with a larger deviation than this, in eV/Å, are kept."""
     extra_lines: tuple[str, ...] = ()
-    """Put into GPUMD's run.in before this stage's ``run``."""
+    """Lines for GPUMD's ``run.in``, before this stage's ``run``. An ``ensemble`` line replaces ours."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -58,7 +68,7 @@ class Stage(Settings):
             raise ValueError("cell is for npt (volume, axes or full) and relax (volume or full)")
         for name in ("dump_every", "rdf_every", "deviation_every"):
             if getattr(self, name) and not self.is_dynamics:
-                raise ValueError(f"{name} is for dynamics; a {self.kind} stage always records its one frame")
+                raise ValueError(f"{name} is for MD; a {self.kind} stage always records its one frame")
             if getattr(self, name) > self.steps:
                 raise ValueError(f"{name} is more than the {self.steps} steps, so nothing would be recorded")
         return self
@@ -73,7 +83,7 @@ class Stage(Settings):
 
     @property
     def extra_commands(self) -> list[list[str]]:
-        """The words of each extra line that has any."""
+        """Returns the words of each extra line that has any."""
         return [words for line in self.extra_lines if (words := line.partition("#")[0].split())]
 
     @property
@@ -97,24 +107,30 @@ class Stage(Settings):
 
 
 class Run(Settings):
-    """One structure, taken through stages."""
+    """A run is one structure, taken through stages."""
 
     name: str = Field(min_length=1)
+    """The run's name, which is unique in its Job."""
     stages: tuple[Stage, ...] = Field(min_length=1)
+    """The stages, in order."""
     structure: int = Field(default=0, ge=0)
+    """The index of the structure to start from."""
     potential: int = Field(default=0, ge=0)
-    """Which of the job's potentials drives the run."""
-    seed: int = Field(default=1, ge=1, lt=2**30)
+    """The index of the potential. The committee follows 0, in the order of its labels."""
+    seed: int = Field(default=1, ge=0, lt=2**31)
+    """The seed. GPUMD seeds its thermostat from the clock, so only the built-in engine repeats exactly."""
     record: tuple[Literal["forces", "velocities"], ...] = ()
-    """What the frames of dynamics hold besides positions."""
+    """What dumped frames hold besides positions: ``forces``, ``velocities`` or both."""
     rdf_cutoff: float = Field(default=6.0, gt=0)
+    """The range of the RDF, in Å."""
     rdf_bins: int = Field(default=120, ge=21, le=500)
+    """The number of bins of the RDF."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         first = next((stage for stage in self.stages if stage.is_dynamics), None)
         if first and first.temperature is None:
-            raise ValueError("the first dynamics of a run needs a temperature for its initial velocities")
+            raise ValueError("the first MD of a run needs a temperature for its initial velocities")
         return self
 
     @property
@@ -124,40 +140,49 @@ class Run(Settings):
     def uses(self, output: str) -> bool:
         return any(stage.interval(output) for stage in self.stages)
 
+    def steps_at(self, stage: int, step: int) -> int:
+        """Returns the steps of MD from the start of the run to ``step`` of ``stage``."""
+        return sum(earlier.steps for earlier in self.stages[:stage] if earlier.is_dynamics) + step
+
     def time_at(self, stage: int, step: int) -> float:
         steps = [*(earlier.steps for earlier in self.stages[:stage]), step]
         return sum(count * each.time_step for count, each in zip(steps, self.stages, strict=False) if each.is_dynamics)
 
     def pending(self, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, Stage, int]]:
-        """Index, stage and steps already taken, for what is left after step ``done[1]`` of stage ``done[0]``."""
+        """Yields the index, stage and steps taken of what is left after step ``done[1]`` of stage ``done[0]``."""
         for index, stage in list(enumerate(self.stages))[done[0] :]:
             taken = done[1] if index == done[0] else 0
             if taken < stage.length:
                 yield index, stage, taken
 
     def schedule(self, output: str, done: tuple[int, int] = (0, 0)) -> Iterator[tuple[int, int]]:
-        """The stage and step of each row of ``output`` that is still to come."""
+        """Yields the stage and step of each row of ``output`` that is still to come."""
         for index, stage, taken in self.pending(done):
             if every := stage.interval(output):
                 yield from ((index, step) for step in range(taken + every, stage.length + 1, every))
 
 
 class Dispersion(Settings):
-    """DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
+    """This is DFT-D3 with Becke-Johnson damping, for a potential whose training data had none."""
 
     functional: str = Field(default="pbe", pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")
+    """The functional whose D3 parameters are used."""
     cutoff: float = Field(default=12.0, gt=0)
+    """The cutoff of the pair term, in Å."""
     coordination_cutoff: float = Field(default=6.0, gt=0)
+    """The cutoff of the coordination numbers, in Å."""
 
 
 class Job(Settings):
-    """Independent runs. One that blows up does not stop the rest."""
+    """A job is a set of independent runs. One that blows up does not stop the rest."""
 
     format_version: Literal[1] = 1
     runs: tuple[Run, ...] = Field(min_length=1)
+    """The independent runs."""
     d3: Dispersion | None = None
+    """The settings of a D3 correction, which is added to the potential."""
     collapse_fraction: float = Field(default=COLLAPSE_FRACTION, ge=0, lt=1)
-    """Atoms have collapsed when they are closer than this fraction of the sum of their covalent radii."""
+    """Atoms have collapsed if they are closer than this times the sum of their covalent radii."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -166,7 +191,7 @@ class Job(Settings):
         return self
 
     def for_structures(self, structures: Sequence[Frame]) -> Self:
-        """With a time step that suits its atoms in each stage that was given none."""
+        """Returns the job with a time step that suits the atoms in each stage that was given none."""
 
         def suited(stage: Stage, frame: Frame) -> Stage:
             if "time_step" in stage.model_fields_set:
@@ -184,6 +209,6 @@ class Job(Settings):
 
 
 def default_time_step(frame: Frame) -> float:
-    """In fs, for the potential's dynamics and the reference's alike."""
+    """Returns the time step (fs) that the lightest atom allows, in the potential's MD and the reference's alike."""
     lightest = atomic_masses[frame.numbers].min()
     return 0.5 if lightest < 5 else 1.0 if lightest < 20 else 2.0

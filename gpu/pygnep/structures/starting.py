@@ -1,4 +1,4 @@
-"""Seeded starting structures from a crystal, and the scaled cells of an equation of state."""
+"""Makes seeded starting structures from a crystal, and the scaled cells of an equation of state."""
 
 from __future__ import annotations
 
@@ -25,30 +25,41 @@ if TYPE_CHECKING:
 _Item = TypeVar("_Item")
 
 CONTACT = 0.75
-"""The default minimum distance, as a share of the sum of two covalent radii."""
+"""The default minimum distance is this share of the sum of two covalent radii."""
 _SLAB_THICKNESS = 7.0
 SYMMETRY_BREAKING = 0.03
-"""A rattle, in angstrom, that gives strained and defective cells forces to learn from."""
+"""This rattle, in Å, gives strained and defective cells forces to learn from."""
 
 
 class Recipe(Settings):
-    """How many structures of each kind to make."""
+    """A recipe says how many structures of each kind are made from a crystal."""
 
     seed: int = Field(1, ge=0)
+    """The seed of the variations."""
     atoms: int = Field(32, ge=1, le=2000)
+    """The size up to which the crystal is repeated."""
     strained: int = Field(12, ge=0, le=10_000)
+    """The number of cells with a random change of volume and shape."""
     rattled: int = Field(20, ge=0, le=10_000)
+    """The number of cells with Gaussian displacements."""
     vacancies: int = Field(4, ge=0, le=10_000)
+    """The number of cells with one atom removed."""
     surfaces: int = Field(3, ge=0, le=10_000)
+    """The number of slabs of low-index faces."""
     dimers: int = Field(4, ge=0, le=100)
+    """The number of distances for each pair of elements."""
     dense: int = Field(4, ge=0, le=10_000)
+    """The number of cells with the atoms at random places."""
     max_strain: float = Field(0.06, ge=0, le=0.3)
+    """The largest strain."""
     max_rattle: float = Field(0.25, ge=0, le=1)
+    """The largest width of the displacements, in Å."""
     min_distance: float | None = Field(None, gt=0, le=5)
+    """The shortest distance between atoms, in Å. By default it follows the covalent radii."""
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
-    """The crystal scaled evenly to each ratio of its volume, without labels."""
+    """Returns the crystal scaled evenly to each ratio of its volume, without labels."""
     require_crystal(crystal)
     frames = []
     for ratio in volume_ratios:
@@ -59,7 +70,7 @@ def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
 
 
 def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
-    """The perfect supercell and its variations, each named by ``info["config_type"]``.
+    """Returns the perfect supercell and its variations, each named by ``info["config_type"]``.
 
     Atoms keep their starting moments, except in dimers, whose magnetic state owes nothing to the crystal's.
     """
@@ -67,7 +78,7 @@ def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
 
 
 def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
-    """Like ``starting_structures``, for several orderings of one crystal, which take turns."""
+    """Returns the ``starting_structures`` of several orderings of one crystal, which take turns."""
     for crystal in crystals:
         require_crystal(crystal)
     makers = [_Maker(crystal, recipe) for crystal in crystals]
@@ -95,7 +106,7 @@ def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
 
 
 def _in_turn(lists: Iterable[list[_Item]]) -> list[_Item]:
-    """The first of each, then the second of each, and so on."""
+    """Returns the first of each, then the second of each, and so on."""
     return [item for item in chain(*zip_longest(*lists)) if item is not None]
 
 
@@ -126,7 +137,7 @@ class _Maker:
         self.radii = self._contact_radii()
 
     def _contact_radii(self) -> np.ndarray:
-        """By atomic number: no two atoms come closer than the sum of theirs."""
+        """Returns a radius in Å for each atomic number. No two atoms come closer than the sum of theirs."""
         chosen = self.recipe.min_distance
         radii = CONTACT * covalent_radii if chosen is None else np.full_like(covalent_radii, chosen / 2)
         own = radii[self.crystal.numbers]
@@ -155,7 +166,7 @@ class _Maker:
         )
 
     def _separate(self, atoms: Atoms) -> bool:
-        """Pushes apart the atoms that are too close. False if they jam."""
+        """Pushes apart the atoms that are too close, and returns False if they jam."""
         own = self.radii[atoms.numbers]
         for _ in range(300):
             first, second, distances, vectors = _pairs(atoms, 2 * own.max())

@@ -6,9 +6,9 @@ import pytest
 from aiida import orm
 from click.testing import CliRunner
 
-from aiida_gnep.campaign.checks import check_files
 from aiida_gnep.campaign.file import read_campaign
 from aiida_gnep.campaign.inputs import campaign_inputs
+from aiida_gnep.campaign.nodes import read_nodes
 from aiida_gnep.cli import main
 from aiida_gnep.protocols import PROTOCOLS
 from aiida_gnep.workflows.campaign import CampaignWorkChain
@@ -56,6 +56,11 @@ def campaign_of(folder, text):
         (DATA + "training: {type: [Cu]}", ["the data has Cu, Au"]),
         (DATA + "training: {initial_model: copper.txt}", ["copper.txt has no Au"]),
         (DATA + "training: {initial_model: alloy.txt, neuron: 99}", ["line 2", "'neuron' differs"]),
+        (DATA + "training:\n  seeds: [1, 2]\n  seed: 3", ["line 4", "With a list, remove it"]),
+        (DATA + "training:\n  validation_fraction: 0\n  patience: 5", ["line 4", "needs validation frames"]),
+        (DATA + "training:\n  validation_fraction: 0.6", ["line 3", "less than or equal to 0.5"]),
+        (DATA + "training:\n  initial_model: alloy.txt\n  prior: alloy.txt", ["line 4", "Keep one"]),
+        (DATA + "training:\n  refit: no\n  distil: yes", ["line 4", "a part of the refit"]),
         (DATA + "training: 4", ["line 2", "'key: value' pairs"]),
         (DATA + "compute: {code: pygnep@nowhere}", ["line 2", "no code 'pygnep@nowhere'"]),
         (DATA + "compute: {options: {queue: a}}", ["line 2", "Did you mean 'queue_name'"]),
@@ -96,12 +101,12 @@ def test_a_list_may_be_typed_as_in_gnep_in(folder, cutoff):
 
 
 def test_a_gpu_that_is_asked_for_is_used(folder):
-    assert campaign_of(folder, "compute: {options: {request_gpu: yes}}").settings.compute.device == "cuda"
+    assert campaign_of(folder, "compute: {options: {request_gpu: yes}}").settings.compute.chosen_device == "cuda"
 
 
 def test_a_path_may_have_backslashes_and_decomposed_accents(folder):
     campaign = campaign_of(folder, "data:\n  train: " + unicodedata.normalize("NFD", ".\\données.xyz"))
-    assert len(check_files(campaign).sets["train"].frames) == 12
+    assert read_nodes(campaign)["train_set"].num_frames == 12
 
 
 def test_the_settings_reach_the_ports(folder, dataset):
@@ -111,7 +116,7 @@ def test_the_settings_reach_the_ports(folder, dataset):
         "training: {seeds: 3, seed: 10, split_seed: 4, initial_model: alloy.txt, epoch: 7}\n"
         "compute: {device: CPU, threads: 2, max_concurrent: 5, options: {max_wallclock_seconds: 60}}",
     )
-    inputs = campaign_inputs(campaign, check_files(campaign))
+    inputs = campaign_inputs(campaign, read_nodes(campaign))
     committee = inputs["committee"]
     assert inputs["metadata"]["label"] == "1.10"
     assert inputs["train_set"].uuid == dataset.uuid
@@ -131,7 +136,13 @@ def test_every_protocol_gives_a_complete_builder(pygnep_code, dataset, protocol)
     assert (builder.committee.parameters.get("recipe") == "paper") == (protocol == "paper")
 
 
+@pytest.mark.parametrize(("port", "value"), [("seeds", [1, 1]), ("seeds", [-1]), ("validation_fraction", 0.6)])
+def test_the_ports_have_the_limits_of_the_file(aiida_profile, port, value):
+    with pytest.raises(ValueError, match=f"inputs: {port}: "):
+        CampaignWorkChain.get_builder().committee[port] = orm.to_aiida_type(value)
+
+
 def test_the_demo_passes_its_checks():
-    data = check_files(read_campaign(Path(__file__).parents[3] / "examples" / "demo" / "campaign.yaml"))
-    assert data.elements == ["Cu", "Au"]
-    assert set(data.sets) == {"train", "test"}
+    nodes = read_nodes(read_campaign(Path(__file__).parents[3] / "examples" / "demo" / "campaign.yaml"))
+    assert nodes["train_set"].elements == ["Cu", "Au"]
+    assert {name for name in nodes if name.endswith("_set")} == {"train_set", "test_set"}

@@ -1,18 +1,18 @@
-"""Plans the jobs that a campaign will give to GPUMD, and checks them before anything is labelled or trained."""
+"""Plans the jobs that a campaign will give to another MD engine, and checks them before anything is labelled."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from aiida_gnep.calculations.gpumd import check_one_gpu, is_gpumd, relaxes_crystals, version_of
-from aiida_gnep.campaign.checks import CheckedData
+from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.campaign.file import Campaign
+from aiida_gnep.workflows.campaign_labels import frames_to_label
 from aiida_gnep.workflows.check import parse_cases
+from aiida_gnep.workflows.given_data import training_elements
 from pygnep.active.exploration import plan_runs, starting_cells
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.model import Architecture
-from pygnep.simulation.gpumd.checks import check_architectures
 from pygnep.simulation.job import Job
 from pygnep.training.defaults import architecture_of
 from pygnep.training.gnep_in import settings_from_mapping
@@ -24,33 +24,34 @@ _Planned = Iterator[tuple[str, Job, Sequence[Frame]]]
 """What each job is for, the job, and its structures."""
 
 
-def check_gpumd_inputs(campaign: Campaign, data: CheckedData, inputs: Mapping[str, Any]) -> None:
+def check_md_jobs(campaign: Campaign, inputs: Mapping[str, Any]) -> None:
     """``inputs`` are those of the WorkChain. Raises InputError with the place in the campaign file."""
     for block, plan in (("active_learning", _exploration), ("validation", _validation)):
-        if block not in inputs or not is_gpumd(code := inputs[block]["code"]):
+        if block not in inputs or (engine := md_engine(inputs[block]["code"])).runs_pygnep:
             continue
-        architecture = _architecture(inputs["committee"], data)
-        with campaign.at(block, "gpumd"):
-            check_one_gpu(code, inputs[block]["options"].get_dict())
-            version = version_of(code)
+        architecture = _architecture(inputs)
+        with campaign.at(block, engine.name):
+            engine.check_options(inputs[block]["options"].get_dict())
             for purpose, job, frames in plan(inputs[block], architecture):
                 try:
-                    check_architectures(job, frames, [architecture], version)
+                    if engine.suits(job):
+                        engine.check_job(job, frames, [architecture])
                 except InputError as error:
-                    cure = "Without `gpumd`, the built-in engine runs it."
-                    raise InputError(f"GPUMD {version.name} cannot run {purpose}. {error} {cure}") from None
+                    fix = f"Without `{engine.name}`, the built-in engine runs it."
+                    raise InputError(f"{engine.description} cannot run {purpose}. {error} {fix}") from None
 
 
-def _architecture(committee: Mapping[str, Any], data: CheckedData) -> Architecture:
+def _architecture(inputs: Mapping[str, Any]) -> Architecture:
     """The one that training will give to every member or, if it is to be chosen, one with the likely cutoffs."""
+    committee = inputs["committee"]
     settings = settings_from_mapping(committee["parameters"].get_dict(), "training")
     if "initial_potential" in committee:
         architecture: Architecture = committee["initial_potential"].get_model().architecture
         return architecture.for_elements(settings.type or architecture.elements)
     if settings.is_automatic and "cutoff" not in settings.model_fields_set:
-        frames = data.sets["train"].frames if "train" in data.sets else data.to_label
+        frames = inputs["train_set"].get_frames() if "train_set" in inputs else frames_to_label(inputs)
         settings = settings.model_copy(update={"cutoff": tuple(first_cutoffs(Shells(frames)))})
-    return architecture_of(settings, settings.type or data.elements)
+    return architecture_of(settings, settings.type or training_elements(inputs))
 
 
 def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planned:
@@ -62,13 +63,9 @@ def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planne
 def _validation(validation: Mapping[str, Any], architecture: Architecture) -> _Planned:
     settings, cases = ValidationSettings(**validation["settings"].get_dict()), parse_cases(validation)
     for kind, named in cases.items():
-        for name, (structure, reference, own) in named.items():
-            check, purpose = CASE_CHECKS[kind], f"the check {kind} of '{name}'"
-            if check.relaxation:
-                if relaxes_crystals(validation["code"], own):
-                    yield purpose, *check.relaxation.plan(structure, reference, own, 1)
-                structure = check.relaxation.start(structure, reference)
-            yield purpose, *check.plan(structure, reference, own, 1)
+        for name, case in named.items():
+            for task in CASE_CHECKS[kind].planned_tasks(case):
+                yield f"the check {kind} of '{name}'", task.job, task.structures
     if settings.stability:
         for sample in stability_samples(cases):
             yield "the stability check", *stability.plan_stability([sample], settings.stability, None, 1)
