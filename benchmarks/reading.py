@@ -1,7 +1,8 @@
-"""CPU time to read extended XYZ, with all checks, beside ASE. The two take turns, and the least time of each counts."""
+"""CPU time to read extended XYZ and OUTCARs, with all checks, beside ASE. They take turns, and the best run counts."""
 
 import argparse
 import logging
+import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import ase.io
 
 import pygnep
 
-FILE_BYTES = 6e6
+FILE_BYTES, OUTCAR_BYTES = 6e6, 68e6
 ROUNDS = 4
 OWN = Path(__file__).parents[1] / "examples/sbte/train.xyz"
 
@@ -22,9 +23,19 @@ def seconds(read: Callable[[Path], object], path: Path) -> float:
     return time.process_time() - start
 
 
-def compare(name: str, text: bytes, folder: Path) -> None:
-    path = folder / "train.xyz"
-    path.write_bytes(text * max(1, round(FILE_BYTES / len(text))))
+def repeated(frames: bytes) -> bytes:
+    return (frames.rstrip() + b"\n") * max(1, round(FILE_BYTES / len(frames)))
+
+
+def lengthened(outcar: bytes) -> bytes:
+    """Repeats all ionic steps but the last, so a single point stays as it is."""
+    starts = [match.start() for match in re.finditer(rb"\n-+ Iteration +\d+\( +1\)", outcar)]
+    steps = outcar[starts[0] : starts[-1]]
+    return outcar[: starts[0]] + steps * round(OUTCAR_BYTES / max(len(steps), 1)) + outcar[starts[-1] :]
+
+
+def compare(name: str, text: bytes, path: Path) -> None:
+    path.write_bytes(text)
     frames = pygnep.read_frames(path)
     atoms = sum(map(len, frames))
     readers = (pygnep.read_frames, lambda file: ase.io.read(file, ":"))
@@ -36,10 +47,14 @@ def compare(name: str, text: bytes, folder: Path) -> None:
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("sets", type=Path, help="a folder of data sets, each a folder with a train.xyz")
-    sets = options.parse_args().sets
+    options.add_argument("outcars", type=Path, nargs="*", help="OUTCARs, whose ionic steps are repeated to 68 MB")
+    arguments = options.parse_args()
     logging.disable(logging.WARNING)
     print("| Set | Atoms a frame | µs an atom | Times as fast as ASE |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as scratch:
-        for file in sorted(sets.glob("*/train.xyz")):
-            compare(f"`{file.parent.name}`", file.read_bytes().rstrip() + b"\n", Path(scratch))
-        compare("`examples/sbte`, with 17 digits", OWN.read_bytes(), Path(scratch))
+        xyz, outcar = Path(scratch, "train.xyz"), Path(scratch, "OUTCAR")
+        for file in sorted(arguments.sets.glob("*/train.xyz")):
+            compare(f"`{file.parent.name}`", repeated(file.read_bytes()), xyz)
+        compare("`examples/sbte`, with 17 digits", repeated(OWN.read_bytes()), xyz)
+        for file in arguments.outcars:
+            compare(f"OUTCAR of `{file.parent.name}`", lengthened(file.read_bytes()), outcar)

@@ -416,3 +416,14 @@ def test_charge_field_and_solvent_are_part_of_the_level(read, write, tags, expec
 
 def test_rounded_valences_are_no_charge(read):
     assert "charge" not in read(with_tags(outcar, ZVAL="0.33 6.00", NELECT=6.6666)).level_of_theory()
+
+
+@pytest.mark.parametrize("block_size", [1, 97, 1000])
+def test_an_outcar_reads_alike_wherever_its_blocks_end(read, monkeypatch, block_size):
+    monkeypatch.setattr("pygnep.formats.vasp.outcar._BLOCK_SIZE", block_size)
+    text = outcar(STEPS)
+    assert_same_frames(read(text + text.rstrip()).frames, STEPS * 2, tolerance=1e-5)
+    last_forces = text.rindex(" POSITION")
+    reading = read(text[:last_forces] + " band" + "\0" * 100 + "\n" + text[last_forces:])
+    assert_same_frames(reading.frames, STEPS[:2], tolerance=1e-5)
+    assert "NUL bytes" in str(reading.rejected[0])

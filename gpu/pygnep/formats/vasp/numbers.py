@@ -28,6 +28,11 @@ def number(word: str) -> float:
 
 def row(text: str, columns: int) -> list[float]:
     """Reads a row, and raises ValueError unless it has that many numbers."""
+    if len(words := text.split()) == columns and "_" not in text:
+        try:
+            return list(map(float, words))
+        except ValueError:
+            pass
     words = split_columns(text)
     if len(words) == columns:
         return [number(word) for word in words]

@@ -1,8 +1,8 @@
 """Frames from ``OUTCAR``. Where it states a thing twice, the two statements must agree."""
 
 import re
-from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -13,33 +13,35 @@ from pygnep.formats.reading import SIX_COMPONENTS, TRUNCATED, Reading
 from pygnep.formats.text import open_text, quoted
 from pygnep.formats.vasp.level import surroundings
 from pygnep.formats.vasp.numbers import number, row, split_columns
-from pygnep.formats.vasp.outcar_header import Header
+from pygnep.formats.vasp.outcar_header import HEADER_LINE, Header
 from pygnep.formats.vasp.run import FORCE_FIELD_SKIPPED, KBAR, Run, Step, unreadable
 
-# The first group of lines steers the parser. The second holds the labels of a DFT step.
-_LINES = re.compile(
-    r"""\s*(?:
-        (?P<start>executed\ on)
-      | (?P<potential>POTCAR:)
-      | (?P<end>General\ timing\ and\ accounting)
-      | (?P<iteration>-+\ *Iteration)
-      | (?P<response>Linear\ response)
-      | (?P<volume>volume\ of\ cell)
-      | (?P<cell>direct\ lattice\ vectors)
-      | (?P<force_field>ML\ FORCE\ on\ cell|POSITION.*\(ML\))
-      | (?P<force_field_end>ML\ FREE\ ENERGIE)
-      | (?P<moments>magnetization\ \([xyz]\))
-      | (?P<dispersion>Edisp)
-
-      | (?P<label_moment>number\ of\ electron\ .*magnetization)
-      | (?P<label_loop_end>-+\ *aborting\ loop)
-      | (?P<label_virial>Total\ +[-\d*])
-      | (?P<label_pressure>in\ kB)
-      | (?P<label_forces>POSITION\ +TOTAL-FORCE)
-      | (?P<label_energy>FREE\ ENERGIE\ OF)
-    )""",
-    re.VERBOSE,
-)
+# How the lines that matter begin. The first group steers the parser. The second holds the labels of a DFT step.
+_BEGINNINGS = {
+    "start": r"executed on",
+    "potential": r"POTCAR:",
+    "end": r"General timing and accounting",
+    "iteration": r"-++ *Iteration",
+    "response": r"Linear response",
+    "volume": r"volume of cell",
+    "cell": r"direct lattice vectors",
+    "force_field": r"ML FORCE on cell|POSITION.*\(ML\)",
+    "force_field_end": r"ML FREE ENERGIE",
+    "moments": r"magnetization \([xyz]\)",
+    "dispersion": r"Edisp",
+} | {
+    "label_moment": r"number of electron .*magnetization",
+    "label_loop_end": r"-++ *aborting loop",
+    "label_virial": r"Total +[-\d*]",
+    "label_pressure": r"in kB",
+    "label_forces": r"POSITION +TOTAL-FORCE",
+    "label_energy": r"FREE ENERGIE OF",
+}
+_LINES = re.compile(rf"\s*+(?:{'|'.join(f'(?P<{kind}>{text})' for kind, text in _BEGINNINGS.items())})")
+# Nearly all lines are of no use, and these find the next that is. Groups would slow them severalfold.
+_STEP_LINE = re.compile(rf"\n[^\S\n]*+(?:{'|'.join(_BEGINNINGS.values())})")
+_HEADER_LINE = re.compile(rf"\n[^\S\n]*+(?:{'|'.join(_BEGINNINGS.values())}|{HEADER_LINE})")
+_BLOCK_SIZE = 1 << 20
 _ENERGY = re.compile(r"\s*free\s+energy\s+TOTEN\s*=\s*(\S+)\s+eV")
 _ROW_START = re.compile(r"\s*-?\d+\.\d")
 # A file system that lost a block leaves NULs in its place. A few of them are only an uninitialised string.
@@ -59,26 +61,57 @@ def parse_outcar(path: Path) -> list[Run]:
         return _Parser(path, stream).parse()
 
 
+class _Lines:
+    """The lines of a stream, read in blocks so that a search can pass over many at once."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._block, self._line_end, self._has_nul = "\n", 0, False
+
+    def take(self, wanted: re.Pattern[str] | None) -> str:
+        """Returns the next line, or an empty string at the end of the file.
+
+        Lines may be passed over unless ``wanted`` matches from the line end before them, or they hold a NUL.
+        """
+        while True:
+            if wanted and not self._has_nul:
+                match = wanted.search(self._block, self._line_end)
+                self._line_end = match.start() if match else len(self._block) - 1
+            if (start := self._line_end + 1) < len(self._block):
+                self._line_end = self._block.index("\n", start)
+                return self._block[start : self._line_end + 1]
+            if not (text := self._stream.read(_BLOCK_SIZE) + self._stream.readline()):
+                return ""
+            whole = text.rfind("\n") + 1
+            last = "".join(whole_lines([text[whole:]])) if whole < len(text) else ""
+            self._block, self._line_end, self._has_nul = f"\n{text[:whole]}{last}", 0, "\0" in text
+
+
 class _Parser:
-    def __init__(self, path: Path, stream: Iterable[str]) -> None:
-        self.path, self.lines = path, self._whole_lines(stream)
+    def __init__(self, path: Path, stream: TextIO) -> None:
+        self.path, self.lines = path, _Lines(stream)
         self.returned: list[str] = []
         self.runs: list[Run] = []
         self._begin_run()
 
-    def _whole_lines(self, stream: Iterable[str]) -> Iterator[str]:
-        for line in whole_lines(stream):
+    def _next(self, wanted: re.Pattern[str] | None = None) -> str:
+        """Returns the next line that is not blank, or an empty string at the end of the file."""
+        if self.returned:
+            return self.returned.pop()
+        while True:
+            line = self.lines.take(wanted)
             if "\0" in line:
                 if _HOLE in line and not self._complete():
                     self.step.damage = "a part of the file was overwritten with NUL bytes"
                 # Next to a number a NUL may stand for a digit or a sign, so there it stays and is refused.
                 line = re.sub(r"(?<![\d.\0-])\0+(?![\d.\0])", " ", line.strip("\0\n")) + "\n"
             if not line.isspace():
-                yield line
+                return line
 
-    def _next(self) -> str:
-        """Returns the next line, or an empty string at the end of the file."""
-        return self.returned.pop() if self.returned else next(self.lines, "")
+    def _wanted(self) -> re.Pattern[str] | None:
+        if self.run.steps:
+            return _STEP_LINE
+        return None if self.header.spilling else _HEADER_LINE
 
     def _row(self, columns: int) -> list[float]:
         if not (line := self._next()):
@@ -91,7 +124,7 @@ class _Parser:
 
     def parse(self) -> list[Run]:
         try:
-            while line := self._next():
+            while line := self._next(self._wanted()):
                 if match := _LINES.match(line):
                     self._take(match.lastgroup or "", line)
                 elif not self.run.steps:

@@ -7,10 +7,20 @@ from pygnep.formats.text import quoted
 from pygnep.formats.vasp.level import INCAR_TAGS, TAGS
 from pygnep.formats.vasp.run import Run
 
+_NAMES = frozenset(TAGS + INCAR_TAGS)
 _TAG = re.compile(
     rf"(?:^|;|each species|set to|are selected)\s*({'|'.join(TAGS + INCAR_TAGS)})\s*=\s*([^\s;][^;!#\n]*)",
     re.IGNORECASE,
 )
+HEADER_LINE = r"Dimension of arrays|[^=\n]*+="
+"""Beside those that name a POTCAR, only lines that begin so can tell ``Header`` anything, unless it is ``spilling``."""
+
+
+def _tags_in(line: str) -> list[tuple[str, str]]:
+    # The pattern is slow, and few lines name a tag at all.
+    if _NAMES.isdisjoint(line.upper().replace("=", " ").replace(";", " ").split()):
+        return []
+    return [(tag.upper(), value.strip()) for tag, value in _TAG.findall(line)]
 
 
 class Header:
@@ -25,7 +35,7 @@ class Header:
         run = self.run
         if line.lstrip().startswith("POTCAR:"):
             run.potentials.append(line.partition(":")[2].strip())
-        elif match := re.search(r"ZVAL\s*=\s*(\S+)\s+mass and valenz", line):
+        elif "ZVAL" in line and (match := re.search(r"ZVAL\s*=\s*(\S+)\s+mass and valenz", line)):
             self.valences.append(match[1])
         elif "ions per type" in line:
             run.counts += self._counts(line.partition("=")[2].rstrip())
@@ -36,7 +46,7 @@ class Header:
             fields = re.findall(r"=\s*(\d+)", line)
             run.counts += map(int, fields)
             self.spilling = bool(fields) and sum(run.counts) < (self.ions or 0)
-        elif match := re.search(r"NIONS\s*=\s*(\d+)", line):
+        elif "NIONS" in line and (match := re.search(r"NIONS\s*=\s*(\d+)", line)):
             self.ions = self.ions or int(match[1])
         elif "=" in line:
             self._take_tags(line)
@@ -44,7 +54,7 @@ class Header:
     def _take_tags(self, line: str) -> None:
         tags = self.run.tags
         # VASP 6 first echoes the INCAR; the values it really uses come later and win.
-        for tag, value in ((tag.upper(), value.strip()) for tag, value in _TAG.findall(line)):
+        for tag, value in _tags_in(line):
             if tag not in INCAR_TAGS or not self.run.potentials:
                 tags.state(tag, value)
         # The summary of the valences may wrap, and has fewer digits than each potential's own line.
