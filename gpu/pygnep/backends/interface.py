@@ -79,6 +79,7 @@ class LoadedFrames(Protocol):
 
         The caller changes ``weights.parameters`` in place between batches. The unweighted sums of e^2, |F|^2 and v^2
         (over frames with a virial weight) are added to ``squared_errors``, three float64 of the engine's module.
+        An engine may put off the work, so these arrays are read and changed only through the engine.
         """
 
 

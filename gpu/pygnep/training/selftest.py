@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from ase.build import bulk
@@ -21,6 +21,9 @@ from pygnep.training.labelled import LabelledSet
 from pygnep.training.lockstep import run_epoch_together
 from pygnep.training.settings import TrainSettings
 from pygnep.training.trainer import Trainer
+
+if TYPE_CHECKING:
+    from pygnep.backends.cuda.backend import CudaEngine
 
 
 class Workload(NamedTuple):
@@ -67,6 +70,10 @@ class SelfTest:
         self._workload, self._shape = workload, workload.architecture
         self.engine = create_engine(self._shape, device, threads)
         self._cpu = create_engine(self._shape, "cpu", threads)
+        self._plain = None
+        if self.engine.environment["device"] == "cuda":
+            self._plain = create_engine(self._shape, "cuda")
+            cast("CudaEngine", self._plain).graphs.enabled = False
         self._threads = threads
         self._rng = np.random.default_rng(_SEED)
         frames = [_labelled(_alloy(workload.repeat, self._rng)) for _ in range(workload.frames)]
@@ -85,6 +92,8 @@ class SelfTest:
             found, expected = (self._fitted_force_error(engine, optimizer) for engine in (self.engine, self._cpu))
             yield Check(f"force error after a fit with {optimizer}", abs(found / expected - 1), limit)
         yield Check("a committee, against lone members", self._committee_difference(), 0.0)
+        if self._plain:
+            yield Check("CUDA graphs, against plain launches", self._graph_difference(self._plain), 0.0)
 
     def speeds(self) -> Iterator[tuple[str, list[float]]]:
         """Atoms a second, for each of ``timed_engines``."""
@@ -97,6 +106,9 @@ class SelfTest:
             ]
             name = f"training with {optimizer}, batch {batch}" + (f", {members} seeds" if members > 1 else "")
             yield name, [members * atoms * self._rate(partial(run_epoch_together, each)) for each in committees]
+        if self._plain:
+            trainers = [self._trainer(engine, "soap", 1, 1_000_000) for engine in (self._plain, self._cpu)]
+            yield "soap, batch 1, without CUDA graphs", [atoms * self._rate(each.run_epoch) for each in trainers]
         model = committees[0][0].model()
         for repeat in self._workload.cell_repeats:
             cell = _alloy((repeat,) * 3, self._rng)
@@ -118,8 +130,14 @@ class SelfTest:
         run_epoch_together(together)
         for trainer in alone:
             trainer.run_epoch()
-        expected, found = (np.array([each.model().parameters for each in group]) for group in (alone, together))
-        return float(np.abs(found - expected).max() / np.abs(expected).max())
+        return _difference(together, alone)
+
+    def _graph_difference(self, plain: Engine) -> float:
+        """Compares whole epochs, since an engine checks only a graph's first replays, and waits for each of those."""
+        replayed, launched = (self._trainer(engine, "soap", 1, 1) for engine in (self.engine, plain))
+        replayed.run_epoch()
+        launched.run_epoch()
+        return _difference([replayed], [launched])
 
     def _cell_speed(self, evaluator: Evaluator, cell: Frame) -> float:
         """As in dynamics: the pairs are measured for each call, but not searched for again."""
@@ -134,6 +152,11 @@ class SelfTest:
             work()
             calls += 1
         return calls / (time.perf_counter() - started)
+
+
+def _difference(found: list[Trainer], expected: list[Trainer]) -> float:
+    ours, theirs = (np.array([trainer.model().parameters for trainer in group]) for group in (found, expected))
+    return float(np.abs(ours - theirs).max() / np.abs(theirs).max())
 
 
 def _alloy(repeat: tuple[int, ...], rng: np.random.Generator) -> Frame:

@@ -11,6 +11,7 @@ from pygnep.backends.cuda.claims import Claim, claim_card
 from pygnep.backends.cuda.data import FrameData
 from pygnep.backends.cuda.device import Device
 from pygnep.backends.cuda.discovery import UnusableGpu, check_compiler, describe_gpu, summary, visible_cards
+from pygnep.backends.cuda.graphs import Graphs
 from pygnep.backends.cuda.memory import Memory
 from pygnep.backends.cuda.passes import Descent, Passes
 from pygnep.backends.cuda.source import Layout
@@ -67,7 +68,8 @@ class CudaEngine:
         self.environment |= describe_gpu(cupy, claim.card)
         self.device = Device(cupy, claim, Layout(architecture, precision))
         self.xp = Memory(self.device)
-        self.passes, self._updates = Passes(self.device, self.xp), Updates(self.device, self.xp)
+        self.graphs = Graphs(self.device)
+        self.passes, self._updates = Passes(self.device, self.xp), Updates(self.device, self.xp, self.graphs)
 
     def load(self, pairs: PairTable, targets: Targets | None = None) -> "CudaFrames":
         return CudaFrames(self, pairs, targets)

@@ -1,17 +1,18 @@
 """What is asked of CuPy beside memory: compilation, launches, and the meaning of its errors."""
 
-import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pygnep.backends.cuda.claims import Claim
 from pygnep.backends.cuda.discovery import summary
-from pygnep.backends.cuda.source import MOST_MEMBERS, OPTIONS, Layout
+from pygnep.backends.cuda.launches import Stage
+from pygnep.backends.cuda.source import OPTIONS, Layout
 from pygnep.errors import DeviceError, OutOfMemoryError
+
+_MOST_UNAWAITED_COPIES = 1000
 
 
 class Device:
@@ -20,6 +21,9 @@ class Device:
     def __init__(self, cupy: Any, claim: Claim, layout: Layout) -> None:
         self.cupy, self.claim, self.layout = cupy, claim, layout
         self.real = np.dtype(layout.precision).type
+        self.pending: Stage | None = None
+        """A gradient's launches wait here for the update, to share its graph. Any other use launches them first."""
+        self._sent: list[np.ndarray] = []
 
     def compile(self, source: str, *names: str) -> dict[str, Any]:
         module = self.cupy.RawModule(code=source, options=OPTIONS)
@@ -40,6 +44,8 @@ class Device:
         cuda = self.cupy.cuda
         try:
             cuda.runtime.setDevice(self.claim.card.number)  # each thread has its own, and the caller may use another
+            if pending := self.take_pending():
+                pending.launch()
             yield
         except (cuda.memory.OutOfMemoryError, cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
             if "out of memory" not in str(error).lower():
@@ -51,35 +57,19 @@ class Device:
         except cuda.compiler.CompileException as error:
             raise DeviceError(f"The kernels do not compile for this GPU and model ({summary(error)}).") from error
 
+    def send(self, content: bytes, target: Any) -> None:
+        """Copies bytes to an array on the GPU in turn with the launches, and does not wait for that."""
+        if len(self._sent) == _MOST_UNAWAITED_COPIES:
+            self.cupy.cuda.get_current_stream().synchronize()
+            self._sent.clear()
+        self._sent.append(np.frombuffer(content, np.uint8))  # the driver may read them after the call has returned
+        target.set(self._sent[-1])
 
-class Launches:
-    """Launches that each serve several members of a committee, which lie along the grid's z.
+    def take_pending(self) -> Stage | None:
+        pending, self.pending = self.pending, None
+        return pending
 
-    ``members`` has the bytes of a C struct for each. They travel as the first argument, so nothing is awaited.
-    """
-
-    def __init__(self, members: Sequence[bytes]) -> None:
-        self._groups = []
-        size = MOST_MEMBERS * len(members[0])
-        for start in range(0, len(members), MOST_MEMBERS):
-            group = members[start : start + MOST_MEMBERS]
-            self._groups.append((len(group), np.frombuffer(b"".join(group).ljust(size, b"\0"), _struct_of(size))))
-
-    def __call__(self, kernel: Any, grid: tuple[int, int], threads: int, *more: Any) -> None:
-        """CuPy passes a kernel whatever it is given, so a number in ``more`` must have the kernel's NumPy type."""
-        for count, members in self._groups:
-            kernel((*grid, count), (threads,), (members, *more))
-
-
-@cache
-def _struct_of(size: int) -> np.dtype:
-    return np.dtype([("bytes", np.uint8, size)])
-
-
-def addresses(arrays: Iterable[Any]) -> bytes:
-    """As pointers in a C struct, with null for None. The caller keeps the arrays alive."""
-    return b"".join(struct.pack("Q", 0 if array is None else array.data.ptr) for array in arrays)
-
-
-def blocks_for(items: int, per_block: int) -> int:
-    return -(-items // per_block)
+    def launch_pending(self) -> None:
+        if self.pending:
+            with self.in_use():
+                pass

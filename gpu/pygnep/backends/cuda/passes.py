@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pygnep.backends.cuda.data import FrameData, Piece, Schedule
-from pygnep.backends.cuda.device import Device, Launches, addresses, blocks_for
+from pygnep.backends.cuda.device import Device
+from pygnep.backends.cuda.launches import Launch, Member, Stage, address_of, addresses, blocks_for
 from pygnep.backends.cuda.memory import Memory
 from pygnep.backends.cuda.source import ATOM_THREADS, COLLECT_THREADS, FRAME_THREADS, WARP_SIZE
 from pygnep.backends.interface import Batch, Prediction, Weights
 from pygnep.backends.zbl import repulsion_table
 
 _KEEP_NOTHING, _KEEP_INPUTS, _KEEP_RECORD = np.int32(0), np.int32(1), np.int32(2)
-_NULL = np.uint64(0)
 _TOTALS = 7  # an energy and six virials
 _BYTES_PER_ATOM = 256  # covers all work arrays but the records
 _PIECE = struct.Struct("4i3d")
@@ -41,10 +41,12 @@ class _Member:
         self.work, self.pieces, self._batches = work, iter(schedule), batches
         self._arrays = (*weights, *schedule.arrays, schedule.table, *work)
         self._addresses = addresses(self._arrays)
+        self._outputs = (work.forces, work.gradient, work.squared_errors) if batches else ()
 
-    def struct_for(self, piece: Piece) -> bytes:
+    def part_in(self, piece: Piece) -> Member:
         factors = self._batches[piece.batch].factors if self._batches else (0, 0, 0)
-        return self._addresses + _PIECE.pack(piece.first, piece.frames, piece.atoms, not piece.opens_batch, *factors)
+        numbers = _PIECE.pack(piece.first, piece.frames, piece.atoms, not piece.opens_batch, *factors)
+        return Member(self._addresses + numbers, self._outputs)
 
 
 class Descent(NamedTuple):
@@ -63,7 +65,8 @@ class Passes:
         shape, names = device.layout.architecture, ("forward", "finish", "loss", "backward", "collect")
         self._kernels = memory.with_room(lambda: device.compile(device.layout.model_source(), *names))
         self._inverse_cutoffs = memory.asarray((1 / np.stack(shape.pair_cutoffs, axis=-1)).astype(device.real))
-        self._repulsions = memory.asarray(repulsion_table(shape).astype(device.real)) if shape.zbl else _NULL
+        self._repulsions = memory.asarray(repulsion_table(shape).astype(device.real)) if shape.zbl else None
+        self._gradient_launches: dict[tuple[int, ...], tuple[Launch, ...]] = {}
 
     def predict(self, requests: Sequence[tuple[FrameData, Weights]], repulsion: bool) -> list[Prediction]:
         def prepare(data: FrameData, weights: Weights) -> _Member:
@@ -75,9 +78,9 @@ class Passes:
         parts: dict[_Member, list[tuple[np.ndarray, ...]]] = {member: [] for member in members}
         with self._device.in_use():
             while pieces := _next_pieces(members):
-                launch, atoms, frames = _launches_for(pieces)
-                self._forward(launch, atoms, _KEEP_NOTHING, repulsion)
-                launch(self._kernels["finish"], frames, FRAME_THREADS)
+                atoms, frames = _largest(pieces)
+                finish = Launch(self._kernels["finish"], (frames, 1), FRAME_THREADS)
+                _stage(pieces, self._forward(atoms, _KEEP_NOTHING, repulsion), finish).launch()
                 for member, piece in pieces.items():
                     values = member.work.out[: 6 * piece.frames + 4 * piece.atoms].get()
                     per_atom = values[6 * piece.frames :].reshape(-1, 4)
@@ -94,8 +97,7 @@ class Passes:
         member = self._memory.with_room(prepare, in_pieces=True)
         with self._device.in_use():
             for piece in member.pieces:
-                launch, atoms, _ = _launches_for({member: piece})
-                self._forward(launch, atoms, _KEEP_INPUTS)
+                _stage({member: piece}, self._forward(piece.atoms, _KEEP_INPUTS)).launch()
                 parts.append(member.work.kept[: piece.atoms].get())
         return np.concatenate(parts)
 
@@ -104,21 +106,33 @@ class Passes:
         members = self._memory.with_room(
             lambda: [self._prepare_descent(descent, len(descents)) for descent in descents], in_pieces=True
         )
-        parameter_blocks = (blocks_for(self._layout.architecture.parameter_count, WARP_SIZE), 1)
         for step in range(max(len(descent.batches) for descent in descents)):
             with self._device.in_use():
-                unfinished = members
-                while pieces := _next_pieces(unfinished):
-                    launch, atoms, frames = _launches_for(pieces)
-                    self._forward(launch, atoms, _KEEP_RECORD)
-                    launch(self._kernels["loss"], frames, FRAME_THREADS)
-                    launch(self._kernels["backward"], atoms, ATOM_THREADS, self._inverse_cutoffs)
-                    launch(self._kernels["collect"], parameter_blocks, COLLECT_THREADS)
-                    unfinished = [member for member, piece in pieces.items() if not piece.closes_batch]
-            yield [
-                member.work.gradient if step < len(descent.batches) else None
-                for member, descent in zip(members, descents, strict=True)
-            ]
+                pieces = _next_pieces(members)
+                while unfinished := [member for member, piece in pieces.items() if not piece.closes_batch]:
+                    self._gradient_stage(pieces).launch()
+                    pieces = _next_pieces(unfinished)
+            self._device.pending = self._gradient_stage(pieces)
+            try:
+                yield [
+                    member.work.gradient if step < len(descent.batches) else None
+                    for member, descent in zip(members, descents, strict=True)
+                ]
+            finally:
+                self._device.launch_pending()  # if no update followed, while the members' arrays still exist
+
+    def _gradient_stage(self, pieces: dict[_Member, Piece]) -> Stage:
+        # Blocks beyond a member's atoms or frames return at once, so a few powers of two serve all batches.
+        atoms, frames = sizes = tuple(1 << (size - 1).bit_length() for size in _largest(pieces))
+        if sizes not in self._gradient_launches:
+            parameter_blocks = blocks_for(self._layout.architecture.parameter_count, WARP_SIZE)
+            self._gradient_launches[sizes] = (
+                self._forward(atoms, _KEEP_RECORD),
+                Launch(self._kernels["loss"], (frames, 1), FRAME_THREADS),
+                Launch(self._kernels["backward"], (atoms, 1), ATOM_THREADS, (address_of(self._inverse_cutoffs),)),
+                Launch(self._kernels["collect"], (parameter_blocks, 1), COLLECT_THREADS),
+            )
+        return _stage(pieces, *self._gradient_launches[sizes])
 
     def _prepare_descent(self, descent: Descent, members: int) -> _Member:
         record_size, empty = self._layout.record_size, self._empty
@@ -154,16 +168,19 @@ class Passes:
         """For each atom the force from other atoms' pairs, which reading clears, and the sums over its own."""
         return self._device.cupy.zeros(atoms * self._layout.force_words, np.uint64), self._empty(atoms * (_TOTALS + 3))
 
-    def _forward(self, launch: Launches, atoms: tuple[int, int], keep: np.int32, repulsion: bool = False) -> None:
-        repulsions = self._repulsions if repulsion else _NULL
-        launch(self._kernels["forward"], atoms, ATOM_THREADS, self._inverse_cutoffs, repulsions, keep)
+    def _forward(self, atoms: int, keep: np.int32, repulsion: bool = False) -> Launch:
+        more = (address_of(self._inverse_cutoffs), address_of(self._repulsions if repulsion else None), keep)
+        return Launch(self._kernels["forward"], (atoms, 1), ATOM_THREADS, more)
 
 
 def _next_pieces(members: Sequence[_Member]) -> dict[_Member, Piece]:
     return {member: piece for member in members if (piece := next(member.pieces, None))}
 
 
-def _launches_for(pieces: dict[_Member, Piece]) -> tuple[Launches, tuple[int, int], tuple[int, int]]:
-    """With the grids that have a block for each atom, and for each frame, of the largest piece."""
-    launches = Launches([member.struct_for(piece) for member, piece in pieces.items()])
-    return launches, (max(each.atoms for each in pieces.values()), 1), (max(each.frames for each in pieces.values()), 1)
+def _largest(pieces: dict[_Member, Piece]) -> tuple[int, int]:
+    """Returns the most atoms and the most frames of a piece, which the grids must have a block each for."""
+    return max(piece.atoms for piece in pieces.values()), max(piece.frames for piece in pieces.values())
+
+
+def _stage(pieces: dict[_Member, Piece], *launches: Launch) -> Stage:
+    return Stage(launches, [member.part_in(piece) for member, piece in pieces.items()])

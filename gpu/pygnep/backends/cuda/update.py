@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pygnep.backends.cuda.device import Device, Launches, addresses, blocks_for
+from pygnep.backends.cuda.device import Device
+from pygnep.backends.cuda.graphs import Graphs
+from pygnep.backends.cuda.launches import Launch, Member, Stage, addresses, blocks_for, launch_plainly
 from pygnep.backends.cuda.memory import Memory
 from pygnep.backends.cuda.source import MOST_THREADS, UPDATE_THREADS
 from pygnep.backends.interface import StepScalars, soap_shapes
@@ -19,11 +21,10 @@ _SIDES = 8
 class Updates:
     """Launches what the optimisers of one engine ask for: at once, or for all of them at the end of ``together``."""
 
-    def __init__(self, device: Device, memory: Memory) -> None:
-        self.device, self.memory = device, memory
-        self._launches: dict[str, list[tuple[Any, tuple[int, int], int]]] = {}
-        """The kernels of each stage, with their grids and threads."""
-        self._waiting: dict[str, list[bytes]] | None = None
+    def __init__(self, device: Device, memory: Memory, graphs: Graphs) -> None:
+        self.device, self.memory, self._graphs = device, memory, graphs
+        self._launches: dict[str, tuple[Launch, ...]] = {}
+        self._waiting: dict[str, list[Member]] | None = None
 
     def compile(self) -> None:
         """Only training needs these kernels."""
@@ -35,24 +36,24 @@ class Updates:
         sides = 2 * sum(count for count, *_ in shapes)
         columns = sum(count * columns for count, _, columns in shapes)
         each_parameter = ((blocks_for(layout.architecture.parameter_count, UPDATE_THREADS), 1), UPDATE_THREADS)
-        clip = (kernels["clip"], (1, 1), MOST_THREADS)
+        clip = Launch(kernels["clip"], (1, 1), MOST_THREADS)
         # One thread for each 2 x 2 block of the largest matrix, as far as that goes.
         threads = min(blocks_for(order**2 // 4, UPDATE_THREADS) * UPDATE_THREADS, MOST_THREADS)
         self._launches = {
-            "adam": [clip, (kernels["adam"], *each_parameter)],
-            "soap": [
+            "adam": (clip, Launch(kernels["adam"], *each_parameter)),
+            "soap": (
                 clip,
-                (kernels["soap_columns"], (columns, 1), UPDATE_THREADS),
-                (kernels["soap_step"], *each_parameter),
-            ],
-            "refresh": [
-                (kernels["add_statistics"], (sides, blocks_for(order**2, UPDATE_THREADS)), UPDATE_THREADS),
-                (kernels["find_bases"], (sides, 1), threads),
-                (kernels["carry_over"], (sides, 1), threads),
-            ],
+                Launch(kernels["soap_columns"], (columns, 1), UPDATE_THREADS),
+                Launch(kernels["soap_step"], *each_parameter),
+            ),
+            "refresh": (
+                Launch(kernels["add_statistics"], (sides, blocks_for(order**2, UPDATE_THREADS)), UPDATE_THREADS),
+                Launch(kernels["find_bases"], (sides, 1), threads),
+                Launch(kernels["carry_over"], (sides, 1), threads),
+            ),
         }
 
-    def request(self, stage: str, member: bytes) -> None:
+    def request(self, stage: str, member: Member) -> None:
         if self._waiting is None:
             self._launch({stage: [member]})
         else:
@@ -67,13 +68,18 @@ class Updates:
             self._waiting = None
         self._launch(waiting)
 
-    def _launch(self, stages: dict[str, list[bytes]]) -> None:
+    def _launch(self, requests: dict[str, list[Member]]) -> None:
+        """Joins the updates to the gradient that is pending, if one is. SOAP's refreshes are too rare for a graph."""
+        stages = {name: Stage(self._launches[name], members) for name, members in requests.items() if members}
+        refresh = stages.pop("refresh", None)
+        gradient = self.device.take_pending() if stages else None
         with self.device.in_use():
-            for stage, members in stages.items():
-                if members:
-                    launch = Launches(members)
-                    for arguments in self._launches[stage]:
-                        launch(*arguments)
+            if gradient:
+                self._graphs.launch([gradient, *stages.values()])
+            else:
+                launch_plainly(stages.values())
+            if refresh:
+                refresh.launch()
 
 
 class FusedAdam:
@@ -91,13 +97,14 @@ class FusedAdam:
             *self._soap_arrays(optimizer),
         ]
         self._state = addresses(self._arrays)
+        self._outputs = [array for array in self._arrays if array is not None]
 
     def _soap_arrays(self, optimizer: Any) -> list[Any]:
         return [None] * (3 + 2 * _SIDES)
 
     def __call__(self, gradient: Any, scalars: StepScalars) -> None:
         self._gradient = self._device.check(gradient, self._size)  # kept, since the launch may come later
-        self._updates.request(self._stage, self._state + _STEP.pack(gradient.data.ptr, *scalars))
+        self._updates.request(self._stage, Member(self._state + _STEP.pack(gradient.data.ptr, *scalars), self._outputs))
 
 
 class FusedSoap(FusedAdam):
@@ -118,4 +125,4 @@ class FusedSoap(FusedAdam):
         ]
 
     def refresh(self, waiting: int) -> None:
-        self._updates.request("refresh", self._state + _REFRESH.pack(self._decay**waiting, waiting))
+        self._updates.request("refresh", Member(self._state + _REFRESH.pack(self._decay**waiting, waiting)))

@@ -16,6 +16,7 @@ import traceback
 from collections import Counter
 from ctypes import c_char_p, c_int, c_size_t, c_void_p
 from functools import cache
+from itertools import count
 from pathlib import Path
 
 SOURCES = Path(__file__).with_name("emulator")
@@ -27,9 +28,16 @@ SANITIZERS = (
 # The driver and the runtime number these alike.
 INVALID_VALUE, OUT_OF_MEMORY, UNAVAILABLE, NO_DEVICE, NOT_FOUND = 1, 2, 46, 100, 500
 INVALID_IMAGE, ILLEGAL_ADDRESS, LAUNCH_FAILED, UNKNOWN = 200, 700, 719, 999
+ILLEGAL_STATE, STREAM_CAPTURE_UNSUPPORTED, STREAM_CAPTURE_INVALIDATED = 401, 900, 901
 _NAMES = {value: f"CUDA_ERROR_{name}".encode() for name, value in dict(globals()).items() if type(value) is int}
 _TO_CARD, _TO_HOST = 1, 2
 _MOST_CARDS = 2
+_DEFAULT_STREAMS = (0, 1, 2)
+# A real driver allows a little more, such as copies on the captured stream.
+_ALLOWED_IN_CAPTURE = {
+    *("cuLaunchKernel", "cudaStreamEndCapture", "cudaStreamIsCapturing", "cuCtxGetCurrent"),
+    *("cudaGetDevice", "cudaSetDevice", "cudaGetLastError", "cuGetErrorName", "cuGetErrorString"),
+}
 
 _libc = ctypes.CDLL(None)
 _libc.malloc.restype = c_void_p
@@ -55,7 +63,14 @@ def build(folder, text, flags):
 
 
 class _Kernel(ctypes.Structure):
-    _fields_ = [("code", c_void_p * 3), ("most_threads", c_int)]
+    _fields_ = [("code", c_void_p * 3), ("most_threads", c_int), ("argument_bytes", c_int * 8)]
+
+
+class _Capture:
+    """The launches of a graph, each with a copy of its arguments."""
+
+    def __init__(self, stream, card):
+        self.stream, self.card, self.launches, self.is_valid = stream, card, [], True
 
 
 def _put(address, value, kind=c_int):
@@ -70,6 +85,7 @@ class Machine:
 
     def __init__(self, folder):
         self.folder, self._card, self._allocations, self._kernels, self._modules = folder, 0, {}, [], []
+        self._streams, self._graphs, self._capture, self._handles = {}, {}, None, count(100)
         self.reset(cards=0)
         scheduler = build(folder, '#include "scheduler.cpp"', ("-O2", "-fcf-protection=none"))
         self.scheduler = ctypes.CDLL(scheduler, ctypes.RTLD_GLOBAL)
@@ -84,6 +100,8 @@ class Machine:
         self.failures, self.calls_before_failure = {}, 0
         """The status that a function returns, by its name, or by its name and the card."""
         self.flags, self.edit, self.with_nvrtc, self.descending = ("-O1",), None, False, False
+        self.replayed = lambda launches: launches
+        """Which of a graph's launches are carried out."""
         self.calls = Counter()
         """Uploads, downloads and waits, and launches by the name of their kernel."""
         self.launches_on, self.calls_of = Counter(), Counter()
@@ -100,6 +118,8 @@ class Machine:
             if not self.calls_before_failure:
                 return status
             self.calls_before_failure -= 1
+        if self._capture and name not in _ALLOWED_IN_CAPTURE:
+            return self._spoil_capture()
         try:
             function = getattr(self, name)
             parameters = function.__code__.co_varnames[1 : function.__code__.co_argcount]
@@ -112,7 +132,7 @@ class Machine:
     def compile(self, source):
         """A module's image."""
         source = self.edit(source) if self.edit else source
-        kernels = re.findall(r'extern "C" __global__ void __launch_bounds__\((\w+)\)\s+(\w+)\(', source)
+        kernels = re.findall(r'extern "C" __global__ void __launch_bounds__\((\w+)[, \d]*\)\s+(\w+)\(', source)
         text = "\n".join(['#include "cuda.h"', source, *(f"EXPORT_KERNEL({name}, {most})" for most, name in kernels)])
         return b"emulated " + build(self.folder, text, ("-fvisibility=hidden", *self.flags)).encode() + b"\0"
 
@@ -171,15 +191,29 @@ class Machine:
         return _put(out, len(self._kernels), c_void_p)
 
     def cuLaunchKernel(self, handle, x: int, y: int, z: int, threads: int, rows: int, layers: int, _, stream, values):
-        name, kernel, card = self._kernels[handle - 1]
+        kernel, card = self._kernels[handle - 1][1:]
         grid_fits = min(x, y, z) > 0 and max(y, z) <= 65535
         block_fits = 0 < threads <= kernel.most_threads and threads % 32 == 0 and rows == layers == 1
         if not (grid_fits and block_fits and card == self._card):
             return INVALID_VALUE
+        sizes = [size for size in kernel.argument_bytes if size]
+        sources = zip((c_void_p * len(sizes)).from_address(values), sizes, strict=True)
+        arguments = [ctypes.create_string_buffer(ctypes.string_at(*source)) for source in sources]
+        launch = (handle, (ctypes.c_uint * 3)(x, y, z), threads, arguments)
+        if not self._capture:
+            # Nothing here models the order between streams, so all work must be on one.
+            return self._run(*launch) if stream in _DEFAULT_STREAMS else INVALID_VALUE
+        if stream != self._capture.stream:
+            return self._spoil_capture()
+        self._capture.launches.append(launch)
+        return None if self._capture.is_valid else STREAM_CAPTURE_INVALIDATED
+
+    def _run(self, handle, grid, threads, arguments):
+        name, kernel, card = self._kernels[handle - 1]
         self.calls[name] += 1
         self.launches_on[card] += 1
-        grid = (ctypes.c_uint * 3)(x, y, z)
-        self._complaint = self.scheduler.launch(ctypes.byref(kernel), grid, threads, c_void_p(values), self.descending)
+        values = (c_void_p * len(arguments))(*map(ctypes.addressof, arguments))
+        self._complaint = self.scheduler.launch(ctypes.byref(kernel), grid, threads, values, self.descending)
         self._complaint = self._complaint or b""
         return LAUNCH_FAILED if self._complaint else None
 
@@ -238,7 +272,48 @@ class Machine:
         self.calls["wait"] += 1
 
     def cudaStreamIsCapturing(self, stream, out):
-        _put(out, 0)
+        is_capturing = self._capture and self._capture.stream == stream
+        _put(out, (1 if self._capture.is_valid else 2) if is_capturing else 0)
+
+    def cudaStreamCreateWithPriority(self, out):
+        self._streams[stream := next(self._handles)] = self._card
+        _put(out, stream, c_void_p)
+
+    def cudaStreamDestroy(self, stream):
+        del self._streams[stream]
+
+    def cudaStreamBeginCapture(self, stream):
+        if self._streams.get(stream) != self._card:
+            return STREAM_CAPTURE_UNSUPPORTED
+        self._capture = _Capture(stream, self._card)
+        return None
+
+    def _spoil_capture(self):
+        self._capture.is_valid = False
+        return STREAM_CAPTURE_UNSUPPORTED
+
+    def cudaStreamEndCapture(self, stream, out):
+        if not self._capture or self._capture.stream != stream:
+            return ILLEGAL_STATE
+        capture, self._capture = self._capture, None
+        return self._keep_graph(capture, out) if capture.is_valid else STREAM_CAPTURE_INVALIDATED
+
+    def _keep_graph(self, capture, out):
+        self._graphs[graph := next(self._handles)] = capture
+        _put(out, graph, c_void_p)
+
+    def cudaGraphInstantiate(self, out, graph):
+        self._keep_graph(self._graphs[graph], out)
+
+    def cudaGraphLaunch(self, graph, stream):
+        if self._graphs[graph].card != self._card or stream not in _DEFAULT_STREAMS:
+            return INVALID_VALUE
+        return next(filter(None, (self._run(*each) for each in self.replayed(self._graphs[graph].launches))), None)
+
+    def cudaGraphDestroy(self, graph):
+        del self._graphs[graph]
+
+    cudaGraphExecDestroy = cudaGraphDestroy
 
 
 @cache

@@ -9,7 +9,10 @@ from pygnep.backends.interface import Batch, StepScalars, Targets, Weights
 from pygnep.backends.neighbors import build_pairs
 from pygnep.frames import Frame
 from pygnep.model import MANY_BODY_TERMS, Zbl
+from pygnep.training.labelled import LabelledSet
 from pygnep.training.optimizers import Adam, Soap
+from pygnep.training.settings import TrainSettings
+from pygnep.training.trainer import Trainer
 from tests.builders import random_frame, random_model
 from tests.oracle import six
 
@@ -62,6 +65,33 @@ def mixed_frames(elements):
     """Of different sizes. One is a molecule, and the last has the first element only."""
     frames = [random_frame(elements, 1, atoms=5), random_frame(elements, 2, atoms=4, pbc=False)]
     return with_random_labels([*frames, random_frame(elements, 3, atoms=3), random_frame(elements[:1], 4, atoms=2)])
+
+
+@cache
+def small_sets():
+    """For the plain model. The frames differ in size, so the members' batches do."""
+    shape = model_named("plain").architecture
+    frames = with_random_labels([random_frame(shape.elements, seed, atoms=1 + seed % 4) for seed in range(10)])
+    parts = {"train": frames[:6], "validation": frames[6:8], "test": frames[8:]}
+    return {name: LabelledSet(shape, part, "float32") for name, part in parts.items()}
+
+
+def committee(engine, sets, members, initial=None):
+    """Trainers of the plain model, one for each dict of keywords. The second starts from ``initial``."""
+    keywords, shape = {"optimizer": "soap", "batch": 2, "epoch": 2}, model_named("plain").architecture
+    return [
+        Trainer(TrainSettings(**keywords | own, seed=seed), shape, engine, sets, initial if seed == 1 else None)
+        for seed, own in enumerate(members)
+    ]
+
+
+def assert_same_fits(found, expected):
+    for ours, theirs in zip(found, expected, strict=True):
+        assert [row[:-1] for row in ours.record.history] == [row[:-1] for row in theirs.record.history]
+        assert replace(ours.record, history=[]) == replace(theirs.record, history=[])
+        arrays = ours.arrays()
+        for name, array in theirs.arrays().items():
+            assert arrays[name].tobytes() == array.tobytes(), name
 
 
 def weights_on(engine, model, shift=0.0):

@@ -1,50 +1,26 @@
 """A whole committee in each launch."""
 
-from dataclasses import replace
-
-import numpy as np
 import pytest
 
 from pygnep.backends.choice import create_engine
 from pygnep.errors import DivergedError
-from pygnep.training.labelled import LabelledSet
 from pygnep.training.lockstep import run_epoch_together
-from pygnep.training.settings import TrainSettings
-from pygnep.training.trainer import Trainer
-from tests.builders import random_frame
 from tests.pygnep.backends.cuda import support
+from tests.pygnep.backends.cuda.support import assert_same_fits, committee
 
 MODEL = support.model_named("plain")
 SHAPE = MODEL.architecture
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def sets():
-    """The frames differ in size, so the members' batches do."""
-    frames = support.with_random_labels([random_frame(SHAPE.elements, seed, atoms=1 + seed % 4) for seed in range(10)])
-    parts = {"train": frames[:6], "validation": frames[6:8], "test": frames[8:]}
-    return {name: LabelledSet(SHAPE, part, "float32") for name, part in parts.items()}
-
-
-def committee(engine, sets, members, initial=None):
-    keywords = {"optimizer": "soap", "batch": 2, "epoch": 2}
-    return [
-        Trainer(TrainSettings(**keywords | own, seed=seed), SHAPE, engine, sets, initial if seed == 1 else None)
-        for seed, own in enumerate(members)
-    ]
-
-
-def assert_same(found, expected):
-    for ours, theirs in zip(found, expected, strict=True):
-        assert [row[:-1] for row in ours.record.history] == [row[:-1] for row in theirs.record.history]
-        assert replace(ours.record, history=[]) == replace(theirs.record, history=[])
-        for name, array in theirs.arrays().items():
-            assert np.array_equal(ours.arrays()[name], array), name
+    return support.small_sets()
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "soap"])
 def test_four_members_take_no_more_launches_than_one(emulator, sets, optimizer):
     engine, launches = create_engine(SHAPE, "cuda"), []
+    engine.graphs.enabled = False
     for size in (1, 4):
         trainers = committee(engine, sets, [{"optimizer": optimizer}] * size)
         emulator.calls_of.clear()
@@ -78,7 +54,7 @@ def test_each_member_ends_with_the_bits_that_it_gets_alone(any_gpu, sets, monkey
     for _ in range(3):
         run_epoch_together(together)
     assert [bool(trainer.record.rollbacks) for trainer in together] == [False, False, False, True]
-    assert_same(together, alone)
+    assert_same_fits(together, alone)
 
 
 def test_a_committee_larger_than_a_launch_holds(any_gpu, sets):
@@ -87,7 +63,7 @@ def test_a_committee_larger_than_a_launch_holds(any_gpu, sets):
     run_epoch_together(together)
     for trainer in alone:
         trainer.run_epoch()
-    assert_same(together, alone)
+    assert_same_fits(together, alone)
 
 
 @pytest.mark.parametrize("device", ["cuda", "cpu"])

@@ -166,6 +166,7 @@ def test_a_failure_at_any_call_of_a_fit_is_a_device_error(emulator, shape):
     engine, data = create_engine(shape, "cuda"), LabelledSet(shape, emt_frames(2, seed=0), "float32")
 
     def fit():
+        engine.graphs._graphs.clear()  # so that each fit makes the same calls
         trainer = Trainer(TrainSettings(optimizer="soap", batch=2), shape, engine, {"train": data})
         trainer.run_epoch()
         trainer.restore(trainer.arrays(), trainer.record)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -123,3 +124,45 @@ def test_clean_under_sanitizers_which_do_see_an_overrun(build_folder, cupy):
     assert statuses == [0, 0, 1, 1], errors
     assert "heap-buffer-overflow" in errors
     assert "global-buffer-overflow" in errors
+
+
+@pytest.fixture
+def capture(emulator, cupy):
+    """Captures the toy ``reverse`` with an offset of 1, and then whatever it is given to do with the toy's array."""
+    kernel = cupy.RawModule(code=TOYS, options=("--std=c++17",)).get_function("reverse")
+    values = cupy.zeros(64, "float32")
+
+    def run(more):
+        offset = np.array([(1,)], [("value", np.int32)])
+        with cupy.cuda.Stream(non_blocking=True) as stream:
+            stream.begin_capture()
+            kernel((1,), (64,), (offset, values))
+            offset["value"] = 50
+            with suppress(RuntimeError):
+                more(kernel, values)
+            return stream.end_capture(), values
+
+    return run
+
+
+def test_a_graph_runs_only_when_it_is_launched_and_keeps_its_arguments(capture):
+    graph, values = capture(lambda kernel, values: None)
+    assert not values.get().any()
+    graph.launch()
+    graph.launch()
+    assert values.get().tolist() == [2] * 64
+
+
+@pytest.mark.parametrize("fault", ["wait", "download", "allocation", "legacy stream"])
+def test_what_cannot_be_captured_spoils_a_capture(capture, cupy, fault):
+    runtime, legacy, host = cupy.cuda.runtime, cupy.cuda.Stream.null, np.empty(1)
+    faults = {
+        "wait": lambda kernel, values: cupy.cuda.get_current_stream().synchronize(),
+        "download": lambda kernel, values: runtime.memcpy(
+            host.ctypes.data, values.data.ptr, 8, runtime.memcpyDeviceToHost
+        ),
+        "allocation": lambda kernel, values: runtime.malloc(8),
+        "legacy stream": lambda kernel, values: kernel((1,), (64,), (np.int32(1), values), stream=legacy),
+    }
+    with pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match="StreamCaptureInvalidated"):
+        capture(faults[fault])

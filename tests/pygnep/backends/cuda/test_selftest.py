@@ -24,11 +24,11 @@ def test_selftest_passes_with_a_report_that_fits_on_a_screen(any_gpu, stand_in_m
         stand_in_machine.with_nvrtc = True  # so that one test goes the whole of CuPy's way
     outcome = short_selftest("cuda")
     assert outcome.exit_code == 0, outcome.output
-    assert outcome.output.count("  ok\n") == 15
+    assert outcome.output.count("  ok\n") == 16
     for part in ("aiida-gnep 0.", "compute capability", "cuda_driver", "nvrtc", "with ZBL", "batch 1, 4 seeds"):
         assert part in outcome.output
     assert outcome.output.endswith("please send us this report.\n")
-    assert outcome.output.count("\n") < 32
+    assert outcome.output.count("\n") < 34
 
 
 def test_selftest_says_that_it_did_not_test_a_gpu(monkeypatch, short_selftest):

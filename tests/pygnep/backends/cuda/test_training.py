@@ -1,6 +1,7 @@
 """The optimisers' kernels, whole fits, and what a step costs in launches and copies."""
 
 import json
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -114,11 +115,14 @@ def test_atoms_that_are_nearly_at_rest_are_fitted(any_gpu, tmp_path):
 
 @pytest.mark.parametrize("batch", [1, 3, 24])
 @pytest.mark.parametrize(("optimizer", "update"), [("adam", ["adam"]), ("soap", ["soap_columns", "soap_step"])])
-def test_a_step_is_a_fixed_number_of_launches_and_no_copy(emulator, frames, optimizer, update, batch):
+def test_a_step_is_a_graph_of_a_fixed_number_of_kernels_and_one_small_copy(emulator, frames, optimizer, update, batch):
     shape = model_named("plain").architecture
     settings = TrainSettings(optimizer=optimizer, batch=batch)
     trainer = Trainer(settings, shape, create_engine(shape, "cuda"), {"train": LabelledSet(shape, frames, "float32")})
+    for _ in range(2 if batch == len(frames) else 1):  # a graph's first two replays are checked
+        trainer.run_epoch()
     emulator.calls.clear()
+    emulator.calls_of.clear()
     trainer.run_epoch()
     steps, refreshes = len(frames) // batch, emulator.calls["find_bases"]
     expected = dict.fromkeys(["forward", "loss", "backward", "collect", "clip", *update], steps)
@@ -126,7 +130,8 @@ def test_a_step_is_a_fixed_number_of_launches_and_no_copy(emulator, frames, opti
         expected |= dict.fromkeys(["add_statistics", "find_bases", "carry_over"], refreshes)
         assert 0 < refreshes <= steps
     # For the whole epoch: its order goes up, and its errors and parameters come down.
-    assert emulator.calls == expected | {"upload": 1, "download": 2, "wait": 3}
+    assert emulator.calls == Counter(expected | {"upload": 1 + steps, "download": 2, "wait": 3})
+    assert (emulator.calls_of["cudaGraphLaunch"], emulator.calls_of["cuLaunchKernel"]) == (steps, 3 * refreshes)
 
 
 def test_the_order_of_threads_and_blocks_changes_no_bit(emulator):

@@ -44,11 +44,13 @@ __device__ __forceinline__ Entry entry_of(int parameter) {
 }
 
 // Every kernel serves several members of a committee, which lie along the grid's z. Each has its own struct of arguments.
+// A graph's arguments cannot change, so there the structs are `stored` in global memory. Otherwise that is null.
 template <class Member>
 struct Members {
+    const Member* stored;
     Member all[most_members];
 
-    __device__ __forceinline__ const Member& own() const { return all[blockIdx.z]; }
+    __device__ __forceinline__ const Member& own() const { return (stored ? stored : all)[blockIdx.z]; }
 };
 
 // Lets an argument be indexed where it lies, without a copy for each thread.

@@ -70,7 +70,8 @@ adam(GNEP_ARGUMENT Members<Step> members) {
 }
 
 // One block for each column of each matrix: that column of L adapt(L^T G R), which is left in `work`.
-extern "C" __global__ void __launch_bounds__(update_threads)
+// Without the second bound, ptxas spills for sm_120 to fit more blocks on a multiprocessor than there are.
+extern "C" __global__ void __launch_bounds__(update_threads, 1)
 soap_columns(GNEP_ARGUMENT Members<Step> members) {
     __shared__ S turned[most_rows], direction[most_rows];
     const Step& step = members.own();

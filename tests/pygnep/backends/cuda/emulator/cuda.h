@@ -10,7 +10,7 @@
 #define __device__
 #define __global__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // Blocks run one after another, so one copy serves all. The scheduler spoils the section before each.
 #define __shared__ static __attribute__((used, section("shared_memory")))
 
@@ -61,7 +61,7 @@ extern "C" __attribute__((visibility("hidden"))) char __start_shared_memory[], _
 template <auto Function, class... Parameters>
 Kernel describe(void (*)(Parameters...), int most_threads) {
     const auto run = [](void** values) { call(Function, values, std::index_sequence_for<Parameters...>{}); };
-    return {run, __start_shared_memory, __stop_shared_memory, most_threads};
+    return {run, __start_shared_memory, __stop_shared_memory, most_threads, {sizeof(Parameters)...}};
 }
 
 }  // namespace emulator

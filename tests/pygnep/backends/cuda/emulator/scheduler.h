@@ -19,6 +19,7 @@ struct Kernel {
     void (*run)(void** arguments);
     char *shared_begin, *shared_end;
     int most_threads;
+    int argument_bytes[8];  // zero beyond the last
 };
 }
 #pragma GCC visibility pop
