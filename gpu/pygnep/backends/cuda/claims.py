@@ -1,6 +1,5 @@
 """Shares out a machine's cards among its processes, whatever started them, by locks that end with their holder."""
 
-import fcntl
 import logging
 import os
 import threading
@@ -9,6 +8,8 @@ import weakref
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, Timeout
 
 from pygnep.backends.cuda.discovery import Card
 from pygnep.errors import InputError
@@ -22,7 +23,7 @@ _logger = logging.getLogger(__name__)
 class Claim:
     """Lasts while an engine refers to it. All engines of a process share one."""
 
-    def __init__(self, card: Card, lock: int | None, is_job: bool) -> None:
+    def __init__(self, card: Card, lock: BaseFileLock | None, is_job: bool) -> None:
         self.card = card
         if lock is not None:
             if is_job:
@@ -63,13 +64,16 @@ def _first_free(cards: Sequence[Card], is_job: bool) -> Claim | None:
     folder = Path(os.environ.get("PYGNEP_LOCK_DIR") or "/tmp")
     for place in range(_jobs_per_gpu()) if is_job else count():
         for card in cards:
+            path = folder / f"pygnep-card-{card.uuid}-{'job' if is_job else 'guest'}-{place}.lock"
+            # Every user of the machine must be able to take it, and any thread to release it.
+            lock = FileLock(path, mode=0o666, thread_local=False)
             try:
-                lock = _lock(folder / f"pygnep-gpu-{card.uuid}-{'job' if is_job else 'guest'}-{place}.lock")
-            except BlockingIOError:
+                lock.acquire(blocking=False)
+            except Timeout:
                 continue
             except OSError as error:
                 _logger.warning("Other jobs may take the same GPU: %s. Set PYGNEP_LOCK_DIR to a local folder.", error)
-                lock = None
+                return Claim(card, None, is_job)
             return Claim(card, lock, is_job)
     return None
 
@@ -81,25 +85,8 @@ def _jobs_per_gpu() -> int:
     return int(text)
 
 
-def _lock(path: Path) -> int:
-    """The file stays empty, and reading it is enough to lock it, so every user of the machine can."""
-    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-    try:
-        lock = os.open(path, flags | os.O_CREAT | os.O_EXCL)
-        os.fchmod(lock, 0o444)
-    except FileExistsError:
-        lock = os.open(path, flags)
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        os.close(lock)
-        raise
-    return lock
-
-
-def _release(lock: int, owner: int, is_job: bool) -> None:
-    if os.getpid() == owner:
-        fcntl.flock(lock, fcntl.LOCK_UN)  # closing would not do while a fork has the file open
+def _release(lock: BaseFileLock, owner: int, is_job: bool) -> None:
+    if os.getpid() == owner:  # a forked child leaves the card to its parent
+        lock.release()
         if is_job:
             os.environ.pop(_HELD, None)
-    os.close(lock)

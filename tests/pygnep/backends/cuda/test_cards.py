@@ -95,6 +95,24 @@ def test_the_engines_and_children_of_a_process_share_its_card_until_the_last_eng
     assert claims._HELD not in os.environ
 
 
+def test_a_fork_neither_frees_the_card_nor_keeps_it_and_any_user_may_lock_it(emulator, tmp_path):
+    claim, (waiting, end) = claims.claim_card(discovery.visible_cards(), is_job=True), os.pipe()
+    if not (dropping := os.fork()):
+        del claim
+        os._exit(0)
+    os.waitpid(dropping, 0)
+    assert not is_free()
+    if not (lingering := os.fork()):
+        os.close(end)
+        os.read(waiting, 1)
+        os._exit(0)
+    del claim
+    was_freed = is_free()
+    os.close(end), os.close(waiting), os.waitpid(lingering, 0)
+    assert was_freed
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.glob("*.lock")] == [0o666]
+
+
 @pytest.mark.parametrize("fault", ["full", "unknown to NVRTC"])
 def test_a_card_that_cannot_be_used_is_passed_over_and_left_free(emulator, cupy, fault):
     emulator.reset(cards=2)
@@ -111,6 +129,7 @@ def test_a_card_that_cannot_be_used_is_passed_over_and_left_free(emulator, cupy,
 
 
 def test_a_folder_without_locks_is_a_warning_only(emulator, monkeypatch, tmp_path, caplog):
-    monkeypatch.setenv("PYGNEP_LOCK_DIR", str(tmp_path / "absent"))
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PYGNEP_LOCK_DIR", str(tmp_path / "file"))
     assert card_of(create_engine(SHAPE, "cuda")) == 0
     assert "Set PYGNEP_LOCK_DIR" in caplog.text
