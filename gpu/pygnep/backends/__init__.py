@@ -1,1 +1,1 @@
-"""Energies, forces and gradients of a model, on the CPU or a GPU."""
+"""The back ends compute a model's energies, forces and gradients, on the CPU or a GPU."""

@@ -1,4 +1,4 @@
-"""The choice between the CPU and CUDA."""
+"""Chooses between the CPU and CUDA."""
 
 import os
 
@@ -14,7 +14,7 @@ PRECISIONS = ("float32", "float64")
 
 
 def default_threads() -> int:
-    """OMP_NUM_THREADS, which schedulers set, else the cores that this process may use."""
+    """Returns OMP_NUM_THREADS, which schedulers set, or else the number of cores that this process may use."""
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdecimal() and int(requested) > 0:
         return int(requested)
@@ -29,9 +29,10 @@ def create_engine(
     atoms: int | None = None,
     wait: bool = True,
 ) -> Engine:
-    """A caller that evaluates one cell at a time gives ``atoms``. Whatever their number, 'auto' then takes the CPU.
+    """Returns an engine for the architecture on the ``device``, which on the CPU uses ``threads`` threads.
 
-    With ``wait``, the process is a job: it waits for a card without one, and has it for as long as an engine lives.
+    A caller that evaluates one cell at a time gives its number of ``atoms``, and 'auto' then takes the CPU.
+    With ``wait``, the process is a job: it waits for a card that has no job, and locks it while an engine lives.
     """
     if device not in DEVICES:
         raise InputError(f"The device must be one of {', '.join(DEVICES)}, not {device!r}.")

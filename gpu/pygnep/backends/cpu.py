@@ -1,4 +1,4 @@
-"""The CPU back end: a thin layer over the compiled kernels, which fuse the pair passes, the head and the loss."""
+"""The CPU back end is a thin layer over compiled kernels, which fuse the pair passes, the network and the loss."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -64,7 +64,7 @@ class CpuFrames:
         return self._engine.classes.Weights(weights, self._engine.driver)
 
     def predict(self, weights: Weights | None, repulsion: bool = False) -> Prediction:
-        """Without weights, ZBL alone."""
+        """Returns what the networks give or, without weights, ZBL alone."""
         prediction = Prediction(np.empty(self._atoms), np.empty((self._atoms, 3)), np.empty((self._frames, 6)))
         self._engine.driver.predict(weights and self._bind(weights), repulsion, self._pairs, *prediction)
         return prediction
@@ -82,5 +82,5 @@ class CpuFrames:
 
 
 def repulsion_alone(architecture: Architecture, pairs: PairTable) -> Prediction:
-    """What ZBL adds to a prediction."""
+    """Returns what ZBL adds to a prediction."""
     return CpuEngine(architecture, 1, pairs.vectors.dtype.name, "it is quick").load(pairs).predict(None, repulsion=True)

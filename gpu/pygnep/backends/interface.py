@@ -1,4 +1,4 @@
-"""What a back end offers to prediction and training."""
+"""Defines what a back end offers to prediction and training."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -17,7 +17,7 @@ _MOST_ELEMENTS_IN_ONE_BASIS = 4
 
 
 class Weights(NamedTuple):
-    """Arrays of the engine's module and precision. The network's input is descriptor * scale - shift."""
+    """Weights are arrays of the engine's module and precision. The network's input is descriptor * scale - shift."""
 
     parameters: Any
     scale: Any
@@ -25,7 +25,7 @@ class Weights(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """NumPy float64 arrays: an energy and a force for each atom, and six virial components for each frame."""
+    """A prediction has, in float64, each atom's energy (eV) and force (eV/Å), and each frame's six virials (eV)."""
 
     energies: np.ndarray
     forces: np.ndarray
@@ -34,7 +34,7 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Labels for the frames of a pair table, as NumPy arrays in the engine's precision.
+    """Targets are the labels for the frames of a pair table, as NumPy arrays in the engine's precision.
 
     With the errors e of the energy per atom, F of an atom's force and v of the virial per atom, a batch's loss is
 
@@ -46,36 +46,36 @@ class Targets:
     """
 
     energy: np.ndarray
-    """(frames,), per atom"""
+    """Each frame has an energy per atom."""
     forces: np.ndarray
-    """(atoms, 3)"""
+    """Their shape is (atoms, 3)."""
     virial: np.ndarray
-    """(frames, 6), per atom"""
+    """Each frame has six components, per atom."""
     energy_weight: np.ndarray
     force_weight: np.ndarray
     virial_weight: np.ndarray
-    """Zero for a frame without a virial."""
+    """It is zero for a frame without a virial."""
     shear_weight: float
     huber: tuple[float, float, float]
 
 
 class Batch(NamedTuple):
     frames: np.ndarray
-    """int64 indices into the pair table"""
+    """These are int64 indices into the pair table."""
     factors: tuple[float, float, float]
 
 
 class LoadedFrames(Protocol):
-    """A pair table, with its targets if it is for training, where the engine can reach it."""
+    """Loaded frames are a pair table, with its targets if it is for training, where the engine can reach it."""
 
     def predict(self, weights: Weights, repulsion: bool = False) -> Prediction:
-        """What the networks give, without element offsets. ``repulsion`` adds ZBL, if the architecture has it."""
+        """Returns what the networks give, without element offsets. ``repulsion`` adds ZBL, if the model has it."""
 
     def describe(self, weights: Weights) -> np.ndarray:
-        """The networks' inputs, one row for each atom."""
+        """Returns the networks' inputs, one row for each atom."""
 
     def gradients(self, weights: Weights, batches: Sequence[Batch], squared_errors: Any) -> Iterator[Any]:
-        """The loss gradient of each batch in turn, in one array that is reused and that the caller may overwrite.
+        """Yields the loss gradient of each batch, in one array that is reused and that the caller may overwrite.
 
         The caller changes ``weights.parameters`` in place between batches. The unweighted sums of e^2, |F|^2 and v^2
         (over frames with a virial weight) are added to ``squared_errors``, three float64 of the engine's module.
@@ -85,25 +85,25 @@ class LoadedFrames(Protocol):
 
 class Engine(Protocol):
     xp: Any
-    """NumPy, or as much of it as a GPU offers: empty, zeros, zeros_like, asarray, copy and copyto."""
+    """This is NumPy, or as much of it as a GPU offers: empty, zeros, zeros_like, asarray, copy and copyto."""
     precision: str
     environment: dict[str, Any]
-    """``device``, the ``reason`` for it, ``versions`` and whatever else a result should record."""
+    """It holds ``device``, the ``reason`` for it, ``versions`` and whatever else a result should record."""
 
     def load(self, pairs: PairTable, targets: Targets | None = None) -> LoadedFrames: ...
 
     def fuse_update(self, optimizer: Any) -> Any:
-        """A faster stand-in for the ``update`` method of an Adam or a Soap, on the same arrays; or None.
+        """Returns a faster replacement for the ``update`` method of an Adam or a Soap, on the same arrays, or None.
 
-        If it has a method ``refresh``, that stands in for Soap's.
+        If it has a method ``refresh``, that replaces Soap's.
         """
 
     def to_host(self, array: Any) -> np.ndarray:
-        """A NumPy copy."""
+        """Returns a NumPy copy of one of the engine's arrays."""
 
 
 def soap_shapes(architecture: Architecture) -> list[tuple[int, int, int]]:
-    """For each block of the parameters: how many matrices SOAP cuts it into, and their rows and columns.
+    """Returns, for each block of the parameters, how many matrices SOAP cuts it into, and their rows and columns.
 
     With many elements, each pair of them has a matrix of coefficients, so that no basis grows with their number.
     """
@@ -115,23 +115,26 @@ def soap_shapes(architecture: Architecture) -> list[tuple[int, int, int]]:
 
 @runtime_checkable
 class CommitteeEngine(Protocol):
-    """An engine that serves several members at the cost of one. Each gets what it would have got alone."""
+    """This engine serves several members of a committee at once. Each gets what it would have got alone."""
 
     def predict_together(self, requests: Sequence[tuple[Any, Weights]]) -> list[Prediction]:
-        """A request is a member's loaded frames and its weights."""
+        """Returns a prediction for each request, which is a member's loaded frames and its weights."""
 
     def gradients_together(self, requests: Sequence[tuple[Any, Weights, Sequence[Batch], Any]]) -> Iterator[list[Any]]:
-        """A request is loaded frames with the arguments of ``gradients``. Who has no more batches gets None."""
+        """Yields every member's gradient at each step, or None for a member that has no more batches.
+
+        A request is a member's loaded frames with the arguments of ``gradients``.
+        """
 
     def updating_together(self) -> AbstractContextManager[None]:
-        """Inside it, each optimiser may take one step. They all take effect at its end."""
+        """Returns a context in which each optimiser may take one step. They all take effect at its end."""
 
 
 class StepScalars(NamedTuple):
-    """All that an update needs beside arrays. None comes from an array, so a GPU is never waited for."""
+    """These are all that an update needs beside arrays. None comes from an array, so a GPU is never waited for."""
 
     norm_gain: float
-    """The share of this gradient's norm in the running mean."""
+    """This is the share of this gradient's norm in the running mean."""
     clip_ratio: float
     clip_ceiling: float
     first_beta: float
@@ -140,4 +143,4 @@ class StepScalars(NamedTuple):
     size: float
     shrink: float
     slot: int
-    """The row of ``recent`` that SOAP stores the clipped gradient in."""
+    """SOAP stores the clipped gradient in this row of ``recent``."""

@@ -1,4 +1,4 @@
-"""The four- and five-body descriptors as polynomials of the projections S on real spherical harmonics.
+"""Writes the four- and five-body descriptors as polynomials of the projections S on real spherical harmonics.
 
 Each term is a contraction of the traceless tensors A_l = sum over neighbours of g(r) u...u. A_l is linear in the S of
 degree l, so a term expands into a few monomials of S, and one table of them serves every back end.
@@ -23,9 +23,9 @@ _CONTRACTIONS = {
 
 class Monomial(NamedTuple):
     term: int
-    """Position among the model's many-body terms."""
+    """This is its position among the model's many-body terms."""
     harmonics: tuple[int, ...]
-    """Four indices in the order of kernels/pair.h; the last is -1 in a cubic term."""
+    """These are four indices in the order of kernels/pair.h; the last is -1 in a cubic term."""
     coefficient: float
 
 
@@ -49,7 +49,7 @@ def monomials(terms: tuple[str, ...]) -> tuple[Monomial, ...]:
 
 
 def _tensor_basis(degree: int) -> np.ndarray:
-    """E with A = sum over m of S[m] E[m]: the integral of Y_m u...u over the sphere, by an exact quadrature."""
+    """Returns E with A = sum over m of S[m] E[m], by an exact quadrature of Y_m u...u over the sphere."""
     heights, height_weights = np.polynomial.legendre.leggauss(degree + 1)
     steps = 2 * degree + 1
     z, phi = (grid.ravel() for grid in np.meshgrid(heights, np.arange(steps) * 2 * pi / steps, indexing="ij"))

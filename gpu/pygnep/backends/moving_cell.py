@@ -1,4 +1,4 @@
-"""A model on one cell whose atoms move: the neighbour list is kept from one evaluation to the next."""
+"""Evaluates a model on one cell whose atoms move, and keeps the neighbour list from one evaluation to the next."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pygnep.frames import Frame
 
 
 class CpuCell:
-    """The list is in the extension. It outlasts moves and strains that together bring no pair closer by the skin."""
+    """This cell keeps its neighbour list in the extension until moves and strains bring a pair closer by the skin."""
 
     def __init__(self, evaluator: Evaluator, skin: float) -> None:
         engine = evaluator.engine
@@ -22,10 +22,10 @@ class CpuCell:
         self.compiled = engine.classes.MovingCell(engine.driver, weights, engine.environment["threads"], skin)
         self._identity: tuple[bytes, bytes] | None = None
         self.offsets = np.zeros(0)
-        """The element's energy for each atom, which ``compiled`` leaves out."""
+        """These are the element energies of the atoms, which ``compiled`` leaves out."""
 
     def set_atoms(self, frame: Frame, radii: np.ndarray | None = None) -> None:
-        """Two atoms will count as too close within the sum of their ``radii``, which are given for each atom."""
+        """Sets the elements and periodicity. Two atoms count as too close within the sum of their ``radii``, in Å."""
         types = types_of(self._model.architecture, frame)
         of_type = np.zeros(len(self._model.offsets))
         of_type[types] = 0 if radii is None else radii
@@ -48,7 +48,7 @@ class CpuCell:
 
 
 class TableCell:
-    """For an engine that takes pair tables. Any change of the cell needs a new search."""
+    """This cell serves an engine that takes pair tables. Any strain needs a new neighbour search."""
 
     def __init__(self, evaluator: Evaluator, skin: float) -> None:
         self._evaluator, self._skin = evaluator, skin

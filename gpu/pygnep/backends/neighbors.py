@@ -1,4 +1,4 @@
-"""Neighbour lists, in the layout that the CPU and CUDA kernels share."""
+"""Builds neighbour lists in the layout that the CPU and CUDA kernels share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,24 +15,24 @@ COINCIDENT = 1e-4  # angstrom; a pair has no direction much below this
 
 @dataclass(frozen=True, eq=False)
 class PairTable:
-    """Every ordered pair inside the radial cutoff, for frames laid end to end.
+    """A pair table lists every ordered pair inside the radial cutoff, for frames laid end to end.
 
     With T types, atom i's neighbours of type J are the pairs from ``bounds[2 * (i * T + J)]`` to two entries further
     on. The entry between is the end of those inside the angular cutoff, which come first.
     """
 
     types: np.ndarray
-    """int32, for each atom"""
+    """Each atom has a type, as int32."""
     frame_start: np.ndarray
-    """int64: the first atom of each frame, then the number of atoms"""
+    """It holds the first atom of each frame and then the number of atoms, as int64."""
     bounds: np.ndarray
-    """int64"""
+    """These are int64."""
     neighbor: np.ndarray
-    """int32: j - i, which stays true wherever the frame is placed"""
+    """Each pair has j - i as int32, which stays true wherever the frame is placed."""
     vectors: np.ndarray
-    """r_j - r_i, shape (pairs, 3), in the precision of the kernels"""
+    """Each pair has a row r_j - r_i, in Å and in the precision of the kernels."""
     most_neighbors: tuple[int, int]
-    """The largest radial and angular counts of an atom."""
+    """These are the most radial and the most angular neighbours that an atom has."""
 
     @property
     def frame_sizes(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class PairTable:
 
 
 class NeighborList:
-    """The pairs of one frame, which can be followed as its atoms move by up to half the skin."""
+    """A neighbour list holds the pairs of one frame for as long as no atom has moved by over half the skin, in Å."""
 
     def __init__(self, architecture: Architecture, frame: Frame, skin: float = 0.0) -> None:
         self._place, self._types = place_of(frame), types_of(architecture, frame)

@@ -1,4 +1,4 @@
-"""Energies, forces, virials and descriptors from a model."""
+"""Predicts energies, forces, virials and descriptors with a model."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -40,7 +40,7 @@ def virial_matrix(components: np.ndarray) -> np.ndarray:
 
 
 class Evaluator:
-    """A model, ready on an engine."""
+    """An evaluator is a model whose weights are loaded on an engine."""
 
     def __init__(self, model: Model, engine: Engine) -> None:
         self.model, self.engine = model, engine
@@ -52,7 +52,7 @@ class Evaluator:
         return total
 
     def label(self, frames: Sequence[Frame]) -> list[Frame]:
-        """Copies of the frames with predicted labels. One with no periodic direction gets no virial."""
+        """Returns copies of the frames with predicted labels. One with no periodic direction gets no virial."""
         labelled = []
         for group, pairs in self._in_groups(frames):
             energies, forces, virials = self.evaluate(pairs)
@@ -65,7 +65,7 @@ class Evaluator:
         return labelled
 
     def describe(self, frames: Sequence[Frame]) -> Iterator[np.ndarray]:
-        """For each frame, the scaled descriptors of its atoms."""
+        """Yields, for each frame, the scaled descriptors of its atoms."""
         for _, pairs in self._in_groups(frames):
             yield from np.split(self.engine.load(pairs).describe(self.weights), pairs.frame_start[1:-1])
 
@@ -87,5 +87,5 @@ def predict(
     threads: int | None = None,
     precision: str = "float32",
 ) -> list[Frame]:
-    """Copies of the frames with the model's energy, forces and virial in place of their own."""
+    """Returns copies of the frames with the model's energy (eV), forces (eV/Å) and virial (eV) as their labels."""
     return Evaluator(model, create_engine(model.architecture, device, threads, precision)).label(frames)

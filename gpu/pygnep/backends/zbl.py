@@ -1,4 +1,4 @@
-"""The constants of the Ziegler-Biersack-Littmark repulsion, which the pair kernels evaluate beside the networks."""
+"""Tabulates the Ziegler-Biersack-Littmark repulsion, which the pair kernels evaluate beside the networks."""
 
 from functools import cache
 
@@ -27,7 +27,7 @@ def _typewise_radii(elements: tuple[str, ...], outer: float, factor: float) -> n
 
 
 def old_typewise_zbl(elements: tuple[str, ...], outer: float, factor: float) -> Zbl:
-    """That of GPUMD 3.9.5 to 4.6, whose inner radius is half of each pair's outer one; later it is 0.
+    """Returns the typewise ZBL of GPUMD 3.9.5 to 4.6, whose inner radius is half of each pair's outer one, not 0.
 
     It becomes a flexible table, which means the same to every version.
     """
@@ -37,7 +37,7 @@ def old_typewise_zbl(elements: tuple[str, ...], outer: float, factor: float) -> 
 
 @cache
 def repulsion_table(architecture: Architecture) -> np.ndarray:
-    """For each pair of types, the 11 numbers of ``Zbl`` in kernels/pair.h. All three forms differ only in these.
+    """Returns the 11 numbers of ``Zbl`` in kernels/pair.h for each pair of types. The three forms differ in these.
 
     As in GPUMD, only pairs inside the angular cutoff count.
     """

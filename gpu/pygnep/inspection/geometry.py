@@ -11,9 +11,9 @@ from pygnep.frames import Frame
 SAME_PLACE = 2e-4
 """In angstrom: above the rounding of four decimals, below any displacement made on purpose."""
 _TOLERANCE = 2 * SAME_PLACE
-_COPY_CUTOFF = 8.0
 _PROJECTIONS = 3
 _MOST_ROWS_UNSORTED = 150
+_COPY_CUTOFF = 8.0
 
 
 def pairs_within(frame: Frame, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

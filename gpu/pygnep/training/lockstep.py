@@ -1,4 +1,4 @@
-"""The members of a committee, trained side by side, so that a GPU serves them all with the same launches."""
+"""Trains the members of a committee in lockstep, so that a GPU serves them all with the same launches."""
 
 import time
 from collections.abc import Sequence
@@ -38,11 +38,11 @@ def _attempt_together(
     engine: CommitteeEngine, trainers: Sequence[Trainer]
 ) -> dict[Trainer, tuple[Attempt, dict[str, Prediction]]]:
     attempts = {trainer: trainer.begin_epoch() for trainer in trainers}
-    descents = [
+    requests = [
         (trainer.loaded["train"], trainer.weights, attempt.batches, attempt.squared_errors)
         for trainer, attempt in attempts.items()
     ]
-    for gradients in engine.gradients_together(descents):
+    for gradients in engine.gradients_together(requests):
         with engine.updating_together():
             for (trainer, attempt), gradient in zip(attempts.items(), gradients, strict=True):
                 if gradient is not None:

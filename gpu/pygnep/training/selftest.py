@@ -30,12 +30,12 @@ class Workload(NamedTuple):
     architecture: Architecture
     frames: int
     repeat: tuple[int, int, int]
-    """Of the four-atom cell, in a frame."""
+    """A frame repeats the four-atom cell this often along each axis."""
     large_batch: int
     cell_repeats: tuple[int, ...]
-    """Along each axis, for the cells whose forces are timed."""
+    """The cells whose forces are timed repeat it this often along every axis."""
     seconds: float
-    """For each timing."""
+    """Each timing lasts at least this long."""
 
 
 WORKLOAD = Workload(
@@ -57,7 +57,7 @@ _FIT_TOLERANCES = {"adam": 0.02, "soap": 0.2}
 class Check(NamedTuple):
     name: str
     difference: float
-    """From the expected result, over its size."""
+    """This is the difference from the expected result, divided by its size."""
     limit: float
 
     @property
@@ -96,7 +96,7 @@ class SelfTest:
             yield Check("CUDA graphs, against plain launches", self._graph_difference(self._plain), 0.0)
 
     def speeds(self) -> Iterator[tuple[str, list[float]]]:
-        """Atoms a second, for each of ``timed_engines``."""
+        """Yields each task's name with its atoms per second on each of ``timed_engines``."""
         atoms = len(self._data.pairs.types)
         large = self._workload.large_batch
         for optimizer, batch, members in (("adam", 1, 1), ("soap", 1, 1), ("soap", 1, _COMMITTEE), ("soap", large, 1)):
@@ -140,12 +140,12 @@ class SelfTest:
         return _difference([replayed], [launched])
 
     def _cell_speed(self, evaluator: Evaluator, cell: Frame) -> float:
-        """As in dynamics: the pairs are measured for each call, but not searched for again."""
+        """Returns atoms per second as in MD, where the pairs are measured for each call but not searched for again."""
         neighbors = NeighborList(self._shape, cell, skin=1.0)
         return len(cell) * self._rate(lambda: evaluator.evaluate(neighbors.pairs(cell.positions, "float32")))
 
     def _rate(self, work: Callable[[], object]) -> float:
-        """Calls a second. Each call ends by fetching results, so none is still running when the clock is read."""
+        """Returns calls per second. Each call ends by fetching results, so none still runs when the clock is read."""
         work()
         started, calls = time.perf_counter(), 0
         while calls == 0 or time.perf_counter() - started < self._workload.seconds:

@@ -1,1 +1,1 @@
-"""The CUDA back end. Nothing here imports CuPy before a GPU is asked for."""
+"""This is the CUDA back end. It does not import CuPy before a GPU is asked for."""

@@ -12,7 +12,7 @@ from pygnep.frames import Frame
 from pygnep.model import Architecture
 
 TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
-"""For the largest difference of a quantity, over its largest value."""
+"""These limit the largest difference in a quantity, divided by its largest value."""
 
 _SEED = 0
 
@@ -20,7 +20,7 @@ _SEED = 0
 def differences_from_cpu(
     engine: Engine, architecture: Architecture, frames: Sequence[Frame] | None = None
 ) -> dict[str, float]:
-    """By default for two small clusters, which takes milliseconds."""
+    """Returns each quantity's relative difference on the ``frames``, which by default are two small clusters."""
     rng = np.random.default_rng(_SEED)
     frames = frames or [_cluster(architecture, shape, rng) for shape in ((3, 3, 2), (2, 2, 1))]
     cpu = CpuEngine(architecture, 1, "float64", "it is the reference")

@@ -1,4 +1,4 @@
-"""The engine, and its start on a card that is free and computes rightly."""
+"""Starts the CUDA engine on a card that is free and that agrees with the CPU."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from pygnep.backends.cuda.agreement import TOLERANCES, differences_from_cpu
-from pygnep.backends.cuda.claims import Claim, claim_card
 from pygnep.backends.cuda.data import FrameData
 from pygnep.backends.cuda.device import Device
 from pygnep.backends.cuda.discovery import UnusableGpu, check_compiler, describe_gpu, summary, visible_cards
 from pygnep.backends.cuda.graphs import Graphs
+from pygnep.backends.cuda.locks import CardLock, lock_card
 from pygnep.backends.cuda.memory import Memory
-from pygnep.backends.cuda.passes import Descent, Passes
+from pygnep.backends.cuda.passes import GradientRequest, Passes
 from pygnep.backends.cuda.source import Layout
 from pygnep.backends.cuda.update import FusedAdam, FusedSoap, Updates
 from pygnep.backends.interface import Batch, Prediction, Targets, Weights
@@ -25,26 +25,26 @@ from pygnep.model import Architecture
 def start_engine(
     cupy: Any, architecture: Architecture, precision: str, reason: str, is_job: bool = True
 ) -> "CudaEngine":
-    """An engine whose kernels have run on its card, and have agreed with the CPU's. Raises UnusableGpu."""
+    """Returns an engine whose kernels have run on its card and agreed with the CPU's, or raises UnusableGpu."""
     cards, problems = visible_cards(), []
     with suppress(RuntimeError):  # a caller that uses CuPy too may have picked a card
         current = cupy.cuda.runtime.getDevice()
         cards = cards[current:] + cards[:current]
     while cards:
-        claim = claim_card(cards, is_job)
-        cards.remove(claim.card)
+        lock = lock_card(cards, is_job)
+        cards.remove(lock.card)
         try:
-            return _start_on(claim, cupy, architecture, precision, reason)
+            return _start_on(lock, cupy, architecture, precision, reason)
         except UnusableGpu as problem:
             problems.append((str(problem), problem.out_of_memory))
-        del claim  # before any wait for another card
+        del lock  # before any wait for another card
     raise UnusableGpu(*problems[0])
 
 
-def _start_on(claim: Claim, cupy: Any, architecture: Architecture, precision: str, reason: str) -> "CudaEngine":
-    check_compiler(cupy, claim.card)
+def _start_on(lock: CardLock, cupy: Any, architecture: Architecture, precision: str, reason: str) -> "CudaEngine":
+    check_compiler(cupy, lock.card)
     try:
-        engine = CudaEngine(cupy, claim, architecture, precision, reason)
+        engine = CudaEngine(cupy, lock, architecture, precision, reason)
         differences = differences_from_cpu(engine, architecture)
     except (MemoryError, OutOfMemoryError):
         raise UnusableGpu("the GPU is out of memory", out_of_memory=True) from None
@@ -62,11 +62,11 @@ def _start_on(claim: Claim, cupy: Any, architecture: Architecture, precision: st
 
 
 class CudaEngine:
-    def __init__(self, cupy: Any, claim: Claim, architecture: Architecture, precision: str, reason: str) -> None:
+    def __init__(self, cupy: Any, lock: CardLock, architecture: Architecture, precision: str, reason: str) -> None:
         self.architecture, self.precision = architecture, precision
         self.environment: dict[str, Any] = {"device": "cuda", "reason": reason, "threads": 1}
-        self.environment |= describe_gpu(cupy, claim.card)
-        self.device = Device(cupy, claim, Layout(architecture, precision))
+        self.environment |= describe_gpu(cupy, lock.card)
+        self.device = Device(cupy, lock, Layout(architecture, precision))
         self.xp = Memory(self.device)
         self.graphs = Graphs(self.device)
         self.passes, self._updates = Passes(self.device, self.xp), Updates(self.device, self.xp, self.graphs)
@@ -89,7 +89,9 @@ class CudaEngine:
     ) -> Iterator[list[Any]]:
         if any(frames.loss_shape is None for frames, *_ in requests):
             raise ValueError("These frames were loaded without targets.")
-        return self.passes.gradients([Descent(each[0].data, each[0].loss_shape, *each[1:]) for each in requests])
+        return self.passes.gradients(
+            [GradientRequest(each[0].data, each[0].loss_shape, *each[1:]) for each in requests]
+        )
 
     def updating_together(self) -> AbstractContextManager[None]:
         return self._updates.together()

@@ -1,4 +1,4 @@
-"""Frames as the kernels read them, kept on the GPU when they fit and sent in windows when they do not."""
+"""Lays out frames for the kernels. They stay on the GPU if they fit, and are otherwise sent in windows."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -13,7 +13,7 @@ from pygnep.backends.neighbors import PairTable
 
 
 class Arrays(NamedTuple):
-    """Those of a PairTable, then the labels as model.cu reads them, which have no columns without targets."""
+    """These are a PairTable's arrays, then the labels as model.cu reads them, which without targets are empty."""
 
     types: Any
     bounds: Any
@@ -24,13 +24,13 @@ class Arrays(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The frames of one launch. A batch is one piece, unless it is too large for the GPU's memory."""
+    """A piece is the frames of one launch. A batch is one piece, unless it is too large for the GPU's memory."""
 
     batch: int
     opens_batch: bool
     closes_batch: bool
     first: int
-    """Its first row in the schedule's table."""
+    """This is its first row in the schedule's table."""
     frames: int
     atoms: int
 
@@ -61,12 +61,12 @@ class FrameData:
         return Arrays(*pairs, *labels) if pairs and labels else None
 
     def rows_of(self, frames: np.ndarray) -> tuple[int, ...]:
-        """The lengths of what ``gather`` returns."""
+        """Returns the lengths of the arrays that ``gather`` would give."""
         atoms, pairs = int(self.sizes[frames].sum()), int(self._pair_counts[frames].sum())
         return atoms, self._bounds_per_atom * atoms + 1, pairs, pairs, atoms, len(frames)
 
     def gather(self, frames: np.ndarray) -> Arrays:
-        """These frames, end to end, on the host."""
+        """Returns the arrays of these frames, end to end, on the host."""
         host = self.host
 
         def joined(array: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ class FrameData:
 
 
 class Schedule:
-    """One pass over some batches. All that it needs on the GPU is allocated here, so that it cannot run out midway.
+    """A schedule is one pass over some batches. It allocates all its GPU memory first, so it cannot run out midway.
 
     Neither streaming nor the number of ``members``, who share the room for windows, changes the pieces.
     """
@@ -124,7 +124,7 @@ class Schedule:
         self.arrays, self.table = arrays, memory.upload(table)
 
     def __iter__(self) -> Iterator[Piece]:
-        """Each piece must be launched before the next is taken, which may overwrite ``arrays``."""
+        """Yields the pieces. Each must be launched before the next is taken, which may overwrite ``arrays``."""
         for piece in self._pieces:
             if (window := self._windows.get(piece.first)) is not None:
                 for part, array in zip(self._data.gather(window), self.arrays, strict=True):
@@ -133,7 +133,7 @@ class Schedule:
 
 
 def _before(counts: Any) -> np.ndarray:
-    """The sum of the counts before each, and then of all."""
+    """Returns the sum of the counts before each, and then the sum of all."""
     sums = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=sums[1:])
     return sums

@@ -1,4 +1,4 @@
-"""What is asked of CuPy beside memory: compilation, launches, and the meaning of its errors."""
+"""Compiles kernels with CuPy, and turns its errors into ours."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pygnep.backends.cuda.claims import Claim
 from pygnep.backends.cuda.discovery import summary
 from pygnep.backends.cuda.launches import Stage
+from pygnep.backends.cuda.locks import CardLock
 from pygnep.backends.cuda.source import OPTIONS, Layout
 from pygnep.errors import DeviceError, OutOfMemoryError
 
@@ -16,10 +16,10 @@ _MOST_UNAWAITED_COPIES = 1000
 
 
 class Device:
-    """One card, set up for one architecture and precision."""
+    """A device is one card, set up for one architecture and precision."""
 
-    def __init__(self, cupy: Any, claim: Claim, layout: Layout) -> None:
-        self.cupy, self.claim, self.layout = cupy, claim, layout
+    def __init__(self, cupy: Any, lock: CardLock, layout: Layout) -> None:
+        self.cupy, self.lock, self.layout = cupy, lock, layout
         self.real = np.dtype(layout.precision).type
         self.pending: Stage | None = None
         """A gradient's launches wait here for the update, to share its graph. Any other use launches them first."""
@@ -30,7 +30,7 @@ class Device:
         return {name: module.get_function(name) for name in names}
 
     def check(self, array: Any, size: int, dtype: Any = None) -> Any:
-        """For a caller's array, which a kernel would misread without a word."""
+        """Returns a caller's array, or raises TypeError if a kernel would silently misread it."""
         dtype = np.dtype(dtype or self.real)
         if not (isinstance(array, self.cupy.ndarray) and array.flags.c_contiguous):
             raise TypeError(f"Expected a contiguous array on the GPU, not {type(array)}.")
@@ -43,7 +43,7 @@ class Device:
         """Surrounds every call into CuPy. Launches do not wait, so the failure of one is raised by some later call."""
         cuda = self.cupy.cuda
         try:
-            cuda.runtime.setDevice(self.claim.card.number)  # each thread has its own, and the caller may use another
+            cuda.runtime.setDevice(self.lock.card.number)  # each thread has its own, and the caller may use another
             if pending := self.take_pending():
                 pending.launch()
             yield

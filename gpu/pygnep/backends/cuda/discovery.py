@@ -20,9 +20,9 @@ class UnusableGpu(Exception):
 
 class Card(NamedTuple):
     number: int
-    """Among the cards that this process sees."""
+    """This is its place among the cards that this process sees."""
     uuid: str
-    """The same in every process. Each MIG slice of a card has its own."""
+    """It is the same in every process. Each MIG slice of a card has its own."""
     name: str
     capability: tuple[int, int]
     memory_bytes: int
@@ -37,7 +37,7 @@ def has_driver() -> bool:
 
 
 def visible_cards() -> list[Card]:
-    """From the driver alone, which is quick and takes no memory on a card."""
+    """Lists the cards through the driver alone, which is quick and takes no memory on a card."""
     if not has_driver():
         raise UnusableGpu("this machine has no NVIDIA driver")
     if (version := _number("cuDriverGetVersion")) // 1000 < _OLDEST_CUDA:
@@ -73,7 +73,7 @@ def _number(function: str, *arguments: int) -> int:
 
 
 def import_cupy() -> Any:
-    """CuPy, with a device to run on and a compiler. The import is slow, so the cards are looked for first."""
+    """Returns CuPy if it has a card and a compiler. The import is slow, so the cards are looked for first."""
     cards, driver = visible_cards(), _number("cuDriverGetVersion")
     suitable = 13 if driver >= 13000 and min(card.capability for card in cards) >= _OLDEST_CARD_OF_CUDA_13 else 12
     try:
@@ -100,21 +100,21 @@ def import_cupy() -> Any:
 
 
 def check_compiler(cupy: Any, card: Card) -> None:
-    """For a card that is too new, CuPy would compile for an older one and hope that the code loads."""
+    """Raises UnusableGpu unless NVRTC knows the card. CuPy would compile for an older one, which may not load."""
     version, known = cupy.cuda.nvrtc.getVersion(), cupy.cuda.nvrtc.getSupportedArchs()
     if (target := 10 * card.capability[0] + card.capability[1]) in known:
         return
     if target < min(known):
-        cure = f"uninstall this CuPy and {_install(12)}" if version[0] > 12 else "the card is too old"
+        fix = f"uninstall this CuPy and {_install(12)}" if version[0] > 12 else "the card is too old"
     elif version < (12, 9):
-        cure = "pip install --upgrade nvidia-cuda-nvrtc-cu12"
+        fix = "pip install --upgrade nvidia-cuda-nvrtc-cu12"
     elif version[0] == 12:
-        cure = f"uninstall this CuPy and {_install(13)}"
+        fix = f"uninstall this CuPy and {_install(13)}"
     else:
-        cure = "pip install --upgrade nvidia-cuda-nvrtc"
+        fix = "pip install --upgrade nvidia-cuda-nvrtc"
     raise UnusableGpu(
         f"NVRTC {_joined(version)} cannot compile for the {card.name}, "
-        f"of compute capability {_joined(card.capability)} ({cure})"
+        f"of compute capability {_joined(card.capability)} ({fix})"
     )
 
 
@@ -134,7 +134,7 @@ def describe_gpu(cupy: Any, card: Card) -> dict[str, Any]:
 
 
 def summary(error: BaseException) -> str:
-    """One line of a library's message: the first that names an error, if one does."""
+    """Returns one line of a library's message: the first that names an error, if one does."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
     return next((line for line in lines if "error" in line.lower()), lines[0]).rstrip(".")
 

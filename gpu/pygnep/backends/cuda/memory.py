@@ -1,4 +1,4 @@
-"""Arrays on the GPU, and what is given up when one does not fit."""
+"""Allocates arrays on the GPU, and makes room when one does not fit."""
 
 import weakref
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ _FEWEST_PIECE_BYTES, _MOST_PIECE_BYTES = 1 << 10, 1 << 30
 
 
 class Mirror:
-    """Arrays of the host, with copies on the GPU for as long as there is room for them."""
+    """A mirror is some arrays of the host, with copies on the GPU for as long as there is room for them."""
 
     def __init__(self, host: Sequence[np.ndarray]) -> None:
         self.host = host
@@ -24,7 +24,7 @@ class Mirror:
 
 
 class Memory:
-    """The engine's array module, with the few functions of NumPy that training needs.
+    """This is the engine's array module, with the few functions of NumPy that training needs.
 
     Each is an allocation, a copy or a fill by the driver. CuPy's own versions would compile kernels in mid-run, which
     the check at the start has not seen, and would raise errors that are not ours.
@@ -34,7 +34,7 @@ class Memory:
         self._device, self._cupy = device, device.cupy
         self._mirrors: weakref.WeakValueDictionary[tuple[int, ...], Mirror] = weakref.WeakValueDictionary()
         self.piece_bytes = min(_MOST_PIECE_BYTES, self.free_bytes() // 8)
-        """The most that the frames of one launch should need for one member, work space included."""
+        """One member's frames in one launch should need no more than this, work space included."""
         weakref.finalize(self, _give_back, device).atexit = False
 
     def empty(self, shape: Any, dtype: Any = float) -> Any:
@@ -74,7 +74,7 @@ class Memory:
             return self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
 
     def mirror(self, host: Sequence[np.ndarray]) -> Mirror:
-        """The same arrays get the same mirror, so a committee's members share their pairs."""
+        """Returns the arrays' mirror. The same arrays get the same one, so a committee's members share their pairs."""
         key = tuple(map(id, host))
         if (mirror := self._mirrors.get(key)) is None:
             mirror = self._mirrors[key] = Mirror(host)
@@ -85,7 +85,7 @@ class Memory:
         return mirror
 
     def with_room(self, allocate: Callable[[], T], in_pieces: bool = False) -> T:
-        """What was free a moment ago may have gone to another process, so ``allocate`` is tried until it succeeds.
+        """Calls ``allocate`` until it succeeds, since memory that was free may have gone to another process.
 
         First the data sets leave the GPU, to be streamed. Then, for what goes by ``piece_bytes``, that shrinks.
         """
@@ -106,6 +106,6 @@ class Memory:
 
 
 def _give_back(device: Device) -> None:
-    """CuPy keeps what was freed, where neither the driver nor the card's next job can have it."""
+    """Returns freed memory to the driver, since CuPy would keep it from the card's next job."""
     with suppress(GnepError), device.in_use():
         device.cupy.get_default_memory_pool().free_all_blocks()

@@ -1,4 +1,4 @@
-"""The launches of the kernels in kernels/cuda/model.cu, each of which serves all members of a committee."""
+"""Launches the kernels in kernels/cuda/model.cu, each of which serves all members of a committee."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ _PIECE = struct.Struct("4i3d")
 
 
 class _Work(NamedTuple):
-    """A member's own arrays, in the order of ``Member`` in model.cu. A pass has only those that it needs."""
+    """These are a member's own arrays, in the order of ``Member`` in model.cu. A pass has only those it needs."""
 
     forces: Any = None
     atom_sums: Any = None
@@ -49,8 +49,8 @@ class _Member:
         return Member(self._addresses + numbers, self._outputs)
 
 
-class Descent(NamedTuple):
-    """What one member brings to a pass of training."""
+class GradientRequest(NamedTuple):
+    """A request holds one member's inputs to an epoch of gradients."""
 
     data: FrameData
     loss_shape: Any
@@ -101,12 +101,12 @@ class Passes:
                 parts.append(member.work.kept[: piece.atoms].get())
         return np.concatenate(parts)
 
-    def gradients(self, descents: Sequence[Descent]) -> Iterator[list[Any]]:
-        """For each step, every member's gradient, or None once its batches have ended."""
+    def gradients(self, requests: Sequence[GradientRequest]) -> Iterator[list[Any]]:
+        """Yields, for each step, every member's gradient, or None once its batches have ended."""
         members = self._memory.with_room(
-            lambda: [self._prepare_descent(descent, len(descents)) for descent in descents], in_pieces=True
+            lambda: [self._prepare_gradients(request, len(requests)) for request in requests], in_pieces=True
         )
-        for step in range(max(len(descent.batches) for descent in descents)):
+        for step in range(max(len(request.batches) for request in requests)):
             with self._device.in_use():
                 pieces = _next_pieces(members)
                 while unfinished := [member for member, piece in pieces.items() if not piece.closes_batch]:
@@ -115,8 +115,8 @@ class Passes:
             self._device.pending = self._gradient_stage(pieces)
             try:
                 yield [
-                    member.work.gradient if step < len(descent.batches) else None
-                    for member, descent in zip(members, descents, strict=True)
+                    member.work.gradient if step < len(request.batches) else None
+                    for member, request in zip(members, requests, strict=True)
                 ]
             finally:
                 self._device.launch_pending()  # if no update followed, while the members' arrays still exist
@@ -134,11 +134,11 @@ class Passes:
             )
         return _stage(pieces, *self._gradient_launches[sizes])
 
-    def _prepare_descent(self, descent: Descent, members: int) -> _Member:
+    def _prepare_gradients(self, request: GradientRequest, members: int) -> _Member:
         record_size, empty = self._layout.record_size, self._empty
         work_bytes = _BYTES_PER_ATOM + record_size * np.dtype(self._device.real).itemsize
-        batches = [batch.frames for batch in descent.batches]
-        schedule = self._schedule(descent.data, descent.weights, batches, work_bytes, members)
+        batches = [batch.frames for batch in request.batches]
+        schedule = self._schedule(request.data, request.weights, batches, work_bytes, members)
         atoms, frames = schedule.most_atoms, schedule.most_frames
         work = _Work(
             *self._sums(atoms),
@@ -147,11 +147,11 @@ class Passes:
             totals_bar=empty(_TOTALS * frames),
             slot_types=empty(atoms, np.int32),
             frame_errors=empty(3 * frames, np.float64),
-            gradient=empty(descent.weights.parameters.size),
-            loss_shape=descent.loss_shape,
-            squared_errors=self._device.check(descent.squared_errors, 3, np.float64),
+            gradient=empty(request.weights.parameters.size),
+            loss_shape=request.loss_shape,
+            squared_errors=self._device.check(request.squared_errors, 3, np.float64),
         )
-        return _Member(descent.weights, schedule, work, descent.batches)
+        return _Member(request.weights, schedule, work, request.batches)
 
     def _schedule(
         self, data: FrameData, weights: Weights, batches: Sequence[np.ndarray], work_bytes: int, members: int
@@ -165,7 +165,7 @@ class Passes:
         return self._device.cupy.empty(shape, dtype or self._device.real)
 
     def _sums(self, atoms: int) -> tuple[Any, Any]:
-        """For each atom the force from other atoms' pairs, which reading clears, and the sums over its own."""
+        """Allocates each atom's force from other atoms' pairs, which reading clears, and its sums over its own."""
         return self._device.cupy.zeros(atoms * self._layout.force_words, np.uint64), self._empty(atoms * (_TOTALS + 3))
 
     def _forward(self, atoms: int, keep: np.int32, repulsion: bool = False) -> Launch:

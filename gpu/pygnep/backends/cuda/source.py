@@ -1,4 +1,4 @@
-"""The CUDA source for one architecture: a prelude of constants, then the files in kernels/."""
+"""Assembles the CUDA source for one architecture: a prelude of constants, then the files in kernels/."""
 
 from dataclasses import dataclass
 from importlib.resources import files
@@ -20,7 +20,7 @@ COLLECT_THREADS = 512
 UPDATE_THREADS = 128
 MOST_THREADS = 1024
 MOST_MEMBERS = 8
-"""Of a committee, in one launch. A kernel's arguments may have 4 KiB."""
+"""A plain launch serves at most this many members of a committee, since a kernel's arguments may have 4 KiB."""
 
 # A kernel may have 48 KiB of shared memory. The projections of the largest models need more than half of that.
 _MOST_TILE_BYTES = 16 * 1024
@@ -29,7 +29,7 @@ _MOST_JACOBI_BYTES = 20 * 1024  # for each of two matrices
 
 @dataclass(frozen=True)
 class Layout:
-    """The sizes that the kernels and their launches must agree on."""
+    """A layout holds the sizes that the kernels and their launches must agree on."""
 
     architecture: Architecture
     precision: str
@@ -40,12 +40,12 @@ class Layout:
 
     @property
     def force_words(self) -> int:
-        """The 64-bit integers in which the force on an atom is summed."""
+        """The force on an atom is summed in this many 64-bit integers."""
         return 6 if self.precision == "float64" else 3
 
     @property
     def record_size(self) -> int:
-        """The numbers that an atom hands from kernel to kernel; model.cu lists them, and checks this sum."""
+        """An atom hands this many numbers from kernel to kernel; model.cu lists them, and checks this sum."""
         shape = self.architecture
         coefficients = sum(rows * columns for _, rows, columns in shape.block_shapes[:2])
         projections = (shape.n_max[1] + 1) * self.harmonics
@@ -53,7 +53,7 @@ class Layout:
 
     @property
     def most_order(self) -> int:
-        """The longest side of one of SOAP's matrices."""
+        """This is the longest side of any of SOAP's matrices."""
         return max(max(sides) for _, *sides in soap_shapes(self.architecture))
 
     def model_source(self) -> str:
@@ -104,7 +104,7 @@ class Layout:
         ]
 
     def _monomial_table(self) -> list[str]:
-        """A row for each term, then one for the derivatives of all terms by each harmonic."""
+        """Returns C++ for a table with a row for each term, then one for all terms' derivatives by each harmonic."""
         terms = self.architecture.many_body
         rows: list[list[Monomial]] = [[] for _ in range(len(terms) + self.harmonics)]
         for monomial in monomials(terms):

@@ -1,4 +1,4 @@
-"""The optimisers' launches of the kernels in kernels/cuda/update.cu and refresh.cu, on the optimisers' own arrays."""
+"""Launches the kernels in kernels/cuda/update.cu and refresh.cu on the optimisers' own arrays."""
 
 import struct
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ class Updates:
         self._waiting: dict[str, list[Member]] | None = None
 
     def compile(self) -> None:
-        """Only training needs these kernels."""
+        """Compiles the optimisers' kernels on first use, since only training needs them."""
         if self._launches:
             return
         device, layout = self.device, self.device.layout

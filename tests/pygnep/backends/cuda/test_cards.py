@@ -10,7 +10,7 @@ import pytest
 
 from pygnep import NEPCalculator
 from pygnep.backends.choice import create_engine
-from pygnep.backends.cuda import claims, discovery
+from pygnep.backends.cuda import discovery, locks
 from pygnep.errors import InputError
 from tests.pygnep.backends.cuda import stand_in, support
 
@@ -18,10 +18,10 @@ MODEL = support.model_named("plain")
 SHAPE = MODEL.architecture
 JOB = """
 import sys
-from pygnep.backends.cuda.claims import claim_card
+from pygnep.backends.cuda.locks import lock_card
 from pygnep.backends.cuda.discovery import Card
-claim = claim_card(eval(sys.argv[1]), is_job=True)
-print(claim.card.number, flush=True)
+lock = lock_card(eval(sys.argv[1]), is_job=True)
+print(lock.card.number, flush=True)
 sys.stdin.read()
 """
 
@@ -45,7 +45,7 @@ def card_of(engine):
 
 
 def is_free(is_job=True):
-    return claims._first_free(discovery.visible_cards()[:1], is_job) is not None
+    return locks._first_free(discovery.visible_cards()[:1], is_job) is not None
 
 
 def test_jobs_spread_over_the_cards_and_then_wait_until_one_is_killed(emulator, start_job, caplog):
@@ -92,13 +92,13 @@ def test_the_engines_and_children_of_a_process_share_its_card_until_the_last_eng
     assert not is_free()
     del second
     assert is_free()
-    assert claims._HELD not in os.environ
+    assert locks._HELD not in os.environ
 
 
 def test_a_fork_neither_frees_the_card_nor_keeps_it_and_any_user_may_lock_it(emulator, tmp_path):
-    claim, (waiting, end) = claims.claim_card(discovery.visible_cards(), is_job=True), os.pipe()
+    lock, (waiting, end) = locks.lock_card(discovery.visible_cards(), is_job=True), os.pipe()
     if not (dropping := os.fork()):
-        del claim
+        del lock
         os._exit(0)
     os.waitpid(dropping, 0)
     assert not is_free()
@@ -106,7 +106,7 @@ def test_a_fork_neither_frees_the_card_nor_keeps_it_and_any_user_may_lock_it(emu
         os.close(end)
         os.read(waiting, 1)
         os._exit(0)
-    del claim
+    del lock
     was_freed = is_free()
     os.close(end), os.close(waiting), os.waitpid(lingering, 0)
     assert was_freed

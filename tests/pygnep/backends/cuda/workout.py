@@ -14,8 +14,8 @@ import traceback
 
 from pygnep.backends.cuda.agreement import TOLERANCES, differences_from_cpu
 from pygnep.backends.cuda.backend import CudaEngine
-from pygnep.backends.cuda.claims import Claim
 from pygnep.backends.cuda.discovery import import_cupy, visible_cards
+from pygnep.backends.cuda.locks import CardLock
 from pygnep.backends.cuda.source import Layout
 from tests.builders import random_frame
 from tests.pygnep.backends.cuda import stand_in, support
@@ -26,7 +26,7 @@ _SECONDS_UNTIL_HUNG = 20
 def work_out(gpu, model, frames, precision):
     shape = model.architecture
     for gpu.descending in (False, True):
-        engine = CudaEngine(import_cupy(), Claim(visible_cards()[0], None, False), shape, precision, "")
+        engine = CudaEngine(import_cupy(), CardLock(visible_cards()[0], None, False), shape, precision, "")
         if gpu.descending:  # also streamed, a frame at a time
             engine.xp.piece_bytes, engine.xp.free_bytes = 1, lambda: 0
         assert all(value < TOLERANCES[precision] for value in differences_from_cpu(engine, shape, frames).values())

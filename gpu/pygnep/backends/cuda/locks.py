@@ -20,61 +20,61 @@ _HELD = "_PYGNEP_HELD_GPU"
 _logger = logging.getLogger(__name__)
 
 
-class Claim:
-    """Lasts while an engine refers to it. All engines of a process share one."""
+class CardLock:
+    """A card's lock is held while an engine refers to it. All engines of a process share one."""
 
-    def __init__(self, card: Card, lock: BaseFileLock | None, is_job: bool) -> None:
+    def __init__(self, card: Card, file_lock: BaseFileLock | None, is_job: bool) -> None:
         self.card = card
-        if lock is not None:
+        if file_lock is not None:
             if is_job:
                 os.environ[_HELD] = card.uuid
-            weakref.finalize(self, _release, lock, os.getpid(), is_job)
+            weakref.finalize(self, _release, file_lock, os.getpid(), is_job)
 
 
-_claims: weakref.WeakValueDictionary[tuple[Card, bool], Claim] = weakref.WeakValueDictionary()
-_claiming = threading.Lock()
+_locks: weakref.WeakValueDictionary[tuple[Card, bool], CardLock] = weakref.WeakValueDictionary()
+_locking = threading.Lock()
 
 
-def claim_card(cards: Sequence[Card], is_job: bool) -> Claim:
-    """A job waits until a card has no other job.
+def lock_card(cards: Sequence[Card], is_job: bool) -> CardLock:
+    """Locks one of the cards. A job waits until one has no other job.
 
     Anything else, such as a calculator, may live for ever. So it only spreads out, and neither waits nor is waited for.
     """
-    with _claiming:
+    with _locking:
         for card in cards:
-            if own := _claims.get((card, True)) or _claims.get((card, is_job)):
+            if own := _locks.get((card, True)) or _locks.get((card, is_job)):
                 return own
             if card.uuid == os.environ.get(_HELD):
-                return Claim(card, None, is_job)
+                return CardLock(card, None, is_job)
         for tries in count():
-            if claim := _first_free(cards, is_job):
+            if lock := _first_free(cards, is_job):
                 break
             if tries == 0:
                 _logger.warning(
                     "Waiting for a GPU, since each has a job. PYGNEP_JOBS_PER_GPU=2 would let two share one."
                 )
             time.sleep(_SECONDS_BETWEEN_TRIES)
-        assert claim is not None
-        _claims[claim.card, is_job] = claim
-        return claim
+        assert lock is not None
+        _locks[lock.card, is_job] = lock
+        return lock
 
 
-def _first_free(cards: Sequence[Card], is_job: bool) -> Claim | None:
+def _first_free(cards: Sequence[Card], is_job: bool) -> CardLock | None:
     # Not TMPDIR, which schedulers set for each job.
     folder = Path(os.environ.get("PYGNEP_LOCK_DIR") or "/tmp")
     for place in range(_jobs_per_gpu()) if is_job else count():
         for card in cards:
             path = folder / f"pygnep-card-{card.uuid}-{'job' if is_job else 'guest'}-{place}.lock"
             # Every user of the machine must be able to take it, and any thread to release it.
-            lock = FileLock(path, mode=0o666, thread_local=False)
+            file_lock = FileLock(path, mode=0o666, thread_local=False)
             try:
-                lock.acquire(blocking=False)
+                file_lock.acquire(blocking=False)
             except Timeout:
                 continue
             except OSError as error:
                 _logger.warning("Other jobs may take the same GPU: %s. Set PYGNEP_LOCK_DIR to a local folder.", error)
-                return Claim(card, None, is_job)
-            return Claim(card, lock, is_job)
+                return CardLock(card, None, is_job)
+            return CardLock(card, file_lock, is_job)
     return None
 
 
@@ -85,8 +85,8 @@ def _jobs_per_gpu() -> int:
     return int(text)
 
 
-def _release(lock: BaseFileLock, owner: int, is_job: bool) -> None:
+def _release(file_lock: BaseFileLock, owner: int, is_job: bool) -> None:
     if os.getpid() == owner:  # a forked child leaves the card to its parent
-        lock.release()
+        file_lock.release()
         if is_job:
             os.environ.pop(_HELD, None)
