@@ -2,6 +2,7 @@ import os
 import sys
 import tempfile
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,8 @@ sys.modules["cupy"] = None
 import_module("vesin")
 del sys.modules["cupy"]
 
-pytest_plugins = ["aiida.tools.pytest_fixtures", "tests.aiida_support"]
+# benchmarks/card.py runs the GPU's tests on machines without AiiDA.
+pytest_plugins = ["aiida.tools.pytest_fixtures", "tests.aiida_support"] if find_spec("aiida") else []
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
