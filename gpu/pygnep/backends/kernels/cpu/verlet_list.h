@@ -26,6 +26,8 @@ struct ListedBlock : Seating<S> {
 // The blocks of a run of atoms of one type, which lie close together. Atoms are known by their rank in the list's order.
 template <class S>
 struct Tile {
+    static constexpr int most_atoms = 256;
+
     int type, first, size;
     std::vector<ListedBlock<S>> blocks;
     std::vector<Shell> shells;
@@ -33,24 +35,24 @@ struct Tile {
     std::vector<S> shortest;  // of each slot's pairs
 };
 
-// What one thread needs to list tiles.
+struct Neighbor {
+    const Point& position;
+    int rank, type;
+};
+
+// What one thread needs to list tiles. A search has the model's `shape`, a `reach`, and three functions:
+// `point(rank)` is an atom's position, `find_near(rank, near)` fills `near` with a key for each point within reach of
+// it and returns their number, and `neighbor(key)` describes such a point.
 template <class S>
 class TileLister {
     using V = Lanes<S>;
     static constexpr int width = lane_count<S>, levels = 64;
 
 public:
-    struct Search {
-        const Shape& shape;
-        const PointGrid& grid;
-        const int* atom_of_rank;
-        const std::array<int, 2>* rank_and_type;  // of each sorted point's owner
-        double reach;
-    };
-
+    template <class Search>
     void list(const Search& search, Tile<S>& tile) {
         found.clear(), starts.assign(1, 0), keys.clear();
-        for (int i = 0; i < tile.size; ++i) keys.push_back({find(search, tile.type, search.atom_of_rank[tile.first + i]), tile.first + i});
+        for (int i = 0; i < tile.size; ++i) keys.push_back({find(search, tile.type, tile.first + i), tile.first + i});
         // Atoms with as many neighbours share a block, which saves padding.
         std::sort(keys.begin(), keys.end());
         tile.blocks.clear(), tile.shells.clear(), slots.clear();
@@ -78,16 +80,16 @@ private:
     };
 
     // Appends an atom's neighbours, roughly by distance, and returns how many are inside the angular cutoff.
-    int find(const Search& search, int type, int atom) {
-        const int count = search.grid.find_near(atom, near);
-        const Point centre = search.grid.point(atom);
+    template <class Search>
+    int find(const Search& search, int type, int own_rank) {
+        const int count = search.find_near(own_rank, near);
+        const Point centre = search.point(own_rank);
         const double* cutoffs = &search.shape.angular_cutoff[type * search.shape.types];
         const double per_level = (levels - 1) / (search.reach * search.reach);
         if (int(unsorted.size()) < count) unsorted.resize(count);
         int next[levels + 1] = {}, inner = 0;
         for (int i = 0; i < count; ++i) {
-            const Point& p = search.grid.sorted[near[i]];
-            const auto [rank, other] = search.rank_and_type[near[i]];
+            const auto [p, rank, other] = search.neighbor(near[i]);
             const double x = p[0] - centre[0], y = p[1] - centre[1], z = p[2] - centre[2], square = x * x + y * y + z * z;
             const int level = int(square * per_level);
             const bool is_inner = square < cutoffs[other] * cutoffs[other];

@@ -80,7 +80,10 @@ public:
         return energy;
     }
 
-    // The same for ZBL alone.
+    // Returns, for each slot of the block that went forward last, the derivative of the atom's energy by the pair vector.
+    const Vec3<V>* pair_gradients() const { return pair_vectors.data(); }
+
+    // The same as `forward`, for ZBL alone.
     V repel(const Block<S>& b, const Sums<S>& sums) {
         pair_vectors.assign(b.slot_count, Vec3<V>{});
         const V energy = add_repulsion(b);
