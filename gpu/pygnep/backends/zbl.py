@@ -7,8 +7,8 @@ from ase.data import atomic_numbers
 
 from pygnep.model import Architecture, Zbl
 
-_COULOMB = 14.399645  # eV angstrom
-_INVERSE_SCREENING_LENGTH = 2.134563  # 1 / angstrom
+COULOMB = 14.399645  # eV angstrom
+INVERSE_SCREENING_LENGTH = 2.134563  # 1 / angstrom
 UNIVERSAL_SCREENING = (0.18175, 3.1998, 0.50986, 0.94229, 0.28022, 0.4029, 0.02817, 0.20162)
 # The covalent radii of DFT-D3 (Grimme et al., J. Chem. Phys. 132, 154104) in pm, from H to Pu.
 _COVALENT_RADII = """
@@ -17,12 +17,12 @@ _COVALENT_RADII = """
     155 151 152 151 150 149 149 148 153 146 137 131 123 118 116 111 112 113 132 130 130 136 131 138 142 201 181 167 158
     152 153 154 155
 """
-_NARROWEST_SWITCH = 1e-9  # angstrom; for a table whose two radii are equal
+TYPEWISE_RADII = np.array(_COVALENT_RADII.split(), float) / 100 * 4 / 3  # angstrom
+NARROWEST_SWITCH = 1e-9  # angstrom; for a table whose two radii are equal
 
 
 def _typewise_radii(elements: tuple[str, ...], outer: float, factor: float) -> np.ndarray:
-    radii = np.array(_COVALENT_RADII.split(), float)[[atomic_numbers[element] - 1 for element in elements]]
-    radii = radii / 100 * 4 / 3
+    radii = TYPEWISE_RADII[[atomic_numbers[element] - 1 for element in elements]]
     return np.minimum(outer, factor * np.add.outer(radii, radii))
 
 
@@ -57,8 +57,8 @@ def repulsion_table(architecture: Architecture) -> np.ndarray:
         [
             np.minimum(outer, architecture.pair_cutoffs[1]),
             outer,
-            1 / np.maximum(outer - inner, _NARROWEST_SWITCH),
-            form[..., 2::2] * _COULOMB * np.outer(charges, charges)[..., None],
-            form[..., 3::2] * _INVERSE_SCREENING_LENGTH * np.add.outer(charges**0.23, charges**0.23)[..., None],
+            1 / np.maximum(outer - inner, NARROWEST_SWITCH),
+            form[..., 2::2] * COULOMB * np.outer(charges, charges)[..., None],
+            form[..., 3::2] * INVERSE_SCREENING_LENGTH * np.add.outer(charges**0.23, charges**0.23)[..., None],
         ]
     )

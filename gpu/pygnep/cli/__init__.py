@@ -7,6 +7,7 @@ from pygnep.cli.group import LazyGroup
 
 _COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "properties", "selftest")
 _MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "select", "analyse", "check"), "jobs")
+_MODULES["lammps-plugin"] = "lammps_plugin"
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)

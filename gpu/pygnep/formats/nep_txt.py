@@ -16,7 +16,7 @@ from pygnep.model import MANY_BODY_TERMS, Architecture, Model, Zbl
 
 # nep4 has one bias for all elements. Their own energies go into one more neuron with no weights and this bias,
 # whose output is exactly 1 in float32 and in float64.
-_CONSTANT_NEURON_BIAS = -20.0
+CONSTANT_NEURON_BIAS = -20.0
 _DIAMOND_DENSITY = 0.18  # atoms in a cubic angstrom
 
 
@@ -43,7 +43,7 @@ def parse_nep(text: str, source: str) -> Model:
     w0, b0, w1, own_bias = np.split(network, np.cumsum([size * neurons, neurons, neurons]), axis=1)
     w0 = w0.reshape(types, neurons, size)
     offsets = -bias - own_bias.sum(axis=1)
-    if neurons > 1 and not w0[:, -1].any() and (b0[:, -1] == _CONSTANT_NEURON_BIAS).all():
+    if neurons > 1 and not w0[:, -1].any() and (b0[:, -1] == CONSTANT_NEURON_BIAS).all():
         offsets, neurons = offsets + w1[:, -1], neurons - 1
     architecture = replace(architecture, neurons=neurons)
     if flexible:
@@ -80,7 +80,7 @@ def format_nep(model: Model) -> str:
         w0, b0, w1 = _weights(hidden[:-1].T), _weights(hidden[-1]), _weights(output[:-1])
         if extra_neuron:
             w0 += _weights(np.zeros(architecture.descriptor_size))
-            b0 += _weights(_CONSTANT_NEURON_BIAS)
+            b0 += _weights(CONSTANT_NEURON_BIAS)
             w1.append(_energy(constant - common))
         lines += w0 + b0 + w1
     lines.append(_energy(-common))
