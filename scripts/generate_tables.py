@@ -141,6 +141,7 @@ def key_tables() -> dict[str, Keys]:
         **{name: Keys(_block(CampaignSettings, name)) for name in blocks},
         "training": Keys(_block(CampaignSettings, "training"), committee),
         "compute": Keys(_block(CampaignSettings, "compute"), one_job),
+        "budget": Keys(_block(CampaignSettings, "reference", "budget")),
         "crystals": Keys(_block(CampaignSettings, "reference", "crystals")),
         **{engine: _engine_keys(engine) for engine in ENGINES},
         "md": Keys(type(resolve_settings("cp2k").md), md),

@@ -12,6 +12,9 @@ from pygnep.backends.predict import Evaluator
 from pygnep.frames import Frame
 from pygnep.model import Architecture, Model
 
+NO_DEFAULT_CHECKS = {kind: [] for kind in ("eos", "elastic", "phonons", "vacancies", "surfaces", "md_frames")}
+"""A `validation` block with these keys keeps a campaign to the checks that its test is about."""
+
 
 def random_frame(elements, seed, atoms=8, pbc=True, volume_per_atom=16.0):
     """A triclinic cell of atoms at least 1.3 angstrom apart, some of them outside it. All elements occur that fit."""

@@ -57,6 +57,7 @@ class ChecksCalculation(PygnepCalculation):
         spec.input("only", valid_type=orm.List, required=False, help="The kind and name of each subject to work on.")
         spec.input("not_run", valid_type=orm.List, required=False, help="Cases to leave out, as in the `summary`.")
         value_input(spec, "prepare", False, "Follow the tasks of each case's reference, and give no reports.")
+        spec.input("aim", valid_type=orm.Dict, required=False, help="With it, the cells prepared are for training.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.checks"
         spec.output_namespace("reports", **optional, valid_type=orm.Dict, help="The results, by kind and name.")
         spec.output_namespace("structures", **optional, valid_type=DatasetData, help="Those of each task handed out.")
@@ -78,6 +79,7 @@ class ChecksCalculation(PygnepCalculation):
             subjects.append({"kind": kind, "name": name, "wanted": is_wanted, **values})
         copies = [str(path.relative_to(top)) for path in top.glob("*/**/*") if path.is_file()]
         request = {"format_version": FORMAT_VERSION, "subjects": subjects, "prepare": inputs.prepare.value}
+        request |= {"aim": inputs.aim.get_dict()} if "aim" in inputs else {}
         (top / CHECKS_FILE).write_text(json.dumps(request | {"not_run": list(inputs.get("not_run", ()))}))
 
         arguments = [*self.command, *self.device_arguments(), *self.walltime_arguments()]

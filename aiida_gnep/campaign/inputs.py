@@ -64,6 +64,7 @@ def campaign_inputs(
             inputs["reference"] = _reference_inputs(settings, nodes, code, options)
             inputs["reference"] = decided_reference(inputs, earlier)
         inputs["check_precision"] = orm.Bool(reference.check_precision)
+        inputs |= {"budget": orm.Dict(reference.budget.model_dump(exclude_none=True))} if reference.budget else {}
     if not settings.allows_mixed_levels:
         with campaign.at("data"):
             check_levels(inputs)

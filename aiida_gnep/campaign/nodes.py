@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.calculations.train import SPLITS
+from aiida_gnep.campaign.default_checks import with_default_checks
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.campaign.starting import default_crystals, starting_set
 from aiida_gnep.data.dataset import DatasetData
@@ -39,7 +40,7 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
         with campaign.at("reference"):
             resolve_settings(reference.engine, reference.protocol or settings.protocol, reference.engine_overrides)
             nodes["reference"] = {"potential": drafts.potential(reference.teacher)} if reference.teacher else {}
-            crystals = reference.crystals or default_crystals(settings)
+            crystals = reference.crystals or default_crystals(settings, drafts, earlier)
             if crystals or reference.structures:
                 nodes["structures"] = starting_set(drafts, crystals, reference.structures, earlier)
     if not (elements := training_elements(nodes)):
@@ -58,8 +59,9 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
     with campaign.at("data"):
         check_data(nodes, settings.training.keywords, drafts.label_sources)
     with campaign.at("validation"):
-        nodes["validation"] = read_cases(settings.validation, drafts, settings.protocol, elements)
-    return nodes
+        block, not_checked = with_default_checks(campaign, earlier)
+        nodes["validation"] = read_cases(block, drafts, settings.protocol, elements)
+    return nodes | ({"not_checked": orm.Dict(not_checked)} if not_checked else {})
 
 
 def _read_set(campaign: Campaign, split: str) -> DatasetData:

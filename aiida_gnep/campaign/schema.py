@@ -8,6 +8,7 @@ from aiida_gnep.calculations.committee import CommitteeSettings
 from aiida_gnep.calculations.md_engines import MdEngineChoice
 from aiida_gnep.engines import DEFAULT_ENGINE, ENGINES
 from aiida_gnep.protocols import DEFAULT_PROTOCOL, PROTOCOLS
+from aiida_gnep.workflows.budget import Budget
 from aiida_gnep.workflows.drafts import FileOrNode, StructureEntry
 from aiida_gnep.workflows.validate_inputs import ValidationBlock
 from pygnep.active.settings import LoopSettings
@@ -109,6 +110,8 @@ class ReferenceBlock(Settings):
     """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
     max_concurrent: int | None = Field(None, ge=1)
     """The most calculations that run at once. By default it is 2, or 20 with a queue."""
+    budget: Budget | None = None
+    """A cap on its work: ``{labels: N}`` or ``{core_hours: H}``."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)
     """The largest share of the structures that may get no label."""
     reuse: bool = True

@@ -12,22 +12,28 @@ from aiida_gnep.campaign.schema import CampaignSettings, Crystal
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.reuse import frame_key
 from aiida_gnep.workflows.drafts import Drafts
+from pygnep.active.start import first_recipes
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.starting import Recipe, variations
 
-_BESIDE_A_PRIOR = {"strained": 4, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
-"""A loop with a prior starts from few structures, since the prior explores first and finds better ones."""
 
+def default_crystals(settings: CampaignSettings, drafts: Drafts, earlier: orm.ProcessNode | None) -> list[Crystal]:
+    """Returns a loop's own structures as crystals, if the campaign has nothing else to train on.
 
-def default_crystals(settings: CampaignSettings) -> list[Crystal]:
-    """Returns a loop's own structures as crystals, if the campaign has nothing else to train on."""
+    A structure that the ``earlier`` campaign started from keeps its recipes, whose labels exist.
+    """
     loop, reference = settings.active_learning, settings.reference
     if loop is None or settings.data.train or (reference and reference.structures):
         return []
-    recipe = loop.model_dump(include={"atoms", "seed", "min_distance"})
-    recipe |= _BESIDE_A_PRIOR if settings.training.prior else {}
-    return [Crystal(structure=structure, **recipe) for structure in loop.structures]
+    shared, crystals = loop.model_dump(include={"seed", "min_distance"}), []
+    for structure in loop.structures:
+        cell = drafts.structures([structure])
+        recipes = _earlier_recipes(earlier, cell) or [
+            shared | recipe for recipe in first_recipes(_orderings(cell)[0], loop.atoms, bool(settings.training.prior))
+        ]
+        crystals += [Crystal(structure=structure, **recipe) for recipe in recipes]
+    return crystals
 
 
 def starting_set(
@@ -35,7 +41,10 @@ def starting_set(
 ) -> DatasetData:
     """Returns a draft of the given ``structures`` and the crystals' variations. ``earlier`` is a continued campaign."""
     cells = [drafts.structures([crystal.structure]) for crystal in crystals]
-    recipes = [crystal.model_dump(exclude={"structure"}) for crystal in crystals]
+    recipes = [
+        crystal.suited_to(_orderings(cell)[0]).model_dump(exclude={"structure"})
+        for crystal, cell in zip(crystals, cells, strict=True)
+    ]
     sources: dict[str, orm.Data] = {f"crystal_{number}": cell for number, cell in enumerate(cells)}
     if structures:
         sources["given"] = drafts.structures(structures)
@@ -75,13 +84,26 @@ def _orderings(crystal: DatasetData) -> list[Frame]:
     return [first, *others]
 
 
+def _made_structures(earlier: orm.ProcessNode | None) -> DatasetData | None:
+    """Returns a campaign's ``structures`` if ``make_structures`` made them."""
+    made = earlier.inputs.structures if earlier is not None and "structures" in earlier.inputs else None
+    return made if made is not None and made.creator and made.creator.process_label == "make_structures" else None
+
+
+def _earlier_recipes(earlier: orm.ProcessNode | None, crystal: DatasetData) -> list[dict[str, Any]]:
+    if (made := _made_structures(earlier)) is None or made.creator is None:
+        return []
+    sources = made.creator.inputs
+    recipes = enumerate(sources.recipes.get_list())
+    return [each for number, each in recipes if sources[f"crystal_{number}"].content_hash == crystal.content_hash]
+
+
 def _earlier_defects(earlier: orm.ProcessNode, crystal: DatasetData, recipe: Mapping[str, Any]) -> dict[str, list[int]]:
     """Returns where the vacancies and slabs of this crystal and recipe stand among a campaign's ``structures``.
 
     They follow from a search for symmetry, so another version may cut others. A continued campaign keeps its own.
     """
-    made = earlier.inputs.structures if "structures" in earlier.inputs else None
-    if made is None or made.creator is None or made.creator.process_label != "make_structures":
+    if (made := _made_structures(earlier)) is None or made.creator is None:
         return {}
     sources, frames = made.creator.inputs, made.get_frames()
     first = sources.given.num_frames if "given" in sources else 0

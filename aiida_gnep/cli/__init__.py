@@ -8,7 +8,8 @@ from aiida_gnep import __version__
 from pygnep.cli.group import LazyGroup
 
 _QUERIES = dict.fromkeys(("list", "show", "trace", "diff", "export"), "queries")
-_MODULES = {"run": "run", "status": "status", "cancel": "cancel", "import": "import_", **_QUERIES, "doctor": "doctor"}
+_MODULES = {name: name for name in ("plan", "run", "status", "cancel")} | {"import": "import_", **_QUERIES}
+_MODULES["doctor"] = "doctor"
 
 
 @click.group(cls=LazyGroup, package=__name__, modules=_MODULES)

@@ -2,9 +2,10 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from aiida import orm
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
+from aiida_gnep.cli.plan import cost_line
 from aiida_gnep.cli.wording import round_line
 from aiida_gnep.operations.campaigns import state_of
 from aiida_gnep.operations.status import problems_of
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.campaigns import describe_labelling
+from aiida_gnep.workflows.cost import spent_by
 from aiida_gnep.workflows.processes import Entry, process_tree
 from aiida_gnep.workflows.tree import failure_reason, history_of, round_of
 from pygnep.training.job import STAGE_FILE
@@ -25,6 +28,7 @@ from pygnep.wording import as_text
 _EPOCH = re.compile(r"epoch (\d+)/(\d+)")
 # Walking the tree of processes takes many queries, and the jobs need the cores.
 _CPU_SHARE = 0.03
+_COST_INTERVAL = 60
 
 
 @dataclass
@@ -39,7 +43,7 @@ class _Row:
 
 
 class CampaignProgress(Progress):
-    def __init__(self) -> None:
+    def __init__(self, plan: Mapping[str, Any] | None = None) -> None:
         super().__init__(
             SpinnerColumn(finished_text=" "),
             TextColumn("{task.description}", markup=False),
@@ -55,6 +59,8 @@ class CampaignProgress(Progress):
         self.last_round = -1
         self.problems: list[str] = []
         self.next_walk = 0.0
+        self.plan = plan
+        self.labelled_jobs, self.next_cost = 0, 0.0
 
     def watch(self, campaign: orm.ProcessNode) -> None:
         labelling = describe_labelling(campaign) if self.campaign is None else None
@@ -88,11 +94,19 @@ class CampaignProgress(Progress):
             self._update_step(title, number, step, tree)
         for entry in unprinted:
             self._end_round(entry)
+        self._tell_cost(campaign, tree)
         problems = [] if campaign.is_terminated else problems_of(campaign, state_of(campaign), tree)
         for problem in problems:
             if problem not in self.problems:
                 self._print(f"Problem: {problem}")
         self.problems = problems
+
+    def _tell_cost(self, campaign: orm.ProcessNode, tree: list[Entry]) -> None:
+        done = sum(entry.is_reference_job and (entry.labeller or entry).is_ok for entry in tree)
+        if self.plan and done > self.labelled_jobs and time.monotonic() >= self.next_cost and tree[0].is_active:
+            self.labelled_jobs, self.next_cost = done, time.monotonic() + _COST_INTERVAL
+            seconds = (datetime.now(UTC) - campaign.ctime).total_seconds()
+            self._print(cost_line(self.plan, spent_by([campaign]), seconds))
 
     def _end_round(self, entry: dict[str, Any]) -> None:
         """Prints one line in place of the round's rows, or a long campaign would outgrow the screen."""

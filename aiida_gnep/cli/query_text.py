@@ -6,9 +6,9 @@ from textwrap import wrap
 
 from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.cli.wording import MOST_ROWS, long_table
+from aiida_gnep.data.graph import UNITS, Answer
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.catalogue import fitted_frames, rmse_of
-from aiida_gnep.queries.graph import UNITS, Answer
 from aiida_gnep.queries.wording import figure
 from pygnep.wording import counted, listed, table
 

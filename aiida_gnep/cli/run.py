@@ -1,11 +1,12 @@
 """Defines the command ``aiida-gnep run``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aiida_gnep.cli.options import INTERRUPTED, hide_engine_log, open_profile, profile_option
+from aiida_gnep.cli.plan import plan_lines
 from aiida_gnep.cli.wording import print_history, print_outcome, say
 from pygnep.errors import FullDiskError, GnepError, InputError
 
@@ -34,6 +35,7 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
     from aiida_gnep.campaign.builder import campaign_builder
     from aiida_gnep.campaign.file import read_campaign
     from aiida_gnep.campaign.nodes import read_nodes
+    from aiida_gnep.campaign.plan import plan_of
     from aiida_gnep.operations.daemon import require_broker
     from aiida_gnep.queries.identifiers import find_campaign
     from aiida_gnep.report.results import check_folder
@@ -50,12 +52,15 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
     if earlier is not None:
         _end(earlier)
     builder = campaign_builder(campaign, nodes, earlier=earlier)
+    plan = plan_of(campaign.settings, nodes)
+    for line in plan_lines(plan) if plan["engine"] else ():
+        say(line, err=True)
     if earlier_id is None:
         _name_outdated(builder["metadata"].get("label"))
     if submit:
         _submit(builder, out or Path("results"))
     elif out is not None:
-        _run(builder, out, ["run", campaign_file, "--out", out], earlier_id)
+        _run(builder, out, ["run", campaign_file, "--out", out], earlier_id, plan)
 
 
 def _name_outdated(name: str | None) -> None:
@@ -103,7 +108,9 @@ def _submit(builder: "ProcessBuilder", out: Path) -> None:
     say(f"To cancel it: {command_line('aiida-gnep', 'cancel', node.pk)}")
 
 
-def _run(builder: "ProcessBuilder", out: Path, words: list[object], earlier_id: str | None) -> None:
+def _run(
+    builder: "ProcessBuilder", out: Path, words: list[object], earlier_id: str | None, plan: dict[str, Any]
+) -> None:
     """Runs the campaign here and writes its results. ``words`` are those of the command, without --continue."""
     from aiida_gnep.cli.progress import CampaignProgress
     from aiida_gnep.operations.running import run_locally
@@ -111,7 +118,7 @@ def _run(builder: "ProcessBuilder", out: Path, words: list[object], earlier_id: 
     from aiida_gnep.report.results import write_results
     from aiida_gnep.workflows.tree import failure_reason, history_of
 
-    progress = CampaignProgress()
+    progress = CampaignProgress(plan)
     # The number is noted early, since a node cannot be read once the database has failed.
     started: list[int | None] = []
 

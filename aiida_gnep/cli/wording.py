@@ -54,13 +54,13 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     """Prints the notices and files, and then the verdict, the errors and the one thing to do next."""
     from aiida_gnep.queries.wording import milli
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
+    from aiida_gnep.report.summary import headline
 
-    split = list(summary["datasets"])[-1]
-    errors = summary["errors"][split]
+    measured_on, errors = headline(summary)
     figures = [
         f"{quantity} {milli(errors[f'{quantity}_rmse'])} m{unit}"
         for quantity, unit in summary["units"].items()
-        if errors[f"{quantity}_rmse"] is not None
+        if errors.get(f"{quantity}_rmse") is not None
     ]
     for notice in summary["notices"]:
         say(f"Note: {notice}")
@@ -68,8 +68,9 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
     click.echo()
     print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
-    which = ", before the refit took it in" if summary.get("refit") and split == "validation" else ""
-    say(f"RMSE on the {split} set{which}: {', '.join(figures)}")
+    for caveat in summary["caveats"]:
+        say(f"  {caveat}")
+    say(f"RMSE on {measured_on}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
 
 

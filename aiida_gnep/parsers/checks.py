@@ -15,7 +15,8 @@ from pygnep.validation.folder import RUNNING_FILE
 
 class ChecksParser(PygnepParser):
     def parse_finished(self, result: dict[str, Any], temporary: Path) -> None:
-        for task in result["tasks"]:
+        # A job of release 0.1, which an upgrade leaves running, hands out no tasks.
+        for task in result.setdefault("tasks", []):
             place, job = label_of(task["kind"], task["name"], "."), task.pop("job")
             self.out(f"structures.{place}", DatasetData.from_frames(read_packed(temporary / task.pop("structures"))))
             if job:

@@ -6,10 +6,10 @@ from pathlib import Path
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.graph import FORMAT_VERSION, UNITS, Answer, moment, rows_by
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.campaigns import describe_campaign
 from aiida_gnep.queries.catalogue import records_of
-from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment, rows_by
 from aiida_gnep.queries.identifiers import Identifier, find_node, match_file
 from aiida_gnep.queries.labels import Sources, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, warm_start_chain

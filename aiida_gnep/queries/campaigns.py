@@ -4,14 +4,16 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.data.graph import Answer, moment
 from aiida_gnep.labelling.automatic import is_decided
 from aiida_gnep.labelling.settings import parse_settings
 from aiida_gnep.queries.catalogue import fitted_frames, records_of
-from aiida_gnep.queries.cost import cost_of
-from aiida_gnep.queries.graph import Answer, moment
+from aiida_gnep.queries.scope import fitted_by, scope_of
 from aiida_gnep.workflows.campaign_labels import PRECISION, labelling_settings
+from aiida_gnep.workflows.cost import cost_of
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, ending_of, history_of, last_step
 from aiida_gnep.workflows.verdicts import verdict_of
+from pygnep.validation.verdict import caveats_of
 
 
 def describe_campaign(campaign: orm.ProcessNode) -> Answer:
@@ -29,6 +31,8 @@ def describe_campaign(campaign: orm.ProcessNode) -> Answer:
         "continues": [earlier.uuid for earlier in chain[1:]] + ([missing] if missing else []),
         "potential": record,
         "reasons": verdict["reasons"] if verdict else [],
+        "caveats": caveats_of(verdict) if verdict else [],
+        "scope": scope_of(campaign, fitted_by(committee)) if committee else None,
         "stop": history["stop"] if history else None,
         "learning_curve": _curve(history, record),
         "labelling": describe_labelling(campaign),

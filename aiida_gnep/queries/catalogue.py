@@ -8,7 +8,7 @@ from aiida import orm
 from ase.data import chemical_symbols
 
 from aiida_gnep.calculations.train import SPLITS
-from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing, rows_by
+from aiida_gnep.data.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing, rows_by
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
 from aiida_gnep.workflows.verdicts import campaigns_by_potential, verdicts_by_potential

@@ -7,12 +7,12 @@ import numpy as np
 
 from aiida_gnep.calculations.train import SPLITS
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.graph import Answer, nodes_by
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import canonical, frame_key
 from aiida_gnep.labelling.merge import flattened
 from aiida_gnep.queries.answers import answer, training_of
 from aiida_gnep.queries.catalogue import records_of
-from aiida_gnep.queries.graph import Answer, nodes_by
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.lineage import FITTED, warm_start_chain
 from aiida_gnep.queries.ranking import same_set

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from aiida import orm
 
+from aiida_gnep.data.graph import Answer, nodes_by
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries.answers import answer, describe_potential
 from aiida_gnep.queries.archive import write_archive
 from aiida_gnep.queries.campaigns import describe_campaign
-from aiida_gnep.queries.graph import Answer, nodes_by
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.labels import readings_of
 from aiida_gnep.queries.model_card import ARCHIVE_FILE, CARD_FILE, model_card

@@ -11,10 +11,10 @@ from aiida import orm
 
 from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.graph import nodes_by
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.profile import command_line
 from aiida_gnep.queries.catalogue import records_of
-from aiida_gnep.queries.graph import nodes_by
 from aiida_gnep.queries.lineage import potentials_where, trainings_of, with_hash
 from aiida_gnep.workflows.fits import TRAINING
 from aiida_gnep.workflows.tree import CAMPAIGNS, IS_CAMPAIGN, last_step

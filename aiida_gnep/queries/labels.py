@@ -14,8 +14,8 @@ import numpy as np
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData, frames_of_each, notes_of_each
+from aiida_gnep.data.graph import creator_inputs, nodes_by, outgoing, rows_by
 from aiida_gnep.engines import engine_of_calculation
-from aiida_gnep.queries.graph import creator_inputs, nodes_by, outgoing, rows_by
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _PLACE_IN_FILE = re.compile(r", (frame|line|step|ionic step) \d+( \(line \d+\))?$")

@@ -6,8 +6,8 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.data.graph import creator_inputs, rows_by
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import creator_inputs, rows_by
 from aiida_gnep.workflows.fits import JOINT_TRAINING, TRAINING
 
 FITTED = ("train", "validation")

@@ -5,8 +5,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from aiida_gnep.data.graph import Answer
 from aiida_gnep.queries import wording
-from aiida_gnep.queries.graph import Answer
+from aiida_gnep.queries.scope import scope_in_words
 
 CARD_FILE = "model_card.md"
 ARCHIVE_FILE = "provenance.aiida"
@@ -25,7 +26,8 @@ def model_card(potential: Answer, campaign: Answer | None) -> str:
         keep_trailing_newline=True,
     )
     template = environment.get_template("model_card.md.j2")
-    return template.render(potential=potential, campaign=campaign, say=wording, archive=ARCHIVE_FILE)
+    scope = scope_in_words(campaign["scope"]) if campaign and campaign["scope"] else []
+    return template.render(potential=potential, campaign=campaign, scope=scope, say=wording, archive=ARCHIVE_FILE)
 
 
 def _as_text(value: Any) -> str:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 
 from aiida_gnep.calculations.train import SPLITS
+from aiida_gnep.data.graph import Answer
 from aiida_gnep.engines import is_emt
 from aiida_gnep.queries.catalogue import find_potentials, fitted_frames, rmse_of
-from aiida_gnep.queries.graph import Answer
 from aiida_gnep.workflows.verdicts import verdicts_by_potential
 from pygnep.validation.accuracy import ACCURACY
 from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding

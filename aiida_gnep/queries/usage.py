@@ -6,9 +6,9 @@ import numpy as np
 from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData, frames_of_each
+from aiida_gnep.data.graph import Answer, nodes_by, outgoing
 from aiida_gnep.data.reuse import frame_key
 from aiida_gnep.queries.catalogue import records_of
-from aiida_gnep.queries.graph import Answer, nodes_by, outgoing
 from aiida_gnep.queries.labels import labels_from
 from aiida_gnep.queries.lineage import FITTED, all_trainings
 from pygnep.frames import Frame

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from aiida_gnep.data.graph import Answer
 from aiida_gnep.engines import DFT_CODES, ENGINES, is_emt, teacher_of
 from aiida_gnep.labelling.precision import in_words, refinements
-from aiida_gnep.queries.graph import Answer
 from pygnep.wording import counted
 
 _UNUSED_KEYWORDS = ("validation_fraction", "prediction", "output_descriptor", "initial_model")

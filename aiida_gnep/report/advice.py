@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida_gnep.engines import is_emt
+from aiida_gnep.workflows.campaign_references import BUDGET
 from aiida_gnep.workflows.evidence import MELT
-from pygnep.active.progress import has_levelled_off
+from pygnep.active.progress import LABELS_SPENT, has_levelled_off
 from pygnep.validation.accuracy import ACCURACY
 from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED
 from pygnep.validation.verdict import EARLIER, JOB, LABELS, LOOP
@@ -26,7 +27,10 @@ def next_step(summary: Summary) -> str:
     checks, again = summary["validation"]["checks"], f"run again with `--continue {summary['uuid'][:8]}`"
     failed = [check for check in checks if check["status"] == FAILED]
     undecided = [check for check in checks if check["status"] == NOT_JUDGED and check.get("required", True)]
-    stop = ((summary["active_learning"] or {}).get("stop") or {}).get("reason")
+    ending = (summary["active_learning"] or {}).get("stop") or {}
+    if ending.get("message", "").startswith(LABELS_SPENT) or any(each["quantity"] == BUDGET for each in undecided):
+        return f"Raise `budget` under `reference`, and {again}."
+    stop = ending.get("reason")
     if stop == "failed" or any(check["subject"] == "Validation" for check in undecided):
         return f"Fix the cause that `verdi process report {summary['uuid'][:8]}` shows, and {again}."
     if any(check["kind"] == LABELS for check in undecided):

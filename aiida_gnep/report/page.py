@@ -14,7 +14,9 @@ from markupsafe import Markup, escape
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.queries import wording
+from aiida_gnep.queries.scope import scope_in_words
 from aiida_gnep.report.plots import UNITS
+from aiida_gnep.report.summary import headline
 from aiida_gnep.workflows.fits import predicted_sets
 from pygnep.frames import formula_of
 from pygnep.validation.table import CASE_CHECKS, CHECKS
@@ -24,6 +26,8 @@ def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     splits = [split for split in SPLITS if split in summary["datasets"]]
     quantities = [quantity for quantity in QUANTITIES if summary["errors"]["train"][f"{quantity}_rmse"] is not None]
     facts = {**summary, "campaign": campaign, "splits": splits, "headline": splits[-1], "quantities": quantities}
+    facts["measured_on"], facts["headline_errors"] = headline(summary)
+    facts["scope"] = scope_in_words(summary["scope"])
     facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
     facts["predicted"] = predicted_sets(campaign.outputs.potential)
     return templates().get_template("report.html.j2").render(facts, facts=facts)

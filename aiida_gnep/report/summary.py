@@ -1,17 +1,19 @@
 """Describes what a campaign produced, as the plain data of ``summary.json``."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
 from aiida.common import LinkType
 
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.graph import UNITS
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.answers import TRAINING_KEYS
 from aiida_gnep.queries.campaigns import describe_labelling
-from aiida_gnep.queries.graph import UNITS
 from aiida_gnep.queries.labels import sources_of
+from aiida_gnep.queries.scope import fitted_by, scope_of
 from aiida_gnep.report.advice import next_step
 from aiida_gnep.report.errors import describe_errors
 from aiida_gnep.report.reading import reading_remarks
@@ -22,11 +24,11 @@ from pygnep.frames import Frame
 from pygnep.inspection.magnetism import usual_moment
 from pygnep.inspection.summary import inspect_frames
 from pygnep.validation.table import CASE_CHECKS
-from pygnep.validation.verdict import subject_of
+from pygnep.validation.verdict import caveats_of, errors_in_md, subject_of
 
 _DATASET_ATTRIBUTES = ("frames", "atoms", "virials", "elements", "level_of_theory", "content_hash")
 _TRAINERS_WARNING = re.compile(r"(?:train|validation)\S*: In (?:every frame|frame \d+|\d+ frames \([^)]*\)), (.*)")
-_LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_label$")
+_LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_label")
 
 
 def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
@@ -44,14 +46,15 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         if f"{split}_set" in sets
     }
     labelling = describe_labelling(campaign)
-    fitted = [frame for split in ("train", "validation") if split in datasets for frame in datasets[split].get_frames()]
+    fitted = fitted_by(committee)
     history = history_of(campaign)
     validation, validated = last_step(campaign, "validation"), verdict_of(potential)
     assert validated is not None
     if validation is not None and "verdict" in validation.outputs:
         validated = {"uuid": validation.uuid, **validation_summary(validation), **validated}
     reading = reading_remarks(campaign)
-    data_notices = _data_notices(fitted, datasets)
+    in_md = errors_in_md(validated)
+    data_notices = _data_notices(fitted, datasets, bool(in_md))
     labels = sources_of([dataset.pk for dataset in datasets.values()])
     calculations = {uuid for sources in labels.values() for uuid in sources.calculations}
     summary = {
@@ -64,6 +67,8 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
         "verdict": validated["verdict"],
         "units": dict(UNITS),
         "errors": potential.errors,
+        "errors_in_md": in_md,
+        "caveats": caveats_of(validated),
         "accuracy": describe_errors(predicted_sets(potential), calculations),
         "potential": {
             "uuid": potential.uuid,
@@ -87,6 +92,7 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
             "failed": ranking["failed"],
         },
         "datasets": {split: _describe(dataset) for split, dataset in datasets.items()},
+        "scope": scope_of(campaign, fitted),
         "reading": reading,
         "labelling": labelling and {**labelling, "moment": usual_moment(fitted)},
         "validation": validated,
@@ -104,15 +110,24 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     return summary | {"next_step": next_step(summary)}
 
 
+def headline(summary: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+    """Returns what the errors that are shown first were measured on, and those errors: the most honest that exist."""
+    split = list(summary["datasets"])[-1]
+    if split != "test" and summary["errors_in_md"]:
+        return "new frames of its MD", summary["errors_in_md"]
+    which = ", before the refit took it in" if summary["refit"] and split == "validation" else ""
+    return f"the {split} set{which}", summary["errors"][split]
+
+
 def _describe(dataset: DatasetData) -> dict[str, Any]:
     return {"uuid": dataset.uuid} | {name: dataset.base.attributes.get(name) for name in _DATASET_ATTRIBUTES}
 
 
-def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData]) -> list[str]:
+def _data_notices(fitted: list[Frame], datasets: dict[str, DatasetData], is_tested_in_md: bool) -> list[str]:
     notices, test = [], datasets.get("test")
     if caveat := wording.not_dft(datasets["train"].level_of_theory):
         notices.append(caveat)
-    if test is None:
+    if test is None and not is_tested_in_md:
         notices.append("There is no test set. The other errors are optimistic, since they shaped the potential.")
     warnings = inspect_frames(fitted, test.get_frames() if test else None, by_name=True, sources=())["warnings"]
     return notices + [f"Training data. {warning['message']}" for warning in warnings]

@@ -13,12 +13,15 @@ from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.select import SelectCalculation
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.labelling.merge import merge_datasets
+from aiida_gnep.workflows import campaign_references as references
 from aiida_gnep.workflows import round_steps as steps
+from aiida_gnep.workflows.aiming import aim_of, planned_training
 from aiida_gnep.workflows.campaign import CampaignWorkChain
+from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.committee import CommitteeWorkChain
 from aiida_gnep.workflows.given_data import problem_with_data
-from aiida_gnep.workflows.history import extended_history, record_failure, record_round, rounds_in
-from aiida_gnep.workflows.label import LabelWorkChain
+from aiida_gnep.workflows.history import cases_in, extended_history, record_failure, record_round, rounds_in
 from aiida_gnep.workflows.restart import JOB_CODES
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import LoopState, selection_outputs
@@ -30,6 +33,7 @@ from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import subject_of
 
 _SELECTION_ATTEMPTS = 3
 
@@ -93,6 +97,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
                     step.explore, step.inspect_runs, while_(step.lacks_selection)(step.select, step.inspect_selection)
                 ),
                 if_(step.has_batch)(step.label_batch, step.score_batch),
+                if_(step.has_aims)(step.aim, step.label_aimed_cells, step.take_in_aimed_cells),
+                if_(step.has_references_to_fit)(step.take_in_references),
                 if_(step.has_new_data)(step.train, step.inspect_training),
                 if_(step.needs_verdict)(cls.reference_steps(), step.validate, step.inspect_validation),
                 step.record,
@@ -129,8 +135,13 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state.sets = {name: previous[name] for name in ("train_set", "validation_set") if name in previous}
         if "test_set" in given:
             state.sets["test_set"] = given["test_set"]
-        if "verdict" in previous:
-            self._explore_failures(previous["verdict"])
+        cases = self.inputs.get("validation", {})
+        failed = failed_cases(previous["verdict"].get_dict(), cases) if "verdict" in previous else {}
+        rounds = rounds_in(state.history)
+        # The first round to aim its labels is past in a history of version 1, which does not record them.
+        aimed = cases_in(rounds, "aimed") if all("aimed" in each for each in rounds) else self._teachable
+        state.aims = [list(case) for case in self._teachable if case not in aimed or case in failed]
+        state.is_spent = self._left_for_training().is_spent
         new = {"new": given.get("train_set"), "new_validation": given.get("validation_set")}
         return self._grow({name: node for name, node in new.items() if node is not None})
 
@@ -205,11 +216,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return "batch" in self.progress.selection
 
     def label_batch(self) -> None:
-        inputs = {**self._labelling(), "structures": self.progress.selection["batch"]}
-        # Frames at the edge of what is physical fail more often, and whichever labels arrive are of use.
-        if inputs["max_failed_fraction"].value < 0.5:
-            inputs["max_failed_fraction"] = orm.Float(0.5)
-        self._start(LabelWorkChain, self._label("label"), inputs)
+        self._start_labelling(self._label("label"), self.progress.selection["batch"])
 
     def score_batch(self) -> ExitCode | None:
         state = self.progress
@@ -217,6 +224,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         if "summary" not in child.outputs:
             return self._fail(self.exit_codes.ERROR_LABELLING_FAILED, failure_reason(child))
         state.results["labelling"] = child.outputs.summary
+        state.is_spent = self._left_for_training().is_spent
         if "dataset" not in child.outputs:
             state.notices.append(f"No frame got a label. {failure_reason(child)}")
             return None
@@ -229,9 +237,50 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state.pairs = None if by_prior else state.results["pairs"]
         return self._grow({"new": labelled})
 
+    def has_aims(self) -> bool:
+        return bool(self.progress.aims) and self.has_committee() and not self.progress.is_spent
+
+    def aim(self) -> None:
+        """The potential relaxes or samples the cells that teach what the checks test."""
+        state = self.progress
+        inputs = references.preparation_inputs(self.inputs, state.aims)
+        inputs |= {"potential": state.trained.potential, "aim": orm.Dict(aim_of(self.settings, state.round)._asdict())}
+        self._start(ChecksBaseWorkChain, self._label("aim"), inputs)
+
+    def label_aimed_cells(self) -> None:
+        state, child = self.progress, self.ctx.child
+        made = []
+        for kind, name in state.aims:
+            if isinstance(cells := outcome_of(child, "structures", kind, name), DatasetData):
+                made.append(cells)
+                state.aimed.append([kind, name])
+            else:
+                state.notices.append(f"No cells were made to train for {subject_of(kind, name)}: {cells}")
+        state.aims = []
+        if made:
+            self._start_labelling(self._label("label_aimed"), merge_datasets(made))
+
+    def take_in_aimed_cells(self) -> ExitCode | None:
+        state, child = self.progress, self.ctx.child
+        state.is_spent = self._left_for_training().is_spent
+        if not state.aimed or "dataset" not in child.outputs:
+            state.aimed = []
+            return None
+        state.results["aimed_labelling"] = child.outputs.summary
+        return self._grow({"new": child.outputs.dataset}, holds_out=False)
+
+    def has_references_to_fit(self) -> bool:
+        return bool(self.progress.to_fit)
+
+    def take_in_references(self) -> ExitCode | None:
+        state = self.progress
+        paid, state.to_fit = state.to_fit, []
+        state.fitted = [[kind, name] for kind, name, _ in paid]
+        return self._grow({f"more_{n}": reference for n, (*_, reference) in enumerate(paid)}, holds_out=False)
+
     def has_new_data(self) -> bool:
         state = self.progress
-        if state.committee is None or "score" in state.results:
+        if state.committee is None or "score" in state.results or state.aimed or state.fitted:
             return True
         return bool(self.inputs.committee.get("refit")) and "refit" not in state.committee.inputs and self._would_stop()
 
@@ -275,12 +324,24 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         validation = state.validation = self.ctx.child
         if "verdict" not in validation.outputs:
             return None
-        blown_up, state.blown_up, state.answers = state.blown_up, [], {}
-        for kind, name in self._explore_failures(validation.outputs.verdict):
-            is_outdated = CASE_CHECKS[kind].renews_reference and "reference" not in self.inputs.validation[kind][name]
-            if is_outdated or ([kind, name] in blown_up and name not in state.references.get(kind, {})):
-                state.missing.append([kind, name])
-                state.references.get(kind, {}).pop(name, None)
+        cases = self.inputs.validation
+        failed = failed_cases(validation.outputs.verdict.get_dict(), cases)
+        state.aims = [list(case) for case in self._teachable if case in failed]
+        # A reference that the potential could not prepare is tried again with the next.
+        state.missing += [[kind, name] for kind, name in state.blown_up if name not in state.references.get(kind, {})]
+        state.blown_up, state.answers = [], {}
+        fitted = cases_in(rounds_in(state.history), "fitted")
+        for kind, computed in state.references.items():
+            for name, reference in list(computed.items()):
+                is_outdated = CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ()))
+                is_new = is_outdated or ((kind, name) in failed and (kind, name) not in fitted)
+                # Reference MD may have run at a lower precision, and its frames are too alike.
+                if is_new and references.is_single_points(kind, cases[kind][name]):
+                    state.to_fit.append([kind, name, reference])
+                if is_outdated:
+                    state.missing.append([kind, name])
+                    del computed[name]
+        state.is_spent = self._left_for_training().is_spent
         return None
 
     def record(self) -> None:
@@ -302,18 +363,16 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             return self.exit_codes.ERROR_LABELLING_FAILED.format(message=" ".join(last["notices"]))
         return None
 
-    def _explore_failures(self, verdict: orm.Dict) -> list[tuple[str, str]]:
-        """The next rounds also explore cells like those of each failed case. Returns their kinds and names."""
-        state, given = self.progress, self.inputs.get("validation", {})
-        failed, cases = failed_cases(verdict.get_dict(), given), dict[str, Any]()
-        for kind, name in failed:
-            cases.setdefault(kind, {})[name] = dict(given[kind][name])
-        if cases:
-            assert state.cells is not None
-            state.cells = steps.add_cells_for_checks(
-                state.cells, self.inputs.active_learning.settings, verdict, **cases
-            )
-        return failed
+    @cached_property
+    def _teachable(self) -> list[tuple[str, str]]:
+        """These cases, each a kind and a name, have cells that teach what they test."""
+        return list(planned_training(self.inputs.get("validation", {}), aim_of(self.settings, 0)))
+
+    def _start_labelling(self, label: str, structures: DatasetData, share: float = 1.0, **changes: Any) -> None:
+        # The cells of a round lie at the edge of what is physical and fail more often, and any label is of use.
+        if not self.progress.unlabelled and self.inputs.reference.max_failed_fraction.value < 0.5:
+            changes["max_failed_fraction"] = orm.Float(0.5)
+        super()._start_labelling(label, structures, share, **changes)
 
     def _would_stop(self) -> bool:
         """Returns whether the loop stops here unless a new verdict speaks against that."""
@@ -350,7 +409,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         self.to_context(**state.runs)
 
     def _place(self) -> orm.Dict:
-        place = {key: getattr(self.progress, key) for key in ("round", "explored", "notices")}
+        place = {
+            key: getattr(self.progress, key) for key in ("round", "explored", "notices", "aimed", "fitted", "is_spent")
+        }
         return orm.Dict({**place, "campaign": self.node.uuid})
 
     def _structures_to_probe(self) -> dict[str, Any]:
@@ -360,9 +421,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         assert self.progress.history is not None
         return self.progress.history["stop"]
 
-    def _grow(self, new: dict[str, DatasetData]) -> ExitCode | None:
+    def _grow(self, new: dict[str, DatasetData], holds_out: bool = True) -> ExitCode | None:
         state, committee = self.progress, self.inputs.committee
-        fraction = orm.Float(0) if "new_validation" in new else committee.validation_fraction
+        fraction = orm.Float(0) if "new_validation" in new or not holds_out else committee.validation_fraction
         seed = orm.Int(committee.split_seed.value + state.round)
         grouping: dict[str, Any] = {"trajectories": orm.Bool(True)} if self._is_automatic() else {}
         mixed = self.inputs.allow_mixed_levels

@@ -9,16 +9,18 @@ from typing import Any, TypeVar
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
-from aiida_gnep.calculations.ports import value_input
+from aiida_gnep.calculations.ports import settings_validator, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
 from aiida_gnep.workflows import campaign_labels as labels
 from aiida_gnep.workflows import campaign_references as references
+from aiida_gnep.workflows.budget import FIRST_SHARE, Allowance, Budget
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, with_answer
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
+from aiida_gnep.workflows.cost import Spent, spent_by
 from aiida_gnep.workflows.evidence import campaign_findings
 from aiida_gnep.workflows.given_data import problem_with_data
 from aiida_gnep.workflows.label import LabelWorkChain, settled
@@ -26,7 +28,7 @@ from aiida_gnep.workflows.label_md import ReferenceMdWorkChain
 from aiida_gnep.workflows.label_precision import PrecisionWorkChain
 from aiida_gnep.workflows.revival import revive_after_restart
 from aiida_gnep.workflows.state import CampaignState
-from aiida_gnep.workflows.tree import failure_reason
+from aiida_gnep.workflows.tree import campaign_chain, failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain, give_verdict
 from pygnep.errors import InputError
 
@@ -60,6 +62,14 @@ class CampaignWorkChain(CleaningWorkChain):
         )
         value_input(spec, "check_precision", True, "Test the mesh and cutoff of DFT first, and refine the unset.")
         spec.input(
+            "budget",
+            valid_type=orm.Dict,
+            required=False,
+            validator=settings_validator(Budget),
+            help="The most `labels` and `core_hours` of the reference method, with those of earlier campaigns.",
+        )
+        spec.input("not_checked", valid_type=orm.Dict, required=False, help="Why each default check was left out.")
+        spec.input(
             "continues", valid_type=orm.Str, required=False, help="The UUID of the campaign that it goes on from."
         )
         spec.input_namespace(
@@ -71,7 +81,7 @@ class CampaignWorkChain(CleaningWorkChain):
         spec.expose_inputs(CommitteeWorkChain, namespace="committee", exclude=SETS)
         for work_chain, namespace, supplied in (
             (ValidateWorkChain, "validation", ("potential", "committee", "findings")),
-            (LabelWorkChain, "reference", ("structures",)),
+            (LabelWorkChain, "reference", ("structures", "allowance")),
         ):
             optional = {"required": False, "populate_defaults": False}
             spec.expose_inputs(work_chain, namespace=namespace, exclude=supplied, namespace_options=optional)
@@ -167,7 +177,8 @@ class CampaignWorkChain(CleaningWorkChain):
             inputs = {"structures": self._structures_to_probe(), "limits": limits}
             self._start(PrecisionWorkChain, f"label_{name}", {**self._labelling(), **inputs})
         else:
-            self._start(LabelWorkChain, f"label_{name}", {**self._labelling(), "structures": self.inputs[name]})
+            share = (FIRST_SHARE if "active_learning" in self.inputs else 1) / len(self.progress.unlabelled)
+            self._start_labelling(f"label_{name}", self.inputs[name], share)
 
     def inspect_labels(self) -> ExitCode | None:
         state = self.progress
@@ -229,7 +240,10 @@ class CampaignWorkChain(CleaningWorkChain):
         """The tasks go one at a time, so that the cap on concurrent jobs holds."""
         task, labelling = self.progress.tasks[0], self._labelling()
         label = references.task_label(task["kind"], task["name"], task["is_last"])
-        if task["job"] is None:
+        self.ctx.child = None
+        if not self._can_afford(task):
+            self.progress.over_budget.append([task["kind"], task["name"]])
+        elif task["job"] is None:
             inputs = {**labelling, "structures": task["structures"], "common_mesh": orm.Bool(True)}
             self._start(LabelWorkChain, label, inputs)
         else:
@@ -240,7 +254,9 @@ class CampaignWorkChain(CleaningWorkChain):
         state, child = self.progress, self.ctx.child
         task = state.tasks.pop(0)
         kind, name, output = task["kind"], task["name"], "dataset" if task["job"] is None else "trajectory"
-        if not (child.is_finished_ok and output in child.outputs):
+        if child is None:
+            self.report(f"{kind} {name} has no reference, since the budget is spent")
+        elif not (child.is_finished_ok and output in child.outputs):
             self.report(f"{kind} {name} has no reference: see {child.process_label}<{child.pk}>")
         elif task["is_last"]:
             state.references.setdefault(kind, {})[name] = child.outputs[output]
@@ -279,6 +295,7 @@ class CampaignWorkChain(CleaningWorkChain):
 
     def _findings(self, history: Mapping[str, Any] | None) -> orm.List:
         findings = campaign_findings(self.node, self.progress.trained.potential, history)
+        findings += [references.over_budget(kind, name) for kind, name in self.progress.over_budget]
         return orm.List([asdict(each) for each in findings])
 
     def _history(self) -> dict[str, Any] | None:
@@ -291,6 +308,37 @@ class CampaignWorkChain(CleaningWorkChain):
     def _labelling(self) -> dict[str, Any]:
         inputs, decided = self.exposed_inputs(LabelWorkChain, "reference", agglomerate=False), self.progress.labelling
         return inputs if decided is None else {**inputs, "settings": decided}
+
+    def _start_labelling(self, label: str, structures: DatasetData, share: float = 1.0, **changes: Any) -> None:
+        """Labels structures for training, with at most that share of what the budget has left for it."""
+        inputs = {**self._labelling(), "structures": structures, **changes}
+        if "budget" in self.inputs:
+            inputs["allowance"] = orm.Dict(self._left_for_training(share).model_dump())
+        self._start(LabelWorkChain, label, inputs)
+
+    def _left_for_training(self, share: float = 1.0) -> Allowance:
+        """Returns what the budget has left once the checks' missing references are set aside."""
+        if "budget" not in self.inputs:
+            return Allowance()
+        cases = self.inputs.get("validation", {})
+        planned = {
+            (kind, name): references.planned_reference(kind, cases[kind][name]) for kind, name in self.progress.missing
+        }
+        reserved = references.single_points({case: task for case, task in planned.items() if task})
+        budget, spent = Budget(**self.inputs.budget.get_dict()), self._spent()
+        left = budget.after(spent, reserved, share)
+        # Without a potential, nothing could be checked.
+        return budget.after(spent, (), FIRST_SHARE * share) if left.is_spent and self.progress.unlabelled else left
+
+    def _can_afford(self, task: Mapping[str, Any]) -> bool:
+        """A part of a reference would be of no use, so it is computed whole or not at all."""
+        if "budget" not in self.inputs:
+            return True
+        spent, structures = self._spent(), [] if task["job"] else task["structures"].get_frames()
+        return Budget(**self.inputs.budget.get_dict()).after(spent).covers(structures, spent)
+
+    def _spent(self) -> Spent:
+        return spent_by(campaign_chain(self.node)[0])
 
     def _structures_to_probe(self) -> dict[str, Any]:
         return labels.structures_to_probe(self.inputs)

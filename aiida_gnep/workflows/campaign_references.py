@@ -10,11 +10,14 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.engines import ENGINES
 from aiida_gnep.workflows.check import parse_case
 from aiida_gnep.workflows.checks_base import outcome_of
-from pygnep.validation.check import FAILED, Finding
+from pygnep.frames import Frame
+from pygnep.validation.check import FAILED, NOT_JUDGED, Finding
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.tasks import Task
 from pygnep.validation.verdict import subject_of
 
+BUDGET = "budget"
+"""The quantity of the finding that the budget did not reach for a reference."""
 PREPARATION = "reference_cells"
 """The call link label of the job in which the potential prepares the references."""
 
@@ -22,6 +25,11 @@ PREPARATION = "reference_cells"
 def planned_reference(kind: str, case: Mapping[str, Any]) -> Task | None:
     """Returns the task that would give this case its reference, on cells that no potential has moved."""
     return CASE_CHECKS[kind].planned_reference(parse_case(kind, case))
+
+
+def is_single_points(kind: str, case: Mapping[str, Any]) -> bool:
+    """Says whether the case's computed reference is made of single points, and not of reference MD."""
+    return (task := planned_reference(kind, case)) is not None and task.job is None
 
 
 def missing_references(validation: Mapping[str, Any], engine: str) -> dict[tuple[str, str], Task]:
@@ -36,12 +44,17 @@ def missing_references(validation: Mapping[str, Any], engine: str) -> dict[tuple
     }
 
 
-def preparation_inputs(inputs: Mapping[str, Any], missing: Sequence[Sequence[str]]) -> dict[str, Any]:
-    """Returns the inputs, but for the potential, of one job that prepares these references. It needs pygnep."""
+def single_points(missing: Mapping[tuple[str, str], Task]) -> list[Frame]:
+    """Returns the structures that these planned tasks label."""
+    return [frame for task in missing.values() if task.job is None for frame in task.structures]
+
+
+def preparation_inputs(inputs: Mapping[str, Any], wanted: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """Returns the inputs, but for the potential, of one job that prepares cells for these cases. It needs pygnep."""
     validation = inputs["validation"]
     engine = validation if md_engine(validation["code"]).runs_pygnep else inputs["committee"]
     cases: dict[str, dict[str, Any]] = {}
-    for kind, name in missing:
+    for kind, name in wanted:
         cases.setdefault(kind, {})[name] = dict(validation[kind][name])
     shared = {port: engine[port] for port in ("code", "device", "options") if port in engine}
     return {**shared, "cases": cases, "prepare": orm.Bool(True)}
@@ -68,6 +81,11 @@ def interrupted(inputs: Mapping[str, Any], kind: str, name: str) -> dict[str, An
     assert task is not None and task.job is not None
     job = orm.Dict(task.job.model_dump(mode="json", exclude_unset=True)).store()
     return {"kind": kind, "name": name, "is_last": True, "structures": start, "job": job}
+
+
+def over_budget(kind: str, name: str) -> Finding:
+    text = "its reference was not computed, since the budget was spent"
+    return Finding(kind, subject_of(kind, name), BUDGET, NOT_JUDGED, text, case=name)
 
 
 def blow_ups(preparation: orm.ProcessNode) -> list[Finding]:

@@ -131,3 +131,9 @@ class SurfacesWorkChain(CheckWorkChain):
     """Compute a crystal's surface energies with a potential, and compare with the reference."""
 
     kind = "surfaces"
+
+
+class MdFramesWorkChain(CheckWorkChain):
+    """Compare a potential's energies, forces and virials with those of labelled frames."""
+
+    kind = "md_frames"

@@ -10,13 +10,14 @@ from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.campaign_labels import PRECISION
 from aiida_gnep.workflows.campaign_references import PREPARATION, blow_ups
-from aiida_gnep.workflows.history import rounds_explored
+from aiida_gnep.workflows.history import cases_in, rounds_explored
 from aiida_gnep.workflows.stored_verdicts import standing, stored_verdicts
 from aiida_gnep.workflows.tree import called_by_label, campaign_chain, failure_reason, steps_named
 from pygnep.active.progress import conditions
 from pygnep.active.settings import LoopSettings
-from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding
-from pygnep.validation.verdict import LABELS, LOOP, carried_over, subject_of
+from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, PASSED, Finding
+from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import FITTED, LABELS, LOOP, UNCHECKED, carried_over, subject_of
 
 MELT = "melt"
 """The quantity of the finding that the potential could not melt the cell for a reference."""
@@ -30,6 +31,8 @@ def campaign_findings(
     """``history`` ends in the round that trained the potential. The campaign may be running, or of any release."""
     return [
         *(_of_the_loop(campaign, history) if history else ()),
+        *(_of_fitted_references(campaign, history) if history else ()),
+        *_of_checks_left_out(campaign),
         *_of_the_references(campaign, potential),
         *_of_stored_melts(campaign, potential),
         *_of_the_labels(campaign),
@@ -42,6 +45,20 @@ def _of_the_loop(campaign: orm.ProcessNode, history: Mapping[str, Any]) -> Itera
     for each in conditions(history["rounds"], rounds_explored(history, campaign.uuid), settings):
         figures = (1000 * each.error, None, 1000 * each.tolerance, "meV/Å") if each.tolerance else ()
         yield Finding(LOOP, "Active learning", each.name, _STATUSES[each.is_met], each.text, *figures)
+
+
+def _of_fitted_references(campaign: orm.ProcessNode, history: Mapping[str, Any]) -> Iterator[Finding]:
+    """Cells that are made anew for a failed case are nearly the same, unless they are new for every potential."""
+    cases = campaign.base.links.get_incoming(link_type=LinkType.INPUT_WORK).nested().get("validation", {})
+    for kind, name in cases_in(history["rounds"], "fitted"):
+        if name in cases.get(kind, {}) and not CASE_CHECKS[kind].outdates_reference(()):
+            text = "it failed at first, and its reference was then trained on, so these figures are fitted"
+            yield Finding(kind, subject_of(kind, name), FITTED, NOT_APPLICABLE, text, case=name)
+
+
+def _of_checks_left_out(campaign: orm.ProcessNode) -> Iterator[Finding]:
+    for subject, why in campaign.inputs.not_checked.get_dict().items() if "not_checked" in campaign.inputs else ():
+        yield Finding(UNCHECKED, subject, UNCHECKED, NOT_JUDGED, f"not checked, since {why}", required=False)
 
 
 def _of_the_references(campaign: orm.ProcessNode, potential: PotentialData) -> Iterator[Finding]:

@@ -1,12 +1,13 @@
 """The history of a loop: its rounds, and why it stopped. docs/reference/active-learning.md has its keys."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.data.versions import check_format_version
+from aiida_gnep.workflows.budget import OVER_BUDGET
 from pygnep.active.progress import reason_to_stop, tolerance_of
 from pygnep.active.settings import LoopSettings
 from pygnep.validation.verdict import has_failed_check
@@ -19,6 +20,11 @@ def rounds_in(history: orm.Dict | None) -> list[dict[str, Any]]:
         return []
     check_format_version(history, _FORMAT_VERSION)
     return list(history["rounds"])
+
+
+def cases_in(rounds: Sequence[Mapping[str, Any]], key: str) -> list[tuple[str, str]]:
+    """Returns the kind and name of each case that a round ``aimed`` labels at, or whose reference it ``fitted``."""
+    return list(dict.fromkeys((kind, name) for each in rounds for kind, name in each.get(key, ())))
 
 
 def rounds_explored(history: Mapping[str, Any], campaign: str) -> int:
@@ -39,7 +45,7 @@ def extended_history(loop: LoopSettings, place: orm.Dict, nodes: Mapping[str, An
         "force_tolerance": tolerance_of(rounds[-1], loop),
         "explored": place["explored"],
         "rounds": rounds,
-        "stop": reason_to_stop(rounds, place["explored"], loop),
+        "stop": reason_to_stop(rounds, place["explored"], loop, place.get("is_spent", False)),
     }
 
 
@@ -69,8 +75,10 @@ def _entry(place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
         "verdict": nodes["verdict"]["verdict"] if "verdict" in nodes else None,
         "failed_check": "verdict" in nodes and has_failed_check(nodes["verdict"].get_dict()),
         "notices": place["notices"],
+        **{key: place.get(key, []) for key in ("aimed", "fitted")},
     }
-    if "labelling" in nodes:
-        counts = {key: nodes["labelling"][key] for key in ("labelled", "computed", "reused")}
-        entry["labelling"] = counts | {"failed": len(nodes["labelling"]["failed"])}
+    if summaries := [nodes[name] for name in ("labelling", "aimed_labelling") if name in nodes]:
+        counts = {key: sum(each[key] for each in summaries) for key in ("labelled", "computed", "reused")}
+        failures = [failure["reason"] for each in summaries for failure in each["failed"]]
+        entry["labelling"] = counts | {"failed": sum(reason != OVER_BUDGET for reason in failures)}
     return entry

@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from aiida.plugins import WorkflowFactory
 
-from aiida_gnep.calculations.ports import builder_with, problem_of, validate_cap, value_input
+from aiida_gnep.calculations.ports import builder_with, problem_of, settings_validator, validate_cap, value_input
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels
@@ -17,6 +17,8 @@ from aiida_gnep.labelling.automatic import check_structures, decided_node
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of
 from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
 from aiida_gnep.labelling.references import ENGINE_PORTS
+from aiida_gnep.workflows.budget import OVER_BUDGET, Allowance
+from aiida_gnep.workflows.cost import spent_by
 from aiida_gnep.workflows.label_base import LabelBaseWorkChain, define_engine_ports
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
@@ -65,6 +67,13 @@ class LabelWorkChain(ResumableWorkChain):
             "common_mesh",
             False,
             "Give every structure the densest k-mesh among them, so that an energy curve has no steps.",
+        )
+        spec.input(
+            "allowance",
+            valid_type=orm.Dict,
+            required=False,
+            validator=settings_validator(Allowance),
+            help="The most `labels` to compute and `core_hours` to spend. Structures beyond that are left out.",
         )
         spec.inputs.validator = lambda inputs, _: problem_of(_check_inputs, inputs)
 
@@ -133,6 +142,11 @@ class LabelWorkChain(ResumableWorkChain):
         copies = Counter(task.key for task in tasks.values())
         found = find_labels(copies, engine.level) if self.inputs.reuse and engine.level_says_all else {}
         wanted = sorted({task.key: index for index, task in reversed(tasks.items()) if task.key not in found}.values())
+        self.ctx.over_budget = []
+        if "allowance" in self.inputs:
+            affordable = self._allowance.affordable(wanted)
+            self.ctx.over_budget = [tasks[index].key for index in sorted(set(wanted) - set(affordable))]
+            wanted = affordable
         batches = [wanted[start : start + engine.batch_size] for start in range(0, len(wanted), engine.batch_size)]
         self.report(f"{len(wanted)} of {self.inputs.structures.num_frames} structures need a calculation")
 
@@ -181,6 +195,10 @@ class LabelWorkChain(ResumableWorkChain):
                 self.report(f"left out by {node.process_label}<{node.pk}>: {reason}")
             self.ctx.failures.update(failures)
             self.ctx.num_failed += sum(self.ctx.plan["copies"].get(key, 1) for key in failures)
+        hours = self._allowance.core_hours
+        if hours is not None and self._may_launch() and spent_by([self.node]).core_hours >= hours:
+            self.ctx.over_budget += [key for job in self.ctx.plan["jobs"][self.ctx.launched :] for key in job["keys"]]
+            self.ctx.num_jobs = self.ctx.launched
 
     def collect(self) -> ExitCode | None:
         ports = ("structures", "settings", "common_mesh", "potential")
@@ -189,15 +207,16 @@ class LabelWorkChain(ResumableWorkChain):
         for label, node in called_by_label(self.node).items():
             if label.startswith("job_") and node.is_finished_ok:
                 inputs[label] = node.outputs.dataset
-        outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs)
+        failures = self.ctx.failures | dict.fromkeys(self.ctx.over_budget, OVER_BUDGET)
+        outputs = collect_labels(failures=orm.Dict(failures), **inputs)
         self.out_many(outputs)
         for notice in outputs["summary"]["notices"]:
             if notice not in self.ctx.notices:
                 self.report(notice)
         failed = outputs["summary"]["failed"]
-        if "dataset" in outputs and not self._too_many(len(failed)):
+        if "dataset" in outputs and not self._too_many(sum(each["reason"] != OVER_BUDGET for each in failed)):
             return None
-        first = min(failed, key=lambda failure: failure["reason"] == NOT_TRIED)
+        first = min(failed, key=lambda failure: failure["reason"] in (NOT_TRIED, OVER_BUDGET))
         return self.exit_codes.ERROR_TOO_MANY_FAILURES.format(
             failed=len(failed),
             total=self.inputs.structures.num_frames,
@@ -209,6 +228,10 @@ class LabelWorkChain(ResumableWorkChain):
     def _engine_inputs(self) -> dict[str, Any]:
         given = {name: self.inputs[name] for name in ENGINE_PORTS if name in self.inputs}
         return {**given, "settings": self.ctx.settings}
+
+    @property
+    def _allowance(self) -> Allowance:
+        return Allowance(**self.inputs.allowance.get_dict() if "allowance" in self.inputs else {})
 
     def _too_many(self, failed: int) -> bool:
         return failed / self.inputs.structures.num_frames > self.inputs.max_failed_fraction.value + 1e-12

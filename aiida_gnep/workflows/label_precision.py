@@ -67,7 +67,7 @@ class PrecisionWorkChain(ResumableWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(LabelWorkChain, exclude=("structures",))
+        spec.expose_inputs(LabelWorkChain, exclude=("structures", "allowance"))
         spec.input_namespace(
             "structures",
             valid_type=(orm.StructureData, DatasetData),

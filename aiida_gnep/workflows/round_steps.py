@@ -8,7 +8,6 @@ from aiida.engine import ExitCode, calcfunction
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.labelling.merge import joined_level
-from aiida_gnep.workflows.check import parse_cases
 from pygnep.active.calibration import Calibration
 from pygnep.active.committee import deviations_and_errors
 from pygnep.active.exploration import plan_runs, starting_cells
@@ -18,22 +17,12 @@ from pygnep.active.rounds import warm_start_keywords
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.simulation.job import Job
-from pygnep.structures.cells import FOR_CHECK
 from pygnep.training.splitting import grown_split
-from pygnep.validation.feedback import cells_to_explore
 
 
 @calcfunction
 def make_cells(structures: DatasetData, settings: orm.Dict) -> DatasetData:
     return DatasetData.from_frames(starting_cells(structures.get_frames(), LoopSettings(**settings.get_dict())))
-
-
-@calcfunction
-def add_cells_for_checks(cells: DatasetData, settings: orm.Dict, verdict: orm.Dict, **cases: Any) -> DatasetData:
-    """Returns the loop's own cells, and those for the checks that this verdict fails."""
-    own = [cell for cell in cells.get_frames() if FOR_CHECK not in cell.info]
-    atoms = LoopSettings(**settings.get_dict()).atoms
-    return DatasetData.from_frames(own + cells_to_explore(verdict.get_dict(), parse_cases(cases), atoms))
 
 
 @calcfunction
@@ -77,7 +66,10 @@ def grow_sets(
     trajectories: orm.Bool | None = None,
     **sets: DatasetData,
 ) -> Any:
-    """Adds ``new`` and ``new_validation`` to ``train_set`` and ``validation_set``, but no frame of ``test_set``."""
+    """Adds ``new`` and ``new_validation`` to ``train_set`` and ``validation_set``, but no frame of ``test_set``.
+
+    Sets called ``more_<N>`` count as a part of ``new``.
+    """
     try:
         levels = [node.level_of_theory for name, node in sorted(sets.items()) if name != "test_set"]
         level = joined_level(levels, allow_mixed_levels.value)
@@ -85,6 +77,8 @@ def grow_sets(
         return ExitCode(400, str(error))
     names = ("train_set", "validation_set", "test_set", "new", "new_validation")
     frames = [sets[name].get_frames() if name in sets else [] for name in names]
+    more = [frame for name in sorted(sets) if name.startswith("more_") for frame in sets[name].get_frames()]
+    frames[3] = [*frames[3], *more]
     train, validation, test_copies = grown_split(
         *frames, fraction=fraction.value, seed=seed.value, trajectories=bool(trajectories)
     )

@@ -25,6 +25,8 @@ class CampaignState:
     """The reference method's answers to the tasks that lead up to a reference."""
     blown_up: list[list[str]] = field(default_factory=list)
     """The potential blew up while it prepared the references of these cases."""
+    over_budget: list[list[str]] = field(default_factory=list)
+    """The budget did not reach for the references of these cases."""
     preparation: orm.ProcessNode | None = None
     """The latest job in which a potential prepared references."""
     references: dict[str, dict[str, DatasetData]] = field(default_factory=dict)
@@ -47,16 +49,24 @@ class LoopState(CampaignState):
     pairs: orm.ArrayData | None = None
     """Deviations and errors on the last batch, for the next calibration."""
     validation: orm.ProcessNode | None = None
-    """Of the present committee."""
+    """The validation of the present committee."""
     search: orm.Dict | None = None
     """The latest choice of the model."""
+    aims: list[list[str]] = field(default_factory=list)
+    """The next round labels cells that teach what these cases test."""
+    to_fit: list[list[Any]] = field(default_factory=list)
+    """The next round trains on these references, each with the kind and name of its case."""
+    is_spent: bool = False
+    """The budget has nothing left for another round."""
 
-    # Of the round that is under way.
+    # The rest belongs to the round that is under way.
     runs: dict[str, orm.ProcessNode] = field(default_factory=dict)
     attempts: int = 0
     selection: dict[str, Any] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    aimed: list[list[str]] = field(default_factory=list)
+    fitted: list[list[str]] = field(default_factory=list)
 
     @property
     def best_member(self) -> PotentialData:
@@ -68,7 +78,7 @@ class LoopState(CampaignState):
         return {name: node for name, node in self.sets.items() if name != "test_set"}
 
     def round_nodes(self) -> dict[str, orm.Data]:
-        """What the history's entry for this round is made of."""
+        """Returns the nodes that the history's entry for this round is made of."""
         validated = self.validation.outputs if self.validation else {}
         nodes = {
             "potential": self.trained.potential if self.committee else None,
@@ -81,6 +91,7 @@ class LoopState(CampaignState):
     def end_round(self, history: orm.Dict) -> None:
         self.history, self.round = history, self.round + 1
         self.runs, self.attempts, self.selection, self.results, self.notices = {}, 0, {}, {}, []
+        self.aimed, self.fitted = [], []
 
 
 def selection_outputs(job: orm.ProcessNode) -> dict[str, orm.Data]:

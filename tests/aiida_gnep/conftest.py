@@ -5,7 +5,7 @@ from ase.io import write
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.protocols import merge
-from tests.builders import emt_frames
+from tests.builders import NO_DEFAULT_CHECKS, emt_frames
 
 
 @pytest.fixture(scope="session")
@@ -42,7 +42,7 @@ SMALL = {
         "zbl": 2,
         "epoch": 15,
     },
-    "validation": {"stability": False, "dimers": False},
+    "validation": {"stability": False, "dimers": False, **NO_DEFAULT_CHECKS},
     "compute": {"max_concurrent": 2},
     "active_learning": {
         "structures": "alloy.cif",

@@ -15,6 +15,7 @@ from ase.io import read, write
 from click.testing import CliRunner
 
 from aiida_gnep.cli import main
+from pygnep.validation.table import CASE_CHECKS
 from tests.released.support import COPIES, FIXTURES, HERE, RELEASES, losses, probe, recorded
 from tests.released.tiny_data import crystal, labelled, lay_out, scaled
 
@@ -57,7 +58,7 @@ def shortened(monkeypatch):
     def run(runner, builder):
         builder.committee.parameters = orm.Dict(builder.committee.parameters.get_dict() | {"epoch": 5, "neuron": 4})
         builder.validation.settings = orm.Dict({"stability": False, "dimers": False})
-        for kind in ("eos", "rdf"):
+        for kind in CASE_CHECKS:
             builder.validation.pop(kind, None)
         if builder.process_class.__name__ == "ActiveLearningWorkChain":
             short = {"atoms": 8, "time": 0.05, "frames": 5, "iterations": 1, "labels_per_iteration": 2}
@@ -77,10 +78,11 @@ def results_in(name):
 def test_campaign_files_give_the_same_inputs(release, tmp_path):
     lay_out(FIXTURES / release / COPIES, tmp_path)
     old, new = recorded(release, "inputs"), probe("inputs", tmp_path)
-    if release == "f33b3f3":
-        # It cut its three slabs by the indices of the given cell. A continued campaign keeps those.
-        for inputs in (old, new):
-            del inputs["examples/alloy/campaign.yaml"]["inputs"]["structures"][37:40]
+    # A loop starts from smaller cells and batches. A continued campaign keeps its starting structures.
+    del old["examples/alloy/campaign.yaml"]["inputs"]["structures"]
+    for campaign in old.values():
+        if (loop := campaign["inputs"].get("active_learning")) and loop["settings"]["labels_per_iteration"] == 20:
+            loop["settings"]["labels_per_iteration"] = 16
     # The step of reference dynamics is at most what it was, and shorter for light atoms.
     for campaign in old.values():
         if md := campaign["inputs"].get("reference", {}).get("settings", {}).get("md"):

@@ -7,6 +7,11 @@ import pytest
 import aiida_gnep
 from tests.released.support import HERE, RELEASES, losses, probe, recorded
 
+INNER_STEPS = (
+    *("aiida.calculations:gnep.analyse", "aiida.parsers:gnep.analyse"),
+    *("aiida.calculations:gnep.checks", "aiida.workflows:gnep.checks.base"),
+)
+
 
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
@@ -37,6 +42,11 @@ def test_signatures_ports_exit_codes_and_flags_are_kept(release, today):
     old = recorded(release, "surface")
     # It took one path, and takes any number.
     old["entry_points"]["console_scripts:pygnep"]["commands"]["inspect"]["arguments"]["0"]["values"] = -1
+    # No user's page showed these: an internal module, the inner steps, and their hidden command.
+    old["public"].pop("pygnep.inspection", None)
+    old["entry_points"]["console_scripts:pygnep"]["commands"].pop("analyse", None)
+    for name in INNER_STEPS:
+        old["entry_points"].pop(name, None)
     assert losses(promises(old), today) + demands(old, today) == []
 
 

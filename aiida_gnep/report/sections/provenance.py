@@ -7,10 +7,10 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_gnep.data.graph import Answer, rows_by
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.catalogue import records_where, rmse_of
-from aiida_gnep.queries.graph import Answer, rows_by
 from aiida_gnep.queries.labels import Sources, engine_name, sources_of
 from aiida_gnep.queries.lineage import FITTED, potentials_where, trainings_of, warm_start_chain
 from pygnep.wording import counted

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from aiida_gnep.queries.graph import nodes_by
+from aiida_gnep.data.graph import nodes_by
 from aiida_gnep.report.plots import INK, SPLIT_COLOURS, UNITS, image, legend_above, new_figure, plain_log_ticks, sized
 from pygnep.active.calibration import COVERAGE, Calibration
 

@@ -12,69 +12,49 @@ from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import pairs_within
+from pygnep.simulation.conditions import condition_name, md_stage
 from pygnep.simulation.health import collapse
-from pygnep.simulation.job import Job, Run, Stage, default_time_step
+from pygnep.simulation.job import Job, Run
 from pygnep.simulation.results import RunResult
-from pygnep.structures.cells import FOR_CHECK, geometry
-from pygnep.structures.starting import repeated
+from pygnep.structures.materials import mixed_sites, shuffled
+from pygnep.structures.starting import md_cell
 
 _CONTACT = 0.65
 """Hot liquids stay above this share of the sum of two covalent radii, and the SCF often fails below it."""
 _VOLUME_RATIO = 2.5
 _FRAMES_BEFORE_BLOW_UP = 2
 _TRAPPED_FRAMES = 3
+_ORDERINGS = 6
 _RATTLED_COPIES, _RATTLE = 8, 0.15
 
 
 def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[Frame]:
-    """Returns each structure repeated up to ``settings.atoms``. Raises InputError for one that MD cannot start from."""
+    """Returns the cells that the MD starts from, or raises InputError for a structure that it cannot start from.
+
+    A solid solution is explored in other orderings too, unless several are given.
+    """
     cells = []
     for structure in structures:
         name = structure.origin or "A structure"
-        if structure.volume < 1e-6:
-            raise InputError(f"{name} has no cell. Give it one, even if it is not periodic.")
-        if settings.pressures and not structure.pbc.all():
-            raise InputError(f"{name} is not periodic in all three directions. Remove it, or the pressures.")
-        if problem := collapse(structure, Job.model_fields["collapse_fraction"].default):
+        cell = md_cell(structure, settings.atoms, bool(settings.pressures))
+        if problem := collapse(cell, Job.model_fields["collapse_fraction"].default):
             raise InputError(f"{name}: {problem[1]}. Check its units and partial occupancies.")
-        cell = geometry(structure)
-        if structure.pbc.all():
-            cell = Frame.from_atoms(repeated(structure.to_atoms(), settings.atoms), structure.origin)
-        if len(cell) < 2:
-            raise InputError(f"{name}: MD needs at least two atoms. Raise atoms.")
         if _Screen([cell], settings).refuses(cell, cell):
             raise InputError(f"{name} has atoms closer than min_distance ({settings.min_distance} A). Lower it.")
         cells.append(cell)
-    return cells
+    rng, copies = np.random.default_rng([settings.seed, 0, 0]), _ORDERINGS // len(cells) - 1
+    mixed = [(cell, sites) for cell in cells if copies > 0 and (sites := mixed_sites(cell))]
+    return cells + [shuffled(cell, sites, rng) for cell, sites in mixed for _ in range(copies)]
 
 
 def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> list[Run]:
-    """Returns a run for each cell, temperature and pressure, with other velocities in every round.
-
-    A cell for a failed check runs once, at the lowest temperature, and keeps its strain or its vacuum.
-    """
+    """Returns a run for each cell, temperature and pressure, with other velocities in every round."""
     runs = []
     pressures: Sequence[float | None] = settings.pressures or [None]
-    usual = list(product(dict.fromkeys(settings.temperatures), dict.fromkeys(pressures)))
-    conditions = [
-        (index, cell, temperature, pressure)
-        for index, cell in enumerate(cells)
-        for temperature, pressure in ([(min(settings.temperatures), None)] if FOR_CHECK in cell.info else usual)
-    ]
-    for number, (index, cell, temperature, pressure) in enumerate(conditions):
-        time_step = settings.time_step or default_time_step(cell)
-        every = max(1, round(1000 * settings.time / time_step / settings.frames))
-        stage = Stage(
-            kind="nvt" if pressure is None else "npt",
-            steps=every * settings.frames,
-            time_step=time_step,
-            temperature=temperature,
-            pressure=pressure or 0.0,
-            thermo_every=every,
-            dump_every=every,
-        )
-        name = f"structure {index + 1} at {temperature:.12g} K" + ("" if pressure is None else f", {pressure:.12g} GPa")
-        name += f", for {cell.info[FOR_CHECK]}" if FOR_CHECK in cell.info else ""
+    conditions = product(range(len(cells)), dict.fromkeys(settings.temperatures), dict.fromkeys(pressures))
+    for number, (index, temperature, pressure) in enumerate(conditions):
+        stage = md_stage(cells[index], temperature, pressure, settings.time, settings.frames, settings.time_step)
+        name = f"structure {index + 1} at {condition_name(temperature, pressure)}"
         seed = int(np.random.default_rng([settings.seed, round_number, number]).integers(1, 2**30))
         runs.append(Run(name=name, structure=index, stages=(stage,), seed=seed))
     return runs
@@ -87,8 +67,6 @@ class Pool:
     frames: list[Frame] = field(default_factory=list)
     before_blow_up: list[int] = field(default_factory=list)
     """These index the frames just before a blow-up, the last frame of each run first."""
-    for_checks: list[int] = field(default_factory=list)
-    """These index frames from the cells for failed checks, which the committee may be wrongly sure of."""
     unphysical: int = 0
     runs: list[dict[str, Any]] = field(default_factory=list)
 
@@ -104,7 +82,6 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
     """Screens the frames of each run, and records how long the run stayed physical."""
     pool, screen = Pool(), _Screen(cells, settings)
     before_blow_up: list[tuple[int, int]] = []
-    for_checks: list[tuple[int, int]] = []
     for run in plan_runs(cells, settings, round_number):
         start, result = cells[run.structure], results[run.name]
         frames = result.structures()
@@ -121,14 +98,11 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
             before_blow_up += [(back, last - back) for back in range(min(_FRAMES_BEFORE_BLOW_UP, len(kept)))]
         # A run that left nothing still shows that the potential needs data around its start.
         kept = kept or [frame for frame in _rattled(start, run.seed) if not screen.refuses(frame, start)]
-        if FOR_CHECK in start.info and kept:
-            for_checks += enumerate(dict.fromkeys(len(pool.frames) + each for each in (len(kept) - 1, len(kept) // 2)))
         notes = {"round": str(round_number), "run": run.name}
         pool.frames += [replace(each, info=each.info | notes, moments=start.moments) for each in kept]
         survived = 1.0 if status == "finished" else lasted / settings.frames
         pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
     pool.before_blow_up = [index for _, index in sorted(before_blow_up)]
-    pool.for_checks = [index for _, index in sorted(for_checks)]
     return pool
 
 

@@ -13,6 +13,7 @@ from pygnep.frames import Frame, composition_of
 Round = Mapping[str, Any]
 """A round is an entry of the history's ``rounds``."""
 
+LABELS_SPENT = "The budget of the reference method is spent"
 _GAIN = 0.05
 _EMPTY_ROUNDS = 2
 _OVERFIT = 1.5
@@ -97,11 +98,11 @@ def _wants_labels(rounds: Sequence[Round], own: int, settings: LoopSettings) -> 
     return rounds[-1]["score"]["force_rmse"] > _OVERFIT * rounds[-2]["training"]["errors"]["train"]["force_rmse"]
 
 
-def _has_converged(rounds: Sequence[Round], own: int, settings: LoopSettings) -> bool:
+def _has_converged(rounds: Sequence[Round], own: int, settings: LoopSettings, is_spent: bool) -> bool:
     if not all(each.is_met for each in conditions(rounds, own, settings)) or _failed_a_check(rounds[-1]):
         return False
     # Within the tolerance but above the aim, the loop goes on for as long as its rounds gain and its budget lasts.
-    is_spent = rounds_spent(rounds) >= settings.iterations
+    is_spent |= rounds_spent(rounds) >= settings.iterations
     return rounds[-1]["score"]["force_rmse"] <= settings.force_aim or is_spent or _has_stalled(rounds[-own:], 1)
 
 
@@ -114,14 +115,19 @@ def rounds_spent(rounds: Sequence[Round]) -> int:
     return sum(each["selection"] is not None for each in rounds)
 
 
-def reason_to_stop(rounds: Sequence[Round], own: int, settings: LoopSettings) -> dict[str, str] | None:
+def reason_to_stop(
+    rounds: Sequence[Round], own: int, settings: LoopSettings, is_spent: bool = False
+) -> dict[str, str] | None:
     """Returns the ``reason`` and ``message`` of the loop's end, or None if it goes on.
 
-    The last ``own`` rounds explored under these settings. Earlier ones only use up the budget.
+    The last ``own`` rounds explored under these settings. Earlier ones only use up the iterations.
+    ``is_spent`` says that the reference method may label no more.
     """
     recent = rounds[len(rounds) - own :]
-    if _has_converged(rounds, own, settings):
+    if _has_converged(rounds, own, settings, is_spent):
         reason, opening = "converged", f"Converged in round {recent[-1]['round']}"
+    elif is_spent:
+        reason, opening = "budget", LABELS_SPENT
     elif len(recent) >= _EMPTY_ROUNDS and not any(each["score"] for each in recent[-_EMPTY_ROUNDS:]):
         reason, opening = "stalled", f"Stalled, with no new label in {_EMPTY_ROUNDS} rounds"
     elif rounds_spent(rounds) >= settings.iterations:

@@ -49,7 +49,7 @@ def select(
     candidates = ranked[calibration.expected(deviation[ranked]) > settings.force_aim] if calibration else ranked
 
     budget = settings.labels_per_iteration
-    urgent = [index for index in dict.fromkeys(pool.before_blow_up + pool.for_checks) if np.isfinite(deviation[index])]
+    urgent = [index for index in pool.before_blow_up if np.isfinite(deviation[index])]
     urgent = urgent[: math.ceil(budget / 2)]
     # A committee can agree and be wrong, so some labels always put it to the test.
     least = math.ceil(_SPOT_CHECK_SHARE * budget)
@@ -70,7 +70,7 @@ def select(
         "unphysical": pool.unphysical,
         "candidates": len(candidates),
         "selected": len(picks),
-        "before_blow_up": len(set(urgent) & set(pool.before_blow_up)),
+        "before_blow_up": len(urgent),
         "spot_check": len(candidates) < least,
     }
     return Selection([frames[pick] for pick in picks], [predictions[shortlist[pick]] for pick in picks], summary)

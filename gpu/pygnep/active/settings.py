@@ -1,22 +1,18 @@
 """The settings of active learning."""
 
-from typing import Annotated
-
 from pydantic import Field
 
-from pygnep.formats.settings import OneOrMore, Settings
+from pygnep.formats.settings import Settings
+from pygnep.simulation.conditions import Pressures, Temperatures
 from pygnep.training.tolerances import SMALL_FORCE_ERROR, default_force_tolerance
-
-_Temperatures = Annotated[tuple[Annotated[float, Field(gt=0, le=1e5)], ...], OneOrMore]
-_Pressures = Annotated[tuple[Annotated[float, Field(ge=-100, le=1000)], ...], OneOrMore]
 
 
 class LoopSettings(Settings):
     """The keys of a campaign's ``active_learning`` block that steer its MD, its selection and its end."""
 
-    temperatures: _Temperatures = Field(min_length=1, max_length=100)
+    temperatures: Temperatures = Field(min_length=1, max_length=100)
     """The temperatures of the MD, in K."""
-    pressures: _Pressures = Field(default=(), max_length=100)
+    pressures: Pressures = Field(default=(), max_length=100)
     """The pressures in GPa, for NPT in which the cell keeps its shape.
 
     Without any, it keeps its volume too. GPUMD scales a cell that is not diagonal along x, y and z separately.
@@ -42,7 +38,7 @@ class LoopSettings(Settings):
     """
     iterations: int = Field(default=8, ge=1, le=1000)
     """The most rounds of exploration, including those of a continued campaign."""
-    labels_per_iteration: int = Field(default=20, ge=1, le=10_000)
+    labels_per_iteration: int = Field(default=16, ge=1, le=10_000)
     """The most frames that are labelled in a round."""
     patience: int = Field(default=3, ge=1)
     """The number of rounds without a gain after which the loop counts as stalled."""

@@ -10,8 +10,8 @@ from ase.data import atomic_masses
 from pygnep.errors import InputError
 from pygnep.frames import Frame, formula_of
 
-FOR_CHECK = "for_check"
-"""This key in the ``info`` of a cell to explore names the failed check that the cell is meant to mend."""
+_EMPTY_GAP = 8.0
+"""A layer of this many Å without atoms is vacuum."""
 MESH_GROUP = "mesh_group"
 """Frames to label whose ``info`` has the same value for this key share a k-mesh, except across a vacuum."""
 
@@ -19,6 +19,12 @@ MESH_GROUP = "mesh_group"
 def thicknesses(cell: np.ndarray) -> np.ndarray:
     """Returns the distance between each pair of opposite faces, in Å."""
     return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
+def vacuum_axes(frame: Frame) -> np.ndarray:
+    """Says for each axis of the cell whether a layer of vacuum cuts it."""
+    fractions = np.sort(frame.positions @ np.linalg.inv(frame.cell) % 1, axis=0)
+    return np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0) * thicknesses(frame.cell) >= _EMPTY_GAP
 
 
 def is_diagonal(cell: np.ndarray) -> bool:

@@ -123,6 +123,11 @@ def distinct_sites(crystal: Frame) -> list[Site]:
     return [Site(atoms, symbols[atoms[0]], f"{round(len(atoms) * share)}{found.wyckoffs[atoms[0]]}") for atoms in sets]
 
 
+def equivalent_atoms(crystal: Frame, tolerance: float = TOLERANCE) -> np.ndarray:
+    """Returns for each atom the index of one that stands for all its equivalents, within ``tolerance`` Å."""
+    return np.array(_symmetry(crystal, tolerance=tolerance).crystallographic_orbits)
+
+
 def distinct_faces(crystal: Frame, max_index: int = 1) -> list[Miller]:
     """Returns one of each family of faces. The most widely spaced planes come first, and have the smallest slabs."""
     chemical = primitive_cell(replace(crystal, moments=None))
@@ -233,7 +238,7 @@ class _Stack:
         )
 
 
-def _symmetry(crystal: Frame, magnetic: bool = False) -> Any:
+def _symmetry(crystal: Frame, magnetic: bool = False, tolerance: float = TOLERANCE) -> Any:
     """Returns spglib's dataset. With ``magnetic``, atoms of one element with unlike moments count as unlike."""
     from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
 
@@ -248,7 +253,7 @@ def _symmetry(crystal: Frame, magnetic: bool = False) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=DeprecationWarning, module="spglib")
-            return SpacegroupAnalyzer(structure, symprec=TOLERANCE).get_symmetry_dataset()
+            return SpacegroupAnalyzer(structure, symprec=tolerance).get_symmetry_dataset()
     except ValueError as error:
         raise InputError(
             f"{crystal.origin or 'The structure'}: its symmetry cannot be found. Check that no two atoms coincide."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, combinations_with_replacement, cycle, islice, zip_longest
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from ase import Atoms
@@ -16,8 +16,17 @@ from vesin import NeighborList
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
-from pygnep.structures.cells import formula, scaled, thicknesses
-from pygnep.structures.crystal import VACUUM, Slab, distinct_faces, distinct_sites, require_crystal, slabs
+from pygnep.structures.cells import formula, scaled, thicknesses, vacuum_axes
+from pygnep.structures.crystal import (
+    VACUUM,
+    Slab,
+    distinct_faces,
+    distinct_sites,
+    primitive_cell,
+    require_crystal,
+    slabs,
+)
+from pygnep.structures.materials import in_a_box, is_bulk, is_crystal, is_molecular, mixed_sites, shuffled
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,7 +35,8 @@ _Item = TypeVar("_Item")
 
 CONTACT = 0.75
 """The default minimum distance is this share of the sum of two covalent radii."""
-_SLAB_THICKNESS = 7.0
+_SLAB_THICKNESS, _THINNEST_SLAB = 7.0, 3.5
+_MOLECULAR_RATTLE = 0.12
 SYMMETRY_BREAKING = 0.03
 """This rattle, in Å, gives strained and defective cells forces to learn from."""
 
@@ -38,8 +48,14 @@ class Recipe(Settings):
     """The seed of the variations."""
     atoms: int = Field(32, ge=1, le=2000)
     """The size up to which the crystal is repeated."""
+    primitive: bool = False
+    """Whether the primitive cell is repeated, in place of the cell that is given."""
+    perfect: bool = True
+    """Whether the perfect supercell is among the structures."""
     strained: int = Field(12, ge=0, le=10_000)
     """The number of cells with a random change of volume and shape."""
+    scaled: int = Field(0, ge=0, le=10_000)
+    """The number of cells whose lengths are scaled in even steps, by up to ``max_strain`` either way."""
     rattled: int = Field(20, ge=0, le=10_000)
     """The number of cells with Gaussian displacements."""
     vacancies: int = Field(4, ge=0, le=10_000)
@@ -56,6 +72,17 @@ class Recipe(Settings):
     """The largest width of the displacements, in Å."""
     min_distance: float | None = Field(None, gt=0, le=5)
     """The shortest distance between atoms, in Å. By default it follows the covalent radii."""
+
+    def suited_to(self, structure: Frame) -> Recipe:
+        """Returns the recipe without the kinds that would break the structure's molecules, or need it to be bulk."""
+        changes: dict[str, Any] = {}
+        if is_molecular(structure):
+            changes = {"vacancies": 0, "surfaces": 0, "dense": 0, "max_rattle": min(self.max_rattle, _MOLECULAR_RATTLE)}
+        elif not is_bulk(structure):
+            changes = {"surfaces": 0, "dense": 0}
+        elif self.surfaces and not (is_crystal(structure) and next(_Maker(structure, self).distinct_slabs(), None)):
+            changes = {"surfaces": 0}
+        return self.model_copy(update=changes)
 
 
 def scaled_cells(crystal: Frame, volume_ratios: Iterable[float]) -> list[Frame]:
@@ -79,8 +106,7 @@ def starting_structures(crystal: Frame, recipe: Recipe) -> list[Frame]:
 
 def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
     """Returns the ``starting_structures`` of several orderings of one crystal, which take turns."""
-    for crystal in crystals:
-        require_crystal(crystal)
+    recipe = recipe.suited_to(crystals[0])
     makers = [_Maker(crystal, recipe) for crystal in crystals]
     counts = {
         "strained": recipe.strained,
@@ -88,8 +114,9 @@ def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
         "vacancy": recipe.vacancies,
         "surface": recipe.surfaces,
         "dense": recipe.dense,
+        "scaled": recipe.scaled,
     }
-    made = {"crystal": [maker.supercell for maker in makers]}
+    made = {"crystal": [maker.supercell for maker in makers if recipe.perfect]}
     for stream, (kind, count) in enumerate(counts.items()):
         # One random stream a structure: asking for more leaves the others, and their stored labels, as they were.
         made[kind] = [
@@ -99,10 +126,18 @@ def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
     made["dimer"] = makers[0].dimers()
     source = crystals[0].origin.split(", frame")[0] or formula(crystals[0])
     return [
-        replace(Frame.from_atoms(atoms, f"{kind} structure {number} from {source}"), info={"config_type": kind})
+        replace(
+            Frame.from_atoms(atoms, f"{kind} structure {number} from {source}"),
+            pbc=crystals[0].pbc | (kind == "dimer"),
+            info={"config_type": kind},
+        )
         for kind, structures in made.items()
         for number, atoms in enumerate(structures, start=1)
     ]
+
+
+def _has_an_inside(slab: Slab) -> bool:
+    return bool(np.ptp(slab.frame.positions[:, 2]) >= _THINNEST_SLAB)
 
 
 def _in_turn(lists: Iterable[list[_Item]]) -> list[_Item]:
@@ -110,15 +145,27 @@ def _in_turn(lists: Iterable[list[_Item]]) -> list[_Item]:
     return [item for item in chain(*zip_longest(*lists)) if item is not None]
 
 
-def repeated(atoms: Atoms, max_atoms: int, axes: int = 3) -> Atoms:
-    """Repeats the thinnest of the first ``axes`` directions for as long as the atoms fit."""
-    repeats = np.ones(3, dtype=int)
-    while True:
+def repeated(atoms: Atoms, max_atoms: int) -> Atoms:
+    """Repeats the thinnest direction without a vacuum for as long as the atoms fit."""
+    repeats, solid = np.ones(3, dtype=int), atoms.pbc & ~vacuum_axes(Frame.from_atoms(atoms))
+    while solid.any():
         larger = repeats.copy()
-        larger[np.argmin((thicknesses(atoms.cell.array) * repeats)[:axes].round(6))] += 1
+        larger[np.argmin(np.where(solid, thicknesses(atoms.cell.array) * repeats, np.inf).round(6))] += 1
         if len(atoms) * larger.prod() > max_atoms:
-            return atoms.repeat(repeats)
+            break
         repeats = larger
+    return atoms.repeat(repeats)
+
+
+def md_cell(structure: Frame, atoms: int, has_pressure: bool = False) -> Frame:
+    """Returns the structure, in a box and repeated up to that many atoms. Raises InputError unless MD can run."""
+    name = structure.origin or "A structure"
+    if has_pressure and not structure.pbc.all():
+        raise InputError(f"{name} is not periodic in all three directions. Remove it, or the pressures.")
+    cell = Frame.from_atoms(repeated(in_a_box(structure).to_atoms(), atoms), structure.origin)
+    if len(cell) < 2:
+        raise InputError(f"{name}: MD needs at least two atoms. Raise atoms.")
+    return cell
 
 
 def _pairs(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -131,8 +178,9 @@ class _Maker:
     def __init__(self, crystal: Frame, recipe: Recipe) -> None:
         self.recipe = recipe
         self.name = crystal.origin or "The crystal"
-        self.crystal = crystal
-        self.supercell = repeated(crystal.to_atoms(), recipe.atoms)
+        crystal = replace(in_a_box(crystal), pbc=np.ones(3, bool))
+        self.crystal = primitive_cell(crystal) if recipe.primitive else crystal
+        self.supercell = repeated(self.crystal.to_atoms(), recipe.atoms)
         self.elements = sorted(set(crystal.numbers.tolist()))
         self.radii = self._contact_radii()
 
@@ -180,6 +228,8 @@ class _Maker:
 
     def _deformed(self, rng: np.random.Generator, max_strain: float, rattle: float) -> Atoms:
         atoms = self.supercell.copy()
+        if self._mixed_sites:
+            atoms = shuffled(Frame.from_atoms(atoms), self._mixed_sites, rng).to_atoms()
         # Half of the range is spent on the volume, which independent components would hardly change.
         shape = np.triu(rng.uniform(-0.5, 0.5, (3, 3)))
         strain = max_strain * (shape + np.triu(shape, 1).T + rng.uniform(-0.5, 0.5) * np.eye(3))
@@ -189,6 +239,11 @@ class _Maker:
 
     def strained(self, index: int, rng: np.random.Generator) -> Atoms:
         return self._deformed(rng, self.recipe.max_strain, SYMMETRY_BREAKING)
+
+    def scaled(self, index: int, rng: np.random.Generator) -> Atoms:
+        atoms, strain = self._deformed(rng, 0, SYMMETRY_BREAKING), self.recipe.max_strain
+        atoms.set_cell(atoms.cell * (1 + np.linspace(-strain, strain, self.recipe.scaled)[index]), scale_atoms=True)
+        return atoms
 
     def rattled(self, index: int, rng: np.random.Generator) -> Atoms:
         return self._deformed(rng, self.recipe.max_strain / 2, self.recipe.max_rattle * rng.uniform(0.2, 1))
@@ -202,6 +257,11 @@ class _Maker:
         return atoms
 
     @cached_property
+    def _mixed_sites(self) -> list[np.ndarray]:
+        """Every variation of a solid solution has an ordering of its own."""
+        return mixed_sites(Frame.from_atoms(self.supercell)) if mixed_sites(self.crystal) else []
+
+    @cached_property
     def _sites(self) -> list[tuple[int, ...]]:
         """One of each element comes first, so that a few vacancies cover them all."""
         sites, numbers = distinct_sites(self.crystal), self.crystal.numbers
@@ -209,9 +269,9 @@ class _Maker:
 
     @cached_property
     def _slabs(self) -> list[Slab]:
-        return list(islice(cycle(self._distinct_slabs()), self.recipe.surfaces))
+        return list(islice(cycle(self.distinct_slabs()), self.recipe.surfaces))
 
-    def _distinct_slabs(self) -> Iterator[Slab]:
+    def distinct_slabs(self) -> Iterator[Slab]:
         """The best cut of each face comes first. A dipole is beyond a local potential, and makes DFT hard."""
         most = max(self.recipe.atoms, len(self.crystal))
         for largest in (1, 2):
@@ -219,11 +279,11 @@ class _Maker:
             made = _in_turn(
                 slabs(self.crystal, face, _SLAB_THICKNESS, VACUUM, most, symmetrised=True) for face in faces
             )
-            small = [slab for slab in made if len(slab.frame) <= most]
+            small = [slab for slab in made if len(slab.frame) <= most and _has_an_inside(slab)]
             yield from [slab for slab in small if not slab.polar] or small
 
     def surface(self, index: int, rng: np.random.Generator) -> Atoms:
-        slab = repeated(self._slabs[index].frame.to_atoms(), self.recipe.atoms, axes=2)
+        slab = repeated(self._slabs[index].frame.to_atoms(), self.recipe.atoms)
         slab.positions += rng.normal(0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3), (len(slab), 3))
         return slab
 

@@ -1,6 +1,7 @@
 """Judges a potential's errors on its training, validation and test frames against the size of their labels."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from pygnep.validation.check import FAILED, NOT_JUDGED, PASSED, Finding
 
 ACCURACY = "accuracy"
 
-_UNITS = {"energy": "meV/atom", "force": "meV/Å", "virial": "meV/atom"}
+UNITS = {"energy": "meV/atom", "force": "meV/Å", "virial": "meV/atom"}
 _NOISE = 0.005
 """In eV/A: the least force tolerance, for data whose atoms are all at rest."""
 _ENERGY_LENGTH, _VIRIAL_LENGTH = 0.2, 1.0
@@ -50,7 +51,7 @@ class PredictedSet(NamedTuple):
 
 
 class Error(NamedTuple):
-    """Of one quantity on one set."""
+    """The error of one quantity on one set."""
 
     rmse: float
     label_rms: float
@@ -59,15 +60,15 @@ class Error(NamedTuple):
 
 
 Accuracy = Mapping[str, Mapping[str, Error]]
-"""By set and quantity."""
+"""This holds the errors by set and quantity."""
 
 
-def measure_accuracy(sets: Sequence[PredictedSet], quantities: Collection[str] = tuple(_UNITS)) -> Accuracy:
+def measure_accuracy(sets: Sequence[PredictedSet], quantities: Collection[str] = tuple(UNITS)) -> Accuracy:
     """Lone atoms, dimers and frames of no weight are left out, since their labels would dwarf the rest."""
     accuracy = {}
     for each in sets:
         counted = is_condensed(each.frames) & np.array([frame.weight > 0 for frame in each.frames])
-        errors = {quantity: _error(each, quantity, counted) for quantity in _UNITS if quantity in quantities}
+        errors = {quantity: _error(each, quantity, counted) for quantity in UNITS if quantity in quantities}
         accuracy[each.name] = {quantity: error for quantity, error in errors.items() if error}
     return accuracy
 
@@ -88,32 +89,43 @@ def _error(each: PredictedSet, quantity: str, counted: np.ndarray) -> Error | No
 def judge_accuracy(accuracy: Accuracy, tolerances: AccuracyTolerances, was_scored: bool = False) -> Iterator[Finding]:
     """``was_scored`` says that a loop has measured the error on new frames, which serves as a test set does."""
     is_tested = was_scored or "test" in accuracy
-    for split in ("test", "validation", "train"):
-        for quantity, error in accuracy.get(split, {}).items():
-            key = f"{quantity}_rmse"
-            tolerance = getattr(tolerances, key) or _default_tolerances(accuracy, split)[quantity]
-            unit, status = _UNITS[quantity], PASSED if error.rmse <= tolerance else FAILED
-            text = f"the {quantity} RMSE is {_milli(error.rmse)} {unit} (tolerance {_milli(tolerance)} {unit})"
-            # The data that a campaign makes has extreme cells on purpose, and one of them says little about the rest.
-            if status == FAILED and split != "test" and error.rmse_of_the_rest <= tolerance:
-                status = NOT_JUDGED
-                text += f", but {_milli(error.rmse_of_the_rest)} without one frame ({error.worst_frame})"
-            figures = (1000 * error.rmse, None, 1000 * tolerance, unit)
-            is_required = status != NOT_JUDGED or not (is_tested or (split == "train" and "validation" in accuracy))
-            yield Finding(ACCURACY, f"{split.capitalize()} set", key, status, text, *figures, is_required)
-
-
-def _default_tolerances(accuracy: Accuracy, split: str) -> dict[str, float]:
-    def size(name: str, quantity: str) -> float:
-        return accuracy[name][quantity].label_rms if quantity in accuracy[name] else 0.0
-
     # Phonon data has such small forces that a potential which predicts none would be within the usual floor.
-    least = min(SMALL_FORCE_ERROR, max(FORCE_SHARE * size("train", "force"), _NOISE))
-    usual = default_force_tolerance(size(split, "force"))
+    trained = accuracy.get("train", {}).get("force")
+    least = min(SMALL_FORCE_ERROR, max(FORCE_SHARE * (trained.label_rms if trained else 0), _NOISE))
+    for split in ("test", "validation", "train"):
+        errors = accuracy.get(split, {})
+        defaults = default_tolerances({quantity: error.label_rms for quantity, error in errors.items()}, least)
+        for quantity, error in errors.items():
+            tolerance = getattr(tolerances, f"{quantity}_rmse") or defaults[quantity]
+            found = rmse_finding(ACCURACY, f"{split.capitalize()} set", quantity, error.rmse, tolerance)
+            # The data that a campaign makes has extreme cells on purpose, and one of them says little about the rest.
+            if found.status == FAILED and split != "test" and error.rmse_of_the_rest <= tolerance:
+                text = f"{found.text}, but {_milli(error.rmse_of_the_rest)} without one frame ({error.worst_frame})"
+                is_required = not (is_tested or (split == "train" and "validation" in accuracy))
+                found = replace(found, status=NOT_JUDGED, text=text, required=is_required)
+            yield found
+
+
+def rmse_finding(kind: str, subject: str, quantity: str, rmse: float, tolerance: float) -> Finding:
+    """Returns the finding on the RMSE of the energy, force or virial, which is given in eV and Å."""
+    unit, status = UNITS[quantity], PASSED if rmse <= tolerance else FAILED
+    text = f"the {quantity} RMSE is {_milli(rmse)} {unit} (tolerance {_milli(tolerance)} {unit})"
+    return Finding(kind, subject, f"{quantity}_rmse", status, text, 1000 * rmse, None, 1000 * tolerance, unit)
+
+
+def default_tolerances(
+    label_rms: Mapping[str, float], least: float = SMALL_FORCE_ERROR, accepted: float = 0.0
+) -> dict[str, float]:
+    """Returns each quantity's tolerance for labels of that size.
+
+    ``least`` is the floor of the force's tolerance, and ``accepted`` is a force error that the user has accepted.
+    """
+    forces = label_rms.get("force", 0.0)
+    usual = max(default_force_tolerance(forces), accepted)
     return {
-        "energy": min(_ENERGY_LENGTH * usual, _LARGEST_ENERGY_ERROR),
-        "force": default_force_tolerance(size(split, "force"), least),
-        "virial": max(_VIRIAL_LENGTH * usual, FORCE_SHARE * size(split, "virial")),
+        "energy": max(min(_ENERGY_LENGTH * usual, _LARGEST_ENERGY_ERROR), _ENERGY_LENGTH * accepted),
+        "force": max(default_force_tolerance(forces, least), accepted),
+        "virial": max(_VIRIAL_LENGTH * usual, FORCE_SHARE * label_rms.get("virial", 0.0)),
     }
 
 

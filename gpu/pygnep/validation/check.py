@@ -1,7 +1,7 @@
 """What a check consists of: its tasks, the result that comes of them, and the findings about that result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -110,6 +110,16 @@ class Sample:
     frame: Frame
     first: float = 300.0
     last: float = 300.0
+    pressure: float | None = None
+    """The pressure in GPa. Without one, the cell keeps its volume."""
+
+
+class Aim(NamedTuple):
+    """The size of the loop's cells, its lowest temperature in K, and a seed, for the cells that teach a property."""
+
+    atoms: int
+    temperature: float
+    seed: int
 
 
 class PreparationError(DivergedError):
@@ -149,8 +159,10 @@ class CaseCheck(Check[Result]):
     settings: ClassVar[type[Settings]]
     is_slow: ClassVar[bool] = False
     """A slow check starts first, and its samples are the harder test of stability."""
-    renews_reference: ClassVar[bool] = False
-    """Active learning computes a failed case's reference again if it rests on what the failed potential prepared."""
+    is_default: ClassVar[bool] = False
+    """A campaign with a reference method gives each of its crystals such a check unasked."""
+    is_property: ClassVar[bool] = True
+    """A verdict is incomplete without a check of some property."""
     read_values: Callable[[Sequence[Path]], dict[str, Any] | None] | None = None
     """A check that takes stated values reads them with this, which returns None for files of frames."""
 
@@ -186,9 +198,25 @@ class CaseCheck(Check[Result]):
         """Returns the case's structure for the stability test."""
         return Sample(name, geometry(case.structure or case.reference[-1]))
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        """Returns cells of about that many atoms, whose MD teaches a potential what this check tests."""
+    def outdates_reference(self, failed: Collection[str]) -> bool:
+        """Says whether the next potential needs a new computed reference, after one that failed these quantities."""
+        return False
+
+    def planned_training(self, case: Case, aim: Aim) -> list[Frame]:
+        """Returns the cells whose labels teach a potential what this check tests, before a potential has moved them."""
         return []
+
+    def training_tasks(self, case: Case, aim: Aim) -> Generator[Simulate, Results, list[Frame]]:
+        """Yields the jobs in which the potential relaxes or samples those cells, and returns what comes of them.
+
+        Active learning trains on them in its first round, and again after the case has failed.
+        """
+        yield from ()
+        return self.planned_training(case, aim)
+
+    def default_settings(self, crystal: Frame) -> list[dict[str, Any]]:
+        """Returns the settings with which a default check could run, from the best to the cheapest."""
+        return [{}]
 
     def caption(self, settings: Any) -> str:
         """Returns what follows the file's name in the name of a case."""

@@ -15,9 +15,9 @@ from pydantic import Field
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
+from pygnep.structures.cells import supercell, vacuum_axes
 from pygnep.structures.crystal import conventional_cell, space_group
-from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Matrix, Reference
+from pygnep.validation.check import NOT_JUDGED, Aim, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal.property import (
     CrystalResult,
     GeometryTolerances,
@@ -27,15 +27,15 @@ from pygnep.validation.crystal.property import (
     largest_strain,
     stability_finding,
 )
-from pygnep.validation.crystal.relaxation import PROBE, TIGHT, CrystalSettings, starting_crystal, stress_of
-from pygnep.validation.crystal.symmetry import Symmetry, lattice_of, shifts_between, vacuum_axes
+from pygnep.validation.crystal.relaxation import PROBE, TIGHT, CrystalSettings, stress_of
+from pygnep.validation.crystal.symmetry import Symmetry, lattice_of, shifts_between
 from pygnep.validation.crystal.values import CONSTANTS
 
 _ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 _MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
 _SMALL_CONSTANT = 0.25
 """The error of Cij counts against at least this share of the root of Cii Cjj."""
-_EXPLORED_STRAIN = 0.04
+_TRAINED_STRAINS, _MOST_TRAINED_PAIRS = (0.04, 0.01), 6
 _MODULI = {"bulk_modulus": "the bulk modulus", "shear_modulus": "the shear modulus"}
 _CELL_KEYS = ("a0", "lattice_constants", "volume_per_atom")
 
@@ -46,8 +46,6 @@ class ElasticSettings(CrystalSettings):
 
 
 class ElasticTolerances(GeometryTolerances):
-    """In percent."""
-
     lattice: float = Field(default=0.5, gt=0)
     """The error of the relaxed cell in its worst direction, in %."""
     stiffness: float = Field(default=10.0, gt=0)
@@ -126,6 +124,7 @@ class Elastic(Property[Stiffness]):
     settings = ElasticSettings
     tolerances = ElasticTolerances
     result = ElasticResult
+    is_default = True
     force_tolerance = TIGHT / 10
 
     def probes(self, crystal: Frame, reference: Reference, settings: ElasticSettings) -> list[Frame]:
@@ -228,11 +227,12 @@ class Elastic(Property[Stiffness]):
             elif theirs:
                 yield judge.state("stiffness", NOT_JUDGED, f"{name} needs a stable crystal without a vacuum")
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        crystal = starting_crystal(case.structure, case.reference)
-        strains = fewest_strains(Symmetry(crystal).cartesian)[:2]
-        cell = Frame.from_atoms(repeated(crystal.to_atoms(), atoms))
-        return [_strained(cell, sign * _EXPLORED_STRAIN * strain) for strain in strains for sign in (1, -1)]
+    def training_cells(self, crystal: Frame, settings: Any, aim: Aim) -> list[Frame]:
+        """Returns the crystal at rest and under pairs of opposite strains, with no more atoms than two cells of MD."""
+        rng, cell = np.random.default_rng(aim.seed), supercell(crystal, 2)
+        pairs = min(max(aim.atoms // len(cell), 1), _MOST_TRAINED_PAIRS)
+        strains = [size * _tensor(_unit(rng.normal(size=6))) for size in np.geomspace(*_TRAINED_STRAINS, pairs)]
+        return [cell, *(_strained(cell, sign * strain) for strain in strains for sign in (1, -1))]
 
 
 def distinct_constants(tensors: Sequence[Any]) -> dict[str, tuple[int, int]]:
@@ -282,6 +282,10 @@ def _resisted_strains(crystal: Frame) -> np.ndarray:
 
 def _strained(frame: Frame, strain: np.ndarray) -> Frame:
     return replace(frame, cell=frame.cell + frame.cell @ strain, positions=frame.positions + frame.positions @ strain)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
 
 
 def _vector(tensor: np.ndarray) -> np.ndarray:

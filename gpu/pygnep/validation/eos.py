@@ -1,6 +1,7 @@
 """The equation of state. Volumes and energies are per atom."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from ase import units
@@ -13,11 +14,14 @@ from pygnep.frames import Frame
 from pygnep.simulation.job import Dispersion, Job, Run, Stage
 from pygnep.simulation.results import RunResult
 from pygnep.structures.cells import check_periodic, formula, geometry, scaled, supercell
-from pygnep.structures.starting import repeated, scaled_cells
-from pygnep.validation.check import FAILED, NOT_JUDGED, Case, CaseCheck, Figures, Finding, Judge, Sample
+from pygnep.structures.crystal import primitive_cell
+from pygnep.structures.starting import scaled_cells
+from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Case, CaseCheck, Figures, Finding, Judge, Sample
+from pygnep.validation.crystal.training import nudged
 from pygnep.validation.tasks import Label, Results, Simulate
 
 _FEWEST_VOLUMES = 5
+_FARTHEST_MINIMUM = 1.6
 
 
 class EosSettings(Settings):
@@ -26,7 +30,9 @@ class EosSettings(Settings):
     points: int = Field(default=11, ge=_FEWEST_VOLUMES, le=101)
     """The number of volumes, if there is no reference file."""
     volume_range: float = Field(default=0.1, gt=0, le=0.5)
-    """The volumes reach this fraction below and above the structure's."""
+    """The volumes reach this fraction below and above the structure's, or the potential's if that is far off."""
+    primitive: bool = False
+    """Whether the structure is reduced to its primitive cell, which makes the labels cheaper."""
     relax: bool = False
     """Whether the atoms are relaxed at each volume. This does not go with a reference."""
     d3: Dispersion | None = None
@@ -86,6 +92,7 @@ class Eos(CaseCheck[EosResult]):
     settings = EosSettings
     tolerances = EosTolerances
     result = EosResult
+    is_default = True
 
     def require(self, case: Case) -> None:
         eos_geometries(*case)
@@ -155,15 +162,52 @@ class Eos(CaseCheck[EosResult]):
         # A reference is of fixed geometries.
         if case.structure is None or case.settings.relax:
             return None
-        return Label(scaled_cells(case.structure, case.settings.volume_ratios))
+        return Label(scaled_cells(_cell_of(case.structure, case.settings), case.settings.volume_ratios))
+
+    def reference_tasks(self, case: Case) -> Generator[Simulate, Results, Label]:
+        """The volumes move to the potential's own minimum if that lies outside their central half."""
+        assert case.structure is not None
+        cell, settings = _cell_of(case.structure, case.settings), case.settings
+        ratio = yield from _ratio_at_rest(cell, settings)
+        centre = ratio if abs(ratio - 1) > settings.volume_range / 2 else 1
+        return Label(scaled_cells(cell, centre * settings.volume_ratios))
+
+    def outdates_reference(self, failed: Collection[str]) -> bool:
+        return "curve" in failed
+
+    def planned_training(self, case: Case, aim: Aim) -> list[Frame]:
+        return _training_cells(eos_geometries(*case), aim)
+
+    def training_tasks(self, case: Case, aim: Aim) -> Generator[Simulate, Results, list[Frame]]:
+        curve = eos_geometries(*case) if case.reference else (yield from self.reference_tasks(case)).structures
+        return _training_cells(curve, aim)
+
+    def default_settings(self, crystal: Frame) -> list[dict[str, Any]]:
+        return [{"primitive": True, "points": points} for points in (7, _FEWEST_VOLUMES)]
 
     def sample(self, name: str, case: Case) -> Sample:
         ordered = eos_geometries(case.structure, case.reference, EosSettings())
         return Sample(name, geometry(ordered[len(ordered) // 2]))
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        smallest, *_, largest = eos_geometries(*case)
-        return [Frame.from_atoms(repeated(geometry(end).to_atoms(), atoms)) for end in (smallest, largest)]
+
+def _cell_of(structure: Frame, settings: EosSettings) -> Frame:
+    return primitive_cell(structure) if settings.primitive else structure
+
+
+def _ratio_at_rest(cell: Frame, settings: EosSettings) -> Generator[Simulate, Results, float]:
+    """Returns the ratio of the potential's relaxed volume to the cell's, or 1 if it finds none nearby."""
+    start, run = supercell(geometry(cell), 2), Run(name="volume", stages=(Stage(kind="relax", cell="volume"),))
+    result = (yield Simulate(Job(runs=(run,), d3=settings.d3), [start]))[run.name]
+    ratio = result.structures("points")[-1].volume / start.volume if result.status == "finished" else 1.0
+    return round(ratio, 2) if 1 / _FARTHEST_MINIMUM < ratio < _FARTHEST_MINIMUM else 1.0
+
+
+def _training_cells(curve: Sequence[Frame], aim: Aim) -> list[Frame]:
+    """Returns rattled primitive cells at volumes between those of the curve, and a little beyond its ends."""
+    middle, rng = primitive_cell(geometry(curve[len(curve) // 2])), np.random.default_rng(aim.seed)
+    smallest, largest = (_atomic_volume(end) / _atomic_volume(middle) for end in (curve[0], curve[-1]))
+    ratios = np.linspace(0.98 * smallest, 1.02 * largest, 4 if len(middle) <= aim.atoms // 2 else 2)
+    return [nudged(scaled(supercell(middle, 2), ratio), rng) for ratio in ratios]
 
 
 def eos_geometries(structure: Frame | None, reference: Sequence[Frame], settings: EosSettings) -> list[Frame]:
@@ -172,7 +216,7 @@ def eos_geometries(structure: Frame | None, reference: Sequence[Frame], settings
         if structure is None:
             raise InputError("An EOS needs a structure or a reference.")
         check_periodic([structure])
-        return [scaled(structure, ratio) for ratio in settings.volume_ratios]
+        return [scaled(_cell_of(structure, settings), ratio) for ratio in settings.volume_ratios]
     check_periodic([structure, *reference] if structure else reference)
     if settings.relax:
         raise InputError("An EOS with a reference is computed on the reference's own geometries. Remove `relax`.")

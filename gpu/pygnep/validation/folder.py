@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
@@ -23,16 +23,18 @@ from pygnep.formats.text import atomic_path, read_text, write_text
 from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, reporting
 from pygnep.simulation.isolation import CrashError, in_own_process
 from pygnep.simulation.results import read_results, summarise, write_results
-from pygnep.validation.check import Case, PreparationError
+from pygnep.structures.cells import geometry
+from pygnep.validation.check import Aim, Case, PreparationError
 from pygnep.validation.running import Runner
 from pygnep.validation.stability import analyse_stability
 from pygnep.validation.table import CASE_CHECKS, STABILITY, ValidationSettings, stability_task
-from pygnep.validation.tasks import Task, carry_out
+from pygnep.validation.tasks import Label, Task, carry_out
 
 FORMAT_VERSION = 2
 CHECKS_FILE = "checks.json"
 """This has the ``subjects``, each with its ``kind``, ``name``, ``settings``, any ``values``, and whether it is
-``wanted``; ``prepare`` for the references' tasks in place of the checks' own; and those ``not_run`` from the start."""
+``wanted``; ``prepare`` for the references' tasks in place of the checks' own, or an ``aim`` for their training cells;
+and those ``not_run`` from the start."""
 RUNNING_FILE = "running.json"
 """For a job that is killed, this has the ``kind`` and ``name`` of the subject under way, and the saved ``runs``."""
 TASKS_FOLDER = "tasks"
@@ -102,6 +104,11 @@ class _Subjects:
                 task = stability_task(self._cases(), settings, self.runner.models[0].architecture, potentials)
                 runs, _ = carry_out((each for each in [task]), self._answers(index))
                 analyse = partial(analyse_stability, task.job, task.structures)
+            elif aim := self.request.get("aim"):
+                training = CASE_CHECKS[subject["kind"]].training_tasks(self._case(index), Aim(**aim))
+                notes = {"config_type": subject["kind"]}
+                cells = [replace(geometry(cell), info=notes) for cell in carry_out(training, self._answers(index))[1]]
+                return partial(self._hand_out, index, Label(cells), is_last=True)
             elif self.request["prepare"]:
                 tasks: Generator[Task, Any, Any] = CASE_CHECKS[subject["kind"]].reference_tasks(self._case(index))
                 return partial(self._hand_out, index, carry_out(tasks, self._answers(index))[1], is_last=True)

@@ -11,13 +11,18 @@ from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
-from pygnep.structures.starting import repeated
-from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Figures, Finding, Judge, Matrix, Reference
+from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting
-from pygnep.validation.crystal.property import CrystalResult, Property, PropertyFigures, stability_finding
-from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points, starting_crystal
-from pygnep.validation.crystal.symmetry import conventional_matrix, supercell_matrix
+from pygnep.validation.crystal.property import (
+    SMALLER_SIZES,
+    CrystalResult,
+    Property,
+    PropertyFigures,
+    stability_finding,
+)
+from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
+from pygnep.validation.crystal.symmetry import conventional_matrix, repeated_by, supercell_matrix
 
 _OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
 _SHARE_OF_HIGHEST = 0.025
@@ -88,6 +93,7 @@ class Phonons(Property[Spectrum]):
     settings = PhononSettings
     tolerances = PhononTolerances
     result = PhononResult
+    is_default = True
     force_tolerance = None
 
     def reference_settings(self, settings: PhononSettings) -> PhononSettings:
@@ -195,9 +201,13 @@ class Phonons(Property[Spectrum]):
                 found = replace(found, status=NOT_JUDGED, text=f"{found.text}, but {doubt}")
             yield found
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        crystal = starting_crystal(case.structure, case.reference)
-        return [Frame.from_atoms(repeated(crystal.to_atoms(), 2 * atoms))]
+    def training_cells(self, crystal: Frame, settings: PhononSettings, aim: Aim) -> list[Frame]:
+        """Force constants reach further than a small cell can teach."""
+        cell = repeated_by(crystal, supercell_matrix(crystal, min(settings.size or np.inf, _REFERENCE_SIZE)))
+        return [cell] * (2 if len(cell) <= 2 * aim.atoms else 1)
+
+    def default_settings(self, crystal: Frame) -> list[dict[str, Any]]:
+        return [{}, *({"size": size} for size in SMALLER_SIZES)]
 
 
 def _matrix(crystal: Frame, reference: Reference, settings: PhononSettings) -> np.ndarray:

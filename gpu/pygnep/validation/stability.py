@@ -28,7 +28,7 @@ class StabilitySettings(Settings):
     time: float = Field(default=5.0, gt=0)
     """The length of the run, in ps."""
     temperature: float | None = Field(default=None, gt=0)
-    """The temperature in K. By default a liquid is cooled from its melt, and a crystal is held at 300."""
+    """The temperature in K. By default it is the loop's highest, that of an RDF and its melt, or else 300."""
     time_step: float | None = Field(default=None, gt=0)
     """The time step in fs. By default it suits the lightest element."""
     seed: int = Field(default=1, ge=1, lt=2**30)
@@ -47,6 +47,7 @@ class HeatedCell(Figures):
     formula: str
     atoms: int
     temperatures: list[float]
+    pressure: float | None = None
     time: float
     problem: str | None
     deviation: dict[str, float] | None
@@ -80,6 +81,7 @@ class Stability(Check[StabilityResult]):
         for run in result.dynamics:
             first, last = run.temperatures
             heat = f"at {first:g} K" if first == last else f"from {first:g} to {last:g} K"
+            heat += "" if run.pressure is None else f" and {run.pressure:g} GPa"
             outcome = f": {run.problem}" if run.problem else f" were stable for {run.time:g} ps"
             status, text = FAILED if run.problem else PASSED, f"{run.atoms} atoms {heat}{outcome}"
             yield Finding("stability", f"Stability of {run.name}", "dynamics", status, text)
@@ -101,7 +103,8 @@ def stability_run(sample: Sample, settings: StabilitySettings, index: int, poten
     steps = max(1, round(1000 * settings.time / time_step))
     every = max(1, steps // _CHECKS)
     stage = Stage(
-        kind="nvt",
+        kind="nvt" if sample.pressure is None else "npt",
+        pressure=sample.pressure or 0.0,
         steps=steps,
         time_step=time_step,
         temperature=settings.temperature or sample.first,
@@ -159,6 +162,7 @@ def _heated_cell(run: Run, frame: Frame, result: RunResult) -> HeatedCell:
         formula=formula(frame),
         atoms=len(frame),
         temperatures=[stage.temperature_at(0), stage.temperature_at(stage.steps)],
+        pressure=stage.pressure if stage.kind == "npt" else None,
         time=run.time_at(0, stage.steps) / 1000,
         problem=None if result.status == "finished" else result.message,
         deviation=deviation_summary(result),

@@ -11,10 +11,10 @@ from pydantic import Field, field_validator
 
 from pygnep.errors import InputError
 from pygnep.frames import Frame
-from pygnep.structures.cells import MESH_GROUP
+from pygnep.structures.cells import MESH_GROUP, vacuum_axes
 from pygnep.structures.crystal import VACUUM, Miller, Slab, distinct_faces, slabs
-from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Reference
+from pygnep.structures.materials import is_molecular
+from pygnep.validation.check import NOT_JUDGED, Aim, Figures, Finding, Judge, Reference
 from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
 from pygnep.validation.crystal.property import (
     CrystalResult,
@@ -23,12 +23,12 @@ from pygnep.validation.crystal.property import (
     PropertyFigures,
     stability_finding,
 )
-from pygnep.validation.crystal.relaxation import PROBE, starting_crystal
-from pygnep.validation.crystal.symmetry import vacuum_axes
+from pygnep.validation.crystal.relaxation import PROBE
 
 JOULES_PER_SQUARE_METRE = units.m**2 / units.J
 """One eV/A^2 is this many J/m^2."""
-_EXPLORED_FACES, _EXPLORED_THICKNESS = 4, 8.0
+_TRAINED_SLABS, _TRAINED_THICKNESS = 6, 10.0
+_DEFAULT_FACES_TRIED = 3
 _Index = Annotated[int, Field(ge=-9, le=9)]
 _Repeats = Annotated[int, Field(ge=1, le=12)]
 
@@ -111,6 +111,7 @@ class Surfaces(Property[SurfaceEnergies]):
     settings = SurfaceSettings
     tolerances = SurfaceTolerances
     result = SurfaceResult
+    is_default = True
     force_tolerance = DEFECT_FORCE
 
     def probes(self, crystal: Frame, reference: Reference, settings: SurfaceSettings) -> list[Frame]:
@@ -188,8 +189,13 @@ class Surfaces(Property[SurfaceEnergies]):
                 why = "has no label" if name in ours else "was not computed. If it is polar, set `polar: true`"
                 yield judge.state("surface_energy", NOT_JUDGED, f"the slab {name} {why}")
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        crystal, settings = starting_crystal(case.structure, case.reference), case.settings
-        thin = settings.model_copy(update={"thickness": min(settings.thickness, _EXPLORED_THICKNESS)})
-        cuts = [slab for face in _faces(crystal, [], settings) for slab in _cuts(crystal, face, thin)[:1]]
-        return [Frame.from_atoms(repeated(slab.frame.to_atoms(), atoms, axes=2)) for slab in cuts[:_EXPLORED_FACES]]
+    def training_cells(self, crystal: Frame, settings: SurfaceSettings, aim: Aim) -> list[Frame]:
+        thin = settings.model_copy(update={"thickness": min(settings.thickness, _TRAINED_THICKNESS)})
+        cuts = [slab.frame for face in _faces(crystal, [], settings) for slab in _cuts(crystal, face, thin)]
+        return [Frame.from_atoms(slab.to_atoms().repeat((*settings.repeat, 1))) for slab in cuts[:_TRAINED_SLABS]]
+
+    def default_settings(self, crystal: Frame) -> list[dict[str, Any]]:
+        """A cut would break the molecules of a molecular crystal."""
+        if is_molecular(crystal):
+            return []
+        return [{"cuts": 1}, *({"cuts": 1, "faces": [face]} for face in distinct_faces(crystal)[:_DEFAULT_FACES_TRIED])]

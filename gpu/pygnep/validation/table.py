@@ -14,6 +14,7 @@ from pygnep.validation.accuracy import AccuracyTolerances
 from pygnep.validation.check import Case, CaseCheck, Check, Sample
 from pygnep.validation.elastic import Elastic
 from pygnep.validation.eos import Eos
+from pygnep.validation.md_frames import MdFrames
 from pygnep.validation.phonons import Phonons
 from pygnep.validation.rdf import Rdf
 from pygnep.validation.stability import Stability, StabilitySettings
@@ -21,7 +22,7 @@ from pygnep.validation.surfaces import Surfaces
 from pygnep.validation.tasks import Simulate
 from pygnep.validation.vacancies import Vacancies
 
-STABILITY = "stability"
+MD_FRAMES, STABILITY = "md_frames", "stability"
 
 CHECKS: dict[str, Check[Any]] = {
     "eos": Eos(),
@@ -30,6 +31,7 @@ CHECKS: dict[str, Check[Any]] = {
     "phonons": Phonons(),
     "vacancies": Vacancies(),
     "surfaces": Surfaces(),
+    MD_FRAMES: MdFrames(),
     STABILITY: Stability(),
 }
 
@@ -73,9 +75,14 @@ def stability_samples(cases: Cases) -> list[Sample]:
         earlier = list(samples.values())
         for name in sorted(cases[kind]):
             sample = CASE_CHECKS[kind].sample(f"{name} ({kind})" if name in samples else name, cases[kind][name])
-            if not any(_is_same(sample.frame, other.frame) for other in earlier):
+            if not any(_covers(other, sample) for other in earlier):
                 samples[sample.name] = sample
     return list(samples.values())
+
+
+def _covers(first: Sample, second: Sample) -> bool:
+    """Says whether the first sample tests the second's structure at its pressure, and at least as hot."""
+    return first.first >= second.first and first.pressure == second.pressure and _is_same(first.frame, second.frame)
 
 
 def _is_same(first: Frame, second: Frame) -> bool:

@@ -1,5 +1,6 @@
 """The formation energy of a neutral vacancy on each distinct site, with relaxed atoms in a fixed cell."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,24 +13,28 @@ from pydantic import Field, field_validator
 from pygnep.errors import InputError
 from pygnep.formats.settings import OneOrMore
 from pygnep.frames import Frame
+from pygnep.structures.cells import supercell
 from pygnep.structures.crystal import Site, distinct_sites
-from pygnep.structures.starting import repeated
-from pygnep.validation.check import NOT_JUDGED, Case, Figures, Finding, Judge, Reference
+from pygnep.structures.materials import is_molecular
+from pygnep.validation.check import NOT_JUDGED, Aim, Case, Figures, Finding, Judge, Reference
 from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
 from pygnep.validation.crystal.property import (
+    SMALLER_SIZES,
     CrystalResult,
     GeometryTolerances,
     Property,
     PropertyFigures,
     stability_finding,
 )
-from pygnep.validation.crystal.relaxation import PROBE, starting_crystal
+from pygnep.validation.crystal.relaxation import PROBE
 from pygnep.validation.crystal.symmetry import repeated_by, supercell_matrix
 from pygnep.validation.tasks import Results
 
 _PERFECT = "perfect supercell"
 _MOST_UNASKED_SITES = 12
-_EXPLORED_SITES = 4
+_TRAINED_SITES, _SMALL_SIZE = 4, 7.0
+_LARGEST_DEFAULT_UNIT = 5
+_SCHOTTKY = "supercell without a formula unit"
 
 
 class VacancySettings(DefectSettings):
@@ -37,6 +42,8 @@ class VacancySettings(DefectSettings):
     """The least distance between a vacancy and its images, in Å."""
     sites: Annotated[tuple[str, ...], OneOrMore] = ()
     """The names of sites, such as ``O1``, or of elements. By default all are taken, unless there are over twelve."""
+    schottky: bool = False
+    """Whether a compound loses one formula unit from one supercell, in place of each site from its own."""
     chemical_potentials: dict[str, float] = Field(default_factory=dict)
     """The chemical potential of each element, in eV from the zero of the training data."""
 
@@ -68,6 +75,8 @@ class VacancyEnergies(PropertyFigures):
 
     sites: list[Vacancy] = []
     schottky_energy: float | None = None
+    schottky_vacancies: int = 0
+    """The number of vacancies that shared one supercell, or 0 if each had its own."""
     lowest_energy: float | None = None
     atoms: int = 0
     is_compound: bool = False
@@ -106,6 +115,7 @@ class Vacancies(Property[VacancyEnergies]):
     settings = VacancySettings
     tolerances = VacancyTolerances
     result = VacancyResult
+    is_default = True
     force_tolerance = DEFECT_FORCE
 
     def probes(self, crystal: Frame, reference: Reference, settings: VacancySettings) -> list[Frame]:
@@ -116,12 +126,15 @@ class Vacancies(Property[VacancyEnergies]):
                 f"chemical_potentials needs a value for each of {', '.join(sorted(elements))}, and no more."
             )
         matrix = supercell_matrix(crystal, settings.size)
-        for frame in () if isinstance(reference, Mapping) else reference[:1]:
+        labelled = [] if isinstance(reference, Mapping) else reference
+        for frame in labelled[:1]:
             matrix = np.rint(frame.cell @ np.linalg.inv(crystal.cell)).astype(int)
         perfect = repeated_by(crystal, matrix)
         if len(perfect) < 3:
             raise InputError(f"The supercell for vacancies has only {len(perfect)} atoms. Raise `size`.")
         probes = [replace(perfect, info={PROBE: _PERFECT})]
+        if _SCHOTTKY in {frame.info[PROBE] for frame in labelled} or (not labelled and _is_paired(crystal, settings)):
+            return [*probes, replace(rattled(_without_formula_unit(perfect), settings), info={PROBE: _SCHOTTKY})]
         for name, site in named_sites(crystal, settings).items():
             info = {PROBE: f"supercell without {name}", "site": name, "wyckoff": site.wyckoff}
             probes.append(replace(rattled(_without(perfect, site.index), settings), info=info))
@@ -135,6 +148,11 @@ class Vacancies(Property[VacancyEnergies]):
             raise InputError(f"the {_PERFECT} has no label")
         mean, sites, cheapest = perfect.energy / len(perfect), [], dict[str, float]()
         for frame in labelled:
+            if frame.info[PROBE] == _SCHOTTKY and frame.energy is not None:
+                count = len(perfect) - len(frame)
+                each = (frame.energy - mean * len(frame)) / count
+                found: Any = {"schottky_energy": each, "lowest_energy": each, "schottky_vacancies": count}
+                return VacancyEnergies(atoms=len(perfect), is_compound=True, sites=[], **found)
             if frame is not perfect and frame.energy is not None:
                 (element,) = Counter(perfect.symbols) - Counter(frame.symbols)
                 removal = frame.energy - perfect.energy
@@ -202,15 +220,30 @@ class Vacancies(Property[VacancyEnergies]):
         for site in model.sites:
             if site.name in theirs or expected.atoms:
                 yield _compared(judge, f"a vacancy on {site.name}", site.error, site.energy, theirs.get(site.name))
-        if (other := expected.schottky_energy) is not None:
-            ours = model.schottky_energy
-            error = None if ours is None else ours - other
-            yield _compared(judge, "each vacancy of a Schottky defect", error, ours, other)
+        if expected.schottky_energy is not None or (model.schottky_vacancies and result.reference):
+            count = model.schottky_vacancies or 1
+            ours, other = (
+                None if each is None else count * each for each in (model.schottky_energy, expected.schottky_energy)
+            )
+            name = "a Schottky defect in one cell" if count > 1 else "each vacancy of a Schottky defect"
+            yield _compared(judge, name, None if ours is None or other is None else ours - other, ours, other)
 
-    def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
-        crystal = starting_crystal(case.structure, case.reference)
-        cell = Frame.from_atoms(repeated(crystal.to_atoms(), max(atoms, 2 * len(crystal), 16)))
-        return [_without(cell, site.index) for site in named_sites(crystal, case.settings).values()][:_EXPLORED_SITES]
+    def training_cells(self, crystal: Frame, settings: VacancySettings, aim: Aim) -> list[Frame]:
+        """A small cell gives a defect's energy most weight, and one of the check's size teaches its range."""
+        sizes = (min(settings.size, _SMALL_SIZE), min(settings.size, VacancySettings().size))
+        small, large = (supercell(repeated_by(crystal, supercell_matrix(crystal, size)), 8) for size in sizes)
+        if _is_paired(crystal, settings):
+            return [_without_formula_unit(large), _without_formula_unit(large, bound=True)]
+        sites = list(named_sites(crystal, settings).values())[:_TRAINED_SITES]
+        cells = [large] if len(large) == len(small) else [small, large] if len(sites) == 1 else [small]
+        return [_without(cell, site.index) for cell in cells for site in sites]
+
+    def default_settings(self, crystal: Frame) -> list[dict[str, Any]]:
+        """Taking out a single atom would break a molecule, and would leave an ionic crystal with an odd electron."""
+        if is_molecular(crystal):
+            return []
+        paired = {"schottky": True} if 1 < len(_formula_unit(crystal)) <= _LARGEST_DEFAULT_UNIT else {}
+        return [paired, *(paired | {"size": size} for size in SMALLER_SIZES)]
 
 
 def _free_of_zeros(result: VacancyResult) -> VacancyResult:
@@ -253,7 +286,28 @@ def _compared(judge: Judge, name: str, error: float | None, ours: float | None, 
     return judge.measure("vacancy_energy", what, error, "eV")
 
 
-def _without(frame: Frame, index: int) -> Frame:
+def _is_paired(crystal: Frame, settings: VacancySettings) -> bool:
+    return settings.schottky and len(set(crystal.symbols)) > 1
+
+
+def _formula_unit(crystal: Frame) -> list[str]:
+    counts = Counter(crystal.symbols)
+    return [symbol for symbol, count in counts.items() for _ in range(count // math.gcd(*counts.values()))]
+
+
+def _without_formula_unit(perfect: Frame, bound: bool = False) -> Frame:
+    """Returns the supercell with the vacancies of a Schottky defect as far apart as they can be, or else ``bound``."""
+    atoms, removed = perfect.to_atoms(), list[int]()
+    if len(_formula_unit(perfect)) == len(perfect):
+        raise InputError("The supercell for a Schottky defect has only one formula unit. Raise `size`.")
+    for symbol in _formula_unit(perfect):
+        free = [index for index, each in enumerate(perfect.symbols) if each == symbol and index not in removed]
+        gaps = np.min([atoms.get_distances(each, free, mic=True) for each in removed] or [[0.0]], axis=0).round(2)
+        removed.append(free[int(gaps.argmin() if bound else gaps.argmax())])
+    return _without(perfect, removed)
+
+
+def _without(frame: Frame, indices: int | list[int]) -> Frame:
     atoms = frame.to_atoms()
-    del atoms[index]
+    del atoms[indices]
     return Frame.from_atoms(atoms)

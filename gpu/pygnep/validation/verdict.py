@@ -6,14 +6,20 @@ from typing import Any
 
 from pygnep.validation.accuracy import ACCURACY, Accuracy, judge_accuracy
 from pygnep.validation.check import FAILED, NOT_APPLICABLE, NOT_JUDGED, PASSED, Finding, Judge
-from pygnep.validation.table import CASE_CHECKS, CHECKS, STABILITY, Tolerances
+from pygnep.validation.table import CASE_CHECKS, CHECKS, MD_FRAMES, STABILITY, Tolerances
 
 FORMAT_VERSION = 3
 INCOMPLETE = "incomplete"
 JOB, LOOP, LABELS = "job", "loop", "labels"
 """The kinds of the findings about a job that could not be run, about active learning, and about the labels."""
+UNCHECKED = "unchecked"
+"""The kind of a finding that names a default check which was left out."""
+FITTED = "fitted"
+"""The quantity of the finding that a case's reference was trained on."""
 EARLIER = "earlier"
 """The quantity of a failure that is carried over from an earlier verdict."""
+
+_PROPERTIES = [kind for kind, check in CASE_CHECKS.items() if check.is_property]
 
 Verdict = Mapping[str, Any]
 
@@ -96,6 +102,17 @@ def has_failed_check(verdict: Verdict) -> bool:
     )
 
 
+def caveats_of(verdict: Verdict) -> list[str]:
+    """Returns the sentences that stand beside a verdict: what was not checked, and which figures were fitted."""
+    return _sentences(each for each in findings_in(verdict) if each.kind == UNCHECKED or each.quantity == FITTED)
+
+
+def errors_in_md(verdict: Verdict) -> dict[str, float]:
+    """Returns the worst case's RMSEs on new frames of the potential's own MD, in eV and Å, or nothing without any."""
+    found = [each for each in findings_in(verdict) if each.kind == MD_FRAMES and each.quantity.endswith("_rmse")]
+    return {each.quantity: (each.value or 0) / 1000 for each in sorted(found, key=lambda each: each.value or 0)}
+
+
 def findings_in(verdict: Verdict) -> list[Finding]:
     """Returns the findings of a stored verdict. Before version 3, only a finding's subject names its case."""
     findings = []
@@ -137,14 +154,14 @@ def _conclusion(findings: Sequence[Finding]) -> dict[str, Any]:
     failures = _sentences(each for each in findings if each.status == FAILED)
     labels = _sentences(each for each in findings if _is_open(each) and each.kind == LABELS)
     open_points = labels + _sentences(each for each in findings if _is_open(each) and each.kind != LABELS)
-    if not any(each.kind in (*CASE_CHECKS, JOB) for each in findings):
-        open_points.append("No EOS, RDF or crystal property was asked for, so nothing was compared with a reference.")
+    if not any(each.kind in (*_PROPERTIES, JOB) for each in findings):
+        open_points.append("No EOS, RDF or other property was compared with a reference.")
     return {
         "verdict": FAILED if failures else INCOMPLETE if open_points else PASSED,
         # Poor labels may be the cause of a failure, so they stand among the few reasons that are always shown.
         "reasons": [failures[0], *labels, *failures[1:]] if failures else open_points,
         "counts": {
-            status.replace(" ", "_"): sum(each.status == status for each in findings)
+            status.replace(" ", "_"): sum(each.status == status and each.quantity != FITTED for each in findings)
             for status in (PASSED, FAILED, NOT_JUDGED, NOT_APPLICABLE)
         },
         "checks": [asdict(finding) for finding in findings],

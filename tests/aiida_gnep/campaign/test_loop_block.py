@@ -22,7 +22,7 @@ def test_with_no_other_data_the_structures_give_the_starting_set(loop_folder, py
     campaign = read_campaign(loop_folder / "loop.yaml")
     builder = campaign_builder(campaign, read_nodes(campaign), pygnep_code)
     made = builder.structures.creator.inputs
-    assert [recipe["atoms"] for recipe in made.recipes] == [16]
+    assert [recipe["atoms"] for recipe in made.recipes] == [4, 8, 16, 16]
     assert made.crystal_0.uuid == builder.active_learning.structures.uuid
     assert made.crystal_0.creator.inputs.file_0000.filename == "alloy.cif"
 

@@ -1,20 +1,28 @@
-"""What the loop does about a failed verdict."""
+"""What the loop does for its checks and about a failed verdict, and how it keeps to a budget."""
 
+import numpy as np
 import pytest
 
-from aiida_gnep import run_locally
+from aiida_gnep import run_locally, write_results
+from aiida_gnep.workflows.cost import spent_by
 from aiida_gnep.workflows.tree import called_by_label
+from pygnep.validation.verdict import caveats_of
 
 
 @pytest.fixture(scope="module")
 def run_loop(small_loop, emt_set):
     """Runs a loop whose equation of state cannot pass."""
 
-    def run(iterations, **arguments):
+    def run(iterations, budget, **arguments):
         changes = {
+            "reference": {"budget": {"labels": budget}, "reuse": False},
             "training": {"refit": False},
-            "active_learning": {"iterations": iterations, "force_tolerance": 10},
-            "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk"}], "tolerances": {"b0": 1e-9}},
+            "active_learning": {"iterations": iterations, "force_tolerance": 10, "labels_per_iteration": 4},
+            "validation": {
+                "eos": [{"structure": "alloy.cif", "name": "bulk", "points": 5, "volume_range": 0.2}],
+                "md_frames": [{"structure": "alloy.cif", "name": "hot", "atoms": 4, "time": 0.05, "frames": 1}],
+                "tolerances": {"b0": 1e-9, "energy_rmse": 10, "force_rmse": 10, "virial_rmse": 10},
+            },
         }
         return run_locally(small_loop(changes, train_set=emt_set, **arguments))
 
@@ -23,28 +31,50 @@ def run_loop(small_loop, emt_set):
 
 @pytest.fixture(scope="module")
 def first(run_loop):
-    return run_loop(2)
+    return run_loop(2, 100)
 
 
-def runs_for_the_check(entry):
-    return sum(run["name"].endswith("for eos bulk") for run in entry["exploration"]["runs"])
+def volumes(frames):
+    return np.array([frame.volume / len(frame) for frame in frames])
 
 
-def check_that_it_labels_both_ends_of_the_curve(campaign, number, curve):
-    picked = called_by_label(campaign)[f"round_{number}_select"].outputs.batch.get_frames()
-    ends = [curve["volumes"][index] for index in (0, -1)]
-    assert [frame.volume / len(frame) for frame in picked[:2]] == pytest.approx(ends)
-
-
-def test_a_failed_equation_of_state_steers_the_next_round(first):
-    assert [job.process_label for job in first.called].count("LabelWorkChain") == 3, "two batches and one EOS"
+def test_labels_are_aimed_at_the_check_in_the_first_round_and_after_it_fails(first):
     rounds = first.outputs.history["rounds"][1:]
-    assert [(runs_for_the_check(each), each["verdict"]) for each in rounds] == [(0, "failed"), (2, "failed")]
-    check_that_it_labels_both_ends_of_the_curve(first, 2, first.outputs.validation.eos["bulk"])
+    assert [(each["aimed"], each["verdict"]) for each in rounds] == [([["eos", "bulk"]], "failed")] * 2
+    curve = first.outputs.validation.eos["bulk"]["volumes"]
+    aimed = called_by_label(first)["round_2_label_aimed"].outputs.dataset.get_frames()
+    assert volumes(aimed)[[0, -1]] == pytest.approx([curve[0], curve[-1]], rel=0.15)
+    trained = {frame.energy for frame in first.outputs.committee.train_set.get_frames()}
+    assert {frame.energy for frame in aimed} <= trained
 
 
-def test_it_steers_the_first_round_of_a_continued_campaign(first, run_loop):
-    second = run_loop(3, continues=first)
-    last = second.outputs.history["rounds"][-1]
-    assert (last["campaign"], runs_for_the_check(last), last["labelling"]["failed"]) == (second.uuid, 2, 0)
-    check_that_it_labels_both_ends_of_the_curve(second, last["round"], first.outputs.validation.eos["bulk"])
+def test_a_failed_checks_reference_is_trained_on_and_its_figures_are_marked_as_fitted(first):
+    steps = [link for link in first.base.links.get_outgoing() if link.link_label.startswith("reference_")]
+    eos, *hot = (
+        {frame.energy for frame in link.node.outputs.dataset.get_frames()}
+        for link in sorted(steps, key=lambda link: link.node.pk)
+        if "dataset" in link.node.outputs
+    )
+    trained = {frame.energy for frame in first.outputs.committee.train_set.get_frames()}
+    assert len(eos) == 5 and eos <= trained
+    assert [each <= trained for each in hot] == [True, False], "the last potential is tested on frames of its own"
+    (caveat,) = caveats_of(first.outputs.validation.verdict.get_dict())
+    assert caveat.startswith("EOS bulk: ") and "fitted" in caveat
+
+
+def test_the_results_open_with_the_errors_in_md_and_say_what_the_potential_is_for(first, tmp_path):
+    summary = write_results(first, tmp_path)
+    assert summary["errors_in_md"]["force_rmse"] == first.outputs.validation.md_frames["hot"]["total"]["rmse"]["force"]
+    assert summary["scope"]["temperatures"] == [900] and summary["scope"]["kinds"]["MD"] == 5
+    page = (tmp_path / "report.html").read_text()
+    assert "Force RMSE on new frames of its MD" in page and "MD: at 900 K" in page and "figures are fitted" in page
+
+
+def test_a_continued_campaign_is_steered_too_and_stops_at_the_budget_of_both(first, run_loop, tmp_path):
+    budget = spent_by([first]).labels + 9
+    second = run_loop(9, budget, continues=first)
+    history = second.outputs.history
+    assert history["rounds"][-1]["aimed"] == [["eos", "bulk"]] and history["stop"]["reason"] == "budget"
+    assert budget - 6 <= spent_by([first, second]).labels <= budget
+    summary = write_results(second, tmp_path)
+    assert summary["verdict"] == "failed" and summary["next_step"].startswith("Raise `budget`")

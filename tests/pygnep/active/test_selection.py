@@ -61,12 +61,6 @@ def test_only_frames_whose_expected_error_exceeds_the_tolerance_are_picked(doubt
         assert prediction.forces == pytest.approx(forces_of(frame)[0], abs=1e-3)
 
 
-def test_frames_for_a_failed_check_are_picked_however_sure_the_committee_is(doubts):
-    surest = np.argsort(doubts)[:4].tolist()
-    picks, selection = picked(Pool(FRAMES, for_checks=surest))
-    assert picks[:3] == surest[:3] and selection.summary["before_blow_up"] == 0
-
-
 def test_with_no_candidates_the_most_doubtful_frames_are_a_spot_check(doubts):
     picks, selection = picked(Pool(FRAMES), 2 * doubts.max())
     assert set(picks) == set(np.argsort(doubts)[-3:])

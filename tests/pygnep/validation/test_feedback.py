@@ -1,54 +1,68 @@
-"""A failed check leads to exploration of its kind, and to labels from it."""
+"""Each check has cells that teach what it tests, and a verdict says which cases need more of them."""
 
 import numpy as np
+import pytest
 from ase.calculators.emt import EMT
 
-from pygnep.active.exploration import gather, plan_runs, starting_cells
-from pygnep.active.settings import LoopSettings
-from pygnep.simulation.builtin import run_job
-from pygnep.simulation.job import Job
-from pygnep.structures.cells import FOR_CHECK
-from pygnep.validation.check import Case
-from pygnep.validation.crystal.symmetry import vacuum_axes
-from pygnep.validation.feedback import cells_to_explore
+from pygnep.structures.cells import scaled, vacuum_axes
+from pygnep.validation.check import Aim, Case
+from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
-from tests.pygnep.validation.crystals import cubic
+from tests.pygnep.validation.crystals import carried_out, copper, cubic, on_builtin
 
-CASES = {kind: {"a_b": Case(cubic(), [], CASE_CHECKS[kind].settings())} for kind in CASE_CHECKS if kind != "rdf"}
-
-
-def finding(kind, status, subject="", **case):
-    return {"kind": kind, "subject": subject, "quantity": "figure", "status": status, "text": "", **case}
+AIM = Aim(atoms=32, temperature=600, seed=1)
+EMT_VOLUME = 3.59**3 / 4
 
 
-def cells_after(*failed):
-    findings = [finding(kind, "failed" if kind in failed else "passed", case="a_b") for kind in 2 * list(CASES)]
-    return cells_to_explore({"checks": [*findings, finding("dimer", "failed")]}, CASES, 32)
+def trained(kind, structure, **settings):
+    check = CASE_CHECKS[kind]
+    case = Case(structure, [], check.settings(**settings))
+    _, cells = carried_out(check.training_tasks(case, AIM), on_builtin(EMT()))
+    assert len(cells) == len(check.planned_training(case, AIM))
+    return cells
 
 
-def test_each_kind_of_failure_gets_cells_of_its_kind():
-    volumes = [cell.volume / len(cell) for cell in cells_after("eos")]
-    assert np.allclose(volumes, np.array([0.9, 1.1]) * cubic().volume / 4)
-    assert [cell.to_atoms().get_chemical_formula() for cell in cells_after("vacancies")] == ["Au7Cu24", "Au8Cu23"]
-    assert [vacuum_axes(cell).sum() for cell in cells_after("surfaces")] == [1, 1, 1]
-    squeezed, stretched = sorted(cell.volume / len(cell) for cell in cells_after("elastic"))
-    assert squeezed < 0.98 * cubic().volume / 4 < 0.98**2 * stretched
-    assert [len(cell) for cell in cells_after("phonons")] == [48]
+def volumes(cells):
+    return np.array([cell.volume / len(cell) for cell in cells])
 
 
-def test_a_case_that_is_no_longer_asked_for_is_not_explored():
+def largest_force(cell):
+    return np.abs(EMT().get_forces(cell.to_atoms())).max()
+
+
+def test_the_cells_lie_around_the_potentials_own_lattice_even_if_the_given_one_is_far_off():
+    wrong = scaled(copper(), 1.15)
+    assert volumes(trained("eos", wrong))[[0, -1]] / EMT_VOLUME == pytest.approx([0.88, 1.12], abs=0.01)
+    strained = volumes(trained("elastic", wrong))
+    assert strained.mean() == pytest.approx(EMT_VOLUME, rel=2e-3) and np.ptp(strained) > 0.02 * EMT_VOLUME
+    warm, cool = trained("phonons", wrong, size=6)
+    assert volumes([warm, cool]) == pytest.approx(EMT_VOLUME, rel=2e-3)
+    assert 0.05 < largest_force(cool) < largest_force(warm) < 1.5
+
+
+def test_defects_are_near_the_potentials_minimum():
+    (slab,) = trained("surfaces", copper(), faces=[1, 1, 0], thickness=5)
+    assert vacuum_axes(slab).sum() == 1 and 0 < largest_force(slab) < 0.3
+    far, bound = trained("vacancies", cubic(), schottky=True, size=6)
+    assert {cell.to_atoms().get_chemical_formula() for cell in (far, bound)} == {"Au7Cu21"}
+    assert EMT().get_potential_energy(bound.to_atoms()) < EMT().get_potential_energy(far.to_atoms())
+
+
+@pytest.mark.parametrize(("given", "centre"), [(1.03, 1.03), (1.12, 1.0), (0.85, 1.0)])
+def test_a_computed_equation_of_state_moves_only_if_the_minimum_is_far_from_its_centre(given, centre):
+    check = CASE_CHECKS["eos"]
+    case = Case(scaled(copper(), given * EMT_VOLUME / copper().volume), [], check.settings())
+    _, task = carried_out(check.reference_tasks(case), on_builtin(EMT()))
+    assert np.median(volumes(task.structures)) / EMT_VOLUME == pytest.approx(centre, abs=0.007)
+
+
+def test_only_the_cases_that_are_still_asked_for_count_as_failed():
+    def finding(kind, quantity, subject="", status="failed", **case):
+        return {"kind": kind, "subject": subject, "quantity": quantity, "status": status, "text": "", **case}
+
     # A verdict before version 3 names a case only in its subject.
-    verdict = {"checks": [finding("eos", "failed", f"EOS {name}") for name in ("gone", "a_b")]}
-    assert {cell.info[FOR_CHECK] for cell in cells_to_explore(verdict, CASES, 32)} == {"eos a_b"}
-    assert cells_to_explore(verdict, {}, 32) == []
-
-
-def test_they_run_cool_in_a_fixed_cell_and_their_frames_are_marked_for_labels():
-    settings = LoopSettings(temperatures=[900, 300], pressures=[0], atoms=4, time=0.008, frames=4)
-    cells = starting_cells([cubic()], settings) + cells_after("vacancies")
-    runs = plan_runs(cells, settings, 1)
-    conditions = [(run.structure, run.stages[0].kind, run.stages[0].temperature) for run in runs]
-    assert conditions == [(0, "npt", 900), (0, "npt", 300), (1, "nvt", 300), (2, "nvt", 300)]
-    assert runs[-1].name.endswith("for vacancies a_b") and cells[-1].info == {FOR_CHECK: "vacancies a_b"}
-    pool = gather(dict(run_job(Job(runs=runs), cells, [EMT()])), cells, settings, 1)
-    assert pool.for_checks == [11, 15, 10, 14] and np.all([len(pool.frames[n]) == 31 for n in pool.for_checks])
+    checks = [finding("eos", quantity, f"EOS {name}") for name in ("gone", "a_b") for quantity in ("v0", "b0")]
+    checks += [finding("dimer", "dimer_wall"), finding("elastic", "lattice", status="passed", case="a_b")]
+    cases = {"eos": {"a_b": None}, "elastic": {"a_b": None}}
+    assert failed_cases({"checks": checks}, cases) == {("eos", "a_b"): {"v0", "b0"}}
+    assert failed_cases({"checks": checks}, {}) == {}

@@ -12,7 +12,7 @@ from aiida.engine import CalcJob, PortNamespace, Process
 
 from aiida_gnep.profile import load_or_create_profile
 
-PUBLIC = ("aiida_gnep", "aiida_gnep.queries", "pygnep", "pygnep.inspection")
+PUBLIC = ("aiida_gnep", "aiida_gnep.queries", "pygnep")
 
 
 def plain(value):

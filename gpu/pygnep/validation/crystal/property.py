@@ -5,7 +5,8 @@ figures, whether the labels are the potential's, a member's or the reference met
 """
 
 from abc import abstractmethod
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from pygnep.validation.check import (
     NOT_APPLICABLE,
     NOT_JUDGED,
     PASSED,
+    Aim,
     Case,
     CaseCheck,
     Figures,
@@ -33,9 +35,12 @@ from pygnep.validation.check import (
 from pygnep.validation.crystal import relaxation
 from pygnep.validation.crystal.relaxation import CRYSTAL, PROBE, has_single_points, relaxed_crystal, starting_crystal
 from pygnep.validation.crystal.symmetry import lattice_of
+from pygnep.validation.crystal.training import relaxed_cells, sampled_cells
 from pygnep.validation.crystal.values import read_values, stated_values
 from pygnep.validation.tasks import Label, Results, Simulate
 
+SMALLER_SIZES = (8.0, 6.5)
+"""A default check whose supercell is dear falls back on these distances between images, in Å."""
 _OTHER_CELL = 1e-3
 
 
@@ -91,7 +96,6 @@ class CrystalResult(Figures, Generic[Side]):
 class Property(CaseCheck[Any], Generic[Side]):
     """A check whose figures follow from a few cells that are made of the relaxed crystal."""
 
-    renews_reference = True
     read_values = staticmethod(read_values)
     force_tolerance: ClassVar[float | None]
     """The atoms of the probes are relaxed down to this force in eV/A, or not at all if it is None."""
@@ -126,6 +130,10 @@ class Property(CaseCheck[Any], Generic[Side]):
     def reference_settings(self, settings: Any) -> Any:
         """Returns the settings with which the probes of a computed reference are made."""
         return settings
+
+    def training_cells(self, crystal: Frame, settings: Any, aim: Aim) -> list[Frame]:
+        """Returns cells that teach this property. They are relaxed if the probes are, and otherwise sampled by MD."""
+        return []
 
     def require(self, case: Case) -> None:
         if has_single_points(case.reference):
@@ -163,6 +171,20 @@ class Property(CaseCheck[Any], Generic[Side]):
             results = yield relaxation.probing_task(probes, self.force_tolerance, settings, 1)
             probes = relaxation.labelled_probes(probes, results, 0, relaxed=True)
         return Label(relaxation.with_crystal(probes, crystal, self.title))
+
+    def outdates_reference(self, failed: Collection[str]) -> bool:
+        """Single points serve the next potential too, unless they are of a geometry that was wrong."""
+        return not {"relaxation", "relaxed_force", "lattice", "formation", "born", "imaginary"}.isdisjoint(failed)
+
+    def planned_training(self, case: Case, aim: Aim) -> list[Frame]:
+        return self.training_cells(_start_of(case)[0], case.settings, aim)
+
+    def training_tasks(self, case: Case, aim: Aim) -> Generator[Simulate, Results, list[Frame]]:
+        crystal = start = _start_of(case)[0]
+        with suppress(DivergedError):
+            crystal, _ = relaxed_crystal(start, (yield relaxation.relaxation_task(start, [], case.settings, 1)))
+        cells = self.training_cells(crystal, case.settings, aim)
+        return (yield from (relaxed_cells if self.force_tolerance else sampled_cells)(cells, case.settings, aim))
 
     def sample(self, name: str, case: Case) -> Sample:
         return Sample(name, relaxation.given_crystal(case.structure, case.reference))

@@ -7,15 +7,12 @@ from itertools import count
 import numpy as np
 
 from pygnep.frames import Frame
-from pygnep.structures.cells import geometry, thicknesses
+from pygnep.structures.cells import geometry, vacuum_axes
 from pygnep.structures.crystal import conventional_cell, symmetry_operations
-
-_EMPTY_GAP = 8.0
-"""A layer of this many angstrom without atoms is vacuum."""
 
 
 class Symmetry:
-    """Of a crystal, and of all that differ from it by a relaxation."""
+    """The symmetry of a crystal, which all cells that differ from it by a relaxation share."""
 
     def __init__(self, crystal: Frame) -> None:
         self.crystal = crystal
@@ -37,11 +34,11 @@ class Symmetry:
         return basis @ self.rotations @ np.linalg.inv(basis)
 
     def images(self, vectors: np.ndarray) -> np.ndarray:
-        """Of a vector on each atom, under each operation."""
+        """Returns the images of a vector on each atom under each operation."""
         return np.einsum("gij,gaj->gai", self.cartesian, vectors[self.sources])
 
     def imposed_on(self, moved: Frame) -> Frame:
-        """With exactly this symmetry, and neither turned nor shifted against the crystal."""
+        """Returns the cell with exactly this symmetry, and neither turned nor shifted against the crystal."""
         metric = np.mean(self.rotations.transpose(0, 2, 1) @ (moved.cell @ moved.cell.T) @ self.rotations, axis=0)
         inverse = np.linalg.inv(self.crystal.cell)
         squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
@@ -60,25 +57,20 @@ def fractions_of(frame: Frame) -> np.ndarray:
 
 
 def shifts_between(start: Frame, moved: Frame) -> np.ndarray:
-    """How far each atom has moved within the cell, in fractions of it, without a drift of them all."""
+    """Returns how far each atom has moved, in fractions of the cell, without the drift of them all."""
     shifts = fractions_of(moved) - fractions_of(start)
     shifts -= np.rint(shifts)
     return shifts - shifts.mean(axis=0)
 
 
-def vacuum_axes(crystal: Frame) -> np.ndarray:
-    fractions = np.sort(fractions_of(crystal) % 1, axis=0)
-    return np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0) * thicknesses(crystal.cell) >= _EMPTY_GAP
-
-
 def conventional_matrix(crystal: Frame) -> np.ndarray:
-    """Its rows give the conventional cell's vectors, or the crystal's own if those do not repeat it."""
+    """Returns the matrix whose rows give the conventional cell, or the identity if that does not repeat the crystal."""
     matrix = conventional_cell(crystal).cell @ np.linalg.inv(crystal.cell)
     return np.rint(matrix if np.allclose(matrix, np.rint(matrix), atol=0.01) else np.eye(3)).astype(int)
 
 
 def supercell_matrix(crystal: Frame, size: float) -> np.ndarray:
-    """The smallest multiple of the primitive or the conventional cell in which images are ``size`` apart.
+    """Returns the smallest multiple of the primitive or the conventional cell in which images are ``size`` apart.
 
     Its rows give the supercell's vectors. Both kinds keep the whole symmetry, which saves single points.
     """
@@ -101,14 +93,14 @@ def supercell_matrix(crystal: Frame, size: float) -> np.ndarray:
 
 
 def repeated_by(crystal: Frame, matrix: np.ndarray) -> Frame:
-    """Its first atoms are those of the crystal, or their images."""
+    """Returns the supercell, whose first atoms are those of the crystal or their images."""
     from ase.build import make_supercell
 
     return Frame.from_atoms(make_supercell(crystal.to_atoms(), matrix, order="cell-major"))
 
 
 def lattice_of(cell: np.ndarray, crystal: Frame) -> dict[str, list[float]]:
-    """The constants of the conventional cell, if the crystal's own cell is deformed into ``cell``."""
+    """Returns the constants of the conventional cell, if the crystal's own cell is deformed into ``cell``."""
     from ase.geometry import cell_to_cellpar
 
     constants = cell_to_cellpar(conventional_cell(crystal).cell @ np.linalg.inv(crystal.cell) @ cell)

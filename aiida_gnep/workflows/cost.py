@@ -10,14 +10,14 @@ from aiida import orm
 from aiida_gnep.calculations.md_engines import MD_ENGINES
 from aiida_gnep.data.contents import open_each
 from aiida_gnep.data.dataset import DatasetData, frames_of_each
+from aiida_gnep.data.graph import Answer, incoming, nodes_by, outgoing, rows_by
 from aiida_gnep.engines import ENGINES
-from aiida_gnep.queries.graph import Answer, incoming, nodes_by, outgoing, rows_by
 from aiida_gnep.workflows.processes import process_tree
 
 _STEPS = {
-    "labelling": r"label_.*|round_\d+_label",
+    "labelling": r"label_.*|round_\d+_label(_aimed)?",
     "training": r"(round_\d+_)?committee",
-    "exploration": r"round_\d+_(explore_\d+|select)",
+    "exploration": r"round_\d+_(explore_\d+|select|aim)",
     "references": r"(melt|reference)_.*",
     "validation": r"(round_\d+_)?validation",
 }
@@ -26,6 +26,7 @@ _CLOCKS = {
     **{engine.entry_point: engine.clock for engine in MD_ENGINES.values() if engine.clock},
 }
 _PYGNEP_CLOCK = ("result.json", rb'^ "seconds": (\d[\d.e+-]*)')
+_PRECISION = "aiida.workflows:gnep.label.precision"
 _LAST_BYTES = 1 << 16
 
 
@@ -37,6 +38,34 @@ class _Job(NamedTuple):
     threads: int | None
     computer: int | None
     cached_from: str | None
+
+
+class Spent(NamedTuple):
+    """The single points that the reference method has computed, their atoms, and the time of all its jobs."""
+
+    labels: int = 0
+    atoms: int = 0
+    core_hours: float = 0.0
+    hours_per_atom: float = 0.0
+
+    def hours_for(self, atoms: int) -> float:
+        """Estimates the core-hours of more labels. Small cells have more k-points, so the cost follows the atoms."""
+        return atoms * self.hours_per_atom
+
+
+def spent_by(roots: Sequence[orm.ProcessNode]) -> Spent:
+    """Returns what the reference method has spent below these processes. The test of precision gives no labels."""
+    below = (entry for root in roots for entry in process_tree(root))
+    jobs = [entry for entry in below if entry.is_reference_job and not (entry.labeller or entry).is_active]
+    tests = {entry.pk for entry in jobs if any(each.process_type == _PRECISION for each in entry.lineage)}
+    points = {entry.pk for entry in jobs if entry.labeller}
+    hours, other_hours = (
+        _tally(_jobs_among(pks))["core_seconds"] / 3600 for pks in (points, {entry.pk for entry in jobs} - points)
+    )
+    labellers = {entry.labeller.pk: entry.pk in tests for entry in jobs if entry.labeller}
+    made = outgoing(labellers, DatasetData, "attributes.frames", "attributes.atoms")
+    labels, atoms = (sum(link.values[n] for link in made if not labellers[link.own]) for n in (0, 1))
+    return Spent(labels, atoms, hours + other_hours, hours / max(sum(link.values[1] for link in made), 1))
 
 
 def cost_of(campaigns: Sequence[orm.ProcessNode]) -> Answer:
