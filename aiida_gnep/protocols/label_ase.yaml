@@ -1,4 +1,4 @@
-# Any ASE calculator. The protocols differ only in the length of the reference dynamics.
+# Any ASE calculator. The protocols differ only in the length of the reference MD.
 defaults:
   calculator: emt
   parameters: {}
@@ -10,10 +10,10 @@ defaults:
 
 protocols:
   fast:
-    description: 4 ps of reference dynamics.
+    description: 4 ps of reference MD.
     md: {steps: 2000, equilibration: 500}
   balanced:
-    description: 12 ps of reference dynamics.
+    description: 12 ps of reference MD.
   paper:
-    description: 20 ps of reference dynamics at the paper's time step.
+    description: 20 ps of reference MD at the paper's time step.
     md: {steps: 20000, equilibration: 5000, max_timestep: 1.0}

@@ -436,7 +436,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return None
 
     def _fail(self, exit_code: ExitCode, reason: str) -> ExitCode:
-        """What the earlier rounds achieved is still handed over."""
+        """Returns the exit code, after handing over what the earlier rounds achieved."""
         state = self.progress
         failure = exit_code.format(message=reason)
         if state.committee is not None and state.history is not None:

@@ -25,7 +25,7 @@ _LARGEST_ENERGY_ERROR = 0.1
 
 
 class AccuracyTolerances(Settings):
-    """In eV/atom and eV/A. Each that is unset follows from the size of the labels."""
+    """Each of these tolerances that is unset follows from the size of the labels."""
 
     energy_rmse: float | None = Field(default=None, gt=0)
     """The energy RMSE on each set, in eV/atom."""

@@ -11,7 +11,7 @@ from pygnep.errors import DeviceError
 
 @cache
 def available_instruction_sets() -> tuple[str, ...]:
-    """Those that were built and that this processor runs, the fastest first."""
+    """Returns the instruction sets that were built and that this processor runs, the fastest first."""
     supported = import_module(f"{__name__}._cpu_portable").supported_instruction_sets()
     return tuple(name for name in supported if find_spec(f"{__name__}._cpu_{name}"))
 

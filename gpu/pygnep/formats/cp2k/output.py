@@ -61,7 +61,7 @@ _LINES = re.compile(
 
 @dataclass
 class Geometry:
-    """What a file says about a structure. Any part may be missing."""
+    """A geometry is what a file says about a structure. Any part may be missing."""
 
     numbers: np.ndarray | None = None
     positions: np.ndarray | None = None

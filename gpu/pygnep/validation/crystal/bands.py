@@ -62,7 +62,7 @@ def gamma_alone() -> Segment:
 
 
 def label_of(name: str) -> str:
-    """From seekpath's or TeX's spelling."""
+    """Returns a point's label, given in seekpath's or TeX's spelling."""
     for word, letter in {"GAMMA": "Γ", "SIGMA": "Σ", "DELTA": "Δ", "LAMBDA": "Λ"}.items():
         name = name.replace(word, letter).replace(word.capitalize(), letter)
     return "".join(letter for letter in name.replace("mathrm", "") if letter.isalnum())

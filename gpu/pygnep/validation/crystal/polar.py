@@ -18,7 +18,7 @@ _NOISE, _BEYOND_NOISE = 0.002, 0.03
 
 
 def has_lo_to_splitting(crystal: Frame, path: Sequence[Segment], bands: Sequence[Sequence[float]]) -> bool | None:
-    """None if the crystal may be polar, and the path cannot show it."""
+    """Says whether the bands are split, or returns None if the crystal may be polar and the path cannot show it."""
     symmetry, frequencies = Symmetry(crystal), np.array(bands)
     matrix, charges = _generic_crystal(symmetry)
     if np.abs(charges).max() < 1e-6:
@@ -67,7 +67,7 @@ def _shows_splitting(spectra: Sequence[np.ndarray], sizes: Sequence[int], tolera
 
 
 def _falls_into_groups(spectrum: np.ndarray, sizes: Sequence[int], tolerance: float) -> bool:
-    """Whether the sorted values are groups of equal ones, with these sizes in some order."""
+    """Says whether the sorted values are groups of equal ones, with these sizes in some order."""
     counts = Counter(sizes)
 
     @cache

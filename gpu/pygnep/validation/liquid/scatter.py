@@ -13,7 +13,7 @@ _FEWEST_WINDOWS, _MOST_WINDOWS = 4, 20
 
 @dataclass(frozen=True)
 class Piece:
-    """A stretch of dynamics, independent of any other."""
+    """A piece is a stretch of MD that is independent of any other."""
 
     frames: int
     atoms: int
@@ -40,7 +40,7 @@ class Scatter:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of a variance from windows that overlap, which is worth half as much again as one from blocks."""
+        """Returns those of a variance from overlapping windows, which is worth half as much again as one from blocks."""
         return 1.5 * (len(self.curves) / self._window - 1)
 
     def draws(self, pieces: Sequence[Piece], rng: np.random.Generator) -> np.ndarray:
@@ -52,7 +52,7 @@ class Scatter:
         return errors
 
     def _errors(self, piece: Piece) -> np.ndarray:
-        """Those of windows sampled like the piece, scaled to its atoms, and to its length where it is longer."""
+        """Returns the errors of windows sampled like the piece, scaled to its atoms and, if it is longer, its length."""
         stride = int(np.clip(piece.interval, 1, self._window))
         samples = float(np.clip(piece.frames * piece.interval / stride, 1, piece.frames))
         taken = min(int(samples), self._window // stride)

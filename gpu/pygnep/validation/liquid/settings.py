@@ -59,7 +59,7 @@ class RdfSettings(Settings):
         return self.melt_temperature or max(2000.0, 1.5 * self.temperature)
 
     def required_curves(self, curves: Sequence[str]) -> set[str]:
-        """Those of ``curves`` that ``must_settle`` names. They start with the total, and a pair may be turned round."""
+        """Returns the ``curves`` that ``must_settle`` names. The total comes first, and a pair may be turned round."""
         required = set()
         for name in self.must_settle or curves:
             found = {name, "-".join(reversed(name.split("-")))}.intersection(curves)
