@@ -25,6 +25,9 @@ def tuned_defaults(settings: TrainSettings) -> dict[str, Any]:
     optimizer = settings.optimizer if "optimizer" in settings.model_fields_set else "soap"
     # Fine-tuning takes smaller steps, so that less is forgotten.
     rate = _RATES[optimizer] / (4 if settings.initial_model else 1)
+    if settings.weight_by_force:
+        # The noise of large steps drowns small forces.
+        rate /= 2
     defaults: dict[str, Any] = {"optimizer": optimizer, "start_lr": rate}
     if settings.loss_weighting == "paper":
         defaults |= {"lambda_e": 10.0, "lambda_f": 2.0, "lambda_v": 0.5, "huber": 0.1}
@@ -43,7 +46,8 @@ def for_model(settings: TrainSettings, chosen: Mapping[str, Any], is_prior: bool
     keywords = {key: value for key, value in chosen.items() if key not in ARCHITECTURE_KEYWORDS}
     if settings.recipe == "tuned" and "start_lr" not in settings.model_fields_set:
         # A member that starts from its own earlier fit has nothing to forget, since all the old data is still there.
-        keywords["start_lr"] = (_PRIOR_RATE_SHARE if is_prior else 1) * rate_from_scratch(settings)
+        rate = rate_from_scratch(settings.model_copy(update=keywords))
+        keywords["start_lr"] = _PRIOR_RATE_SHARE * rate if is_prior else rate
     return keywords
 
 

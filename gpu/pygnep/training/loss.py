@@ -1,12 +1,26 @@
 """The loss reaches the back ends as weights. It is Eq. 9-12 of the paper, or the variant of GPUMD's ``gnep``."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from pygnep.backends.interface import Batch, Targets
+from pygnep.frames import Frame
 from pygnep.training.labelled import LabelledSet
+from pygnep.training.phonon_data import rms_force
 from pygnep.training.settings import TrainSettings
+
+_SMALLEST_FORCE, _LARGEST_FORCE = 0.05, 0.95
+"""Beyond these RMS forces, in eV/angstrom, a frame's weight stays the same."""
+_BOOST_SPAN = (0.5, 0.8)
+"""``final_boost`` sets in between these shares of the epochs. Energies that weigh much from the start spoil forces."""
+
+
+def force_weights(frames: Sequence[Frame]) -> np.ndarray:
+    """Returns a weight for each frame that falls from 3 to 0.3 as its RMS force grows."""
+    forces = np.clip([rms_force([frame]) for frame in frames], _SMALLEST_FORCE, _LARGEST_FORCE)
+    return 0.3 / (_SMALLEST_FORCE + forces)
 
 
 def frame_weights(settings: TrainSettings, data: LabelledSet) -> np.ndarray:
@@ -20,6 +34,12 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
     energy, forces, virial = data.reference.minus(data.fixed_terms(offsets))
     per_frame = frame_weights(settings, data)
     per_atom = np.repeat(per_frame / data.sizes**2 if settings.loss_weighting == "gpumd" else per_frame, data.sizes)
+    per_virial = per_frame * data.has_virial
+    if settings.weight_by_force:
+        # Their mean is 1, so that the lambdas keep their balance.
+        weights = force_weights(data.frames)
+        per_atom = per_atom * np.repeat(weights / np.average(weights, weights=data.sizes), data.sizes)
+        per_virial = per_virial * weights / weights.mean()
     if settings.type_weight:
         per_atom = per_atom * np.array(settings.type_weight)[data.pairs.types]
     if delta := settings.force_delta:
@@ -35,23 +55,25 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         virial=rounded(np.where(data.has_virial[:, None], virial, 0)),
         energy_weight=rounded(per_frame),
         force_weight=rounded(per_atom),
-        virial_weight=rounded(per_frame * data.has_virial),
+        virial_weight=rounded(per_virial),
         shear_weight=settings.lambda_shear**2,
         huber=(huber / 10, huber, huber / 2),
     )
 
 
-def make_batches(settings: TrainSettings, data: LabelledSet, order: np.ndarray) -> list[Batch]:
-    """Cuts the frames, in this order, into batches whose sizes differ by one at most."""
+def make_batches(settings: TrainSettings, data: LabelledSet, order: np.ndarray, epoch: int = 0) -> list[Batch]:
+    """Cuts the frames, in this order, into batches whose sizes differ by one at most. ``epoch`` counts from 0."""
+    progress = np.interp(epoch / max(settings.epoch, 1), _BOOST_SPAN, (0, 1))
+    lambda_e, lambda_v = np.power(settings.final_boost, progress) * (settings.lambda_e, settings.lambda_v)
     count = batches_per_epoch(settings, len(order))
     edges = np.arange(count + 1) * len(order) // count
     frames = np.diff(edges)
     atoms = np.add.reduceat(data.sizes[order], edges[:-1])
     virials = np.add.reduceat(data.has_virial[order].astype(int), edges[:-1])
     factors = zip(
-        (settings.lambda_e / frames).tolist(),
+        (lambda_e / frames).tolist(),
         (settings.lambda_f / 3 / (frames if settings.loss_weighting == "gpumd" else atoms)).tolist(),
-        (settings.lambda_v / 6 / np.maximum(virials, 1)).tolist(),
+        (lambda_v / 6 / np.maximum(virials, 1)).tolist(),
         strict=True,
     )
     return [Batch(order[start:end], row) for (start, end), row in zip(pairwise(edges.tolist()), factors, strict=True)]

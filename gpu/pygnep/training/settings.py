@@ -17,6 +17,7 @@ Listed = BeforeValidator(_as_list)
 NonNegative = Annotated[float, Field(ge=0)]
 Index = Annotated[int, Field(ge=0, le=16)]
 Switch = Annotated[int, Field(ge=0, le=1)]
+_Pair = Field(min_length=2, max_length=2)
 
 ARCHITECTURE_KEYWORDS = (
     *("type", "cutoff", "n_max", "basis_size", "l_max", "neuron"),
@@ -41,9 +42,9 @@ class TrainSettings(Settings):
     """The elements and their order, as in ``2 Sb Te``. By default they are those of the data."""
     cutoff: Annotated[tuple[Annotated[float, Field(ge=2.5, le=100)], ...], Listed] = (8, 4)
     """The radial and angular cutoffs in Å, or such a pair for each element of ``type``."""
-    n_max: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (4, 4)
+    n_max: Annotated[tuple[Index, ...], Listed, _Pair] = (4, 4)
     """The last index of the radial and angular functions."""
-    basis_size: Annotated[tuple[Index, ...], Listed, Field(min_length=2, max_length=2)] = (8, 8)
+    basis_size: Annotated[tuple[Index, ...], Listed, _Pair] = (8, 8)
     """The last index of their Chebyshev bases."""
     l_max: Annotated[tuple[Annotated[int, Field(ge=0, le=8)], ...], Listed, Field(min_length=1, max_length=7)] = (4,)
     """The highest degree. Further numbers switch on the terms 222, 1111, 112, 123, 233 and 134."""
@@ -72,6 +73,10 @@ class TrainSettings(Settings):
     """The form of the loss: that of the GNEP ``paper``, or that of ``gpumd``."""
     huber: NonNegative = 0.0
     """The force error, in eV/Å, beyond which the loss grows only linearly. 0 is off."""
+    weight_by_force: Switch = 0
+    """With 1, frames with small forces weigh up to ten times more in force and virial, and the tuned rate is halved."""
+    final_boost: Annotated[tuple[Annotated[float, Field(gt=0, le=1000)], ...], Listed, _Pair] = (1, 1)
+    """The factors by which ``lambda_e`` and ``lambda_v`` grow in the second half of the fit."""
 
     recipe: Annotated[Literal["tuned", "paper"], Word] = "tuned"
     """The defaults of the loss and the optimiser: ``tuned`` or ``paper``."""
@@ -113,7 +118,9 @@ class TrainSettings(Settings):
     def is_automatic(self) -> bool:
         return self.architecture == "auto"
 
-    @field_validator("zbl_fitted", "refit", "energy_shift", "prediction", "lr_cos_restart", mode="before")
+    @field_validator(
+        "zbl_fitted", "weight_by_force", "refit", "energy_shift", "prediction", "lr_cos_restart", mode="before"
+    )
     @classmethod
     def _on_or_off(cls, value: Any) -> Any:
         return int(value) if isinstance(value, bool) else value

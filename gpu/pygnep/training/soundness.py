@@ -21,6 +21,8 @@ from pygnep.training.trainer import score_of
 
 _DEAD_SLOPE, _POOR_SLOPE = 0.02, 0.1
 """Sound fits can have slopes nearly as low, so a slope only counts where the errors show a useless model too."""
+_WIDEST_SPAN = 10
+"""Training widens the inputs' span to about 3. Warm starts from spans of some hundreds often fail."""
 _USELESS, _ROUNDING = 0.8, 1e-4
 _MOST_UNEXPLAINED = 0.5
 _NEGLIGIBLE_SCORE, _NEGLIGIBLE_FORCE = 0.005, 0.05
@@ -55,7 +57,15 @@ def is_dead(settings: TrainSettings, model: Model, data: LabelledSet, errors: Er
 
 
 def is_saturated_by(model: Model, frames: Sequence[Frame]) -> bool:
-    """Says whether a model is a worse start for these frames than random weights, as it has no gradient to recover."""
+    """Says whether a model is a worse start for these frames than random weights, as they saturate its neurons.
+
+    They may do so at once, or within the first steps. A model's inputs are scaled to span 1 on the frames that it began
+    with, and a step moves a neuron in proportion to that span, which one close pair can widen a thousandfold.
+    """
+    evaluator = Evaluator(model, create_engine(model.architecture, "cpu", 1))
+    extremes = [limit(inputs, axis=0) for inputs in evaluator.describe(frames) for limit in (np.min, np.max)]
+    if not np.ptp(extremes, axis=0).max() < _WIDEST_SPAN:
+        return True
     if mean_slope(model, frames) > _POOR_SLOPE:
         return False
     sample, errors = measured(model, sample_of(frames))

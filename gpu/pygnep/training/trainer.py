@@ -119,7 +119,7 @@ class Trainer:
         train, rollbacks = self.sets["train"], len(self.record.rollbacks)
         order = np.random.default_rng([self.settings.seed, 1, self.epoch, rollbacks]).permutation(len(train.frames))
         watched = [name for name in self.sets if name == "validation" or (name == "test" and self._test_is_due())]
-        return Attempt(loss.make_batches(self.settings, train, order), self.engine.xp.zeros(3), watched)
+        return Attempt(loss.make_batches(self.settings, train, order, self.epoch), self.engine.xp.zeros(3), watched)
 
     def step(self, attempt: Attempt, gradient: Any) -> None:
         step = self.epoch * len(attempt.batches) + attempt.steps_taken

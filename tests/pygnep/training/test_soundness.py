@@ -130,3 +130,12 @@ def test_a_member_does_not_go_on_from_a_dead_forerunner(tmp_path):
     results = committee_in(tmp_path, FRAMES)
     assert [result["settings"]["initial_model"] for result in results] == ["initial_1.txt", None]
     assert calorine_force_rmse(tmp_path / "seed_2" / "nep.txt", FRAMES) < 0.3 * rms_force(FRAMES)
+
+
+def test_a_member_starts_afresh_if_one_new_frame_is_far_beyond_the_span_of_its_inputs(tmp_path):
+    fit(tmp_path / "first", SMALL)
+    (tmp_path / "initial_1.txt").write_bytes((tmp_path / "first" / "nep.txt").read_bytes())
+    crushed = FRAMES[0].to_atoms()
+    crushed.set_cell(0.6 * crushed.cell, scale_atoms=True)
+    results = committee_in(tmp_path, [*FRAMES, replace(label_with(EMT(), crushed), weight=1e-6)])
+    assert results[0]["settings"]["initial_model"] is None

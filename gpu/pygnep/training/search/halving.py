@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pygnep.errors import InputError
 from pygnep.model import Architecture
 from pygnep.training.defaults import architecture_of, default_model, with_defaults
+from pygnep.training.fitting import work_of_epoch
 from pygnep.training.inputs import Inputs
 from pygnep.training.phonon_data import is_phonon_data
 from pygnep.training.search import space
@@ -29,11 +30,17 @@ _SHORTER, _LONGER = 0.5, 2.5
 _CLEAR_GAIN = 0.97
 _MOST_EPOCHS = 150
 """Beyond this, a fit gains on frames like its own and loses on rare ones, which few folds contain."""
+_PRECISE_WORK, _PRECISE_EPOCHS_PER_ATOM = 1_500_000, 2
+"""A precise fit has this much ``work_of_epoch`` in all, which takes seconds. Very few atoms are learnt sooner."""
+_PRECISE_TRIAL, _PRECISE_GAIN = 4.0, 0.85
+"""A precise trial is this long, and must reach this ratio. One crystal's cells give about 0.6, and a mixed set 1."""
 _RULED_OUT_BY = {
     "zbl": {"zbl_fitted"},
     "zbl_fitted": {"zbl"},
     # Our weights mean nothing beside another force weight, or in another loss.
     **{keyword: {"lambda_f", "loss_weighting"} for keyword in ("lambda_e", "lambda_v")},
+    "weight_by_force": {"lambda_f", "loss_weighting", "force_delta"},
+    "final_boost": {"lambda_e", "lambda_f", "lambda_v", "loss_weighting"},
 }
 
 
@@ -45,7 +52,11 @@ def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], 
 class _Search:
     def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
         self.inputs, self.settings, self.step = inputs, inputs.settings, ""
-        self.trials = Trials(inputs, threads, deadline, lambda done: tell(f"trying {self.step}; {done} fits so far"))
+        self.is_cold = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
+        self.may_be_precise = self.is_cold and self._precise_epochs() > _MOST_EPOCHS
+        self.trials = Trials(
+            inputs, threads, deadline, lambda done: tell(f"trying {self.step}; {done} fits so far"), self.may_be_precise
+        )
         self.shells = space.Shells(inputs.frames["train"])
         self.unit_cost = self.shells.cost(architecture_of(TrainSettings(), inputs.architecture.elements))
         self.given = self.settings.model_fields_set
@@ -70,6 +81,9 @@ class _Search:
                 self._try_prior(self.inputs.prior.architecture, length)
         except OutOfSearchTime:
             self.notices.append("The search for the model was cut short by the time limit. Its best so far is used.")
+        if self.is_cold:
+            # The trials go without it, since it pays only in a fit of the full length.
+            self.best = self._unset(space.energy_boost(self.best)) | self.best
         if chooses_epochs and "epoch" not in self.best:
             self.best = self.best | {"epoch": self.trials.untested_epochs()}
         if not self.trials.folds and (compares_models or self.inputs.prior):
@@ -108,7 +122,9 @@ class _Search:
             self._halve({"cutoffs": space.other_cutoffs(before)})
             if self.best != before:
                 self._halve({"cutoffs": space.further_cutoffs(before, self.best)})
-        self._halve(space.other_parts({"n_max": self.settings.n_max} | self.best))
+        parts = space.other_parts({"n_max": self.settings.n_max} | self.best)
+        # The precise loss is made for the first guess's weights.
+        self._halve(parts | {"loss": []} if self.may_be_precise else parts)
 
     def _halve(self, changes: Mapping[str, Sequence[Keywords]]) -> None:
         """Tests each change against the incumbent, dropping the poor ones after each fold, and adopts the winners."""
@@ -152,6 +168,8 @@ class _Search:
         """Chooses ``epoch``, and returns the length of the best trial as a multiple of the usual one."""
         self.step, folds = "the length of the fit", len(self.trials.folds)
         usual = Candidate.of(self.best)
+        if self.may_be_precise and self._try_precise_fit(usual):
+            return _PRECISE_TRIAL
         short, long = (replace(usual, length=length) for length in (_SHORTER, _LONGER))
         self.trials.run([long, usual], folds)
         longer = self.trials.compare([long], [usual], folds)
@@ -167,6 +185,28 @@ class _Search:
             "epoch": min(round(beyond * self.trials.epochs(best)), most, max(_MOST_EPOCHS, self.trials.epochs(best)))
         }
         return best.length
+
+    def _try_precise_fit(self, usual: Candidate) -> bool:
+        """Adopts a long fit with the precise loss, if a typical frame gains much from it.
+
+        Elastic constants, phonons and defects then gain too. The score cannot show this: in a small set it is mostly
+        the error on the few frames that are like no other, which the final fit will have seen.
+        """
+        loss = self._unset(space.PRECISE_LOSS)
+        precise = replace(Candidate.of(self.best | loss), length=_PRECISE_TRIAL)
+        self.trials.run([precise, usual], len(self.trials.folds))
+        ratio, error, _ = self.trials.compare_typical(precise, usual)
+        kept = ratio < _PRECISE_GAIN
+        self._record("precise fit", {**loss, "epoch": self.trials.epochs(precise)}, [precise], [usual], kept)
+        self.rows[-1] |= {"ratio": ratio if math.isfinite(ratio) else None, "ratio_error": error}
+        if kept:
+            self.best = self.best | loss | {"epoch": self._precise_epochs()}
+        return kept
+
+    def _precise_epochs(self) -> int:
+        train = self.inputs.frames["train"]
+        affordable = _PRECISE_WORK / work_of_epoch(with_defaults(self.settings, train), train)
+        return round(self.settings.search_effort * min(affordable, _PRECISE_EPOCHS_PER_ATOM * sum(map(len, train))))
 
     def _try_prior(self, architecture: Architecture, length: float) -> None:
         """Decides which share of a committee starts from the prior. A mix can beat both kinds alone."""

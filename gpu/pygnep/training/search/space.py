@@ -8,6 +8,7 @@ import numpy as np
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import pairs_within
 from pygnep.model import MOST_FLEXIBLE_ZBL_ELEMENTS, Architecture
+from pygnep.training.phonon_data import is_phonon_data, rms_force
 from pygnep.training.splitting import even_sample
 
 Keywords = Mapping[str, Any]
@@ -29,6 +30,11 @@ _SIZES: tuple[Keywords, ...] = (
 _FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS = [4], [4, 2, 1], [6, 2, 1]
 _PLAIN_ZBL = 2.0
 _LOSS = {"lambda_e": 5.0, "lambda_v": 0.25}
+_FINAL_LAMBDA_E = 100
+PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [20, 5]}
+"""In a long fit, this loss follows energies, stresses and small forces closely."""
+_COLD_FORCE, _COLD_SHARE = 0.3, 0.1
+"""A set has cold frames if this share of them has an RMS force below this many eV/angstrom."""
 _CUTOFF_STEP = 1.15
 
 
@@ -79,6 +85,17 @@ def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
     return {"cutoff": first_cutoffs(shells), **size, **repulsion, **_LOSS}
 
 
+def has_cold_frames(frames: Sequence[Frame]) -> bool:
+    """Says whether some frames are near a minimum. Phonon data is not meant, since its loss is scaled to suit it."""
+    coldest = np.quantile([rms_force([frame]) for frame in frames], _COLD_SHARE)
+    return bool(coldest < _COLD_FORCE) and not is_phonon_data(frames)
+
+
+def energy_boost(keywords: Keywords) -> Keywords:
+    """Returns the boost for a set with cold frames. It takes a third off the energy error, for 1 % in force."""
+    return {"final_boost": [_FINAL_LAMBDA_E / keywords.get("lambda_e", _LOSS["lambda_e"]), 1]}
+
+
 def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:
     """Yields the guess, and then ever cheaper models."""
     guess = dict(guess)
@@ -94,7 +111,8 @@ def other_cutoffs(keywords: Keywords) -> list[Keywords]:
     radial, angular = keywords["cutoff"][:2]
     step = _CUTOFF_STEP
     pairs = [(radial * step, angular * step), (radial / step, angular / step), (radial * step, angular / step)]
-    return [{"cutoff": _cutoffs(*pair)} for pair in pairs]
+    # Ions feel each other from afar, which a single step hardly shows.
+    return [{"cutoff": _cutoffs(*pair)} for pair in [*pairs, (radial * step**2, angular)]]
 
 
 def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:

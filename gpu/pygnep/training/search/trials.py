@@ -17,7 +17,7 @@ from pygnep.training.defaults import with_defaults
 from pygnep.training.fitting import fitted, side_by_side, values_of, work_of_epoch
 from pygnep.training.inputs import Inputs
 from pygnep.training.labelled import LabelledSet, Values
-from pygnep.training.loss import batches_per_epoch
+from pygnep.training.loss import batches_per_epoch, force_weights
 from pygnep.training.phonon_data import force_emphasis
 from pygnep.training.search.space import Keywords
 from pygnep.training.splitting import even_sample, make_folds
@@ -32,6 +32,7 @@ _USUAL_EPOCHS, _USUAL_STEPS, _MOST_WORK = 50, 1300, 600_000
 _UNTESTED_EPOCHS = 100
 _FEWEST_EPOCHS = 3
 _FORCE_SLACK = 0.97
+_ROUNDING = 1e-6
 _SCORE_WEIGHTS = np.array([2.0, 1.0, 0.2])
 
 
@@ -77,7 +78,10 @@ class Comparison(NamedTuple):
 class Trials:
     """Runs trials and keeps their residuals. It uses the CPU, since a GPU would compile each architecture anew."""
 
-    def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[int], None]) -> None:
+    def __init__(
+        self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[int], None], by_force: bool
+    ) -> None:
+        """With ``by_force``, frames with small forces weigh more in the score, as in the precise loss."""
         self.inputs, self._threads, self._deadline, self._tell = inputs, threads, deadline, tell
         self.frames = even_sample(inputs.frames["train"], _MOST_ATOMS)
         self.folds: list[list[int]] = []
@@ -93,6 +97,9 @@ class Trials:
         # With no effort nothing is compared, but a prior must still be measured.
         self._epochs = min(usual, (inputs.settings.search_effort or 1) * _MOST_WORK / work)
         self._weights = _SCORE_WEIGHTS * [1, force_emphasis(self.frames), 1]
+        self._frame_weights = np.array([len(frame) for frame in self.frames]) * (
+            force_weights(self.frames) if by_force else 1
+        )
         self._residuals: dict[tuple[Candidate, int], Values | None] = {}
 
     def __len__(self) -> int:
@@ -132,6 +139,15 @@ class Trials:
         ours, others = (self.errors(each, folds)["force_rmse"] or math.nan for each in (ensemble, baseline))
         return Comparison(float(ratio), float(np.linalg.norm(mine - ratio * theirs) / theirs.sum()), ours / others)
 
+    def compare_typical(self, candidate: Candidate, baseline: Candidate) -> Comparison:
+        """Returns the geometric mean of the frames' own ratios of the score, in which a small error counts fully."""
+        mine, theirs = (self._frame_scores([each], len(self.folds)) for each in (candidate, baseline))
+        if mine is None or theirs is None:
+            return Comparison(math.inf if mine is None else 0.0, 0.0)
+        logs = np.log((mine + _ROUNDING) / (theirs + _ROUNDING))
+        ratio = math.exp(logs.mean())
+        return Comparison(ratio, ratio * float(logs.std()) / math.sqrt(len(logs)))
+
     def _sizes(self, folds: int) -> np.ndarray:
         return np.array([len(self.frames[index]) for fold in self.folds[:folds] for index in fold])
 
@@ -151,7 +167,9 @@ class Trials:
         """Returns each frame's part of the score. The parts add linearly, so that one odd frame cannot decide."""
         squares, settings = self._squares(ensemble, folds), self.inputs.settings
         weights = self._weights * (np.array([settings.lambda_e, settings.lambda_f, settings.lambda_v]) > 0)
-        return None if np.isnan(squares[1]).any() else self._sizes(folds) * (weights @ np.sqrt(np.nan_to_num(squares)))
+        if np.isnan(squares[1]).any():
+            return None
+        return self._frame_weights[np.concatenate(self.folds[:folds])] * (weights @ np.sqrt(np.nan_to_num(squares)))
 
     def _try(self, key: tuple[Candidate, int]) -> None:
         if time.monotonic() > self._deadline:
