@@ -1,6 +1,8 @@
 """Works out what a campaign will ask of its reference method, before anything runs."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from aiida_gnep.campaign.schema import CampaignSettings
@@ -65,8 +67,15 @@ def _steps(
     rounds = loop.iterations if loop else 1
     if loop:
         cell = max(starting_cells(nodes["active_learning"]["structures"].get_frames(), loop), key=len)
-        yield _step("MD, in each round", [cell] * loop.labels_per_iteration, min(_USUAL_ROUNDS, rounds), rounds)
-        for case, cells in planned_training(nodes["validation"], aim_of(loop, 1)).items():
+        aimed = planned_training(nodes["validation"], aim_of(loop, 1))
+        given = nodes["train_set"].base.attributes.get("atoms") if "train_set" in nodes else 0
+        labelled = given + sum(map(len, first))
+        for number in range(1, min(_USUAL_ROUNDS, rounds) + 1):
+            batch = [cell] * loop.batch_size(labelled, len(cell))
+            labelled += sum(map(len, chain(batch, *aimed.values())))
+            yield _step(f"MD, round {number}", batch, most=0)
+        yield _step("MD, any round at most", [cell] * loop.batch_size(math.inf, len(cell)), usual=0, most=rounds)
+        for case, cells in aimed.items():
             yield _step(f"Training for {subject_of(*case)}", cells, most=rounds)
     for case, task in missing.items():
         if task.job is None:

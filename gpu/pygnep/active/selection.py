@@ -48,7 +48,7 @@ def select(
     ranked = shuffled[np.argsort(-deviation[shuffled], kind="stable")]
     candidates = ranked[calibration.expected(deviation[ranked]) > settings.force_aim] if calibration else ranked
 
-    budget = settings.labels_per_iteration
+    budget = settings.batch_size(sum(map(len, known)), max(map(len, pool.frames), default=1))
     urgent = [index for index in pool.before_blow_up if np.isfinite(deviation[index])]
     urgent = urgent[: math.ceil(budget / 2)]
     # A committee can agree and be wrong, so some labels always put it to the test.
