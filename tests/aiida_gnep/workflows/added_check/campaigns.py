@@ -12,11 +12,14 @@ from aiida_gnep.workflows.tree import called_by_label
 from tests.builders import emt_frames
 from tests.pygnep.simulation.support import gpumd_command
 
-# The first job of the validation has a clock that ticks each time that it is read, and 9 ticks of wall time.
+# The first job of the validation runs out of time once its first task is done.
 HURRIED = """
 if [ "$1" = check ] && grep -q '"prepare": false' checks.json && [ ! -e results.npz ]; then
-  exec {0}/python -c 'import itertools, time; from pygnep.cli import main
-time.monotonic = itertools.count().__next__; main()' "$@" --max-seconds 9
+  exec {0}/python -c 'from pygnep.cli import main; from pygnep.validation.running import Runner
+def run(runner, *task, run=Runner.run):
+    results, runner.deadline = run(runner, *task), 0
+    return results
+Runner.run = run; main()' "$@"
 fi
 exec {0}/pygnep "$@"
 """
