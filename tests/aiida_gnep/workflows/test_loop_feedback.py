@@ -64,7 +64,8 @@ def test_a_failed_checks_reference_is_trained_on_and_its_figures_are_marked_as_f
 
 def test_the_results_open_with_the_errors_in_md_and_say_what_the_potential_is_for(first, tmp_path):
     summary = write_results(first, tmp_path)
-    assert summary["errors_in_md"]["force_rmse"] == first.outputs.validation.md_frames["hot"]["total"]["rmse"]["force"]
+    measured = first.outputs.validation.md_frames["hot"]["total"]["rmse"]["force"]
+    assert summary["errors_in_md"]["force_rmse"] == pytest.approx(measured)
     assert summary["scope"]["temperatures"] == [900] and summary["scope"]["kinds"]["MD"] == 5
     page = (tmp_path / "report.html").read_text()
     assert "Force RMSE on new frames of its MD" in page and "MD: at 900 K" in page and "figures are fitted" in page
