@@ -20,7 +20,7 @@ from ase.build import bulk, surface
 from ase.filters import FrechetCellFilter
 from ase.io import write
 from ase.md.langevin import Langevin
-from ase.optimize import LBFGS
+from ase.optimize import BFGS
 from phonopy import Phonopy
 from phonopy.structure.atoms import PhonopyAtoms
 
@@ -41,10 +41,11 @@ STRAIN = 0.005
 COLUMNS = ("atoms", "lattice", "stiffness", "phonons", "vacancy", "surface", "hot forces")
 
 
-def relaxed(atoms: Atoms, calculator, cell: bool = False, force: float = 5e-3) -> Atoms:
+def relaxed(atoms: Atoms, calculator, cell: bool = False, force: float = 0.01) -> Atoms:
     atoms = atoms.copy()
     atoms.calc = calculator
-    LBFGS(FrechetCellFilter(atoms) if cell else atoms, logfile=None).run(fmax=force, steps=200)
+    if not BFGS(FrechetCellFilter(atoms) if cell else atoms, logfile=None).run(fmax=force, steps=100):
+        print(f"A relaxation of {atoms.get_chemical_formula()} did not converge.", file=sys.stderr)
     return atoms
 
 
