@@ -23,6 +23,7 @@ from pygnep.simulation.job import Job
 
 VERSION_EXTRA = "gpumd_version"
 VERSION_FILE = "gpumd_version.txt"
+_MOST_SINGLE_POINTS = 100
 _DEFAULT_VERSION = "5"
 
 _GPU_COUNT = re.compile(
@@ -100,9 +101,14 @@ class Gpumd(MdEngine):
         return f"{self.title} {self.version.name}"
 
     def suits(self, job: Job) -> bool:
-        """Returns False for a cell's relaxation before 5.0, which moves the box alone, unless GPUMD's D3 is needed."""
-        relaxes_cell = any(stage.kind == "relax" and stage.cell for run in job.runs for stage in run.stages)
-        return not relaxes_cell or self.version.at_least(5) or job.d3 is not None
+        """Returns False for a cell's relaxation before 5.0, which moves the box alone, and for many single points.
+
+        Each of those would start GPUMD anew. A job with D3 always suits, since it needs GPUMD's own.
+        """
+        stages = [stage for run in job.runs for stage in run.stages]
+        relaxes_cell = any(stage.kind == "relax" and stage.cell for stage in stages)
+        are_many_points = len(stages) > _MOST_SINGLE_POINTS and all(stage.kind == "point" for stage in stages)
+        return job.d3 is not None or not (are_many_points or (relaxes_cell and not self.version.at_least(5)))
 
     def check_code(self) -> None:
         try:

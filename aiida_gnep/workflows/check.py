@@ -137,3 +137,27 @@ class MdFramesWorkChain(CheckWorkChain):
     """Compare a potential's energies, forces and virials with those of labelled frames."""
 
     kind = "md_frames"
+
+
+class ConductivityWorkChain(CheckWorkChain):
+    """Compute a crystal's thermal conductivity with a potential, and compare with the reference."""
+
+    kind = "conductivity"
+
+
+class ExpansionWorkChain(CheckWorkChain):
+    """Compute a crystal's thermal expansion or a liquid's density with a potential, and compare with the reference."""
+
+    kind = "expansion"
+
+
+class MeltingWorkChain(CheckWorkChain):
+    """Compute a crystal's melting point with a potential, and compare with the reference."""
+
+    kind = "melting"
+
+
+class DiffusionWorkChain(CheckWorkChain):
+    """Compute each element's diffusion coefficient with a potential, and compare with the reference."""
+
+    kind = "diffusion"

@@ -68,11 +68,10 @@ class Judge:
     subject: str
     tolerances: Any
     case: str = ""
-    names_fixes: bool = True
 
     def state(self, quantity: str, status: str, text: str, fix: str = "") -> Finding:
         """Returns a finding that has no figure. ``fix`` tells the user which setting would change it."""
-        text = f"{text}. {fix}" if fix and self.names_fixes else text
+        text = f"{text}. {fix}" if fix else text
         return Finding(self.kind, self.subject, quantity, status, text, case=self.case)
 
     def measure(

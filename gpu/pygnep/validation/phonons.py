@@ -22,7 +22,7 @@ from pygnep.validation.crystal.property import (
     stability_finding,
 )
 from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
-from pygnep.validation.crystal.symmetry import conventional_matrix, repeated_by, supercell_matrix
+from pygnep.validation.crystal.symmetry import chosen_supercell, conventional_matrix, repeated_by, supercell_matrix
 
 _OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
 _SHARE_OF_HIGHEST = 0.025
@@ -124,7 +124,7 @@ class Phonons(Property[Spectrum]):
 
     def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Spectrum | None) -> Spectrum:
         masses = expected.masses if expected else None
-        phonopy = _fitted(bands.phonopy_of(crystal, _matrix(crystal, labelled, settings), masses), labelled)
+        phonopy = fitted(bands.phonopy_of(crystal, _matrix(crystal, labelled, settings), masses), labelled)
         figures = Spectrum(**bands.spectrum(phonopy, bands.standard_path(crystal)), atoms=len(labelled[0]))
         figures.lowest_at = ((conventional_matrix(crystal) @ figures.lowest_at).round(3) + 0.0).tolist()
         if expected:
@@ -137,7 +137,7 @@ class Phonons(Property[Spectrum]):
         masses = result.reference.masses if result.reference else None
         phonopy = bands.phonopy_of(crystal, _matrix(crystal, members[0], settings), masses)
         points = bands.points_of(result.shown.path)
-        deviations = np.std([bands.frequencies_at(_fitted(phonopy, frames), points) for frames in members], axis=0)
+        deviations = np.std([bands.frequencies_at(fitted(phonopy, frames), points) for frames in members], axis=0)
         return BandSpread(bands=deviations.round(5).tolist(), rms=np.sqrt(np.mean(deviations**2)))
 
     def stated(self, values: Mapping[str, Any], structure: Frame | None, crystal: Frame, settings: Any) -> Spectrum:
@@ -214,15 +214,12 @@ def _matrix(crystal: Frame, reference: Reference, settings: PhononSettings) -> n
     """Returns the reference's supercell if it has one, so that both sides are interpolated alike."""
     if has_single_points(reference):
         return np.rint(reference[0].cell @ np.linalg.inv(crystal.cell)).astype(int)
-    if settings.supercell:
-        matrix = np.diag(settings.supercell) @ conventional_matrix(crystal)
-        return matrix if np.linalg.det(matrix) > 0 else -matrix
-    if "supercell" in reference and not settings.size:
+    if "supercell" in reference and not (settings.size or settings.supercell):
         return np.array(reference["supercell"])
-    return supercell_matrix(crystal, settings.size or _OWN_SIZE)
+    return chosen_supercell(crystal, settings.supercell, settings.size or _OWN_SIZE)
 
 
-def _fitted(phonopy: Any, labelled: Sequence[Frame]) -> Any:
+def fitted(phonopy: Any, labelled: Sequence[Frame]) -> Any:
     rows = np.array([frame.info[_DISPLACEMENT].split() for frame in labelled], float)
     if len(rows) != rows[0, 4]:
         raise InputError(f"only {len(rows)} of its {rows[0, 4]:g} supercells have a label")

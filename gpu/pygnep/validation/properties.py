@@ -1,52 +1,94 @@
-"""The figures of the crystal checks for one potential, with no reference."""
+"""The figures of the checks for one potential, with no reference."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from pygnep.errors import DivergedError, InputError
+from pygnep.errors import DivergedError, InputError, suggestion
+from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.model import Model
-from pygnep.structures.cells import check_periodic
-from pygnep.validation.check import FAILED, Case, Judge
+from pygnep.structures.cells import check_periodic, formula
+from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Judge
 from pygnep.validation.running import Runner
 from pygnep.validation.table import CASE_CHECKS, Tolerances
-from pygnep.validation.tasks import carry_out
+from pygnep.validation.tasks import Results, carry_out
+from pygnep.validation.thermal.study import Study, progress
+
+
+def settings_of(kinds: Sequence[str], given: Mapping[str, Any]) -> dict[str, Settings]:
+    """Returns each check's settings. A key goes to every check that has it, or to one as in ``phonons.size``."""
+    known = {kind: CASE_CHECKS[kind].settings.model_fields for kind in kinds}
+    own: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
+    for key, value in sorted(given.items(), key=lambda item: "." in item[0]):
+        named, _, name = key.rpartition(".")
+        takers = [kind for kind in kinds if name in known[kind] and named in ("", kind)]
+        if not takers:
+            keys = list(dict.fromkeys(f"{kind}.{each}" if named else each for kind in kinds for each in known[kind]))
+            hint = suggestion(key, keys) or f" The keys are {', '.join(keys)}."
+            raise InputError(f"--set: '{key}' is no setting of {' or '.join(kinds)}.{hint}")
+        for kind in takers:
+            own[kind][name] = value
+    return {kind: CASE_CHECKS[kind].settings.parse(own[kind], f"--set, for {kind}") for kind in kinds}
 
 
 def crystal_properties(
-    model: Model, crystal: Frame, kinds: Sequence[str], device: str = "auto", threads: int | None = None
+    model: Model, crystal: Frame, settings: Mapping[str, Settings], device: str = "auto", threads: int | None = None
 ) -> dict[str, Any]:
-    """Returns the figures of these checks. One that cannot be had is None, and ``warnings`` or ``notices`` says why."""
+    """Returns the figures of the checks in ``settings``.
+
+    One that cannot be had is None, and ``warnings`` or ``notices`` says why.
+    """
     check_periodic([crystal])
     elements, where = model.architecture.elements, crystal.origin or "The structure"
     if missing := sorted(set(crystal.symbols) - set(elements)):
         raise InputError(f"{where} has {', '.join(missing)}, but the potential is for {', '.join(elements)}.")
+    cases = {kind: Case(crystal, [], own) for kind, own in settings.items()}
+    for kind, case in cases.items():
+        if isinstance(check := CASE_CHECKS[kind], Study):
+            check.require(case)  # A mistake must not wait for the long runs before it.
     runner = Runner([model], device, threads)
-    found: dict[str, Any] = {}
-    figures: dict[str, Any] = dict.fromkeys(kinds)
-    warnings, notices = [], []
-    for kind in kinds:
+    found: dict[str, Any] = {"formula": formula(crystal)}
+    figures: dict[str, Any] = dict.fromkeys(cases)
+    warnings, notices, left_out = [], [], []
+    for kind, case in cases.items():
         check = CASE_CHECKS[kind]
-        case = Case(crystal, [], check.settings())
+        # Under one subject, the checks at 0 K share the relaxation of the crystal.
+        subject = kind if isinstance(check, Study) else f"crystal {case.settings.d3}"
         try:
             with threadpool_limits(threads):
-                # Under one subject, the checks share the relaxation of the crystal.
-                runs, _ = carry_out(check.tasks(case, 1), partial(runner.run, "crystal"))
+                runs, _ = carry_out(check.tasks(case, 1), partial(_run, runner, subject))
                 result = check.analyse(case, runs)
         except InputError as error:
-            notices.append(f"{check.title} left out: {error}")
+            left_out.append(f"{check.title} left out: {error}")
             continue
-        if not result.relaxed:
+        if isinstance(check, Study):
+            figures[kind] = None if result.problem else result.as_dict()
+        elif not result.relaxed:
             raise DivergedError(f"{where}: with this potential, {result.problem.rstrip('.')}.")
-        found = {"formula": result.formula, "space_group": result.space_group}
-        found |= result.relaxed.model_dump(exclude={"volume_spread"})
-        figures[kind] = result.model and result.model.as_dict()
-        findings = check.judge(Judge(kind, check.title, Tolerances(), names_fixes=False), result)
-        warnings += [f"{each.text.rstrip('.')}." for each in findings if each.status == FAILED]
+        else:
+            found = {"formula": result.formula, "space_group": result.space_group}
+            found |= result.relaxed.model_dump(exclude={"volume_spread"})
+            figures[kind] = result.model and result.model.as_dict()
+        for each in check.judge(Judge(kind, check.title, Tolerances()), result):
+            if each.status == FAILED:
+                warnings.append(f"{each.text.rstrip('.')}.")
+            elif each.status == NOT_JUDGED and each.quantity != "reference" and isinstance(check, Study):
+                notices.append(f"{check.title} is not judged: {each.text.rstrip('.')}.")
         notices += result.notices
-    if not found:
-        raise InputError(notices[0])
-    return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": list(dict.fromkeys(notices))}
+    if len(left_out) == len(cases):
+        raise InputError(left_out[0])
+    notices = list(dict.fromkeys(left_out + notices))
+    return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": notices}
+
+
+def _run(runner: Runner, subject: str, task: Any) -> Results:
+    for run in task.job.runs:
+        if time := run.time_at(len(run.stages), 0):
+            atoms, temperature = len(task.structures[run.structure]), run.initial_temperature
+            progress.info(
+                f"{subject.title()}: {run.name} ({time / 1000:.3g} ps of {atoms} atoms from {temperature:.0f} K)"
+            )
+    return runner.run(subject, task)

@@ -1,6 +1,7 @@
 """The potential's tasks on the built-in engine, one after another in one process."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,6 +26,11 @@ class Runner:
     results: dict[str, RunResult] = field(default_factory=dict)
     environment: Mapping[str, Any] = field(default_factory=dict)
     _calculators: dict[str, list[NEPCalculator]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # This alone limits the threads of phonopy and phono3py, and only before their first use.
+        if self.threads:
+            os.environ.setdefault("RAYON_NUM_THREADS", str(self.threads))
 
     def run(self, subject: str, task: Task) -> dict[str, RunResult]:
         """Returns the runs of a task for the potential. Raises OutOfTimeError."""

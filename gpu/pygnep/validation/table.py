@@ -12,9 +12,13 @@ from pygnep.model import Architecture
 from pygnep.validation import stability
 from pygnep.validation.accuracy import AccuracyTolerances
 from pygnep.validation.check import Case, CaseCheck, Check, Sample
+from pygnep.validation.conductivity import Conductivity
+from pygnep.validation.diffusion import Diffusion
 from pygnep.validation.elastic import Elastic
 from pygnep.validation.eos import Eos
+from pygnep.validation.expansion import Expansion
 from pygnep.validation.md_frames import MdFrames
+from pygnep.validation.melting import Melting
 from pygnep.validation.phonons import Phonons
 from pygnep.validation.rdf import Rdf
 from pygnep.validation.stability import Stability, StabilitySettings
@@ -32,6 +36,10 @@ CHECKS: dict[str, Check[Any]] = {
     "vacancies": Vacancies(),
     "surfaces": Surfaces(),
     MD_FRAMES: MdFrames(),
+    "conductivity": Conductivity(),
+    "expansion": Expansion(),
+    "melting": Melting(),
+    "diffusion": Diffusion(),
     STABILITY: Stability(),
 }
 

@@ -8,6 +8,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from scipy.spatial.transform import Rotation
 
+from aiida_gnep.report.page import check_section
 from pygnep.frames import Frame
 from pygnep.simulation.builtin import run_job
 from pygnep.validation.check import Case
@@ -67,3 +68,33 @@ def emt_reference(kind, structure, engine, **settings):
 
 def verdict_of(kind, report, **tolerances):
     return verdict_on({kind: {"x": report}}, Tolerances(**tolerances), {})
+
+
+def predicted(frames, calculator, factor=1.0):
+    """The frames with the calculator's labels, as if all its energies were multiplied by ``factor``."""
+    labelled = [label_with(calculator, frame.to_atoms()) for frame in frames]
+    return [
+        replace(each, info=frame.info, **{key: factor * getattr(each, key) for key in ("energy", "forces", "virial")})
+        for frame, each in zip(frames, labelled, strict=True)
+    ]
+
+
+def reference_cells(kind, structure, engine, **settings):
+    check = CASE_CHECKS[kind]
+    return carried_out(check.reference_tasks(Case(structure, [], check.settings(**settings))), engine)[1].structures
+
+
+def remembering(engine):
+    """The engine, which does each run of one name only once."""
+    known = {}
+
+    def run(job, frames):
+        if any(each.name not in known for each in job.runs):
+            known.update(engine(job, frames))
+        return {each.name: known[each.name] for each in job.runs}
+
+    return run
+
+
+def section_of(kind, report):
+    return check_section(kind, {kind: {"x": report}, "tolerances": Tolerances().model_dump()})

@@ -52,7 +52,7 @@ def read_phonopy(content: Mapping[str, Any], paths: Sequence[Path]) -> dict[str,
 
 
 @contextmanager
-def _plain_copy(path: Path) -> Iterator[str]:
+def plain_copy(path: Path) -> Iterator[str]:
     """Yields the name of a copy in ASCII, since phonopy opens files itself and takes no other encoding."""
     with open_text(path) as text, NamedTemporaryFile("w", encoding="ascii", errors="replace") as copy:
         shutil.copyfileobj(text, copy)
@@ -81,10 +81,10 @@ def _from_parameters(content: Mapping[str, Any], paths: Sequence[Path]) -> dict[
         if path.suffix.lower() == ".hdf5":
             constants = read_force_constants_from_hdf5(path, atoms, given.calculator)
         elif "constants" in path.name.lower():
-            with _plain_copy(path) as copy:
+            with plain_copy(path) as copy:
                 constants = parse_FORCE_CONSTANTS(copy, atoms)
         else:
-            with _plain_copy(path) as copy:
+            with plain_copy(path) as copy:
                 dataset, constants = parse_FORCE_SETS(copy, natom=len(phonopy.supercell)), None
     if constants is not None:
         phonopy.force_constants = constants

@@ -1,6 +1,7 @@
 """How a crystal's symmetry acts on its atoms, and the cells that keep it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -90,6 +91,14 @@ def supercell_matrix(crystal: Frame, size: float) -> np.ndarray:
         candidates.append(next(filter(is_large, multiples)))
     smallest = min(reversed(candidates), key=lambda matrix: round(abs(np.linalg.det(matrix))))
     return smallest.astype(int) * int(math.copysign(1, np.linalg.det(smallest)))
+
+
+def chosen_supercell(crystal: Frame, repeats: Sequence[int] | None, size: float) -> np.ndarray:
+    """Returns the matrix of these repeats of the conventional cell or, without any, of a supercell of that size."""
+    if not repeats:
+        return supercell_matrix(crystal, size)
+    matrix = np.diag(repeats) @ conventional_matrix(crystal)
+    return matrix if np.linalg.det(matrix) > 0 else -matrix
 
 
 def repeated_by(crystal: Frame, matrix: np.ndarray) -> Frame:

@@ -2,14 +2,14 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, create_model, model_validator
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from pygnep.errors import InputError
-from pygnep.formats.settings import Settings
+from pygnep.formats.settings import Settings, as_list
 from pygnep.formats.text import plain_name, read_text
 
 VACANCY, SURFACE = "vacancy_energy_", "surface_energy_"
@@ -19,10 +19,20 @@ _HIGHEST_SURFACE_ENERGY = 0.65
 
 _Positive = Annotated[float, Field(gt=0)]
 _Point = tuple[float, float, float]
+_Expansion = Annotated[float, Field(gt=-0.01, lt=0.01)]
+
+
+def _along_axes(given: Any) -> Any:
+    if len(values := as_list(given)) not in (1, 3):
+        raise ValueError("give one value, or one for each of the three axes")
+    return values if len(values) == 3 else 3 * values
+
+
+_ALONG_AXES = BeforeValidator(_along_axes)
 
 
 class _Values(Settings):
-    """In angstrom, GPa, THz, eV and eV/A^2."""
+    """The units are Å, GPa, THz, eV, eV/Å², K, W/m/K, g/cm³ and cm²/s. A thermal property goes by temperature."""
 
     a0: _Positive | None = None
     lattice_constants: tuple[_Positive, _Positive, _Positive] | None = None
@@ -36,6 +46,12 @@ class _Values(Settings):
     schottky_energy: float | None = None
     vacancy_energies: dict[str, float] = Field(default_factory=dict)
     surface_energies: dict[str, _Positive] = Field(default_factory=dict)
+    conductivity: dict[_Positive, Annotated[tuple[_Positive, ...], _ALONG_AXES]] | None = None
+    expansion: dict[_Positive, Annotated[tuple[_Expansion, ...], _ALONG_AXES]] | None = None
+    density: dict[_Positive, Annotated[float, Field(gt=0, lt=50)]] | None = None
+    melting_temperature: _Positive | None = None
+    latent_heat: Annotated[float, Field(gt=0, lt=3)] | None = None
+    diffusion: dict[_Positive, dict[str, Annotated[float, Field(gt=0, lt=1)]]] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -73,15 +89,20 @@ def stated_values(mapping: Mapping[str, Any], source: str = "reference") -> dict
     return dict(Values.parse(mapping, source).model_dump(mode="json", exclude_defaults=True))
 
 
-def read_values(paths: Sequence[Path]) -> dict[str, Any] | None:
-    """From JSON or YAML, which may be phonopy's. None for files of another kind."""
+def read_values(
+    paths: Sequence[Path], read_cells: Callable[..., dict[str, Any]] | None = None
+) -> dict[str, Any] | None:
+    """Returns the values in JSON or YAML, or None for files of another kind.
+
+    A file with cells is phonopy's, unless ``read_cells`` is there to read it.
+    """
     if not any(Path(plain_name(path)).suffix.lower() in (".json", ".yaml", ".yml") for path in paths[:1]):
         return None
     content = _mapping_in(paths[0])
     if "unit_cell" in content or "phonon" in content:
         from pygnep.validation.crystal.phonopy_files import read_phonopy
 
-        return read_phonopy(content, paths)
+        return (read_cells or read_phonopy)(content, paths)
     if len(paths) > 1:
         raise InputError(f"{paths[1]}: stated values are read from one file. Put them all in {paths[0].name}.")
     return stated_values(content, str(paths[0]))

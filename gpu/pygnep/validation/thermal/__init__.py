@@ -1,0 +1,1 @@
+"""What the checks at a temperature share: conductivity, expansion, melting and diffusion."""
