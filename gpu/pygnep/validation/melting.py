@@ -38,7 +38,7 @@ class MeltingSettings(DynamicsSettings):
     pressure: float = Field(default=0.0, ge=0, le=1000)
     """The pressure in GPa."""
     atoms: int = Field(default=2400, ge=200)
-    """The rough number of atoms in the cell with both phases."""
+    """The rough number of atoms in the cell with both phases. A metal gets half as many again."""
     precision: float = Field(default=0.5, gt=0)
     """The run ends once the error bar is below this share of the melting point, in %."""
     time: float = Field(default=400.0, gt=0)
@@ -140,7 +140,7 @@ class Melting(Study[MeltingResult]):
             latent_heat=liquid - solid,
             latent_heat_error=float(np.hypot(first, second)),
             volumes=[dynamics.volumes(run).mean() for run in pure],
-            atoms=4 * len(search.block),
+            atoms=found.atoms,
             time=found.time,
             superheated=search.superheated,
             trials=search.trials,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from ase import units
 
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import pairs_within
@@ -30,8 +31,11 @@ _SEGMENT_TIME, _FEWEST_SEGMENTS = 40.0, 3
 _BLOCK_TIME = 8.0
 _HEAT_CAPACITY = 3.5
 """This is that of a hot solid or liquid, in Boltzmann's constant for each atom."""
-_APART = 0.04
-"""The two copies start this share above and below the estimate."""
+_WARMED = 0.035
+_APART, _SHARE_APART = 0.04, 0.06
+"""The two copies start this share above and below the estimate, unless that would melt more of the cell than this."""
+_ROUGH_ENTROPY = 2.0
+"""Below this entropy of melting, in Boltzmann's constant for each atom, an interface is rough, as in metals."""
 _NO_THERMOSTAT = 1e9
 _GAP = 0.75
 """The two phases start this share of the crystal's shortest bond apart."""
@@ -70,12 +74,13 @@ class Coexistence(NamedTuple):
     temperature: float
     error: float
     time: float
+    atoms: int
     courses: list[Course]
 
 
 @dataclass
 class Search:
-    """The state of the search. ``block`` is a perfect supercell of ``crystal`` with a quarter of the atoms."""
+    """The state of the search. ``block`` is a perfect supercell of ``crystal`` from which the cells are built."""
 
     crystal: Frame
     block: Frame
@@ -83,7 +88,8 @@ class Search:
 
     def __post_init__(self) -> None:
         self.trials: list[Trial] = []
-        self._attempts = 0
+        self._attempts, self._losses = 0, 0
+        self._entropy = 0.0
 
     def heat(self) -> Steps[float]:
         """Melts the block, and returns a first guess of the melting point."""
@@ -107,6 +113,8 @@ class Search:
             elif not dynamics.is_liquid(liquid):
                 temperature *= 1.07
             else:
+                heats = [dynamics.enthalpies(run, self.settings.pressure).mean() for run in (solid, liquid)]
+                self._entropy = (heats[1] - heats[0]) / (units.kB * temperature)
                 ends = (in_cell(run.structures()[-1], run.thermo["cell"].mean(axis=0)) for run in (solid, liquid))
                 return Phases(next(ends), next(ends), temperature)
         raise UndecidedError("the melt freezes or is too viscous to flow wherever the crystal lasts")
@@ -130,20 +138,26 @@ class Search:
             end = _final_temperature(run)
             try:
                 solid = self._solid_shares(run)[-1]
+                # Melting takes up heat, so a crystal that gives way while the cell warms is turning into another.
+                if solid < _BALANCED[0] and end > (1 + _WARMED) * guess:
+                    raise UndecidedError(f"at {end:.0f} K the crystal took another structure", _OTHER_STRUCTURE)
                 self.trials.append(Trial(start=guess, end=end, outcome=_outcome(solid)))
             except UndecidedError:
                 # A melt that is far too cold may freeze into anything, so that counts only the second time.
                 if any(trial.outcome == _FOREIGN for trial in self.trials):
                     raise
-                solid = 1.0
                 self.trials.append(Trial(start=guess, end=end, outcome=_FOREIGN))
+                guess = round(max(guess, end))
+                continue
             if _BALANCED[0] <= solid <= _BALANCED[1]:
                 return run
             low, high = (low, min(high, guess)) if solid < 0.5 else (max(low, guess), high)
-            # The melting point lies beyond where the cell got to.
-            guess = end * (1 + (0.03 if _COEXISTING[0] < solid < _COEXISTING[1] else 0.08) * np.sign(solid - 0.5))
+            # The melting point lies beyond where the cell got to, and far beyond if a phase is gone.
+            step = 0.03 if _COEXISTING[0] < solid < _COEXISTING[1] else 0.12
+            guess = (1 - step) * min(guess, end) if solid < 0.5 else (1 + step) * max(guess, end)
             guess = round(guess if low < guess < high or not low or high == np.inf else (low + high) / 2)
-        raise UndecidedError(f"in {len(self.trials)} trials, one phase always took the whole cell", "Raise `atoms`")
+        fates = ", ".join(f"{trial.outcome} from {trial.start:.0f} K" for trial in self.trials)
+        raise UndecidedError(f"no cell kept both phases: they {fates}", "Raise `atoms`")
 
     def settle(self, guess: float) -> Steps[Coexistence]:
         """Returns the melting point, once it is as precise as the settings ask, or their time is up."""
@@ -152,15 +166,20 @@ class Search:
             found = yield from self._follow(run)
             if isinstance(found, Coexistence):
                 return found
-            guess = round(found)
+            guess, self._losses = round(found), self._losses + 1
 
     def joined(self, phases: Phases) -> Frame:
-        """Returns two blocks of the crystal and then two of the melt, along the third vector."""
+        """Returns blocks of the crystal and then as many of the melt, along the third vector.
+
+        A slab that is not much thicker than its interfaces soon vanishes. So the cell is longer for the wide
+        interfaces that go with a small entropy of melting, and again whenever a phase was lost.
+        """
+        blocks = 2 + (self._entropy < _ROUGH_ENTROPY) + min(self._losses, 2)
         solid, liquid = phases.solid, phases.liquid
         liquid = in_cell(liquid, solid.cell * [[1], [1], [liquid.volume / solid.volume]])
         _, _, bonds = pairs_within(self.crystal, 2 * spacing(self.crystal))
         gap = _GAP * np.linalg.norm(bonds, axis=1).min() * solid.cell[2] / thicknesses(solid.cell)[2]
-        parts = [part.to_atoms().repeat((1, 1, 2)) for part in (solid, liquid)]
+        parts = [part.to_atoms().repeat((1, 1, blocks)) for part in (solid, liquid)]
         for part in parts:
             part.wrap()
         parts[1].translate(parts[0].cell[2] + gap)
@@ -180,8 +199,9 @@ class Search:
     def _follow(self, start: RunResult) -> Steps[Coexistence | float]:
         """Follows both copies. If one of them loses a phase, it returns a better guess to start again from."""
         estimate, segments = _final_temperature(start), list[list[RunResult]]()
+        apart = min(_APART, _SHARE_APART * self._entropy / _HEAT_CAPACITY)
         # New velocities at the last temperature keep the enthalpy. Half of any more heat goes into potential energy.
-        heats = [start.thermo["temperature"][-1] + 2 * side * _APART * estimate for side in (1, -1)]
+        heats = [start.thermo["temperature"][-1] + 2 * side * apart * estimate for side in (1, -1)]
         ends, time = [start, start], min(_SEGMENT_TIME, self.settings.time / _FEWEST_SEGMENTS)
         while True:
             runs = {}
@@ -206,12 +226,13 @@ class Search:
             noise = noise_of_mean(counted, 2 / 3 * len(segments) * time, len(start.numbers))
             error = max(noise, float(abs(above - below)) / 2)
             is_last = (len(segments) + 1) * time > self.settings.time * (1 + 1e-9)
-            if is_last and above - below > _APART * mean:
+            have_met = above - below < max(apart * mean, 4 * noise)
+            if is_last and not have_met:
                 text = f"the interfaces move too slowly: two cells are still at {below:.0f} and {above:.0f} K"
                 raise UndecidedError(text, "Raise `time`")
-            if is_last or (100 * error < self.settings.precision * mean and above - below < _APART * mean):
+            if is_last or (100 * error < self.settings.precision * mean and have_met):
                 courses = [self._course(copy) for copy in zip(*segments, strict=True)]
-                return Coexistence(mean, error, len(segments) * time, courses)
+                return Coexistence(mean, error, len(segments) * time, len(start.numbers), courses)
 
     def _solid_shares(self, run: RunResult) -> list[float]:
         """Returns the crystal's share in each frame. Raises UndecidedError if a part is neither crystal nor liquid."""
