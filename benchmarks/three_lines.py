@@ -86,7 +86,10 @@ def properties(name: str, calculator) -> dict:
     defect = crystal.repeat(repeats)
     others = np.flatnonzero(defect.numbers != defect.numbers[0])
     del defect[[0, others[defect.get_distances(0, others, mic=True).round(2).argmax()]] if len(others) else 0]
-    slab = surface(crystal, (1, 1, 0), 4, vacuum=7, periodic=True)
+    # Rounding would deal the atoms of a plane on the cell's boundary to either face.
+    shifted = crystal.copy()
+    shifted.translate(0.01 * crystal.cell.array.sum(axis=0))
+    slab = surface(shifted, (1, 1, 0), 4, vacuum=7, periodic=True)
     excess = [relaxed(each, calculator).get_potential_energy() - per_atom * len(each) for each in (defect, slab)]
     return {
         "lattice": crystal.cell.lengths().tolist(),

@@ -6,6 +6,7 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from vesin import NeighborList
 
+from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.cells import geometry, thicknesses, vacuum_axes
 from pygnep.structures.crystal import VACUUM, equivalent_atoms
@@ -23,7 +24,9 @@ for _index, _symbols in enumerate(_NON_METALS, 1):
 
 
 def in_a_box(structure: Frame) -> Frame:
-    """Returns the geometry with a vacuum along each open axis on which its cell has none."""
+    """Returns the geometry with a vacuum along each open axis on which its cell has none. Raises InputError."""
+    if not np.linalg.norm(structure.cell, axis=1)[structure.pbc].all():
+        raise InputError(f"{structure.origin or 'A structure'} has no cell, but is periodic. Give it one.")
     lacking = ~structure.pbc if structure.volume < 1e-6 else ~structure.pbc & ~vacuum_axes(structure)
     if not lacking.any():
         return geometry(structure)

@@ -154,4 +154,5 @@ def test_one_key_orders_a_disordered_crystal_wherever_the_campaign_names_it(fold
     assert cells.creator.inputs.settings["options"]["ordering_seed"] == 7
     assert [frame.symbols for frame in builder.validation.eos["alloy"]["structure"].get_frames()] == [first]
     bulk_cells = [frame.symbols for frame in builder.structures.get_frames() if len(frame) > 2]
-    assert bulk_cells == [first, second, first, second, first]
+    assert bulk_cells[:2] == [first, second]
+    assert len({tuple(each) for each in bulk_cells}) == 5 and all(each.count("Au") == 8 for each in bulk_cells)

@@ -74,6 +74,9 @@ def test_a_run_ends_in_the_verdict_the_errors_and_the_next_step(capsys, tmp_path
     outcome = summary(verdict) | {
         "validation": {"counts": {"passed": 3, "failed": 0, "not_judged": 2}, "reasons": ["First.", "Second."]},
         "errors": {"train": {"force_rmse": 0.1}},
+        "errors_in_md": {},
+        "caveats": [],
+        "refit": None,
         "units": {"force": "eV/A"},
         "notices": ["A note."],
         "next_step": "Do this.",

@@ -7,6 +7,7 @@ from matplotlib.image import imread
 
 from aiida_gnep.report.plots import image, legend_above, new_figure
 from aiida_gnep.report.sections.stability import _show_the_well
+from pygnep.validation.stability import Dimer
 
 
 def test_a_row_is_cut_into_its_legend_and_panels_where_nothing_is_drawn():
@@ -28,7 +29,7 @@ def test_a_dimers_well_fills_its_panel_beside_any_wall_or_hole():
     morse = 2 * (1 - np.exp(-2.5 * (distances - 2.5))) ** 2 - 2
     for energies, hole in ((morse, None), (np.where(distances < 1, -900, morse), 1.01)):
         _, (axes,) = new_figure()
-        _show_the_well(axes, {"distances": distances, "energies": energies, "hole_below": hole}, 1.0)
+        _show_the_well(axes, Dimer.model_construct(distances=distances, energies=energies, hole_below=hole), 1.0)
         low, high = axes.get_ylim()
         assert low < -2 and 0 < high < 3 and high - low < 6
         assert axes.get_title() == "2.00 eV deep at 2.5 Å"

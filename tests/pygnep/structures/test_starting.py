@@ -103,7 +103,7 @@ def test_the_seed_decides_and_asking_for_more_keeps_the_rest():
 @pytest.mark.parametrize(
     ("atoms", "recipe", "message"),
     [
-        (molecule("H2O"), Recipe(), "not periodic"),
+        (molecule("H2O", pbc=True), Recipe(), "has no cell"),
         (bulk("Cu"), Recipe(min_distance=3), "2.55 A apart"),
         (bulk("Cu", a=1.2), Recipe(), "Check its units"),
         (bulk("Cu"), Recipe(atoms=1), "cannot have a vacancy"),
