@@ -78,7 +78,7 @@ def results_in(name):
 def test_campaign_files_give_the_same_inputs(release, tmp_path):
     lay_out(FIXTURES / release / COPIES, tmp_path)
     old, new = recorded(release, "inputs"), probe("inputs", tmp_path)
-    # A loop starts from smaller cells, and its batches follow the data. A continued campaign keeps its starting structures.
+    # A loop starts from smaller cells, and its batches follow the data. A continued one keeps its own.
     del old["examples/alloy/campaign.yaml"]["inputs"]["structures"]
     for campaign in old.values():
         if (loop := campaign["inputs"].get("active_learning")) and loop["settings"]["labels_per_iteration"] == 20:

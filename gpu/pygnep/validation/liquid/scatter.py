@@ -40,7 +40,7 @@ class Scatter:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Returns those of a variance from overlapping windows, which is worth half as much again as one from blocks."""
+        """Returns those of a variance from overlapping windows, which is worth half as much again as from blocks."""
         return 1.5 * (len(self.curves) / self._window - 1)
 
     def draws(self, pieces: Sequence[Piece], rng: np.random.Generator) -> np.ndarray:
@@ -52,7 +52,7 @@ class Scatter:
         return errors
 
     def _errors(self, piece: Piece) -> np.ndarray:
-        """Returns the errors of windows sampled like the piece, scaled to its atoms and, if it is longer, its length."""
+        """Returns the errors of windows sampled like the piece, scaled to its atoms and any greater length."""
         stride = int(np.clip(piece.interval, 1, self._window))
         samples = float(np.clip(piece.frames * piece.interval / stride, 1, piece.frames))
         taken = min(int(samples), self._window // stride)
