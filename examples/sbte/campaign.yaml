@@ -28,8 +28,4 @@ validation:
       structure: dft/Sb72Te108.xyz
       reference: *sb2te3
       <<: *paper
-  diffusion:
-    # The same CP2K runs, in their own cells again.
-    - {name: liquid Sb2Te, reference: *sb2te, <<: &moving {temperatures: 1100, time: 150, time_step: 5, reference_interval: 10}}
-    - {name: liquid Sb2Te3, reference: *sb2te3, <<: *moving}
   stability: {time: 5, time_step: 5}
