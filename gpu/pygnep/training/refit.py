@@ -28,6 +28,8 @@ _SYNTHETIC_PER_ATOM, _SYNTHETIC_ATOMS = 25, (15_000, 60_000)
 _MOST_ATOMS = 200_000
 """Beside more real atoms than this, the synthetic ones would hardly count."""
 _FEWEST_STUDENT_EPOCHS = 12
+_STUDENT_BOOST = 5
+"""A student has few epochs, so it needs this much more of a boost to match its teachers in energy."""
 _REAL_SHARE = 0.3
 """Real frames are repeated until they make up this much of what a student sees."""
 
@@ -101,9 +103,9 @@ def _student_settings(settings: TrainSettings, real: Sequence[Frame], mixed: Seq
     member, usual = with_defaults(settings, real), with_defaults(settings, mixed)
     half = 0.5 * member.epoch * work_of_epoch(member, real) / work_of_epoch(usual, mixed)
     epochs = min(max(_FEWEST_STUDENT_EPOCHS, round(half)), member.epoch)
-    return usual.model_copy(
-        update={"epoch": epochs, "start_lr": _REFIT_RATE * rate_from_scratch(settings), "patience": 0}
-    )
+    changes = {"epoch": epochs, "start_lr": _REFIT_RATE * rate_from_scratch(settings), "patience": 0}
+    energy, virial = settings.final_boost
+    return usual.model_copy(update=changes | {"final_boost": (energy * (_STUDENT_BOOST if energy > 1 else 1), virial)})
 
 
 def _with_real(real: Sequence[Frame], synthetic: Sequence[Frame]) -> list[Frame]:

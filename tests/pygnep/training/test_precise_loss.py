@@ -85,6 +85,7 @@ def searched(path, frames):
     model = {"cutoff": [5, 4], "n_max": [4, 4], "basis_size": [8, 8], "l_max": 4, "neuron": 20, "zbl_fitted": 1}
     result = train(write_folder(path, {"architecture": "auto"} | model, train=frames), device="cpu", threads=1)
     (trial,) = (row for row in result["search"]["trials"] if row["kind"] == "precise fit")
+    assert result["settings"]["weight_decay"] == (0 if trial["kept"] else 0.01)
     assert trial["kept"] == result["settings"]["weight_by_force"] == (result["epochs"] > 150)
     return trial
 

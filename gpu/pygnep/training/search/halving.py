@@ -30,6 +30,10 @@ _SHORTER, _LONGER = 0.5, 2.5
 _CLEAR_GAIN = 0.97
 _MOST_EPOCHS = 150
 """Beyond this, a fit gains on frames like its own and loses on rare ones, which few folds contain."""
+_CLOSE_FIT = 0.06
+"""Below this held-out force RMSE, in eV/angstrom, decay and a boost would cost more in force than they bring."""
+_MANY_ATOMS = 6000
+"""A set with more atoms than this bears ``_MOST_EPOCHS``."""
 _PRECISE_WORK, _PRECISE_EPOCHS_PER_ATOM = 1_500_000, 2
 """A precise fit has this much ``work_of_epoch`` in all, which takes seconds. Very few atoms are learnt sooner."""
 _PRECISE_TRIAL, _PRECISE_GAIN = 4.0, 0.85
@@ -39,6 +43,7 @@ _RULED_OUT_BY = {
     "zbl_fitted": {"zbl"},
     # Our weights mean nothing beside another force weight, or in another loss.
     **{keyword: {"lambda_f", "loss_weighting"} for keyword in ("lambda_e", "lambda_v")},
+    "weight_decay": {"start_lr", "optimizer"},
     "weight_by_force": {"lambda_f", "loss_weighting", "force_delta"},
     "final_boost": {"lambda_e", "lambda_f", "lambda_v", "loss_weighting"},
 }
@@ -52,8 +57,8 @@ def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], 
 class _Search:
     def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
         self.inputs, self.settings, self.step = inputs, inputs.settings, ""
-        self.is_cold = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
-        self.may_be_precise = self.is_cold and self._precise_epochs() > _MOST_EPOCHS
+        self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
+        self.may_be_precise = self.boosts and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(
             inputs, threads, deadline, lambda done: tell(f"trying {self.step}; {done} fits so far"), self.may_be_precise
         )
@@ -81,7 +86,7 @@ class _Search:
                 self._try_prior(self.inputs.prior.architecture, length)
         except OutOfSearchTime:
             self.notices.append("The search for the model was cut short by the time limit. Its best so far is used.")
-        if self.is_cold:
+        if self.boosts:
             # The trials go without it, since it pays only in a fit of the full length.
             self.best = self._unset(space.energy_boost(self.best)) | self.best
         if chooses_epochs and "epoch" not in self.best:
@@ -117,6 +122,13 @@ class _Search:
         return {}
 
     def _choose_model(self) -> None:
+        # Decay would make a prior forget.
+        decayed = self.best | ({} if self.inputs.prior else self._unset(space.DECAY))
+        self.trials.run([Candidate.of(decayed)], 1)
+        if (self.trials.errors([Candidate.of(decayed)], 1)["force_rmse"] or 0) > _CLOSE_FIT:
+            self.best = decayed
+        elif not self.may_be_precise:
+            self.boosts = False
         if "cutoff" in self.best:
             before = self.best
             self._halve({"cutoffs": space.other_cutoffs(before)})
@@ -170,6 +182,11 @@ class _Search:
         usual = Candidate.of(self.best)
         if self.may_be_precise and self._try_precise_fit(usual):
             return _PRECISE_TRIAL
+        most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
+        if self.boosts and sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS:
+            # Energies and small forces gain from a long fit, though a short trial hardly shows it.
+            self.best = self.best | {"epoch": min(most, _MOST_EPOCHS)}
+            return _LONGER
         short, long = (replace(usual, length=length) for length in (_SHORTER, _LONGER))
         self.trials.run([long, usual], folds)
         longer = self.trials.compare([long], [usual], folds)
@@ -180,7 +197,6 @@ class _Search:
             self._record("epochs", {"epoch": self.trials.epochs(each)}, [each], [usual], each == best)
         # Where the longest trial was still gaining fast, the fit goes well beyond it.
         beyond = 1 if best != long else 4 if longer.ratio < _CLEAR_GAIN else 1.5
-        most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
         self.best = self.best | {
             "epoch": min(round(beyond * self.trials.epochs(best)), most, max(_MOST_EPOCHS, self.trials.epochs(best)))
         }

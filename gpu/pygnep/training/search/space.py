@@ -30,8 +30,10 @@ _SIZES: tuple[Keywords, ...] = (
 _FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS = [4], [4, 2, 1], [6, 2, 1]
 _PLAIN_ZBL = 2.0
 _LOSS = {"lambda_e": 5.0, "lambda_v": 0.25}
+DECAY: Keywords = {"weight_decay": 0.01}
+"""Without it, a long fit grows steep features, and may be wildly wrong on a hot frame with a close pair."""
 _FINAL_LAMBDA_E = 100
-PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [20, 5]}
+PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [20, 5], "weight_decay": 0}
 """In a long fit, this loss follows energies, stresses and small forces closely."""
 _COLD_FORCE, _COLD_SHARE = 0.3, 0.1
 """A set has cold frames if this share of them has an RMS force below this many eV/angstrom."""
