@@ -67,7 +67,7 @@ def test_keywords_that_are_set_are_kept(tmp_path):
     given = {"cutoff": [4.4, 3.6], "n_max": [3, 2], "neuron": 5, "l_max": [2], "zbl": 1.8, "lambda_f": 1, "epoch": 3}
     result = fit(tmp_path, QUICK | given)
     assert {keyword: result["settings"][keyword] for keyword in given} == given
-    assert result["search"]["keywords"].keys() == {"basis_size"}
+    assert result["search"]["keywords"].keys() == {"basis_size", "weight_decay"}
     assert read_nep(tmp_path / "nep.txt").architecture.zbl.outer == 1.8
 
 
