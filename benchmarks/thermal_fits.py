@@ -59,7 +59,7 @@ def expansion_error(calculator: NEPCalculator, frames: Sequence[Frame]) -> np.nd
         phonons.generate_displacements(distance=0.01)
         phonons.forces = forces_on(phonons.supercells_with_displacements, calculator)
         phonons.produce_force_constants(calculate_full_force_constants=False)
-        phonons.run_mesh([12, 12, 12])
+        phonons.run_mesh([12, 12, 12], is_mesh_symmetry=False)
         phonons.run_thermal_properties(t_max=1000, t_step=50)
         tables.append(phonons.thermal_properties)
     qha = PhonopyQHA(
@@ -79,6 +79,9 @@ def conductivity_error(calculator: NEPCalculator, frames: Sequence[Frame]) -> np
     phonons.generate_displacements(distance=0.03)
     phonons.forces = forces_on(phonons.supercells_with_displacements, calculator)
     phonons.produce_fc3(is_compact_fc=True)
+    # Rounding leaves the acoustic modes at Gamma slightly above zero, and they would then scatter every phonon.
+    phonons.symmetrize_fc3()
+    phonons.symmetrize_fc2()
     phonons.mesh_numbers = [11, 11, 11]
     phonons.init_phph_interaction()
     phonons.run_thermal_conductivity(temperatures=[300])
