@@ -28,6 +28,8 @@ class EngineEntry:
     """The function, as ``module:name``, that reads a calculation of a DFT code from a folder of its retrieved files."""
     clock: tuple[str, bytes] | None = None
     """The file in which a DFT code prints its own wall time, and the pattern of that line."""
+    fractional_trajectory: bool = False
+    """The TrajectoryData of its plugin has positions as fractions of the cell."""
 
 
 ENGINES = {
@@ -54,6 +56,7 @@ ENGINES = {
         work_chain="aiida_gnep.workflows.label_vasp:VaspWorkChain",
         reader="aiida_gnep.labelling.vasp.engine:read_retrieved",
         clock=("OUTCAR", rb"^ +Elapsed time \(sec\): +(\d+\.\d+)"),
+        fractional_trajectory=True,
     ),
 }
 DEFAULT_ENGINE = "ase"

@@ -66,6 +66,29 @@ def write_job(local_computer, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def ended(local_computer):
+    """Makes the node of a WorkChain that has a builder's inputs and never ran. ``more`` are inputs by link label."""
+
+    def links(inputs, prefix=""):
+        for name, value in inputs.items():
+            if isinstance(value, orm.Node):
+                yield prefix + name, value
+            elif name != "metadata":
+                yield from links(value, f"{prefix}{name}__")
+
+    def make(builder, state=ProcessState.KILLED, **more):
+        node = orm.WorkChainNode(process_type=builder.process_class.build_process_type())
+        node.label = builder.metadata.get("label", "")
+        for label, source in (dict(links(builder._inputs(prune=True))) | more).items():
+            node.base.links.add_incoming(source.store(), LinkType.INPUT_WORK, label)
+        node.set_process_state(state)
+        node.set_exit_status(0 if state == ProcessState.FINISHED else None)
+        return node.store()
+
+    return make
+
+
+@pytest.fixture(scope="session")
 def parse_job(local_computer, tmp_path_factory):
     """Runs a parser on given files, as name to text or bytes; returns its outputs and its exit code."""
 

@@ -29,5 +29,6 @@ builder = WorkflowFactory("gnep.campaign").get_builder_from_protocol(
 )
 node = run_locally(builder)  # or aiida.engine.submit(builder), to hand it to the daemon
 summary = write_results(node, RESULTS)
-print(f"Campaign {node.pk}: verdict {summary['verdict']}. See {RESULTS}/report.html")
+print(f"Campaign {node.pk}: verdict {summary['verdict']}.", *summary["validation"]["reasons"][:1])
+print(f"See {RESULTS}/report.html")
 sys.exit(0 if node.is_finished_ok else node.exit_message)

@@ -19,6 +19,11 @@ from pygnep.validation.folder import CHECKS_FILE, FORMAT_VERSION, RUNNING_FILE, 
 from pygnep.validation.table import CASE_CHECKS, STABILITY
 
 CASE_TYPES = (orm.StructureData, DatasetData, orm.Dict)
+CORE_OUTPUTS = {
+    "relaxed_structure": (orm.StructureData, "The primitive cell as the potential relaxed it"),
+    "bands": (orm.BandsData, "The potential's phonon bands in THz"),
+}
+"""These parts of a check's result are also given in AiiDA's own types. Each port has its type and its meaning."""
 
 
 def label_of(kind: str, name: str, separator: str = "_") -> str:
@@ -61,6 +66,8 @@ class ChecksCalculation(PygnepCalculation):
         spec.output_namespace("reports", **optional, valid_type=orm.Dict, help="The results, by kind and name.")
         spec.output_namespace("structures", **optional, valid_type=DatasetData, help="Those of each task handed out.")
         spec.output_namespace("jobs", **optional, valid_type=orm.Dict, help="The job of each such task that has one.")
+        for port, (node_type, text) in CORE_OUTPUTS.items():
+            spec.output_namespace(port, **optional, valid_type=node_type, help=f"{text}, by kind and name.")
         spec.output("results", valid_type=orm.SinglefileData, help="Every run, as `KIND NAME: RUN`.")
         spec.output("summary", valid_type=orm.Dict, help="The `runs`, the `tasks` handed out, and what was `not_run`.")
 

@@ -1,6 +1,7 @@
 """These are short ways to declare, check and fill the ports of a process."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from aiida import orm
@@ -49,3 +50,10 @@ def builder_with(process: type[Process], inputs: Mapping[str, Any], **more: Any)
     builder = process.get_builder()
     update_builder(builder, {name: value for name, value in {**inputs, **more}.items() if value is not None})
     return builder
+
+
+def link_label(name: str, taken: Collection[str]) -> str:
+    """Returns the name in a form that AiiDA takes as a link label, and that is not yet taken."""
+    stem = "_".join(re.findall(r"[A-Za-z0-9]+", name))
+    stem = stem if stem[:1].isalpha() else f"case_{stem}".rstrip("_")
+    return next(label for label in (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2))) if label not in taken)

@@ -32,9 +32,15 @@ class SelectCalculation(PygnepCalculation):
             validator=settings_validator(LoopSettings),
             help="The settings of the loop.",
         )
-        spec.input("round", valid_type=orm.Int)
+        spec.input("round", valid_type=orm.Int, help="The number of the round, which varies the seeds.")
         spec.input("potential", valid_type=PotentialData, help="The member that drove the MD, and whose errors count.")
-        spec.input_namespace("committee", valid_type=PotentialData, dynamic=True, required=False)
+        spec.input_namespace(
+            "committee",
+            valid_type=PotentialData,
+            dynamic=True,
+            required=False,
+            help="The members, whose disagreement picks the frames.",
+        )
         spec.input("structures", valid_type=DatasetData, help="The cells that the runs started from.")
         spec.input_namespace(
             "runs",

@@ -135,7 +135,7 @@ class TrainCalculation(FitCalculation):
         )
         spec.inputs["metadata"]["options"]["parser_name"].default = "gnep.train"
 
-        spec.output("potential", valid_type=PotentialData)
+        spec.output("potential", valid_type=PotentialData, help="The trained potential.")
         spec.output(
             "result",
             valid_type=orm.Dict,

@@ -24,6 +24,8 @@ from pygnep.errors import InputError
 from pygnep.inspection.geometry import first_occurrences
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
+from pygnep.validation.table import CASE_CHECKS
+from pygnep.validation.verdict import subject_of
 
 _SETS = ("train_set", "validation_set")
 
@@ -34,6 +36,12 @@ def check_continuation(campaign: Campaign, nodes: Mapping[str, Any], earlier: or
     """Raises InputError unless the campaign, with these nodes, can continue ``earlier``."""
     if not earlier.is_terminated:
         raise InputError(f"Campaign {earlier.pk} has not ended. Wait for it, or cancel it.")
+    before = earlier.inputs.validation if "validation" in earlier.inputs else {}
+    for kind in (kind for kind in CASE_CHECKS if kind in before):
+        for name in sorted(set(before[kind]) - set(nodes["validation"].get(kind, {}))):
+            logger.warning(
+                f"The check '{subject_of(kind, name)}' of campaign {earlier.pk} is not in your list for {kind}."
+            )
     loop = campaign.settings.active_learning
     if loop is None:
         if "active_learning" in earlier.inputs:
@@ -66,7 +74,7 @@ def continued_inputs(inputs: Mapping[str, Any], earlier: orm.ProcessNode) -> dic
         continued["reference"] = {**inputs["reference"], "reuse": orm.Bool(True)}
         continued |= with_reference_md(inputs, earlier)
     if "active_learning" in inputs and (left := _left_by(earlier)):
-        if not inputs["allow_mixed_levels"].value:
+        if "train_set" in left and not inputs["allow_mixed_levels"].value:
             require_one_level([left["train_set"].level_of_theory, engine_of(inputs["reference"]).level])
         if not _can_warm_start(left.get("members", {}), inputs):
             logger.warning("The model or its elements have changed, so the first committee is trained afresh.")

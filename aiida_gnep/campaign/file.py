@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from aiida import orm
+
 from aiida_gnep.calculations.md_engines import MD_ENGINES
 from aiida_gnep.calculations.ports import problem_of
 from aiida_gnep.calculations.train import check_parameters
+from aiida_gnep.campaign.inheritance import continued_content, restates
 from aiida_gnep.campaign.schema import CampaignSettings, ComputeBlock
 from aiida_gnep.campaign.yaml_file import YamlFile
 from aiida_gnep.workflows.drafts import Drafts
@@ -22,6 +25,7 @@ from pygnep.validation.table import CASE_CHECKS
 _TEXT_KEYS = frozenset(
     {"train", "validation", "test", "initial_model", "prior", "calculator", "structure", "structures", "crystals"}
     | {"reference", "name", "dataset", "code", "potential_family", "account", "queue_name", "qos"}
+    | {"potential", "node", "group"}
     | {"type", "version"}  # The element No is not false, and 2024.10 is not 2024.1.
     | {*CASE_CHECKS, *MD_ENGINES}
 )
@@ -45,7 +49,8 @@ class Campaign:
             raise InputError(f"{self.place(location)}: {error}") from None
 
 
-def read_campaign(path: Path) -> Campaign:
+def read_campaign(path: Path, earlier: orm.ProcessNode | None = None) -> Campaign:
+    """Reads a campaign file. If it continues ``earlier``, it needs only the keys that change."""
     file = YamlFile(path, _TEXT_KEYS, _CASE_SENSITIVE_BLOCKS)
     content = file.load()
     if not isinstance(content, dict):
@@ -57,7 +62,21 @@ def read_campaign(path: Path) -> Campaign:
     if "active_learning" in content:
         # An empty block would otherwise run a campaign with no loop, and say nothing.
         content["active_learning"] = content["active_learning"] or {}
-    return parse_campaign({"name": path.stem, **content}, path.parent, file.place)
+    named = {"name": path.stem, **content}
+    if earlier is None:
+        return parse_campaign(named, path.parent, file.place)
+    try:
+        own = CampaignSettings.parse({key: value for key, value in named.items() if value is not None}, file.place)
+        is_whole = restates(own, earlier)
+    except InputError:
+        is_whole = False
+    content = continued_content(earlier, named if is_whole else content, None, is_whole)
+    return parse_campaign(content, path.parent, file.place)
+
+
+def unchanged_campaign(earlier: orm.ProcessNode) -> Campaign:
+    """Returns the campaign that continues ``earlier`` with the same settings."""
+    return parse_campaign(continued_content(earlier, {}, None), Path(), lambda _: f"Campaign {earlier.pk}")
 
 
 def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Location], str]) -> Campaign:
@@ -72,6 +91,10 @@ def parse_campaign(content: Mapping[str, Any], folder: Path, place: Callable[[Lo
 def _conflicts(settings: CampaignSettings) -> Iterator[tuple[Location, str]]:
     """Yields the location and the message of each key that does not go with another."""
     training, seeds = settings.training, settings.training.seeds
+    data = settings.data
+    if settings.potential and (data.train or data.validation or data.test or settings.active_learning):
+        fix = "Remove data and active_learning or, to fine-tune it, give it as training: {initial_model: ...}."
+        yield ("potential",), f"potential is only judged, and nothing is trained. {fix}"
     if isinstance(seeds, list) and training.seed is not None:
         yield ("training", "seed"), "seed is the first of a count of seeds. With a list, remove it."
     holds_out = training.validation_fraction != 0 or settings.data.validation

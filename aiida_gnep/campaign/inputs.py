@@ -72,6 +72,7 @@ def campaign_inputs(
     if compute.clean_workdir:
         inputs["clean_workdir"] = orm.Bool(True)
     inputs |= {"allow_mixed_levels": orm.Bool(settings.allows_mixed_levels), "metadata": {"label": settings.name}}
+    inputs["protocol"] = orm.Str(settings.protocol)
     return inputs if earlier is None else continued_inputs(inputs, earlier)
 
 

@@ -45,8 +45,8 @@ def _architecture(inputs: Mapping[str, Any]) -> Architecture:
     """The one that training will give to every member or, if it is to be chosen, one with the likely cutoffs."""
     committee = inputs["committee"]
     settings = settings_from_mapping(committee["parameters"].get_dict(), "training")
-    if "initial_potential" in committee:
-        architecture: Architecture = committee["initial_potential"].get_model().architecture
+    if given := inputs.get("potential") or committee.get("initial_potential"):
+        architecture: Architecture = given.get_model().architecture
         return architecture.for_elements(settings.type or architecture.elements)
     if settings.is_automatic and "cutoff" not in settings.model_fields_set:
         frames = inputs["train_set"].get_frames() if "train_set" in inputs else frames_to_label(inputs)

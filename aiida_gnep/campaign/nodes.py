@@ -1,6 +1,6 @@
 """Reads all that a campaign names into unstored nodes, and checks that they go together. It looks up no code."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from aiida import orm
@@ -12,6 +12,8 @@ from aiida_gnep.campaign.starting import default_crystals, starting_set
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.settings import resolve_settings
+from aiida_gnep.workflows.check import parse_cases
+from aiida_gnep.workflows.drafts import Drafts
 from aiida_gnep.workflows.given_data import check_data, training_elements
 from aiida_gnep.workflows.validate_inputs import read_cases
 from pygnep.active.exploration import starting_cells
@@ -20,6 +22,7 @@ from pygnep.formats.nep_txt import format_nep
 from pygnep.model import ELEMENTS, cut_to_elements
 from pygnep.training.gnep_in import settings_from_mapping
 from pygnep.training.inputs import check_agreement
+from pygnep.validation.table import CASE_CHECKS
 
 
 def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> dict[str, Any]:
@@ -39,9 +42,14 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
         with campaign.at("reference"):
             resolve_settings(reference.engine, reference.protocol or settings.protocol, reference.engine_overrides)
             nodes["reference"] = {"potential": drafts.potential(reference.teacher)} if reference.teacher else {}
-            crystals = reference.crystals or default_crystals(settings)
-            if crystals or reference.structures:
+            crystals = drafts.each_of(reference.crystals or default_crystals(settings))
+            if earlier and "structures" in earlier.inputs and reference.structures == (earlier.inputs.structures,):
+                nodes["structures"] = earlier.inputs.structures
+            if (crystals or (reference.structures and "structures" not in nodes)) and not settings.potential:
                 nodes["structures"] = starting_set(drafts, crystals, reference.structures, earlier)
+    if settings.potential:
+        with campaign.at("potential"):
+            nodes["potential"] = drafts.potential(settings.potential)
     if not (elements := training_elements(nodes)):
         raise InputError(
             f"{campaign.place(('data',))}: there is nothing to train on. Give data: {{train: FILE}}, "
@@ -54,12 +62,24 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
         with campaign.at("active_learning", "structures"):
             fix = " Add it under reference: {crystals: ...}."
             _require_elements(nodes["active_learning"]["structures"].elements, elements, "The training data", fix)
-    nodes["committee"] = _read_start(campaign, elements)
-    with campaign.at("data"):
-        check_data(nodes, settings.training.keywords, drafts.label_sources)
+    nodes["committee"] = {} if settings.potential else _read_start(campaign, elements)
+    if not settings.potential:
+        with campaign.at("data"):
+            check_data(nodes, settings.training.keywords, drafts.label_sources)
     with campaign.at("validation"):
         nodes["validation"] = read_cases(settings.validation, drafts, settings.protocol, elements)
+    if settings.potential:
+        with campaign.at("potential"):
+            nodes["potential"] = _part_for(drafts, nodes["potential"], _checked_elements(nodes["validation"]))
     return nodes
+
+
+def _checked_elements(cases: Mapping[str, Any]) -> set[str]:
+    """Returns the elements of the cases. A general potential is judged for these alone."""
+    parsed = [(kind, case) for kind, named in parse_cases(cases).items() for case in named.values()]
+    if not parsed:
+        raise InputError("there is nothing to judge it by. Add a check, such as validation: {eos: [crystal.cif]}.")
+    return {symbol for kind, case in parsed for symbol in CASE_CHECKS[kind].sample("", case).frame.symbols}
 
 
 def _read_set(campaign: Campaign, split: str) -> DatasetData:
@@ -67,6 +87,7 @@ def _read_set(campaign: Campaign, split: str) -> DatasetData:
     with campaign.at("data", split):
         try:
             given = getattr(settings.data, split)
+            campaign.drafts.require_readable_labels(given)
             dataset = campaign.drafts.dataset(given, allow_mixed_levels=settings.allows_mixed_levels)
         except InputError as error:
             raise InputError(str(error).replace("--allow-mixed-levels", "allow_mixed_levels: true")) from None
@@ -115,14 +136,23 @@ def _read_start(campaign: Campaign, elements: list[str]) -> dict[str, PotentialD
         settings_from_mapping({"type": elements, **training.keywords}, "with this data")
     if not training.prior:
         return {}
-    kept = orm.List(sorted(elements, key=ELEMENTS.index))
-    return {"prior": drafts.result_of(cut_potential, potential=potential, elements=kept)}
+    return {"prior": _cut(drafts, potential, elements)}
+
+
+def _part_for(drafts: Drafts, potential: PotentialData, elements: set[str]) -> PotentialData:
+    return potential if elements == set(potential.elements) else _cut(drafts, potential, elements)
+
+
+def _cut(drafts: Drafts, potential: PotentialData, elements: Collection[str]) -> PotentialData:
+    return drafts.result_of(cut_potential, potential=potential, elements=orm.List(sorted(elements, key=ELEMENTS.index)))
 
 
 @calcfunction
 def cut_potential(potential: PotentialData, elements: orm.List) -> PotentialData:
     """Returns the part of the potential that is for those elements, which predicts the same for their structures."""
-    return PotentialData.from_text(format_nep(cut_to_elements(potential.get_model(), elements.get_list())))
+    part = PotentialData.from_text(format_nep(cut_to_elements(potential.get_model(), elements.get_list())))
+    part.add_to_label(f"a part of {potential.label}" if potential.label else "")
+    return part
 
 
 def _require_elements(needed: Sequence[str], available: Sequence[str], owner: str, fix: str = "") -> None:

@@ -164,6 +164,8 @@ class CampaignSettings(Settings):
     """The campaign's name in AiiDA and in the report. By default it is the file's name."""
     protocol: Annotated[_Protocol, Word] = DEFAULT_PROTOCOL
     """The set of defaults: ``fast``, ``balanced`` or ``paper``."""
+    potential: FileOrNode | None = None
+    """A ``nep.txt`` to judge, in place of training one. A campaign that continues this one fine-tunes it."""
     data: DataBlock = DataBlock()
     """The frames to train and test on."""
     training: TrainingBlock = TrainingBlock()

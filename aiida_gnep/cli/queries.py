@@ -1,7 +1,6 @@
 """``aiida-gnep list``, ``show``, ``trace``, ``diff`` and ``export``."""
 
 import json
-import logging
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -45,6 +44,8 @@ def _printing(query: Callable[..., dict[str, Any]]) -> Callable[..., None]:
 @click.option("--max-force-rmse", type=float, metavar="X", help="In eV/A.")
 @click.option("--max-virial-rmse", type=float, metavar="X", help="In eV/atom.")
 @click.option("--name", metavar="TEXT", help="A part of the campaign's name.")
+@click.option("--structure", metavar="ID", help="Descended from this StructureData, by PK, UUID or label.")
+@click.option("--group", metavar="LABEL", help="In this group, or from a structure or campaign in it.")
 @click.option("--final", is_flag=True, help="Leave out earlier rounds and members that were not chosen.")
 @click.option("--best", is_flag=True, help="Only the best for each chemical system, and why it is.")
 @_printing
@@ -116,6 +117,4 @@ def export(identifier: str, out: Path | None) -> dict[str, Any]:
     """
     from aiida_gnep.queries import export_potential
 
-    # AiiDA would print its tables of archive parameters.
-    logging.getLogger("aiida.export").setLevel(logging.WARNING)
     return export_potential(identifier, out)

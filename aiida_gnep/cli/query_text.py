@@ -118,6 +118,7 @@ def _potential(answer: Answer) -> Iterator[str]:
     if answer.get("match") == "numbers":
         yield "The file has the same numbers, but not the same bytes."
     yield f"Elements: {' '.join(answer['elements'])}"
+    yield f"ZBL repulsion: {wording.core(answer['architecture'])}"
     if campaign := answer["campaign"]:
         yield f"Campaign {campaign['uuid'][:8]}: {campaign['name']}"
     yield f"Origin: {wording.origin_of(answer)}"
@@ -150,6 +151,8 @@ def _potential(answer: Answer) -> Iterator[str]:
     yield ""
     yield "Labels:"
     yield from _paragraph(f"level of theory: {wording.level_of_theory(answer['level_of_theory'])}")
+    if answer["label_teacher"]:
+        yield f"  the teacher is {wording.teacher(answer['label_teacher'])}"
     yield from (f"  {sentence}" for sentence in wording.label_sources(answer))
     rows = [(entry["uuid"], wording.engine(entry["engine"]), _use(entry)) for entry in answer["calculations"]]
     if rows:

@@ -15,33 +15,41 @@ if TYPE_CHECKING:
 
 
 @click.command("run")
-@click.argument("campaign_file", metavar="CAMPAIGN.yaml", type=click.Path(path_type=Path))
+@click.argument("campaign_file", metavar="[CAMPAIGN.yaml]", required=False, type=click.Path(path_type=Path))
 @click.option(
     "-o", "--out", metavar="DIR", type=click.Path(path_type=Path), help="For the results. Needed unless you submit."
 )
 @click.option("--submit", is_flag=True, help="Hand the campaign to the daemon, starting that if need be, and return.")
 @click.option("--continue", "earlier_id", metavar="ID", help="Go on from a campaign that ended or was interrupted.")
 @profile_option
-def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str | None, profile: str | None) -> None:
+def command(
+    campaign_file: Path | None, out: Path | None, submit: bool, earlier_id: str | None, profile: str | None
+) -> None:
     """Label, train and validate as a campaign file says.
 
     Writes nep.txt, summary.json and report.html to DIR. Ctrl-C cancels every job. After --submit, `aiida-gnep status`
-    follows the campaign and writes these files.
+    follows the campaign and writes these files. With --continue, the file needs only what changes, or can be left out.
     """
+    if campaign_file is None and earlier_id is None:
+        raise click.UsageError("Missing argument 'CAMPAIGN.yaml'.")
     if out is None and not submit:
         raise click.UsageError("Missing option '-o' / '--out'.")
 
     from aiida_gnep.campaign.builder import campaign_builder
-    from aiida_gnep.campaign.file import read_campaign
+    from aiida_gnep.campaign.file import read_campaign, unchanged_campaign
     from aiida_gnep.campaign.nodes import read_nodes
     from aiida_gnep.operations.daemon import require_broker
     from aiida_gnep.queries.identifiers import find_campaign
     from aiida_gnep.report.results import check_folder
 
-    campaign = read_campaign(campaign_file)
+    # A mistake in the file of a new campaign makes no profile.
+    campaign = read_campaign(campaign_file) if campaign_file and earlier_id is None else None
     open_profile(profile)
     hide_engine_log()
     earlier = None if earlier_id is None else find_campaign(earlier_id)
+    if earlier is not None:
+        campaign = read_campaign(campaign_file, earlier) if campaign_file else unchanged_campaign(earlier)
+    assert campaign is not None
     nodes = read_nodes(campaign, earlier)
     if out is not None:
         check_folder(out)
@@ -55,7 +63,7 @@ def command(campaign_file: Path, out: Path | None, submit: bool, earlier_id: str
     if submit:
         _submit(builder, out or Path("results"))
     elif out is not None:
-        _run(builder, out, ["run", campaign_file, "--out", out], earlier_id)
+        _run(builder, out, ["run", *filter(None, [campaign_file]), "--out", out], earlier_id)
 
 
 def _name_outdated(name: str | None) -> None:

@@ -35,7 +35,7 @@ def round_line(entry: dict[str, Any]) -> str:
     if training := entry.get("training"):
         parts.append(f"trained on {training['frames']} frames")
     if entry.get("verdict"):
-        parts.append(f"verdict {entry['verdict']}")
+        parts.append(f"verdict {entry['verdict']}" + (f". {entry['reason']}" if entry.get("reason") else ""))
     return f"Round {entry['round']}: {', '.join(parts) or 'nothing was done'}"
 
 
@@ -52,8 +52,21 @@ def print_history(history: dict[str, Any] | None) -> None:
 
 def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     """Prints the notices and files, and then the verdict, the errors and the one thing to do next."""
-    from aiida_gnep.queries.wording import milli
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
+
+    for notice in summary["notices"]:
+        say(f"Note: {notice}")
+    say(f"Campaign {summary['uuid']}")
+    say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
+    click.echo()
+    print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
+    if summary["datasets"]:
+        _print_errors(summary)
+    say(f"Next: {summary['next_step']}")
+
+
+def _print_errors(summary: dict[str, Any]) -> None:
+    from aiida_gnep.queries.wording import milli
 
     split = list(summary["datasets"])[-1]
     errors = summary["errors"][split]
@@ -62,15 +75,8 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
         for quantity, unit in summary["units"].items()
         if errors[f"{quantity}_rmse"] is not None
     ]
-    for notice in summary["notices"]:
-        say(f"Note: {notice}")
-    say(f"Campaign {summary['uuid']}")
-    say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
-    click.echo()
-    print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
     which = ", before the refit took it in" if summary.get("refit") and split == "validation" else ""
     say(f"RMSE on the {split} set{which}: {', '.join(figures)}")
-    say(f"Next: {summary['next_step']}")
 
 
 def print_verdict(verdict: str, reasons: Sequence[str]) -> None:

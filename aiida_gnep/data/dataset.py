@@ -93,6 +93,12 @@ class DatasetData(orm.Data):
         """This is the SHA-256 of the geometries, labels, weights and starting moments, in order."""
         return self.base.attributes.get("content_hash")
 
+    def _prepare_xyz(self, main_file_name: str = "") -> tuple[bytes, dict[str, bytes]]:
+        """AiiDA's ``export`` finds a format by the name of this method."""
+        from pygnep.formats.extxyz.files import format_extxyz
+
+        return format_extxyz(self.get_frames()).encode(), {}
+
     def get_description(self) -> str:
         return f"{self.num_frames} frames of {'-'.join(self.elements)}"
 

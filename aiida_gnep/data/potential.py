@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pygnep.model import Model
 
 _FORMAT_VERSION = 1
+_MOST_NAMED = 8
 
 
 class PotentialData(orm.Data):
@@ -30,7 +31,9 @@ class PotentialData(orm.Data):
 
     @classmethod
     def from_file(cls, path: str | Path) -> PotentialData:
-        return cls.from_text(read_text(path), str(path))
+        node = cls.from_text(read_text(path), str(path))
+        node.add_to_label(f"from {Path(path).name}")
+        return node
 
     @classmethod
     def from_text(
@@ -54,7 +57,13 @@ class PotentialData(orm.Data):
                 "errors": errors,
             }
         )
+        node.label = node.get_description()
         return node
+
+    def add_to_label(self, *parts: str) -> None:
+        """Appends to the label, which AiiDA limits to 255 characters."""
+        label = ", ".join([self.label, *filter(None, parts)])
+        self.label = label.encode(errors="replace").decode()[:255]
 
     def get_text(self) -> str:
         check_format_version(self, _FORMAT_VERSION)
@@ -97,5 +106,10 @@ class PotentialData(orm.Data):
         """This is the SHA-256 of ``nep.txt``, as ``sha256sum`` prints it."""
         return self.base.attributes.get("content_hash")
 
+    def _prepare_txt(self, main_file_name: str = "") -> tuple[bytes, dict[str, bytes]]:
+        """AiiDA's ``export`` finds a format by the name of this method."""
+        return self.get_text().encode(), {}
+
     def get_description(self) -> str:
-        return f"NEP for {'-'.join(self.elements)}"
+        elements = self.elements
+        return f"NEP for {'-'.join(elements) if len(elements) <= _MOST_NAMED else f'{len(elements)} elements'}"

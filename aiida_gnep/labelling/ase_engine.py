@@ -16,7 +16,7 @@ from aiida_gnep.labelling.references import Progress, ReferenceMd, Structure
 from aiida_gnep.labelling.settings import EngineSettings
 from pygnep.errors import InputError, LabelError
 from pygnep.frames import Frame
-from pygnep.simulation.labelling import CALCULATOR_NAME
+from pygnep.simulation.labelling import CALCULATOR_NAME, require_calculator_name
 from pygnep.simulation.reference import MdSettings
 
 _WITHOUT_FILES = ("emt", "lj", "morse")
@@ -72,6 +72,7 @@ class AseEngine(Engine):
         elif self.settings.calculator == "emt":
             name, known = "EMT", emt.parameters
         else:
+            require_calculator_name(self.settings.calculator)
             return
         if missing := [element for element in elements if element not in known]:
             raise InputError(

@@ -6,11 +6,13 @@ from typing import Any
 from aiida import orm
 
 from aiida_gnep.calculations.checks import label_of
+from aiida_gnep.data.core_types import bands_node, structure_node
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.parsers.base import PygnepParser, parse_json
 from pygnep.formats.packed import read_packed
 from pygnep.simulation.folder import RESULTS_FILE
 from pygnep.validation.folder import RUNNING_FILE
+from pygnep.validation.table import CHECKS
 
 
 class ChecksParser(PygnepParser):
@@ -22,7 +24,13 @@ class ChecksParser(PygnepParser):
                 self.out(f"jobs.{place}", orm.Dict(job))
         self._attach_runs(result, temporary, tasks=result["tasks"])
         for entry in result["reports"]:
-            self.out(f"reports.{label_of(entry['kind'], entry['name'], '.')}", orm.Dict(entry["report"]))
+            place, check = label_of(entry["kind"], entry["name"], "."), CHECKS[entry["kind"]]
+            self.out(f"reports.{place}", orm.Dict(entry["report"]))
+            figures = check.read(entry["report"])
+            if crystal := check.relaxed_structure(figures):
+                self.out(f"relaxed_structure.{place}", structure_node(crystal))
+            if bands := check.bands(figures):
+                self.out(f"bands.{place}", bands_node(bands))
 
     def parse_failed(self, result: dict[str, Any] | None, temporary: Path) -> None:
         if result and result["status"] == "walltime":

@@ -26,10 +26,18 @@ _COMPONENTS = {"energy": 1, "force": 3, "virial": 6}
 
 
 class FitParser(PygnepParser):
+    def _place(self) -> list[str]:
+        """Returns the name of the outermost process above the job, and the round of active learning, if any."""
+        process, step = self.node, ""
+        while calls := process.base.links.get_incoming(orm.WorkflowNode).all():
+            process, step = calls[0].node, calls[0].link_label  # type: ignore[assignment]
+        return [process.label, " ".join(step.split("_")[:2]) if step.startswith("round_") else ""]
+
     def read_fit(self, result: dict[str, Any], folder: Path, loss_text: str, seed: int) -> dict[str, Any]:
         """Returns the output nodes of one finished fit."""
         text = (folder / PotentialData.FILENAME).read_text(encoding="utf-8")
         potential = PotentialData.from_text(text, seed=seed, errors=result["errors"])
+        potential.add_to_label(*self._place(), "refit" if result.get("refit") else f"seed {seed}")
         if refit := result.get("refit"):
             potential.base.attributes.set("refit", "student" if refit["validation_of"] == "student" else "member")
         loss = _read_table(loss_text, LOSS_FILE, len(LOSS_COLUMNS))

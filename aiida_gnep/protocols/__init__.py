@@ -1,7 +1,6 @@
 """Loads default inputs. Each YAML file here has ``defaults``, and ``protocols`` that list only their differences."""
 
 from collections.abc import Collection, Mapping
-from copy import deepcopy
 from importlib.resources import files
 from typing import Any
 
@@ -20,8 +19,7 @@ def load_protocol(
 
     An override that the defaults do not list is refused, except below a key named in ``free``.
     """
-    document = yaml.safe_load(files(__name__).joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
-    protocol = protocol or DEFAULT_PROTOCOL
+    document, protocol = _document(name), str(protocol or DEFAULT_PROTOCOL)
     known = document["protocols"]
     if protocol not in known:
         raise InputError(f"Unknown protocol '{protocol}'. Use one of {', '.join(known)}.{suggestion(protocol, known)}")
@@ -31,9 +29,18 @@ def load_protocol(
     return merge(inputs, overrides or {})
 
 
+def describe_protocols(name: str) -> dict[str, dict[str, str]]:
+    return {key: {"description": each["description"]} for key, each in _document(name)["protocols"].items()}
+
+
+def _document(name: str) -> Any:
+    return yaml.safe_load(files(__name__).joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
+
+
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Merges nested mappings, and replaces anything else, lists included."""
-    merged = deepcopy(dict(base))
+    # Not a deep copy, which would clone any node among the values.
+    merged = {key: merge(value, {}) if isinstance(value, Mapping) else value for key, value in base.items()}
     for key, value in changes.items():
         nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
         merged[key] = merge(merged[key], value) if nested else value

@@ -7,6 +7,7 @@ from aiida import orm
 
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.engines import teacher_of
 from aiida_gnep.queries.campaigns import describe_campaign
 from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import FORMAT_VERSION, UNITS, Answer, moment, rows_by
@@ -65,9 +66,19 @@ def describe_potential(potential: PotentialData) -> Answer:
         "teachers": [
             others[pk] | {"warm_start": [others[start] for start in [*each][1:]]} for pk, each in teacher_chains.items()
         ],
+        "label_teacher": _label_teacher(records[potential.pk]["level_of_theory"]),
         "identical": [uuid for (uuid,) in same if uuid != potential.uuid],
         **_sources_of_chain([training for each in (chain, *teacher_chains.values()) for training in each.values()]),
     }
+
+
+def _label_teacher(level: Answer | None) -> Answer | None:
+    """Returns the ``uuid`` and ``name`` of the potential that gave the labels, if one did and the profile has it."""
+    found = (
+        potentials_where({"attributes.content_hash": digest}, "uuid", "label") if (digest := teacher_of(level)) else []
+    )
+    named = [row for row in found if row[1]] or found
+    return {"uuid": named[0][0], "name": named[0][1]} if named else None
 
 
 def training_of(potential: PotentialData) -> Answer:

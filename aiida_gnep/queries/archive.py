@@ -5,13 +5,14 @@ AiiDA exports nodes as they are, so its archive is copied with changes. The prof
 
 import hashlib
 import json
+import logging
 import re
 import shutil
 import sqlite3
 import tempfile
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ class LeftOut:
 def write_archive(roots: Sequence[orm.Node], exported: PotentialData, path: Path) -> LeftOut:
     from aiida.tools.archive import create_archive
 
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, _without_export_log():
         whole = create_archive(roots, Path(scratch, "whole.aiida"), compression=0)
         with zipfile.ZipFile(whole) as source, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target:
             database = Path(source.extract(_DATABASE, scratch))
@@ -63,6 +64,21 @@ def write_archive(roots: Sequence[orm.Node], exported: PotentialData, path: Path
                 with source.open(f"repo/{key}") as old, target.open(f"repo/{key}", "w", force_zip64=True) as new:
                     shutil.copyfileobj(old, new)
     return copy.left_out
+
+
+@contextmanager
+def _without_export_log() -> Iterator[None]:
+    """Holds back AiiDA's tables of archive parameters. A filter outlasts AiiDA's own changes to the log's levels."""
+    logger = logging.getLogger("aiida.export")
+
+    def is_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    logger.addFilter(is_warning)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_warning)
 
 
 class _Copy:

@@ -10,15 +10,15 @@ from aiida_gnep.queries.catalogue import fitted_frames, records_of
 from aiida_gnep.queries.cost import cost_of
 from aiida_gnep.queries.graph import Answer, moment
 from aiida_gnep.workflows.campaign_labels import PRECISION, labelling_settings
-from aiida_gnep.workflows.tree import called_by_label, campaign_chain, ending_of, history_of, last_step
+from aiida_gnep.workflows.tree import called_by_label, campaign_chain, ending_of, history_of, latest_potential
 from aiida_gnep.workflows.verdicts import verdict_of
 
 
 def describe_campaign(campaign: orm.ProcessNode) -> Answer:
     chain, missing = campaign_chain(campaign)
-    committee, history = last_step(campaign, "committee"), history_of(campaign)
-    record = next(iter(records_of([committee.outputs.potential.pk]).values())) if committee else None
-    verdict = verdict_of(committee.outputs.potential) if committee else None
+    potential, history = latest_potential(campaign), history_of(campaign)
+    record = records_of([potential.pk])[potential.pk] if potential else None
+    verdict = verdict_of(potential) if potential else None
     return {
         "uuid": campaign.uuid,
         "pk": campaign.pk,
@@ -61,7 +61,7 @@ def _curve(history: dict[str, Any] | None, record: Answer | None) -> list[Answer
             {"round": entry["round"], **entry["training"], "verdict": entry["verdict"], "score": entry["score"]}
             for entry in history["rounds"]
         ]
-    if record is None:
+    if record is None or not record["datasets"]:
         return []
     point = {"round": record["round"], "frames": fitted_frames(record), "potential": record["uuid"]}
     return [point | {"errors": record["errors"], "verdict": record["verdict"], "score": None}]

@@ -8,6 +8,7 @@ from aiida import orm
 from ase.data import chemical_symbols
 
 from aiida_gnep.calculations.train import SPLITS
+from aiida_gnep.queries.descent import load, potentials_from
 from aiida_gnep.queries.graph import COMMITTEE, Answer, Link, incoming, moment, nodes_by, outgoing, rows_by
 from aiida_gnep.queries.lineage import FITTED, Training, potentials_where, trainings_of
 from aiida_gnep.workflows.tree import CAMPAIGNS, round_of
@@ -31,11 +32,14 @@ def find_potentials(
     max_energy_rmse: float | None = None,
     max_force_rmse: float | None = None,
     max_virial_rmse: float | None = None,
+    structure: orm.Node | int | str | None = None,
+    group: orm.Group | int | str | None = None,
 ) -> list[Answer]:
     """Returns the records of the potentials that meet every condition, oldest first.
 
     They have at least the ``elements``, and exactly those of ``system``. ``name`` is a part of their campaign's name.
     The limits are in eV/atom and eV/A, and apply to the errors on the set that a record names in ``measured_on``.
+    They descend from ``structure``, which may be any node of data. They are in ``group``, or came of a node in it.
     """
     needed = set(parse_elements(elements))
     if verdict is not None and verdict not in VERDICTS:
@@ -44,7 +48,13 @@ def find_potentials(
     for quantity, limit in limits.items():
         if limit is not None and not limit >= 0:
             raise InputError(f"The limit on the {quantity} RMSE is {limit}. Give a number that is not negative.")
-    filters = {} if system is None else {"attributes.chemical_system": chemical_system(system)}
+    filters: Answer = {} if system is None else {"attributes.chemical_system": chemical_system(system)}
+    origins = [] if structure is None else [[load(orm.Data, structure)]]
+    origins += [] if group is None else [list(load(orm.Group, group).nodes)]
+    if origins:
+        if not (found := set.intersection(*map(potentials_from, origins))):
+            return []
+        filters["id"] = {"in": list(found)}
 
     def fits(record: Answer) -> bool:
         errors = {quantity: rmse_of(record, quantity) for quantity, limit in limits.items() if limit is not None}

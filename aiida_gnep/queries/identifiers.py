@@ -17,7 +17,7 @@ from aiida_gnep.queries.catalogue import records_of
 from aiida_gnep.queries.graph import nodes_by
 from aiida_gnep.queries.lineage import potentials_where, trainings_of, with_hash
 from aiida_gnep.workflows.fits import TRAINING
-from aiida_gnep.workflows.tree import CAMPAIGNS, IS_CAMPAIGN, last_step
+from aiida_gnep.workflows.tree import CAMPAIGNS, IS_CAMPAIGN, latest_potential
 from pygnep.errors import GnepError, InputError, suggestion
 from pygnep.formats.text import parse_float, quoted, read_text
 
@@ -63,9 +63,9 @@ def find_potential(identifier: Identifier) -> PotentialData:
         return node
     if not isinstance(node, orm.WorkflowNode):
         raise InputError(f"Node {node.pk} is neither a potential nor a campaign. `aiida-gnep list` shows potentials.")
-    if (committee := last_step(node, "committee")) is None:
+    if (potential := latest_potential(node)) is None:
         raise InputError(f"Campaign {node.pk} has no potential. `aiida-gnep status {node.pk}` says how far it got.")
-    return committee.outputs.potential
+    return potential
 
 
 def match_file(path: str | Path) -> tuple[PotentialData, bool]:

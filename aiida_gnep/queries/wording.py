@@ -76,6 +76,21 @@ def level_of_theory(level: Mapping[str, Any] | None) -> str:
     return words(level) if level else "not recorded"
 
 
+def teacher(found: Mapping[str, str]) -> str:
+    """Names the potential that gave the labels."""
+    return f"{found['name']} (potential {found['uuid']})" if found["name"] else f"potential {found['uuid']}"
+
+
+def core(architecture: Mapping[str, Any]) -> str:
+    """Describes the repulsive ZBL term of a potential."""
+    if not (zbl := architecture.get("zbl")):
+        return "none"
+    if zbl.get("table"):
+        return "flexible, with its own range for each pair of elements"
+    typewise = f", or {zbl['typewise_factor']:g} times two covalent radii if less" if zbl.get("typewise_factor") else ""
+    return f"up to {zbl['outer']:g} Å{typewise}"
+
+
 def spin(state: Mapping[str, Any]) -> str:
     return f"{'on' if state['polarised'] else 'off'}, since {state['reason']}"
 

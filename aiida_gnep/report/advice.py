@@ -42,6 +42,18 @@ def next_step(summary: Summary) -> str:
     return _fix_failed(failed[0], summary, again) if failed else _decide(undecided, again)
 
 
+def next_step_after_judging(summary: Summary, can_continue: bool) -> str:
+    """Returns the same for a potential that was given, and not trained."""
+    if summary["verdict"] == PASSED:
+        return "Use the potential for structures and temperatures like those that it was checked on."
+    if summary["verdict"] == FAILED:
+        if can_continue and summary["labelling"]:
+            return f"Fine-tune it: `aiida-gnep run --continue {summary['uuid'][:8]} --out DIR`."
+        return "Fine-tune it: give it as `initial_model` under `training`, in a campaign with a `reference` or data."
+    checks = summary["validation"]["checks"]
+    return _decide([each for each in checks if each["status"] == NOT_JUDGED and each["required"]], "run again")
+
+
 def _is_a_collapse(check: Check) -> bool:
     is_md = check["quantity"] == MELT or (check["kind"], check["quantity"]) == (LOOP, "dynamics")
     return is_md or (check["kind"] in ("dimer", "stability") and check["quantity"] != EARLIER)

@@ -22,10 +22,12 @@ from pygnep.validation.table import CASE_CHECKS, CHECKS
 
 def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     splits = [split for split in SPLITS if split in summary["datasets"]]
-    quantities = [quantity for quantity in QUANTITIES if summary["errors"]["train"][f"{quantity}_rmse"] is not None]
-    facts = {**summary, "campaign": campaign, "splits": splits, "headline": splits[-1], "quantities": quantities}
-    facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
-    facts["predicted"] = predicted_sets(campaign.outputs.potential)
+    facts = {**summary, "campaign": campaign, "splits": splits}
+    if splits:
+        facts["headline"] = splits[-1]
+        facts["quantities"] = [name for name in QUANTITIES if summary["errors"]["train"][f"{name}_rmse"] is not None]
+        facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
+        facts["predicted"] = predicted_sets(campaign.outputs.potential)
     return templates().get_template("report.html.j2").render(facts, facts=facts)
 
 

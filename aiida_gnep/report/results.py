@@ -37,14 +37,15 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, Any]:
-    """Writes the potential, summary and report of a finished campaign, all or none, and returns the summary."""
-    if "potential" not in campaign.outputs:
+    """Writes the potential, summary and report of a campaign or gnep.validate, all or none, and returns the summary."""
+    is_validation = "verdict" in campaign.outputs and "potential" in campaign.inputs
+    if "potential" not in campaign.outputs and not is_validation:
         raise GnepError(f"Campaign {campaign.pk} has no potential. See `verdi process report {campaign.pk}`.")
     folder = Path(folder)
     check_folder(folder)
     summary = summarize(campaign)
     texts = {
-        PotentialData.FILENAME: campaign.outputs.potential.get_text(),
+        PotentialData.FILENAME: (campaign.inputs if is_validation else campaign.outputs).potential.get_text(),
         SUMMARY_FILE: json.dumps(summary, indent=2, ensure_ascii=False) + "\n",
         REPORT_FILE: render(campaign, summary),
     }

@@ -7,16 +7,18 @@ from aiida import orm
 from aiida.common import LinkType
 
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.labelling.engine import get_engine
 from aiida_gnep.queries import wording
 from aiida_gnep.queries.answers import TRAINING_KEYS
 from aiida_gnep.queries.campaigns import describe_labelling
 from aiida_gnep.queries.graph import UNITS
 from aiida_gnep.queries.labels import sources_of
-from aiida_gnep.report.advice import next_step
+from aiida_gnep.report.advice import next_step, next_step_after_judging
 from aiida_gnep.report.errors import describe_errors
 from aiida_gnep.report.reading import reading_remarks
+from aiida_gnep.workflows.campaign_labels import labelling_settings
 from aiida_gnep.workflows.fits import predicted_sets, result_of
-from aiida_gnep.workflows.tree import called_by_label, failure_reason, history_of, last_step
+from aiida_gnep.workflows.tree import CAMPAIGNS, called_by_label, failure_reason, history_of, last_step
 from aiida_gnep.workflows.verdicts import verdict_of
 from pygnep.frames import Frame
 from pygnep.inspection.magnetism import usual_moment
@@ -31,6 +33,8 @@ _LABELLING_STEP = re.compile(r"label_|melt_|last_frame|reference_|round_\d+_labe
 
 def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     """Summarises a campaign that has a potential, even if its validation did not finish."""
+    if "potential" in campaign.inputs:
+        return _summarize_judgement(campaign)
     called = called_by_label(campaign)
     committee = last_step(campaign, "committee")
     assert committee is not None
@@ -55,24 +59,10 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     labels = sources_of([dataset.pk for dataset in datasets.values()])
     calculations = {uuid for sources in labels.values() for uuid in sources.calculations}
     summary = {
-        "format_version": 1,
-        "name": campaign.label,
-        "uuid": campaign.uuid,
-        "started": campaign.ctime.isoformat(timespec="seconds"),
-        "seconds": round((campaign.mtime - campaign.ctime).total_seconds(), 1),
-        "versions": campaign.base.attributes.get("version"),
-        "verdict": validated["verdict"],
-        "units": dict(UNITS),
+        **_head(campaign, validated),
         "errors": potential.errors,
         "accuracy": describe_errors(predicted_sets(potential), calculations),
-        "potential": {
-            "uuid": potential.uuid,
-            "calculation": potential.creator.uuid,
-            "seed": potential.seed,
-            "elements": potential.elements,
-            "architecture": potential.architecture,
-            "content_hash": potential.content_hash,
-        },
+        "potential": _describe_potential(potential),
         "training": {key: result[key] for key in TRAINING_KEYS},
         "search": committee.outputs.search.get_dict() if "search" in committee.outputs else None,
         "refit": result.get("refit"),
@@ -102,6 +92,50 @@ def summarize(campaign: orm.ProcessNode) -> dict[str, Any]:
     }
     summary["notices"] = [notice for notice in summary["notices"] if not _repeats(notice, data_notices)]
     return summary | {"next_step": next_step(summary)}
+
+
+def _summarize_judgement(process: orm.ProcessNode) -> dict[str, Any]:
+    """Summarises a campaign that only judged its potential, or a validation. What training would give is None."""
+    called, potential = called_by_label(process), process.inputs.potential
+    validation = called.get("validation", process)
+    validated = {"uuid": validation.uuid, **validation_summary(validation), **(verdict_of(potential) or {})}
+    labelling = describe_labelling(process)
+    notices = _labelling_notices(called)
+    if "reference" in process.inputs:
+        method = get_engine(labelling_settings(process) or {}, dict(process.inputs.reference).get("potential")).level
+        caveat = ", which is no DFT" if wording.not_dft(method) else ""
+        notices.insert(0, f"The missing references were computed with {wording.method(method)}{caveat}.")
+    if (maker := potential.creator) is not None and maker.process_label == "cut_potential":
+        notices.append(f"`nep.txt` is the part of your potential that is for {', '.join(potential.elements)}.")
+    summary = {
+        **_head(process, validated),
+        **dict.fromkeys(("errors", "accuracy", "training", "search", "refit", "committee", "active_learning")),
+        "potential": _describe_potential(potential),
+        "datasets": {},
+        "reading": reading_remarks(process),
+        "labelling": labelling and {**labelling, "moment": None},
+        "validation": validated,
+        "notices": notices,
+    }
+    return summary | {"next_step": next_step_after_judging(summary, process.process_type in CAMPAIGNS)}
+
+
+def _head(campaign: orm.ProcessNode, validated: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "format_version": 1,
+        "name": campaign.label,
+        "uuid": campaign.uuid,
+        "started": campaign.ctime.isoformat(timespec="seconds"),
+        "seconds": round((campaign.mtime - campaign.ctime).total_seconds(), 1),
+        "versions": campaign.base.attributes.get("version"),
+        "verdict": validated["verdict"],
+        "units": dict(UNITS),
+    }
+
+
+def _describe_potential(potential: Any) -> dict[str, Any]:
+    maker = {"uuid": potential.uuid, "calculation": potential.creator and potential.creator.uuid}
+    return maker | {key: getattr(potential, key) for key in ("seed", "elements", "architecture", "content_hash")}
 
 
 def _describe(dataset: DatasetData) -> dict[str, Any]:

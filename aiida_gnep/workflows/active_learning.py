@@ -52,6 +52,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
+        spec.input_namespace("active_learning", help="The MD in which the loop looks for frames to label.")
         spec.input("active_learning.structures", valid_type=DatasetData, help="The MD starts from these.")
         spec.input(
             "active_learning.settings",
@@ -75,9 +76,11 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         )
         spec.input_namespace("previous", required=False, help="What an earlier campaign left, to go on from.")
         for name, kind in {"train_set": DatasetData, "validation_set": DatasetData, "history": orm.Dict}.items():
-            spec.input(f"previous.{name}", valid_type=kind, required=False)
+            spec.input(f"previous.{name}", valid_type=kind, required=False, help="As its last round left it.")
         spec.input("previous.verdict", valid_type=orm.Dict, required=False, help="Its failures steer the rounds.")
-        spec.input_namespace("previous.members", valid_type=PotentialData, dynamic=True, required=False)
+        spec.input_namespace(
+            "previous.members", valid_type=PotentialData, dynamic=True, required=False, help="For the warm start."
+        )
         spec.input_namespace(
             "previous.selection", dynamic=True, required=False, help="The outputs of a selection not yet trained on."
         )

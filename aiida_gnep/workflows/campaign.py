@@ -14,11 +14,14 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.labelling.references import md_inputs
+from aiida_gnep.protocols import merge
 from aiida_gnep.workflows import campaign_labels as labels
 from aiida_gnep.workflows import campaign_references as references
+from aiida_gnep.workflows.builders import Code, ProtocolMixin, campaign_from, code_from, mapping_from
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, with_answer
 from aiida_gnep.workflows.cleaning import CleaningWorkChain
 from aiida_gnep.workflows.committee import SETS, CommitteeWorkChain
+from aiida_gnep.workflows.drafts import sources_in
 from aiida_gnep.workflows.evidence import campaign_findings
 from aiida_gnep.workflows.given_data import problem_with_data
 from aiida_gnep.workflows.label import LabelWorkChain, settled
@@ -29,6 +32,7 @@ from aiida_gnep.workflows.state import CampaignState
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain, give_verdict
 from pygnep.errors import InputError
+from pygnep.formats.settings import as_list
 
 _State = TypeVar("_State", bound=CampaignState)
 
@@ -41,8 +45,10 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     return problem_with_data(inputs)
 
 
-class CampaignWorkChain(CleaningWorkChain):
+class CampaignWorkChain(ProtocolMixin, CleaningWorkChain):
     """Label what has no labels, train a committee, and validate its best member."""
+
+    protocol_file = "committee"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -62,6 +68,7 @@ class CampaignWorkChain(CleaningWorkChain):
         spec.input(
             "continues", valid_type=orm.Str, required=False, help="The UUID of the campaign that it goes on from."
         )
+        spec.input("protocol", valid_type=orm.Str, required=False, help="It gives a continuation its defaults.")
         spec.input_namespace(
             "interrupted",
             valid_type=DatasetData,
@@ -75,6 +82,9 @@ class CampaignWorkChain(CleaningWorkChain):
         ):
             optional = {"required": False, "populate_defaults": False}
             spec.expose_inputs(work_chain, namespace=namespace, exclude=supplied, namespace_options=optional)
+        spec.inputs["committee"].help = "The code, model, seeds and resources of training."
+        spec.inputs["validation"].help = "The checks, with their cases and tolerances."
+        spec.inputs["reference"].help = "The method that labels structures and computes missing references."
         spec.inputs.validator = _validate_inputs
 
         spec.outline(
@@ -92,32 +102,60 @@ class CampaignWorkChain(CleaningWorkChain):
             CommitteeWorkChain, namespace="committee", include=("summary", "train_set", "validation_set")
         )
         spec.expose_outputs(ValidateWorkChain, namespace="validation", namespace_options={"required": False})
+        spec.outputs["committee"].help = "The ranking of the members, and the frames that they were fitted to."
+        spec.outputs["validation"].help = "The verdict, and the result of each check."
         spec.exit_code(400, "ERROR_LABELLING_FAILED", message="Labelling failed. {message}")
         spec.exit_code(410, "ERROR_TRAINING_FAILED", message="Training failed. {message}")
         spec.exit_code(420, "ERROR_VALIDATION_NOT_RUN", message="Validation could not be completed. {message}")
 
     @classmethod
+    def get_protocol_inputs(
+        cls, protocol: str | None = None, overrides: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Returns the keys of a campaign file that the protocol sets, with the ``overrides``."""
+        committee = CommitteeWorkChain.get_protocol_inputs(protocol)
+        training = {key: committee[key] for key in ("seeds", "refit", "distil", "validation_fraction", "split_seed")}
+        content = {
+            "protocol": protocol or cls.get_default_protocol(),
+            "training": training | committee["parameters"],
+            "validation": ValidateWorkChain.get_protocol_inputs(protocol),
+            "compute": {"one_job": committee["one_job"]},
+        }
+        return merge(content, overrides or {})
+
+    @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        train_set: DatasetData | None = None,
-        test_set: DatasetData | None = None,
+        code: Code | None = None,
+        train_set: Any = None,
+        test_set: Any = None,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         folder: str | Path = ".",
-        continues: orm.ProcessNode | None = None,
+        continues: orm.ProcessNode | int | str | None = None,
+        structure: Any = None,
+        options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
-        """``overrides`` has the keys of a campaign file, and its paths start from ``folder``.
+        """``overrides`` has the keys of a campaign file, with a node or a group wherever that has a path.
 
-        With an ``active_learning`` block, the builder is that of ActiveLearningWorkChain. ``continues`` is a
-        terminated campaign to go on from.
+        Paths start from ``folder``. ``structure`` is the crystal to start from, and ``options`` are the scheduler's.
+        ``continues`` is a terminated campaign, which gives every setting that the other arguments do not change.
+        With an ``active_learning`` block the builder is that of the loop, and with a ``potential`` that of gnep.judge.
         """
         # The one import from a layer above: it is AiiDA's custom that a WorkChain offers its builder.
         from aiida_gnep.campaign.builder import builder_from_overrides
 
-        content = {**(overrides or {}), **({"protocol": protocol} if protocol else {})}
-        given = {split: dataset for split, dataset in (("train", train_set), ("test", test_set)) if dataset}
-        return builder_from_overrides(content, Path(folder), given, code, continues, cls)
+        content = mapping_from(overrides, "overrides") | ({"protocol": protocol} if protocol else {})
+        for split, given in (("train", train_set), ("test", test_set)):
+            if given is not None:
+                data = mapping_from(content.get("data"), "data")
+                content["data"] = {**data, split: [*as_list(data.get(split)), *sources_in(given, f"{split}_set")]}
+        if options is not None:
+            content = merge(content, {"compute": {"options": mapping_from(options, "options")}})
+        earlier = None if continues is None else campaign_from(continues)
+        return builder_from_overrides(
+            content, Path(folder), structure, None if code is None else code_from(code), earlier, cls
+        )
 
     @classmethod
     def reference_steps(cls) -> Any:

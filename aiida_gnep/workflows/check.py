@@ -1,18 +1,22 @@
 """The cases of a check as nodes, and the WorkChains that run one case."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
 
+from aiida_gnep.calculations.checks import CORE_OUTPUTS
 from aiida_gnep.calculations.ports import builder_with, problem_of, value_input
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.labelling.references import Structure, single_frame
+from aiida_gnep.labelling.references import single_frame
 from aiida_gnep.protocols import load_protocol, merge
+from aiida_gnep.workflows.builders import Code, ProtocolMixin, code_from, mapping_from
 from aiida_gnep.workflows.check_tasks import ENGINE_PORTS, checks_work_chain
 from aiida_gnep.workflows.checks_base import outcome_of
+from aiida_gnep.workflows.drafts import Drafts, potential_from, sources_in
+from aiida_gnep.workflows.given_references import read_reference
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from pygnep.errors import InputError
@@ -49,10 +53,11 @@ def protocol_settings(kind: str, protocol: str | None, overrides: Mapping[str, A
     return CASE_CHECKS[kind].settings.parse(merge(defaults, overrides or {}), kind)
 
 
-class CheckWorkChain(ResumableWorkChain):
+class CheckWorkChain(ProtocolMixin, ResumableWorkChain):
     """Run one case of a check with a potential and its committee, and compare it with the reference."""
 
     kind: ClassVar[str]
+    protocol_file = "validation"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -67,22 +72,42 @@ class CheckWorkChain(ResumableWorkChain):
         spec.inputs.validator = lambda inputs, _: problem_of(require_case, cls.kind, inputs)
         spec.outline(cls.simulate, cls.inspect_simulation)
         spec.output("result", valid_type=orm.Dict, help="The curves and their figures, or why there are none.")
+        for port, (kind, text) in CORE_OUTPUTS.items():
+            spec.output(port, valid_type=kind, required=False, help=f"{text}, if the check has that.")
         spec.exit_code(401, "ERROR_SIMULATION_FAILED", message="{message}")
+
+    @classmethod
+    def get_protocol_inputs(
+        cls, protocol: str | None = None, overrides: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Returns the protocol's settings of this check with the ``overrides``."""
+        return merge(load_protocol(cls.protocol_file, protocol).get(cls.kind, {}), overrides or {})
 
     @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        potential: PotentialData,
-        structure: Structure | None = None,
-        reference: DatasetData | orm.Dict | None = None,
+        code: Code,
+        potential: Any,
+        structure: Any = None,
+        reference: Any = None,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
-        """``code`` is pygnep or GPUMD. ``overrides`` are settings, such as an RDF's temperature."""
-        settings = orm.Dict(protocol_settings(cls.kind, protocol, overrides).model_dump(mode="json"))
-        given = {"code": code, "potential": potential, "structure": structure, "reference": reference}
-        return builder_with(cls, given, settings=settings)
+        """``code`` is pygnep or GPUMD. ``overrides`` are settings, such as an RDF's temperature.
+
+        The potential, structure and reference are nodes or paths. ``options`` are the scheduler's.
+        """
+        settings, drafts = protocol_settings(cls.kind, protocol, mapping_from(overrides, "overrides")), Drafts(Path())
+        inputs = {"code": code_from(code), "potential": potential_from(potential)}
+        case: dict[str, Any] = {"settings": orm.Dict(settings.model_dump(mode="json"))}
+        if structure is not None:
+            is_node = isinstance(structure, orm.StructureData)
+            case["structure"] = structure if is_node else drafts.structures(sources_in(structure, "structure"))
+        if reference is not None:
+            given = reference if isinstance(reference, dict) else sources_in(reference, "reference")
+            case["reference"] = read_reference(cls.kind, given, drafts)
+        return builder_with(cls, inputs | drafts.stored(case), options=orm.Dict(mapping_from(options, "options")))
 
     def simulate(self) -> None:
         case = {port: self.inputs[port] for port in Case._fields if port in self.inputs}
@@ -94,6 +119,9 @@ class CheckWorkChain(ResumableWorkChain):
         if isinstance(result := outcome_of(self.ctx.simulation, "reports", self.kind, _ONLY_CASE), str):
             return self.exit_codes.ERROR_SIMULATION_FAILED.format(message=result)
         self.out("result", result)
+        for port in CORE_OUTPUTS:
+            if node := outcome_of(self.ctx.simulation, port, self.kind, _ONLY_CASE):
+                self.out(port, node)
         return None
 
 

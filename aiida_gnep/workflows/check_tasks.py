@@ -5,7 +5,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, WorkChain, while_
 
-from aiida_gnep.calculations.checks import AnalyseCalculation, label_of
+from aiida_gnep.calculations.checks import CORE_OUTPUTS, AnalyseCalculation, label_of
 from aiida_gnep.calculations.codes import local_code
 from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.ports import validate_cap, value_input
@@ -35,7 +35,7 @@ class CheckTasksWorkChain(ResumableWorkChain):
                 step.analyse, step.inspect_analysis, while_(step.has_tasks)(step.simulate, step.inspect_simulations)
             ),
         )
-        spec.expose_outputs(AnalyseCalculation, include=("reports", "summary"))
+        spec.expose_outputs(AnalyseCalculation, include=("reports", "summary", *CORE_OUTPUTS))
         spec.exit_code(403, "ERROR_UNRECOVERABLE", message="{message}")
 
     def setup(self) -> None:

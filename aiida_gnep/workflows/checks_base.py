@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessHandlerReport, process_handler
 
-from aiida_gnep.calculations.checks import ChecksCalculation, label_of
+from aiida_gnep.calculations.checks import CORE_OUTPUTS, ChecksCalculation, label_of
 from aiida_gnep.workflows.simulate_base import ContinuedWorkChain
 from aiida_gnep.workflows.tree import failure_reason
 from pygnep.validation.folder import answer_name
@@ -24,7 +24,9 @@ class ChecksBaseWorkChain(ContinuedWorkChain):
         spec.expose_inputs(ChecksCalculation, exclude=("metadata", "monitors", "remote_folder"))
         spec.inputs.validator = None
         spec.outline(cls.setup, cls.attempts(), cls.results)
-        spec.expose_outputs(ChecksCalculation, include=("reports", "structures", "jobs", "results", "summary"))
+        spec.expose_outputs(
+            ChecksCalculation, include=("reports", "structures", "jobs", "results", "summary", *CORE_OUTPUTS)
+        )
 
     @process_handler(priority=300)
     def continue_after_kill(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:

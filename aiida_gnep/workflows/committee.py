@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -13,7 +14,9 @@ from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.calculations.train import SPLITS, check_parameters
 from aiida_gnep.data.dataset import DatasetData, has_one_known_level
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.protocols import load_protocol
+from aiida_gnep.protocols import load_protocol, merge
+from aiida_gnep.workflows.builders import Code, ProtocolMixin, code_from, mapping_from
+from aiida_gnep.workflows.drafts import Drafts, sources_in
 from aiida_gnep.workflows.given_data import require_sound_sets
 from aiida_gnep.workflows.restart import JOB_CODES
 from aiida_gnep.workflows.resumable import ResumableWorkChain
@@ -84,8 +87,10 @@ def rank_members(failures: orm.List, notices: orm.List | None = None, **results:
     )
 
 
-class CommitteeWorkChain(ResumableWorkChain):
+class CommitteeWorkChain(ProtocolMixin, ResumableWorkChain):
     """Train one potential for each seed on a shared split of the data, and make the best of them."""
+
+    protocol_file = "committee"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -123,17 +128,23 @@ class CommitteeWorkChain(ResumableWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        train_set: DatasetData,
-        test_set: DatasetData | None = None,
+        code: Code,
+        train_set: Any,
+        test_set: Any = None,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
-        """Returns a builder with the protocol's defaults.
+        """Returns a builder with the protocol's defaults. The sets are nodes or paths.
 
-        ``overrides`` has the keys of ``protocols/committee.yaml``.
+        ``overrides`` has the keys of ``get_protocol_inputs``, and ``options`` are the scheduler's.
         """
-        return builder_with(cls, committee_inputs(code, protocol, overrides), train_set=train_set, test_set=test_set)
+        overrides = merge(mapping_from(overrides, "overrides"), {"options": mapping_from(options, "options")})
+        inputs, drafts = committee_inputs(code_from(code), protocol, overrides), Drafts(Path())
+        for port, given in {"train_set": train_set, **({} if test_set is None else {"test_set": test_set})}.items():
+            drafts.require_readable_labels(sources := sources_in(given, port))
+            inputs[port] = drafts.dataset(sources, allow_mixed_levels=False)
+        return builder_with(cls, drafts.stored(inputs))
 
     @cached_property
     def settings(self) -> TrainSettings:

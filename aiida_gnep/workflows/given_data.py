@@ -17,8 +17,9 @@ _SOUND: set[tuple[object, ...]] = set()
 
 
 def training_elements(inputs: Mapping[str, Any]) -> list[str]:
-    """Returns the elements that a campaign with these inputs trains on."""
-    return list(dict.fromkeys(each for name in _TRAINING_PORTS if name in inputs for each in inputs[name].elements))
+    """Returns the elements that a campaign with these inputs trains on, or judges a potential for."""
+    ports = [name for name in (*_TRAINING_PORTS, "potential") if name in inputs]
+    return list(dict.fromkeys(each for name in ports for each in inputs[name].elements))
 
 
 def problem_with_data(inputs: Mapping[str, Any]) -> str | None:

@@ -67,6 +67,7 @@ def _entry(place: orm.Dict, nodes: Mapping[str, Any]) -> dict[str, Any]:
             "errors": nodes["potential"].errors if "potential" in nodes else None,
         },
         "verdict": nodes["verdict"]["verdict"] if "verdict" in nodes else None,
+        "reason": next(iter(nodes["verdict"]["reasons"]), None) if "verdict" in nodes else None,
         "failed_check": "verdict" in nodes and has_failed_check(nodes["verdict"].get_dict()),
         "notices": place["notices"],
     }

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -10,26 +11,38 @@ from aiida.plugins import WorkflowFactory
 
 from aiida_gnep.calculations.ports import builder_with, problem_of, validate_cap, value_input
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import find_labels
 from aiida_gnep.engines import DEFAULT_ENGINE
 from aiida_gnep.labelling.automatic import check_structures, decided_node
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, engine_of
 from aiida_gnep.labelling.plan import NOT_TRIED, collect_labels, plan_tasks, split_into_jobs
 from aiida_gnep.labelling.references import ENGINE_PORTS
+from aiida_gnep.workflows.builders import Code, EngineProtocolMixin, code_from, mapping_from
+from aiida_gnep.workflows.drafts import STRUCTURE_TYPES, Drafts, as_dataset, frames_in, potential_from, sources_in
 from aiida_gnep.workflows.label_base import LabelBaseWorkChain, define_engine_ports
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.tree import called_by_label, failure_reason
 from pygnep.errors import InputError
+from pygnep.frames import elements_of
 
 
 def _check_inputs(inputs: Mapping[str, Any]) -> None:
     if "settings" in inputs:
-        check_engine_inputs(inputs, inputs["structures"].elements if "structures" in inputs else [])
-        if "structures" in inputs:
-            check_structures(inputs["settings"].get_dict(), inputs["structures"].get_frames())
+        frames = frames_in(inputs["structures"]) if "structures" in inputs else []
+        check_engine_inputs(inputs, elements_of(frames))
+        if frames:
+            check_structures(inputs["settings"].get_dict(), frames)
     if "max_failed_fraction" in inputs and not 0 <= inputs["max_failed_fraction"].value <= 1:
         raise InputError("max_failed_fraction must be from 0 to 1.")
+
+
+def labelling_inputs(
+    code: Code, engine: str, protocol: str | None, overrides: Any, options: Any, potential: Any
+) -> dict[str, Any]:
+    """Returns the inputs that describe the reference method, from a builder's arguments."""
+    overrides, options = mapping_from(overrides, "overrides"), mapping_from(options, "options")
+    teacher = None if potential is None else potential_from(potential)
+    return engine_inputs(code_from(code), engine, protocol, overrides, options, teacher)
 
 
 def settled(settings: orm.Dict, test: orm.ProcessNode) -> orm.Dict:
@@ -44,13 +57,13 @@ def settled(settings: orm.Dict, test: orm.ProcessNode) -> orm.Dict:
     return orm.Dict(settings.get_dict() | {"refine": []})
 
 
-class LabelWorkChain(ResumableWorkChain):
+class LabelWorkChain(EngineProtocolMixin, ResumableWorkChain):
     """Compute energies, forces and virials with a DFT code or an ASE calculator."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("structures", valid_type=DatasetData, help="Labels that they already have are replaced.")
+        spec.input("structures", valid_type=STRUCTURE_TYPES, help="Labels that they already have are replaced.")
         define_engine_ports(spec)
         value_input(spec, "max_concurrent", 2, "The most jobs at once.", validate_cap)
         value_input(spec, "max_failed_fraction", 0.25, "The largest share of the structures that may be left out.")
@@ -90,28 +103,33 @@ class LabelWorkChain(ResumableWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        structures: DatasetData,
+        code: Code,
+        structures: Any,
         engine: str = DEFAULT_ENGINE,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
-        potential: PotentialData | None = None,
+        potential: Any = None,
     ) -> ProcessBuilder:
-        """Returns a builder with the protocol's settings. ``overrides`` has the keys of ``label_<engine>.yaml``."""
-        inputs = engine_inputs(code, engine, protocol, overrides, options, potential)
-        _check_inputs({**inputs, "structures": structures})
-        return builder_with(cls, inputs, structures=structures)
+        """Returns a builder with the protocol's settings. ``overrides`` has the keys of ``get_protocol_inputs``.
+
+        The structures, and the ``potential`` if one is the teacher, are nodes or paths.
+        """
+        inputs, drafts = labelling_inputs(code, engine, protocol, overrides, options, potential), Drafts(Path())
+        inputs["structures"] = drafts.structures(sources_in(structures, "structures"))
+        _check_inputs(inputs)
+        return builder_with(cls, drafts.stored(inputs))
 
     def setup(self) -> None:
-        self.ctx.settings = decided_node(self.inputs.settings, self.inputs.structures.get_frames())
+        self.ctx.structures = as_dataset(self.inputs.structures)
+        self.ctx.settings = decided_node(self.inputs.settings, self.ctx.structures.get_frames())
 
     def can_refine(self) -> bool:
         return bool(self.ctx.settings.get("refine"))
 
     def test_precision(self) -> None:
         inputs = {**self._engine_inputs, "max_concurrent": self.inputs.max_concurrent, "reuse": self.inputs.reuse}
-        inputs |= {"structures": {"given": self.inputs.structures}, "metadata": {"call_link_label": "precision"}}
+        inputs |= {"structures": {"given": self.ctx.structures}, "metadata": {"call_link_label": "precision"}}
         # By its entry point, since the test labels its own cells with this WorkChain.
         test: Any = WorkflowFactory("gnep.label.precision")
         self.to_context(test=self.submit(test, inputs))
@@ -124,7 +142,7 @@ class LabelWorkChain(ResumableWorkChain):
         return None
 
     def plan(self) -> None:
-        frames = self.inputs.structures.get_frames()
+        frames = self.ctx.structures.get_frames()
         engine = engine_of(self._engine_inputs)
         tasks, refused = plan_tasks(engine, frames, self.inputs.common_mesh.value)
         self.ctx.notices = engine.notices([task.placement.placed for task in tasks.values()])
@@ -134,7 +152,7 @@ class LabelWorkChain(ResumableWorkChain):
         found = find_labels(copies, engine.level) if self.inputs.reuse and engine.level_says_all else {}
         wanted = sorted({task.key: index for index, task in reversed(tasks.items()) if task.key not in found}.values())
         batches = [wanted[start : start + engine.batch_size] for start in range(0, len(wanted), engine.batch_size)]
-        self.report(f"{len(wanted)} of {self.inputs.structures.num_frames} structures need a calculation")
+        self.report(f"{len(wanted)} of {self.ctx.structures.num_frames} structures need a calculation")
 
         # The context is saved at every step, so what is long and never changes is kept in a node.
         jobs: list[dict[str, Any]] = [
@@ -145,9 +163,7 @@ class LabelWorkChain(ResumableWorkChain):
         repeated = {key: count for key, count in copies.items() if count > 1}
         self.ctx.plan = orm.Dict({"jobs": jobs, "copies": repeated, "reused": sorted(set(found.values()))})
         if batches:
-            _, self.ctx.split = split_into_jobs.run_get_node(
-                self.inputs.structures, self.ctx.settings, orm.List(batches)
-            )
+            _, self.ctx.split = split_into_jobs.run_get_node(self.ctx.structures, self.ctx.settings, orm.List(batches))
         self.ctx.num_jobs = len(batches)
         self.ctx.launched = 0
         self.ctx.running = []
@@ -183,13 +199,13 @@ class LabelWorkChain(ResumableWorkChain):
             self.ctx.num_failed += sum(self.ctx.plan["copies"].get(key, 1) for key in failures)
 
     def collect(self) -> ExitCode | None:
-        ports = ("structures", "settings", "common_mesh", "potential")
+        ports = ("settings", "common_mesh", "potential")
         inputs: dict[str, Any] = {name: self._engine_inputs.get(name, self.inputs.get(name)) for name in ports}
         inputs |= {f"reused_{number}": orm.load_node(pk) for number, pk in enumerate(self.ctx.plan["reused"])}
         for label, node in called_by_label(self.node).items():
             if label.startswith("job_") and node.is_finished_ok:
                 inputs[label] = node.outputs.dataset
-        outputs = collect_labels(failures=orm.Dict(self.ctx.failures), **inputs)
+        outputs = collect_labels(structures=self.ctx.structures, failures=orm.Dict(self.ctx.failures), **inputs)
         self.out_many(outputs)
         for notice in outputs["summary"]["notices"]:
             if notice not in self.ctx.notices:
@@ -200,7 +216,7 @@ class LabelWorkChain(ResumableWorkChain):
         first = min(failed, key=lambda failure: failure["reason"] == NOT_TRIED)
         return self.exit_codes.ERROR_TOO_MANY_FAILURES.format(
             failed=len(failed),
-            total=self.inputs.structures.num_frames,
+            total=self.ctx.structures.num_frames,
             number=first["index"] + 1,
             reason=first["reason"],
         )
@@ -211,7 +227,7 @@ class LabelWorkChain(ResumableWorkChain):
         return {**given, "settings": self.ctx.settings}
 
     def _too_many(self, failed: int) -> bool:
-        return failed / self.inputs.structures.num_frames > self.inputs.max_failed_fraction.value + 1e-12
+        return failed / self.ctx.structures.num_frames > self.inputs.max_failed_fraction.value + 1e-12
 
     def _may_launch(self) -> bool:
         return self.ctx.launched < self.ctx.num_jobs and not self._too_many(self.ctx.num_failed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -9,11 +10,13 @@ from aiida.engine import ProcessBuilder, ProcessHandlerReport, calcfunction, pro
 
 from aiida_gnep.calculations.ports import builder_with, problem_of, value_input
 from aiida_gnep.data.dataset import DatasetData
-from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.engines import DEFAULT_ENGINE
 from aiida_gnep.labelling.automatic import check_structures, decided_node
-from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs, get_engine, options_of
+from aiida_gnep.labelling.engine import check_engine_inputs, get_engine, options_of
 from aiida_gnep.labelling.references import ReferenceMd, Structure, reference_md_of, single_frame
+from aiida_gnep.workflows.builders import Code, EngineProtocolMixin
+from aiida_gnep.workflows.drafts import Drafts, sources_in
+from aiida_gnep.workflows.label import labelling_inputs
 from aiida_gnep.workflows.label_base import INTERRUPTED, EngineRestartWorkChain, ended_with
 from pygnep.errors import DivergedError
 from pygnep.frames import elements_of
@@ -35,7 +38,7 @@ def place_structure(structure: Structure, settings: orm.Dict) -> orm.Data:
     return engine.structure_node([engine.place(single_frame(structure)).placed])
 
 
-class ReferenceMdWorkChain(EngineRestartWorkChain):
+class ReferenceMdWorkChain(EngineProtocolMixin, EngineRestartWorkChain):
     """Run MD with the engine that labels, over as many wall times as it takes."""
 
     @classmethod
@@ -54,17 +57,19 @@ class ReferenceMdWorkChain(EngineRestartWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        structure: Structure,
+        code: Code,
+        structure: Any,
         temperature: float,
         engine: str = DEFAULT_ENGINE,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
-        potential: PotentialData | None = None,
+        potential: Any = None,
     ) -> ProcessBuilder:
         """Returns a builder for NVT at ``temperature`` (K). The length of the run is under ``md`` in ``overrides``."""
-        labelling = engine_inputs(code, engine, protocol, overrides, options, potential)
+        labelling, drafts = labelling_inputs(code, engine, protocol, overrides, options, potential), Drafts(Path())
+        if not isinstance(structure, orm.StructureData):
+            structure = drafts.stored(drafts.structures(sources_in(structure, "structure")))
         return builder_with(cls, labelling, structure=structure, temperature=orm.Float(temperature))
 
     @cached_property

@@ -1,13 +1,20 @@
 """Runs a Job on the code's MD engine, and continues it as often as the wall time requires."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessHandlerReport, process_handler
+from aiida.engine import ExitCode, ProcessBuilder, ProcessHandlerReport, process_handler
 
 from aiida_gnep.calculations.md_engines import md_engine
+from aiida_gnep.calculations.ports import builder_with, problem_of
 from aiida_gnep.calculations.resources import gpu_request_problem
 from aiida_gnep.calculations.simulate import UNSTABLE_EXIT_CODES, MdCalculation, SimulateCalculation
+from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.workflows.builders import Code, ProtocolMixin, code_from, mapping_from
+from aiida_gnep.workflows.drafts import STRUCTURE_TYPES, Drafts, as_dataset, frames_in, potential_from, sources_in
+from aiida_gnep.workflows.md_runs import MdPlan, convert_runs
 from aiida_gnep.workflows.restart import JOB_CODES, JobRestartWorkChain
 from pygnep.errors import InputError
 
@@ -40,10 +47,11 @@ class ContinuedWorkChain(JobRestartWorkChain):
         return ProcessHandlerReport(True)
 
 
-class SimulateBaseWorkChain(ContinuedWorkChain):
+class SimulateBaseWorkChain(ProtocolMixin, ContinuedWorkChain):
     """An unstable run is a result: the WorkChain finishes, and ``summary`` says what became of each run."""
 
     _process_class = SimulateCalculation
+    protocol_file = "simulate"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -51,11 +59,42 @@ class SimulateBaseWorkChain(ContinuedWorkChain):
         spec.expose_inputs(SimulateCalculation, include=_JOB_PORTS)
         # The job is checked in a step, so that a parent gets an exit code and not an exception.
         spec.inputs.validator = None
+        spec.inputs["structures"].valid_type = STRUCTURE_TYPES
+        spec.inputs["structures"].validator = _validate_structures
         spec.inputs["code"].required = True
         spec.inputs["code"].help = "`pygnep` for the built-in engine, or `gpumd`."
         spec.outline(cls.setup, cls.check_job, cls.attempts(), cls.results)
         spec.expose_outputs(SimulateCalculation, include=("results", "summary"))
+        for port, node_type, text in (
+            ("trajectories", orm.TrajectoryData, "The frames that each run dumped."),
+            ("relaxed_structures", orm.StructureData, "The end of each run whose last stage is a relaxation."),
+        ):
+            spec.output_namespace(port, valid_type=node_type, required=False, help=f"{text} Not inside a campaign.")
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: Code,
+        potential: Any,
+        structures: Any,
+        temperature: float,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """Returns a builder for MD of each structure at ``temperature`` (K), as the runs ``md_1``, ``md_2`` and so on.
+
+        The potential and structures are nodes or paths. ``overrides`` has the keys of ``get_protocol_inputs``.
+        """
+        settings = cls.get_protocol_inputs(protocol, mapping_from(overrides, "overrides"))
+        drafts = Drafts(Path())
+        dataset = drafts.structures(sources_in(structures, "structures"))
+        job = MdPlan.parse({**settings, "temperature": temperature}, "overrides").job_for(dataset.get_frames())
+        inputs = {"potential": potential_from(potential), "structures": dataset, "job": orm.Dict(job.as_dict())}
+        code, options = code_from(code), mapping_from(options, "options")
+        md_engine(code).calculation.check_inputs(inputs, options)
+        return builder_with(cls, drafts.stored(inputs), code=code, options=orm.Dict(options))
 
     @property
     def process_class(self) -> type[MdCalculation]:
@@ -64,6 +103,7 @@ class SimulateBaseWorkChain(ContinuedWorkChain):
 
     def setup(self) -> None:
         super().setup()
+        self.ctx.inputs["structures"] = as_dataset(self.inputs.structures)
         if md_engine(self.inputs.code).needs_gpu:
             del self.ctx.inputs["device"]
             computer, options = self.inputs.code.computer, self.ctx.inputs["metadata"]["options"]
@@ -78,7 +118,12 @@ class SimulateBaseWorkChain(ContinuedWorkChain):
         return None
 
     def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
-        return {name: node.outputs[name] for name in ("results", "summary")}
+        outputs = {name: node.outputs[name] for name in ("results", "summary")}
+        # Our own WorkChains read `results`, and a round cannot spare the time for a conversion.
+        caller = self.node.caller
+        if caller is None or not (caller.process_type or "").startswith("aiida.workflows:gnep."):
+            self.out_many(convert_runs(node.outputs.results, self.inputs.job))
+        return outputs
 
     @process_handler(priority=300, exit_codes=[ExitCode(status) for status, _ in UNSTABLE_EXIT_CODES.values()])
     def accept_instability(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -86,6 +131,10 @@ class SimulateBaseWorkChain(ContinuedWorkChain):
         self.ctx.is_finished = True
         self.results()
         return ProcessHandlerReport(True)
+
+
+def _validate_structures(node: orm.Data, _: Any) -> str | None:
+    return None if isinstance(node, DatasetData) else problem_of(frames_in, node)
 
 
 def _progress(summary: orm.Dict) -> list[list[Any]]:

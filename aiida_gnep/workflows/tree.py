@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from aiida import orm
 
-CAMPAIGNS = ("aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning")
+TRAINING_CAMPAIGNS = ("aiida.workflows:gnep.campaign", "aiida.workflows:gnep.active_learning")
+CAMPAIGNS = (*TRAINING_CAMPAIGNS, "aiida.workflows:gnep.judge")
 
 _ROUND = re.compile(r"round_(\d+)_(.+)")
 IS_CAMPAIGN = {"process_type": {"in": list(CAMPAIGNS)}}
@@ -65,6 +66,13 @@ def last_step(campaign: orm.ProcessNode, step: str) -> orm.ProcessNode | None:
         return committee
     later = [node for node in steps_named(campaign, step).values() if node.ctime > committee.ctime]
     return later[-1] if later else None
+
+
+def latest_potential(campaign: orm.ProcessNode) -> Any:
+    """Returns the last potential that a campaign chose, or the one that it was given to judge, or None."""
+    if committee := last_step(campaign, "committee"):
+        return committee.outputs.potential
+    return campaign.inputs.potential if "potential" in campaign.inputs else None
 
 
 def history_node(campaign: orm.ProcessNode) -> orm.Dict | None:

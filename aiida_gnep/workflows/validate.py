@@ -1,21 +1,23 @@
 """The acceptance test of a potential."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from aiida_gnep.calculations.checks import CASE_TYPES, label_of
+from aiida_gnep.calculations.checks import CASE_TYPES, CORE_OUTPUTS, label_of
 from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.ports import builder_with, settings_validator, validate_cap, value_input
 from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.data.potential import PotentialData
+from aiida_gnep.protocols import load_protocol, merge
+from aiida_gnep.workflows.builders import Code, ProtocolMixin, code_from, mapping_from
 from aiida_gnep.workflows.check import require_case
 from aiida_gnep.workflows.check_tasks import ENGINE_PORTS, checks_work_chain
 from aiida_gnep.workflows.checks_base import outcome_of
-from aiida_gnep.workflows.drafts import Drafts
+from aiida_gnep.workflows.drafts import Drafts, committee_from, potential_from
 from aiida_gnep.workflows.fits import accuracy_of
 from aiida_gnep.workflows.resumable import ResumableWorkChain
 from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
@@ -42,8 +44,10 @@ def give_verdict(
     return orm.Dict(verdict_on(figures, tolerances, not_run.get_dict(), accuracy_of(potential), campaign))
 
 
-class ValidateWorkChain(ResumableWorkChain):
+class ValidateWorkChain(ProtocolMixin, ResumableWorkChain):
     """Run the checks, and give a verdict on them. A failed verdict is a result, with exit status 0."""
+
+    protocol_file = "validation"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -57,7 +61,13 @@ class ValidateWorkChain(ResumableWorkChain):
                 valid_type=CASE_TYPES,
                 help=f"{check.title}: for each case, a `structure`, a `reference` and `settings`.",
             )
-            spec.output_namespace(kind, dynamic=True, required=False, valid_type=orm.Dict)
+            spec.output_namespace(
+                kind, dynamic=True, required=False, valid_type=orm.Dict, help=f"{check.title}: each case's result."
+            )
+        for port, (node_type, text) in CORE_OUTPUTS.items():
+            spec.output_namespace(
+                port, dynamic=True, required=False, valid_type=node_type, help=f"{text}, by check and case."
+            )
         value_input(
             spec, "settings", {}, "`stability`, `dimers` and `tolerances`.", settings_validator(ValidationSettings)
         )
@@ -71,22 +81,33 @@ class ValidateWorkChain(ResumableWorkChain):
         spec.exit_code(401, "ERROR_CHECK_NOT_RUN", message="{message}")
 
     @classmethod
+    def get_protocol_inputs(
+        cls, protocol: str | None = None, overrides: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Returns the protocol's ``validation`` block with the ``overrides``. Each check's WorkChain has its own."""
+        return merge({STABILITY: load_protocol(cls.protocol_file, protocol)[STABILITY]}, overrides or {})
+
+    @classmethod
     def get_builder_from_protocol(
         cls,
-        code: orm.AbstractCode,
-        potential: PotentialData,
-        committee: Sequence[PotentialData] = (),
+        code: Code,
+        potential: Any,
+        committee: Any = (),
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         folder: Path = Path(),
+        options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
-        """``overrides`` is the ``validation`` block of a campaign file, whose paths start from ``folder``."""
-        block = ValidationBlock.parse(overrides or {}, "overrides")
+        """``overrides`` is the ``validation`` block of a campaign file, whose paths start from ``folder``.
+
+        The potential and its committee are nodes or paths. ``options`` are the scheduler's.
+        """
+        block = ValidationBlock.parse(mapping_from(overrides, "overrides"), "overrides")
         drafts = Drafts(Path(folder))
-        cases = read_cases(block, drafts, protocol, potential.elements)
-        inputs = validation_inputs(block, code, protocol, {}) | drafts.stored(cases)
-        members = {f"member_{index:03d}": member for index, member in enumerate(committee)}
-        return builder_with(cls, inputs, potential=potential, committee=members)
+        judged, members = potential_from(potential, folder=drafts.folder), committee_from(committee, drafts.folder)
+        cases = read_cases(block, drafts, protocol, judged.elements)
+        inputs = validation_inputs(block, code_from(code), protocol, mapping_from(options, "options"))
+        return builder_with(cls, inputs | drafts.stored(cases), potential=judged, committee=members)
 
     def setup(self) -> ExitCode | None:
         self.ctx.jobs = []
@@ -135,6 +156,9 @@ class ValidateWorkChain(ResumableWorkChain):
                 not_run[subject_of(kind, name)] = report
             elif kind in CASE_CHECKS:
                 reports.setdefault(kind, {})[name] = report
+                for port in CORE_OUTPUTS:
+                    if node := outcome_of(child, port, kind, name):
+                        self.out(f"{port}.{kind}.{name}", node)
             else:
                 reports[kind] = report
         self.out_many(reports)

@@ -1,21 +1,19 @@
 """Turns the ``validation`` block of a campaign file into the inputs of ValidateWorkChain."""
 
-import re
 from collections.abc import Collection, Mapping
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated, Any
 
 from aiida import orm
-from aiida.engine import calcfunction
 from pydantic import BeforeValidator, create_model, model_validator
 
 from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.codes import local_code
 from aiida_gnep.calculations.md_engines import MdEngineChoice, md_engine
+from aiida_gnep.calculations.ports import link_label
 from aiida_gnep.protocols import load_protocol
 from aiida_gnep.workflows.check import parse_case, protocol_settings
 from aiida_gnep.workflows.drafts import Drafts, FileOrNode, StructureEntry, file_or_node, is_file_or_node
+from aiida_gnep.workflows.given_references import read_reference
 from pygnep.errors import InputError
 from pygnep.formats.settings import OneOrMore, as_list
 from pygnep.structures.cells import formula
@@ -73,7 +71,7 @@ def read_cases(block: ValidationBlock, drafts: Drafts, protocol: str | None, ele
     """Returns the block's cases as unstored nodes. Raises InputError unless a potential of ``elements`` suits them."""
     cases: Cases = {}
     for kind, check in CASE_CHECKS.items():
-        for entry in getattr(block, kind):
+        for entry in drafts.each_of(getattr(block, kind)):
             own = entry.model_dump(exclude_unset=True, exclude=set(_Files.model_fields))
             nodes: dict[str, orm.Data] = {
                 "settings": orm.Dict(protocol_settings(kind, protocol, own).model_dump(mode="json"))
@@ -81,7 +79,7 @@ def read_cases(block: ValidationBlock, drafts: Drafts, protocol: str | None, ele
             if entry.structure:
                 nodes["structure"] = drafts.structures([entry.structure], one_ordering=True)
             if any(entry.reference):
-                nodes["reference"] = _read_reference(kind, entry.reference, drafts)
+                nodes["reference"] = read_reference(kind, entry.reference, drafts)
             case = parse_case(kind, nodes)
             check.require(case)
             first = entry.structure or entry.reference[0]
@@ -90,23 +88,8 @@ def read_cases(block: ValidationBlock, drafts: Drafts, protocol: str | None, ele
                 raise InputError(f"{drafts.name(first)} has {missing}, but the potential is for {', '.join(elements)}.")
             stem = drafts.path(first).stem if isinstance(first, str) else formula(frame)
             named = cases.setdefault(kind, {})
-            named[_link_label(entry.name or stem + check.caption(case.settings), named)] = nodes
+            named[link_label(entry.name or stem + check.caption(case.settings), named)] = nodes
     return cases
-
-
-def _read_reference(kind: str, given: Any, drafts: Drafts) -> orm.Data:
-    """Returns values as a Dict, whether they are stated or in files, and frames as a dataset."""
-    if isinstance(given, dict):
-        return orm.Dict(given)
-    paths = [drafts.path(each) for each in given if isinstance(each, str)]
-    for index, path in enumerate(paths):
-        if path.resolve() in map(Path.resolve, paths[:index]):
-            raise InputError(f"{path} is listed twice in one reference, which would count it twice. List it once.")
-    read = CASE_CHECKS[kind].read_values
-    if read and len(paths) == len(given) and (values := read(paths)) is not None:
-        copies = {f"file_{index}": orm.SinglefileData(path.absolute()) for index, path in enumerate(paths)}
-        return drafts.add(orm.Dict(values), lambda: read_values(orm.Str(kind), **copies))
-    return drafts.dataset(given, allow_mixed_levels=False, one_ordering=True)
 
 
 def validation_inputs(
@@ -124,18 +107,3 @@ def validation_inputs(
     else:
         settings["stability"] = False
     return {"code": code, "options": orm.Dict(options), "settings": orm.Dict(settings)}
-
-
-@calcfunction
-def read_values(kind: orm.Str, **files: orm.SinglefileData) -> orm.Dict:
-    """Returns the reference that is in a file of values or in phonopy's files."""
-    read = CASE_CHECKS[kind.value].read_values
-    assert read is not None
-    with ExitStack() as stack:
-        return orm.Dict(read([stack.enter_context(files[f"file_{index}"].as_path()) for index in range(len(files))]))
-
-
-def _link_label(name: str, taken: Collection[str]) -> str:
-    stem = "_".join(re.findall(r"[A-Za-z0-9]+", name))
-    stem = stem if stem[:1].isalpha() else f"case_{stem}".rstrip("_")
-    return next(label for label in (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2))) if label not in taken)

@@ -9,7 +9,7 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.workflows.evidence import campaign_findings
 from aiida_gnep.workflows.fits import accuracy_of
 from aiida_gnep.workflows.stored_verdicts import StoredVerdict, standing, stored_verdicts
-from aiida_gnep.workflows.tree import IS_CAMPAIGN, failure_reason, history_of
+from aiida_gnep.workflows.tree import TRAINING_CAMPAIGNS, failure_reason, history_of
 from pygnep.validation.check import FAILED
 from pygnep.validation.table import Tolerances
 from pygnep.validation.verdict import combined, verdict_on, with_objections
@@ -59,7 +59,10 @@ def _stored_by_potential(potentials: Mapping[int, str]) -> dict[int, list[Stored
 
 def campaigns_by_potential() -> dict[int, int]:
     """Returns the PK of the latest campaign that ended with each potential as its result."""
-    ended = {**IS_CAMPAIGN, "attributes.process_state": {"in": ["finished", "excepted", "killed"]}}
+    ended = {
+        "process_type": {"in": list(TRAINING_CAMPAIGNS)},
+        "attributes.process_state": {"in": ["finished", "excepted", "killed"]},
+    }
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=ended, project="id", tag="campaign")
     query.append(PotentialData, with_incoming="campaign", project="id", edge_project="label")
     query.order_by({"campaign": "ctime"})

@@ -75,6 +75,8 @@ def _explain(key: str, problem: Mapping[str, Any]) -> str:
     if kind == "missing" or (kind == "too_short" and not given):
         return f"{key} is missing. Add it"
     if kind in ("model_type", "dict_type"):
+        if not isinstance(given, str | int | float | list | None):  # No file holds such a value.
+            return f"{key or 'it'} takes a dictionary, not a value of the type {type(given).__name__}"
         return f"{key or 'it'} takes 'key: value' pairs, indented below it or within braces"
     message = problem["msg"].removeprefix("Value error, ").rstrip(".")
     if kind == "too_short":

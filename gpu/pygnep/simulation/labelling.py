@@ -52,16 +52,22 @@ def environment_of(calculator: BaseCalculator) -> dict[str, Any]:
     return {"versions": {name: version(name) for name in ("aiida-gnep", "ase", "numpy")}}
 
 
-def _calculator_class(name: str) -> Any:
-    from ase.calculators.calculator import BaseCalculator, get_calculator_class
+def require_calculator_name(name: str) -> None:
+    """Raises InputError unless this is one of ASE's names, or module:Class, which only the job's machine may have."""
     from ase.calculators.names import names
 
-    module, _, attribute = name.rpartition(":")
-    if not module and name.lower() not in names:
+    if ":" not in name and name.lower() not in names:
         raise InputError(
             f"ASE has no calculator '{name}'.{suggestion(name.lower(), names)} "
             "Give one of its names, module:Class, or the path of a nep.txt."
         )
+
+
+def _calculator_class(name: str) -> Any:
+    from ase.calculators.calculator import BaseCalculator, get_calculator_class
+
+    require_calculator_name(name)
+    module, _, attribute = name.rpartition(":")
     try:
         found = getattr(import_module(module), attribute) if module else get_calculator_class(name.lower())
     except (ImportError, AttributeError, TypeError) as error:

@@ -112,6 +112,15 @@ class Sample:
     last: float = 300.0
 
 
+class Bands(NamedTuple):
+    """Frequencies in THz at points in the reciprocal basis of ``cell``, with the index and name of special points."""
+
+    cell: Matrix
+    points: Matrix
+    labels: list[tuple[int, str]]
+    frequencies: Matrix
+
+
 class PreparationError(DivergedError):
     """The potential blew up while it prepared a reference, which fails the case under the name ``quantity``."""
 
@@ -137,6 +146,14 @@ class Check(ABC, Generic[Result]):
     @abstractmethod
     def judge(self, judge: Judge, result: Result) -> Iterator[Finding]:
         """Yields the findings about a result."""
+
+    def relaxed_structure(self, result: Result) -> Frame | None:
+        """Returns the crystal as the potential relaxed it, if the result has one."""
+        return None
+
+    def bands(self, result: Result) -> Bands | None:
+        """Returns the potential's phonon bands, if the result has them."""
+        return None
 
 
 class CaseCheck(Check[Result]):

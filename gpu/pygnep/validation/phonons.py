@@ -12,7 +12,7 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
 from pygnep.structures.starting import repeated
-from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Figures, Finding, Judge, Matrix, Reference
+from pygnep.validation.check import FAILED, NOT_JUDGED, Bands, Case, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting
 from pygnep.validation.crystal.property import CrystalResult, Property, PropertyFigures, stability_finding
@@ -194,6 +194,16 @@ class Phonons(Property[Spectrum]):
                 doubt = f"the reference may have LO-TO splitting, which its path cannot show. Give {_WITHOUT_SPLITTING}"
                 found = replace(found, status=NOT_JUDGED, text=f"{found.text}, but {doubt}")
             yield found
+
+    def bands(self, result: PhononResult) -> Bands | None:
+        if not result.model or not result.cell:
+            return None
+        points: Matrix = []
+        labels: list[tuple[int, str]] = []
+        for segment in result.model.path:
+            labels += zip((len(points), len(points) + len(segment["points"]) - 1), segment["labels"], strict=True)
+            points += segment["points"]
+        return Bands(result.cell, points, labels, result.model.bands)
 
     def cells_to_explore(self, case: Case, atoms: int) -> list[Frame]:
         crystal = starting_crystal(case.structure, case.reference)

@@ -3,8 +3,6 @@
 import ase.io
 import pytest
 from aiida import orm
-from aiida.common import LinkType
-from aiida.engine import ProcessState
 from aiida.engine.utils import instantiate_process
 from aiida.manage import get_manager
 from ase import Atoms
@@ -47,17 +45,15 @@ def test_one_decision_covers_all_that_will_be_labelled(build):
     assert decided("Al", validation={"rdf": {"structure": "Al.cif", "temperature": 1000}}) == (False, None)
 
 
-def test_a_campaign_from_before_spin_goes_on_without_it(build, monkeypatch):
+def test_a_campaign_from_before_spin_goes_on_without_it(build, ended, monkeypatch):
     warnings = []
     monkeypatch.setattr(labels.logger, "warning", warnings.append)
     settings = orm.Dict(first_settings("cp2k")).store()
-    earlier = orm.WorkChainNode()
-    earlier.base.links.add_incoming(settings, LinkType.INPUT_WORK, "reference__settings")
-    earlier.set_process_state(ProcessState.KILLED)
-    builder = build("Fe", continues=earlier.store())
+    earlier = ended(build("Fe"), reference__settings=settings)
+    builder = build("Fe", continues=earlier)
     assert engine_of(builder.reference).level == engine_of({"settings": settings}).level
     assert builder.reference.settings["refine"] == []
-    assert "A new campaign would have it on, since Fe can be magnetic" in warnings[0]
+    assert any("A new campaign would have it on, since Fe can be magnetic" in each for each in warnings)
 
 
 def test_the_work_chain_decides_what_its_builder_left_open_and_can_skip_the_test_of_precision(build):

@@ -66,6 +66,8 @@ class RelaxedCell(Figures):
     cell: Matrix
     lengths: list[float]
     angles: list[float]
+    numbers: list[int] = []
+    positions: Matrix = []
 
 
 Side = TypeVar("Side", bound=PropertyFigures)
@@ -204,6 +206,11 @@ class Property(CaseCheck[Any], Generic[Side]):
             what = f"in the {force.probe}, as the potential relaxed it, the reference finds a force of"
             yield judge.measure("relaxed_force", what, force.value, "eV/Å")
 
+    def relaxed_structure(self, result: CrystalResult[Side]) -> Frame | None:
+        if not (relaxed := result.relaxed) or not relaxed.numbers:
+            return None
+        return Frame(np.array(relaxed.numbers), np.array(relaxed.positions), np.array(relaxed.cell), np.ones(3, bool))
+
     def _expected(self, structure: Frame | None, reference: Reference, start: Frame, settings: Any) -> Side:
         if not has_single_points(reference):
             figures = self.stated(reference, structure, start, settings)
@@ -222,9 +229,8 @@ class Property(CaseCheck[Any], Generic[Side]):
         relaxed, kept_symmetry = relaxed_crystal(start, results)
         crystal, _ = relaxed_crystal(start, results, in_given_cell=has_single_points(reference))
         volumes, lattice = [relaxed.volume / len(start)], lattice_of(relaxed.cell, relaxed)
-        result.relaxed = RelaxedCell(
-            volume_per_atom=volumes[0], volume_spread=None, cell=relaxed.cell.tolist(), **lattice
-        )
+        atoms = {key: getattr(relaxed, key).tolist() for key in ("cell", "numbers", "positions")}
+        result.relaxed = RelaxedCell(volume_per_atom=volumes[0], volume_spread=None, **atoms | lattice)
         result.space_group, result.kept_symmetry = space_group(relaxed)[0], kept_symmetry
         if not kept_symmetry:
             result.notices.append("The crystal lost its symmetry as it relaxed, and was given it back.")
