@@ -6,6 +6,7 @@ of paths. So this works for a campaign of any release, for one from an archive, 
 
 import logging
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 from aiida import orm
@@ -23,7 +24,8 @@ from aiida_gnep.workflows.history import rounds_in
 from aiida_gnep.workflows.tree import campaign_chain, history_node
 from pygnep.active.progress import rounds_spent
 from pygnep.errors import InputError
-from pygnep.validation.table import CASE_CHECKS
+from pygnep.formats.settings import as_list
+from pygnep.validation.table import CASE_CHECKS, MD_FRAMES
 
 Content = dict[str, Any]
 """The keys of a campaign file."""
@@ -43,6 +45,8 @@ def continued_content(
     and each of their blocks replaces the earlier one, but for the checks that they do not name.
     """
     content = _content_of(earlier, changes, code)
+    if "active_learning" in content and MD_FRAMES in content["validation"]:
+        _follow_the_loop(content["validation"], content["active_learning"], _block(changes, "active_learning"))
     if is_whole:
         checks = {kind: cases for kind, cases in content["validation"].items() if kind in CASE_CHECKS}
         if kept := [key for key in content if key not in changes and content[key] and key != "protocol"]:
@@ -191,8 +195,8 @@ def _own_options(namespace: Any, inherited: Content, code: orm.AbstractCode) -> 
 
 
 def _validation(inputs: Any) -> Content:
-    """Every kind of check is named, so that no default adds one."""
-    block: Content = {kind: [] for kind in CASE_CHECKS}
+    """A kind of check that it did not have is not named, and ``default_checks.py`` does not add that unasked."""
+    block: Content = {}
     if "validation" not in inputs:
         return block
     validation = inputs.validation
@@ -200,7 +204,7 @@ def _validation(inputs: Any) -> Content:
         for name in sorted(validation[kind]):
             case = {port: validation[kind][name][port] for port in validation[kind][name]}
             settings = case.pop("settings", orm.Dict()).get_dict()
-            block[kind].append({"name": name, **case, **settings})
+            block.setdefault(kind, []).append({"name": name, **case, **settings})
     settings = validation.settings.get_dict() if "settings" in validation else {}
     return block | settings | _md_engine(validation, inputs.committee)
 
@@ -209,6 +213,7 @@ def _reference(earlier: orm.ProcessNode, protocol: str, changes: Mapping[str, An
     inputs, reference = earlier.inputs, earlier.inputs.reference
     block = _structures(inputs, changes) | _values(inputs, "check_precision")
     block |= _values(reference, "max_failed_fraction")
+    block |= {"budget": inputs.budget.get_dict()} if "budget" in inputs else {}
     # These are the settings as the test of precision left them.
     stored = parse_settings(labelling_settings(earlier) or {}).model_dump()
     engine = stored["engine"]
@@ -253,6 +258,26 @@ def _loop(earlier: orm.ProcessNode) -> Content:
         before = inputs.previous.history if "previous" in inputs and "history" in inputs.previous else None
         block["iterations"] = spent + max(1, spent - rounds_spent(rounds_in(before)))
     return block
+
+
+def _follow_the_loop(validation: Content, loop: Content, changes: Mapping[str, Any]) -> None:
+    """Takes the test on MD frames on to the loop's new conditions, if it had the loop's old ones.
+
+    A potential would otherwise pass at a new temperature by a test at the old.
+    """
+    cases = validation[MD_FRAMES]
+    if any("reference" in case or not set(loop["temperatures"]) <= set(case["temperatures"]) for case in cases):
+        return
+    if "structures" in changes:
+        del validation[MD_FRAMES]  # The default makes the cases anew.
+        return
+    for case, key in product(cases, changes):
+        if key in ("temperatures", "pressures"):
+            case[key] = [*case[key], *(each for each in as_list(changes[key]) if each not in case[key])]
+        elif key in case and case[key] == loop.get(key):
+            case[key] = changes[key]
+            if case[key] is None:
+                del case[key]
 
 
 def _turn_to_fine_tuning(content: Content, judged: orm.ProcessNode) -> None:

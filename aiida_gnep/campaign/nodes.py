@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gnep.calculations.train import SPLITS
+from aiida_gnep.campaign.default_checks import with_default_checks
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.campaign.starting import default_crystals, starting_set
 from aiida_gnep.data.dataset import DatasetData
@@ -42,7 +43,7 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
         with campaign.at("reference"):
             resolve_settings(reference.engine, reference.protocol or settings.protocol, reference.engine_overrides)
             nodes["reference"] = {"potential": drafts.potential(reference.teacher)} if reference.teacher else {}
-            crystals = drafts.each_of(reference.crystals or default_crystals(settings))
+            crystals = drafts.each_of(reference.crystals or default_crystals(settings, drafts, earlier))
             if earlier and "structures" in earlier.inputs and reference.structures == (earlier.inputs.structures,):
                 nodes["structures"] = earlier.inputs.structures
             if (crystals or (reference.structures and "structures" not in nodes)) and not settings.potential:
@@ -67,11 +68,12 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
         with campaign.at("data"):
             check_data(nodes, settings.training.keywords, drafts.label_sources)
     with campaign.at("validation"):
-        nodes["validation"] = read_cases(settings.validation, drafts, settings.protocol, elements)
+        block, not_checked = with_default_checks(campaign, earlier)
+        nodes["validation"] = read_cases(block, drafts, settings.protocol, elements)
     if settings.potential:
         with campaign.at("potential"):
             nodes["potential"] = _part_for(drafts, nodes["potential"], _checked_elements(nodes["validation"]))
-    return nodes
+    return nodes | ({"not_checked": orm.Dict(not_checked)} if not_checked else {})
 
 
 def _checked_elements(cases: Mapping[str, Any]) -> set[str]:

@@ -7,8 +7,8 @@ from aiida import orm
 from aiida.common import LinkType, MultipleObjectsError, NotExistent
 from aiida.orm.utils.loaders import GroupEntityLoader, NodeEntityLoader
 
+from aiida_gnep.data.graph import rows_by
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.queries.graph import rows_by
 from pygnep.errors import InputError
 from pygnep.formats.text import quoted
 

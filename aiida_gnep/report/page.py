@@ -14,7 +14,9 @@ from markupsafe import Markup, escape
 
 from aiida_gnep.calculations.train import QUANTITIES, SPLITS
 from aiida_gnep.queries import wording
+from aiida_gnep.queries.scope import scope_in_words
 from aiida_gnep.report.plots import UNITS
+from aiida_gnep.report.summary import headline
 from aiida_gnep.workflows.fits import predicted_sets
 from pygnep.frames import formula_of
 from pygnep.validation.table import CASE_CHECKS, CHECKS
@@ -26,6 +28,8 @@ def render(campaign: orm.ProcessNode, summary: Mapping[str, Any]) -> str:
     if splits:
         facts["headline"] = splits[-1]
         facts["quantities"] = [name for name in QUANTITIES if summary["errors"]["train"][f"{name}_rmse"] is not None]
+        facts["measured_on"], facts["headline_errors"] = headline(summary)
+        facts["scope"] = scope_in_words(summary["scope"])
         facts["held_out"] = wording.held_out(campaign.outputs.potential.refit)
         facts["predicted"] = predicted_sets(campaign.outputs.potential)
     return templates().get_template("report.html.j2").render(facts, facts=facts)

@@ -37,7 +37,6 @@ from pygnep.frames import Frame
 from pygnep.inspection.soundness import Source, sources_at
 
 _Node = TypeVar("_Node", bound=orm.Data)
-_Entry = TypeVar("_Entry", bound=Settings)
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _POINTERS = (["node"], ["group"], ["dataset"])
 
@@ -115,13 +114,16 @@ class Drafts:
         """Returns what a message calls a file or a node."""
         return str(self.path(given)) if isinstance(given, str) else ", ".join(map(name_of, _nodes(given)))
 
-    def each_of(self, entries: Sequence[_Entry]) -> list[_Entry]:
+    def members(self, given: Sequence[Any]) -> list[Any]:
+        """Returns the paths and nodes, with its members in place of each group."""
+        return [member for each in given for member in ([each] if isinstance(each, str | None) else _nodes(each))]
+
+    def each_of(self, entries: Sequence[Any]) -> list[Any]:
         """Returns entries that have a ``structure``, with one for each member where that is a group."""
         return [
             entry.model_copy(update={"structure": member})
             for entry in entries
-            for given in [getattr(entry, "structure", None)]
-            for member in ([given] if given is None or isinstance(given, str) else _nodes(given))
+            for member in self.members([entry.structure])
         ]
 
     def potential(self, given: Any) -> PotentialData:
@@ -152,7 +154,7 @@ class Drafts:
         if paths and (key := (paths, options, allow_mixed_levels)) not in self._read:
             self._read[key] = self._read_files(*key)
         parts = [self._read[key]] if paths else []
-        nodes = [node for each in given if not isinstance(each, str) for node in _nodes(each)]
+        nodes = [each for each in self.members(given) if not isinstance(each, str)]
         for run in (list(run) for _, run in groupby(nodes, lambda node: isinstance(node, DatasetData))):
             parts += run if isinstance(run[0], DatasetData) else [self._converted(run)]
         return parts[0] if len(parts) == 1 else self._joined(parts, allow_mixed_levels)
@@ -163,7 +165,7 @@ class Drafts:
 
     def require_readable_labels(self, given: Sequence[Any]) -> None:
         """Raises InputError for a trajectory whose labels would be passed over, since their units are unknown."""
-        for node in (node for each in given if not isinstance(each, str) for node in _nodes(each)):
+        for node in self.members(given):
             if isinstance(node, orm.TrajectoryData) and (job := calculation_behind(node)):
                 raise InputError(
                     f"{name_of(node)} is from a {job.process_label}, whose units are its plugin's own. For a "
@@ -222,9 +224,9 @@ def potential_from(given: Any, argument: str = "potential", folder: Path = Path(
 def committee_from(given: Any, folder: Path = Path()) -> dict[str, PotentialData]:
     """Returns the namespace ``committee`` for a list, a group or a campaign's ``members``."""
     listed = [given[name] for name in sorted(given)] if hasattr(given, "keys") else given
-    sources = sources_in(listed, "committee") if listed else []
-    members = [member for each in sources for member in ([each] if isinstance(each, str) else _nodes(each))]
-    return {f"member_{index:03d}": Drafts(folder).potential(member) for index, member in enumerate(members)}
+    drafts = Drafts(folder)
+    members = drafts.members(sources_in(listed, "committee")) if listed else []
+    return {f"member_{index:03d}": drafts.potential(member) for index, member in enumerate(members)}
 
 
 def frames_in(node: orm.Node) -> list[Frame]:
