@@ -23,7 +23,7 @@ builder = WorkflowFactory("gnep.active_learning").get_builder_from_protocol(
         "training": {"cutoff": [6, 4], "zbl": 2},
         "validation": {"eos": [STRUCTURE]},
     },
-    # continues=load_node(42) goes on from that campaign
+    # continues=load_node(42) goes on from that campaign, and needs only the overrides that change
 )
 node = run_locally(builder)  # or aiida.engine.submit(builder), to hand it to the daemon
 summary = write_results(node, RESULTS)

@@ -48,17 +48,37 @@ def continued_content(
     if "active_learning" in content and MD_FRAMES in content["validation"]:
         _follow_the_loop(content["validation"], content["active_learning"], _block(changes, "active_learning"))
     if is_whole:
-        checks = {kind: cases for kind, cases in content["validation"].items() if kind in CASE_CHECKS}
-        if kept := [key for key in content if key not in changes and content[key] and key != "protocol"]:
-            logger.warning(f"The file has no {' or '.join(kept)}, so campaign {earlier.pk} gives that.")
-        content = {key: value for key, value in content.items() if key not in changes}
-        content.setdefault("validation", checks)
+        content = _beside_a_whole_file(content, changes, earlier)
+    elif changes.get("active_learning") and "active_learning" not in content:
+        content["active_learning"] = {"structures": _crystals_of(earlier.inputs)}
     content = _changed(content, changes)
     judged = next((each for each in campaign_chain(earlier)[0] if "potential" in each.inputs), None)
     if judged is not None and ("potential" in content or judged.pk == earlier.pk):
         _turn_to_fine_tuning(content, judged)
     _require_codes(content, earlier)
     return content
+
+
+def _beside_a_whole_file(content: Content, file: Mapping[str, Any], earlier: orm.ProcessNode) -> Content:
+    """Returns what is inherited besides the blocks of the file. From the campaign's own file, blocks can be removed."""
+    removable = ("protocol", "training", "compute") if file.get("name") == earlier.label else ()
+    kept = {key: value for key, value in content.items() if key not in (*file, *removable)}
+    if named := [key for key in ("data", "training", "reference", "active_learning") if kept.get(key)]:
+        logger.warning(f"The file has no block {' or '.join(named)}, so that of campaign {earlier.pk} is used.")
+    return {"validation": {kind: each for kind, each in content["validation"].items() if kind in CASE_CHECKS}} | kept
+
+
+def _crystals_of(inputs: Any) -> list[orm.Data]:
+    """Returns the crystals that a campaign made its structures of, or else the structures of its checks."""
+    maker = inputs.structures.creator if "structures" in inputs else None
+    nodes = [maker.inputs[port] for port in sorted(maker.inputs) if port.startswith("crystal_")] if maker else []
+    nodes = nodes or [case["structure"] for _, case in _cases_of(inputs) if "structure" in case]
+    return list({node.base.attributes.get("content_hash", node.uuid): node for node in nodes}.values())
+
+
+def _cases_of(inputs: Any) -> list[tuple[str, Content]]:
+    validation = inputs.validation if "validation" in inputs else {}
+    return [(kind, dict(case)) for kind in CASE_CHECKS if kind in validation for case in validation[kind].values()]
 
 
 def restates(settings: CampaignSettings, earlier: orm.ProcessNode) -> bool:
@@ -293,13 +313,7 @@ def _turn_to_fine_tuning(content: Content, judged: orm.ProcessNode) -> None:
         content["training"] = {"type": judged.inputs.potential.elements, **training, "initial_model": potential}
     if has_data and "active_learning" not in content:
         return
-    validation = judged.inputs.validation
-    cases = [(kind, dict(case)) for kind in CASE_CHECKS if kind in validation for case in validation[kind].values()]
-    structures = [case["structure"] for _, case in cases if "structure" in case]
-    samples = [CASE_CHECKS[kind].sample("", parse_case(kind, case)) for kind, case in cases]
+    samples = [CASE_CHECKS[kind].sample("", parse_case(kind, case)) for kind, case in _cases_of(judged.inputs)]
     temperatures = sorted({sample.last for sample in samples})
-    loop = {
-        "structures": list({node.base.attributes.get("content_hash", node.uuid): node for node in structures}.values()),
-        "temperatures": [*temperatures, temperatures[-1] + _MARGIN],
-    }
+    loop = {"structures": _crystals_of(judged.inputs), "temperatures": [*temperatures, temperatures[-1] + _MARGIN]}
     content["active_learning"] = loop | dict(_block(content, "active_learning"))

@@ -17,6 +17,7 @@ from aiida_gnep.data.versions import check_format_version
 from pygnep.formats.packed import ARRAYS_FILE, TEXT_FILE, load_arrays, pack_frames, unpack_frames
 from pygnep.frames import Frame, elements_of
 from pygnep.training.splitting import frames_to_fit
+from pygnep.wording import counted
 
 _FORMAT_VERSION = 2
 """Version 2 adds starting moments. A dataset without any is stored as version 1, which every release reads."""
@@ -100,7 +101,7 @@ class DatasetData(orm.Data):
         return format_extxyz(self.get_frames()).encode(), {}
 
     def get_description(self) -> str:
-        return f"{self.num_frames} frames of {'-'.join(self.elements)}"
+        return f"{counted(self.num_frames, 'frame')} of {'-'.join(self.elements)}"
 
 
 def has_one_known_level(datasets: Iterable[DatasetData]) -> bool:

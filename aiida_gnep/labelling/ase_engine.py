@@ -95,7 +95,8 @@ class AseEngine(Engine):
             "calculator": orm.Str(self.settings.calculator if self.potential is None else TEACHER),
             "parameters": orm.Dict(self.settings.parameters),
             "device": orm.Str(self.settings.device),
-            "metadata": {"options": options},
+            # AiiDA's cache cannot see that a calculator's files have changed.
+            "metadata": {"options": options, **({} if self.level_says_all else {"disable_cache": True})},
         } | ({} if self.potential is None else {"potential": self.potential})
 
     def verify(self, job: orm.ProcessNode) -> None:

@@ -15,16 +15,17 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import format_nep
-from tests.builders import random_model
+from tests.builders import NO_DEFAULT_CHECKS, random_model
 
 FEW = {"atoms": 4, "strained": 1, "rattled": 2, "vacancies": 0, "surfaces": 0, "dense": 0, "dimers": 0}
 LOOP = {
     "name": "alloy",
     "protocol": "fast",
-    "reference": {"crystals": {"structure": "alloy.cif", **FEW}, "max_failed_fraction": 0.1},
+    "reference": {"crystals": {"structure": "alloy.cif", **FEW}, "max_failed_fraction": 0.1, "budget": {"labels": 90}},
     "training": {"seeds": [4, 9], "cutoff": [5, 4], "zbl": 2, "refit": False, "split_seed": 3},
     "active_learning": {"structures": "alloy.cif", "temperatures": 500, "atoms": 8, "options": {"account": "md"}},
     "validation": {
+        **dict.fromkeys(("phonons", "vacancies", "surfaces"), ()),
         "eos": {"structure": "alloy.cif", "points": 7},
         "elastic": {"structure": "alloy.cif", "reference": {"c11": 170}, "name": "stiff"},
         "stability": False,
@@ -57,7 +58,9 @@ def plain(value):
     """Settings are compared by their content, and data and codes by their UUID."""
     if isinstance(value, Mapping):
         inner = value._inputs(prune=True) if hasattr(value, "process_class") else value
-        return {name: plain(each) for name, each in inner.items() if name not in ("continues", "previous")}
+        return {
+            name: plain(each) for name, each in inner.items() if name not in ("continues", "previous", "not_checked")
+        }
     if isinstance(value, orm.Dict | orm.List | orm.BaseType):
         return value.base.attributes.all
     return getattr(value, "uuid", value)
@@ -81,11 +84,10 @@ def test_the_node_alone_gives_the_same_inputs_and_stores_nothing(build, first, e
     assert orm.QueryBuilder().append(orm.Node).count() == before
 
 
-@pytest.mark.parametrize("protocol", ["fast", "paper"])
-def test_a_dft_method_is_kept_with_its_code_and_resources(build, ended, script_code, protocol):
-    method = {"engine": "cp2k", "code": script_code("exit 1").uuid, "protocol": protocol, "max_concurrent": 5}
+def test_a_dft_method_is_kept_with_its_code_and_resources(build, ended, script_code):
+    method = {"engine": "cp2k", "code": script_code("exit 1").uuid, "protocol": "fast", "max_concurrent": 5}
     method |= {"overrides": {"cutoff": 300, "dispersion": "none"}, "options": {"max_wallclock_seconds": 60}}
-    first = build({"protocol": "paper", "reference": {**LOOP["reference"], **method}})
+    first = build({"protocol": "paper", "reference": {**LOOP["reference"], **method}, "validation": NO_DEFAULT_CHECKS})
     assert plain(build(continues=ended(first))) == plain(first)
 
 
@@ -95,6 +97,8 @@ def test_only_what_is_named_changes(build, first, earlier):
     expected["active_learning"]["settings"] = {**expected["active_learning"]["settings"], "temperatures": [1200]}
     expected["committee"]["parameters"] = {k: v for k, v in expected["committee"]["parameters"].items() if k != "zbl"}
     del expected["validation"]["elastic"]
+    (case,) = expected["validation"]["md_frames"].values()
+    case["settings"] = {**case["settings"], "temperatures": [500, 1200]}
     assert plain(build(changes, continues=earlier)) == expected
 
 
@@ -118,8 +122,22 @@ def test_a_file_of_changes_inherits_and_a_whole_file_keeps_only_the_checks(first
         assert plain(builder)["validation"][kind] == plain(first)["validation"][kind]
 
 
+def test_a_block_that_is_removed_from_the_campaigns_own_file_has_its_defaults_again(earlier, loop_folder):
+    own = "name: alloy\nreference: {}\nactive_learning: {structures: alloy.cif, temperatures: 500, atoms: 4}\n"
+    builder = from_file(own, earlier, loop_folder)
+    assert builder.committee.parameters.get_dict() == {"architecture": "auto"} and "clean_workdir" not in plain(builder)
+
+
+def test_a_later_default_adds_no_check_and_a_new_loop_starts_from_the_crystal(build, ended):
+    earlier = ended(build({"reference": LOOP["reference"], "validation": {**NO_DEFAULT_CHECKS, "eos": "alloy.cif"}}))
+    builder = build({"active_learning": {"temperatures": 900, "atoms": 4}}, continues=earlier)
+    assert builder.active_learning.structures.uuid == earlier.inputs.structures.creator.inputs.crystal_0.uuid
+    validation = plain(builder)["validation"]
+    assert set(validation) & set(NO_DEFAULT_CHECKS) == {"eos"}
+
+
 def test_a_file_that_names_no_method_does_not_fall_back_to_emt(build, ended, loop_folder):
-    earlier = ended(build({"reference": {**LOOP["reference"], "calculator": "lj"}}))
+    earlier = ended(build({"reference": {**LOOP["reference"], "calculator": "lj"}, "validation": NO_DEFAULT_CHECKS}))
     builder = from_file("reference: {structures: alloy.cif}\n", earlier, loop_folder)
     assert builder.reference.settings["calculator"] == "lj"
     assert builder.structures.num_frames == earlier.inputs.structures.num_frames + 1

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 from aiida import orm
+from aiida.plugins import WorkflowFactory
 
 from aiida_gnep import queries, write_results
 from aiida_gnep.data.potential import PotentialData
@@ -121,3 +122,10 @@ def test_a_new_profile_gives_the_same_answers(loop, make, tmp_path):
     for (name, arguments, options), answer in zip(questions, theirs, strict=True):
         assert without_pks(answer) == without_pks(getattr(queries, name)(*arguments, **options))
     assert (uuids(theirs[2]["calculations"]), theirs[2]["verdict"]) == ([job.uuid, first_job.uuid], "passed")
+
+
+def test_a_stored_campaign_of_an_earlier_release_is_continued_from_its_node_alone(loop):
+    builder = WorkflowFactory("gnep.campaign").get_builder_from_protocol(continues=loop)
+    assert builder.test_set.uuid == loop.inputs.test_set.uuid
+    assert builder.committee.parameters.get_dict().items() >= loop.inputs.committee.parameters.get_dict().items()
+    assert dict(builder.previous.members).keys() == dict(loop.outputs.members).keys()

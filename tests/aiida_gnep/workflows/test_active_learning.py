@@ -1,5 +1,9 @@
 """A small loop with EMT from a crystal alone, and a second campaign that goes on from it."""
 
+import json
+import os
+import subprocess
+import sys
 from itertools import pairwise
 
 import numpy as np
@@ -10,8 +14,9 @@ from ase.calculators.emt import EMT
 from aiida_gnep import run_locally, write_results
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
+from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.data.reuse import frame_key
-from aiida_gnep.queries import describe
+from aiida_gnep.queries import describe, export_potential, find_potentials
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import Frame, NEPCalculator, read_frames
 from pygnep.errors import InputError
@@ -19,6 +24,26 @@ from pygnep.structures.starting import Recipe, starting_structures
 from tests.builders import emt_frames
 
 FURTHER = {"active_learning": {"iterations": 3, "temperatures": [500, 700], "pressures": 0, "force_tolerance": 1}}
+IN_A_NEW_PROFILE = """
+import json, sys
+from aiida.plugins import WorkflowFactory
+from aiida.tools.archive import import_archive
+from aiida_gnep.data.reuse import find_labels
+from aiida_gnep.labelling.engine import engine_of
+from aiida_gnep.labelling.plan import plan_tasks
+from aiida_gnep.profile import load_or_create_profile
+
+load_or_create_profile()
+import_archive("shared/provenance.aiida")
+changes = {"active_learning": {"temperatures": 1500}}
+builder = WorkflowFactory("gnep.campaign").get_builder_from_protocol(continues=sys.argv[1], overrides=changes)
+assert builder.committee.code.computer.is_configured and builder.reference.code.computer.is_configured
+engine = engine_of(builder.reference)
+keys = {task.key for task in plan_tasks(engine, builder.structures.get_frames(), False)[0].values()}
+to_label = len(keys - set(find_labels(keys, engine.level)))
+hot = builder.active_learning.settings["temperatures"]
+print(json.dumps([builder.committee.parameters.get_dict(), builder.previous.train_set.uuid, hot, to_label]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -138,6 +163,25 @@ def test_going_on_needs_budget_the_loop_and_a_test_set_that_was_not_seen(first, 
         small_loop(FURTHER, test_set=first.outputs.committee.validation_set, continues=first)
     with pytest.raises(InputError, match="different levels of theory"):
         small_loop(FURTHER | {"reference": {"calculator": "lj"}}, continues=first)
+
+
+def test_the_structure_leads_to_both_potentials(first, second):
+    source = first.inputs.active_learning.structures
+    query = orm.QueryBuilder().append(DatasetData, filters={"id": source.pk}, tag="source")
+    plain = set(query.append(PotentialData, with_ancestors="source", project="uuid").all(flat=True))
+    assert {first.outputs.potential.uuid, second.outputs.potential.uuid} <= plain
+    assert {record["uuid"] for record in find_potentials(structure=source)} == plain
+    assert first.outputs.potential.label == "NEP for Cu-Au, round 1, refit"
+
+
+def test_a_colleague_with_the_archive_goes_on_from_the_node_with_every_label(first, tmp_path):
+    export_potential(first, tmp_path / "shared")
+    command = [sys.executable, "-c", IN_A_NEW_PROFILE, first.uuid]
+    environment = os.environ | {"AIIDA_PATH": str(tmp_path)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    expected = [first.inputs.committee.parameters.get_dict(), first.outputs.committee.train_set.uuid, [1500], 0]
+    assert json.loads(done.stdout.splitlines()[-1]) == expected
 
 
 def test_another_architecture_is_trained_afresh_on_the_same_data(first, small_loop):
