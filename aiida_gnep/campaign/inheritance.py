@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any
 
 from aiida import orm
+from aiida.common import AttributeDict, LinkType
 
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code
 from aiida_gnep.calculations.md_engines import md_engine
@@ -44,16 +45,18 @@ def continued_content(
     ``code`` runs pygnep unless the changes name another. If ``is_whole``, the changes are a campaign by themselves,
     and each of their blocks replaces the earlier one, but for the checks that they do not name.
     """
-    content = _content_of(earlier, changes, code)
+    inputs = _inputs_of(earlier)
+    content = _content_of(earlier, inputs, changes, code)
     if "active_learning" in content and MD_FRAMES in content["validation"]:
         _follow_the_loop(content["validation"], content["active_learning"], _block(changes, "active_learning"))
     if is_whole:
         content = _beside_a_whole_file(content, changes, earlier)
     elif changes.get("active_learning") and "active_learning" not in content:
-        content["active_learning"] = {"structures": _crystals_of(earlier.inputs)}
+        content["active_learning"] = {"structures": _crystals_of(inputs)}
     content = _changed(content, changes)
-    judged = next((each for each in campaign_chain(earlier)[0] if "potential" in each.inputs), None)
-    if judged is not None and ("potential" in content or judged.pk == earlier.pk):
+    # After an interrupted fine-tuning, the file may still name the potential that was judged further back.
+    chain = campaign_chain(earlier)[0] if "potential" in content or "potential" in inputs else []
+    if judged := next((each for each in chain if "potential" in each.inputs), None):
         _turn_to_fine_tuning(content, judged)
     _require_codes(content, earlier)
     return content
@@ -122,8 +125,14 @@ def _options(namespace: Any) -> Content:
     return namespace.options.get_dict() if "options" in namespace else {}
 
 
-def _content_of(earlier: orm.ProcessNode, changes: Mapping[str, Any], code: orm.AbstractCode | None) -> Content:
-    inputs = earlier.inputs
+def _inputs_of(campaign: orm.ProcessNode) -> Any:
+    """Returns what ``campaign.inputs`` does, which would query the database at every use."""
+    return AttributeDict(campaign.base.links.get_incoming(link_type=LinkType.INPUT_WORK).nested())
+
+
+def _content_of(
+    earlier: orm.ProcessNode, inputs: Any, changes: Mapping[str, Any], code: orm.AbstractCode | None
+) -> Content:
     protocol = inputs.protocol.value if "protocol" in inputs else DEFAULT_PROTOCOL
     content: Content = {"name": earlier.label, "protocol": protocol}
     content["data"] = {split: inputs[f"{split}_set"] for split in SPLITS if f"{split}_set" in inputs}
@@ -135,9 +144,9 @@ def _content_of(earlier: orm.ProcessNode, changes: Mapping[str, Any], code: orm.
     content["compute"] = _compute(inputs, protocol, _block(changes, "compute").get("code") or code)
     content["validation"] = _validation(inputs)
     if "reference" in inputs:
-        content["reference"] = _reference(earlier, protocol, _block(changes, "reference"))
+        content["reference"] = _reference(earlier, inputs, protocol, _block(changes, "reference"))
     if "active_learning" in inputs:
-        content["active_learning"] = _loop(earlier)
+        content["active_learning"] = _loop(earlier, inputs)
     return content
 
 
@@ -229,8 +238,8 @@ def _validation(inputs: Any) -> Content:
     return block | settings | _md_engine(validation, inputs.committee)
 
 
-def _reference(earlier: orm.ProcessNode, protocol: str, changes: Mapping[str, Any]) -> Content:
-    inputs, reference = earlier.inputs, earlier.inputs.reference
+def _reference(earlier: orm.ProcessNode, inputs: Any, protocol: str, changes: Mapping[str, Any]) -> Content:
+    reference = inputs.reference
     block = _structures(inputs, changes) | _values(inputs, "check_precision")
     block |= _values(reference, "max_failed_fraction")
     block |= {"budget": inputs.budget.get_dict()} if "budget" in inputs else {}
@@ -269,9 +278,9 @@ def _structures(inputs: Any, changes: Mapping[str, Any]) -> Content:
     return {"crystals": crystals} | ({"structures": sources.given} if "given" in sources else {})
 
 
-def _loop(earlier: orm.ProcessNode) -> Content:
+def _loop(earlier: orm.ProcessNode, inputs: Any) -> Content:
     """A loop that has spent its rounds gets as many again."""
-    inputs, loop = earlier.inputs, earlier.inputs.active_learning
+    loop = inputs.active_learning
     block = {**loop.settings.get_dict(), "structures": loop.structures, **_md_engine(loop, inputs.committee)}
     spent = rounds_spent(rounds_in(history_node(earlier)))
     if earlier.is_finished_ok and spent >= block.get("iterations", spent + 1):

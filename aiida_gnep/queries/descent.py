@@ -44,4 +44,4 @@ def potentials_from(nodes: Iterable[orm.Node]) -> set[int]:
         if start
         for pk in traverse_graph(start, links_forward=links)["nodes"]
     ]
-    return set(rows_by("id", reached, PotentialData, "id"))
+    return set(rows_by("id", reached, PotentialData))

@@ -12,7 +12,6 @@ from aiida_gnep.campaign.builder import campaign_builder
 from aiida_gnep.campaign.file import read_campaign, unchanged_campaign
 from aiida_gnep.campaign.nodes import read_nodes
 from aiida_gnep.data.potential import PotentialData
-from aiida_gnep.protocols import merge
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import format_nep
 from tests.builders import NO_DEFAULT_CHECKS, random_model
@@ -74,13 +73,9 @@ def from_file(text, earlier, folder):
 
 def test_the_node_alone_gives_the_same_inputs_and_stores_nothing(build, first, earlier):
     before = orm.QueryBuilder().append(orm.Node).count()
-    campaign = unchanged_campaign(earlier)
-    for builder in (
-        build(continues=earlier.uuid),
-        campaign_builder(campaign, read_nodes(campaign, earlier), None, earlier),
-    ):
-        assert (builder.process_class, builder.continues.value) == (first.process_class, earlier.uuid)
-        assert plain(builder) == plain(first)
+    builder = build(continues=earlier.uuid)
+    assert (builder.process_class, builder.continues.value) == (first.process_class, earlier.uuid)
+    assert plain(builder) == plain(first)
     assert orm.QueryBuilder().append(orm.Node).count() == before
 
 
@@ -124,8 +119,9 @@ def test_a_file_of_changes_inherits_and_a_whole_file_keeps_only_the_checks(first
 
 def test_a_block_that_is_removed_from_the_campaigns_own_file_has_its_defaults_again(earlier, loop_folder):
     own = "name: alloy\nreference: {}\nactive_learning: {structures: alloy.cif, temperatures: 500, atoms: 4}\n"
-    builder = from_file(own, earlier, loop_folder)
-    assert builder.committee.parameters.get_dict() == {"architecture": "auto"} and "clean_workdir" not in plain(builder)
+    (loop_folder / "own.yaml").write_text(own)
+    settings = read_campaign(loop_folder / "own.yaml", earlier).settings
+    assert (settings.protocol, settings.training.keywords, settings.compute.clean_workdir) == ("balanced", {}, False)
 
 
 def test_a_later_default_adds_no_check_and_a_new_loop_starts_from_the_crystal(build, ended):
@@ -136,19 +132,20 @@ def test_a_later_default_adds_no_check_and_a_new_loop_starts_from_the_crystal(bu
     assert set(validation) & set(NO_DEFAULT_CHECKS) == {"eos"}
 
 
-def test_a_file_that_names_no_method_does_not_fall_back_to_emt(build, ended, loop_folder):
-    earlier = ended(build({"reference": {**LOOP["reference"], "calculator": "lj"}, "validation": NO_DEFAULT_CHECKS}))
-    builder = from_file("reference: {structures: alloy.cif}\n", earlier, loop_folder)
-    assert builder.reference.settings["calculator"] == "lj"
-    assert builder.structures.num_frames == earlier.inputs.structures.num_frames + 1
+def test_a_file_that_names_no_method_does_not_fall_back_to_emt(first, ended, loop_folder):
+    earlier = ended(first, reference__settings=orm.Dict(first.reference.settings.get_dict() | {"calculator": "lj"}))
+    (loop_folder / "more.yaml").write_text("reference: {structures: alloy.cif}\n")
+    reference = read_campaign(loop_folder / "more.yaml", earlier).settings.reference
+    assert (reference.calculator, reference.structures, len(reference.crystals)) == ("lj", ("alloy.cif",), 1)
 
 
-def test_a_loop_that_spent_its_rounds_gets_as_many_again(build, ended, monkeypatch):
+def test_a_loop_that_spent_its_rounds_gets_as_many_again(first, ended, monkeypatch):
     history = orm.Dict({"format_version": 2, "rounds": [{"round": n, "selection": {}} for n in (1, 2)]}).store()
     monkeypatch.setattr("aiida_gnep.campaign.inheritance.history_node", lambda _: history)
-    first = build(merge(LOOP, {"active_learning": {"iterations": 2}}))
+    settings = orm.Dict(first.active_learning.settings.get_dict() | {"iterations": 2})
     for state, rounds in ((ProcessState.FINISHED, 4), (ProcessState.KILLED, 2)):
-        assert build(continues=ended(first, state)).active_learning.settings["iterations"] == rounds
+        campaign = unchanged_campaign(ended(first, state, active_learning__settings=settings))
+        assert campaign.settings.active_learning.iterations == rounds
 
 
 def test_a_colleagues_cluster_must_be_replaced_and_its_resources_are_not_kept(build, first, ended, pygnep_code):

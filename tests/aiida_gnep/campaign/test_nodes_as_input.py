@@ -23,7 +23,7 @@ from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.nep_txt import format_nep
 from pygnep.frames import Frame
-from tests.builders import emt_frames, random_model
+from tests.builders import NO_DEFAULT_CHECKS, emt_frames, random_model
 
 
 @pytest.fixture
@@ -197,7 +197,8 @@ def test_a_file_names_nodes_and_groups(pygnep_code, alloy, tmp_path):
     (tmp_path / "nodes.yaml").write_text(
         f"reference: {{calculator: {teacher.uuid}, crystals: {group.uuid}}}\n"
         f"active_learning: {{structures: {{group: {group.label}}}, temperatures: 500}}\n"
-        f"validation: {{eos: [{{group: {group.label}}}], phonons: [{{node: {alloy.pk}}}]}}\n"
+        f"validation: {{eos: [{{group: {group.label}}}], phonons: [{{node: {alloy.pk}}}], "
+        "elastic: [], vacancies: [], surfaces: [], md_frames: []}\n"
     )
     campaign = read_campaign(tmp_path / "nodes.yaml")
     builder = campaign_builder(campaign, read_nodes(campaign), pygnep_code)
@@ -208,9 +209,11 @@ def test_a_file_names_nodes_and_groups(pygnep_code, alloy, tmp_path):
 
 
 def test_the_structure_argument_is_the_loops_or_else_the_crystal(build, alloy):
-    loop = build({"active_learning": {"temperatures": 500, "atoms": 8}}, structure=alloy)
+    loop = build(
+        {"active_learning": {"temperatures": 500, "atoms": 4}, "validation": NO_DEFAULT_CHECKS}, structure=alloy
+    )
     assert loop.active_learning.structures.get_frames()[0].symbols == ["Au", "Cu", "Cu", "Cu"]
-    plain = build({}, structure=alloy, options={"max_wallclock_seconds": 77})
+    plain = build({"validation": NO_DEFAULT_CHECKS}, structure=alloy, options={"max_wallclock_seconds": 77})
     assert plain.structures.creator.inputs.crystal_0.creator.inputs.node_000000.uuid == alloy.uuid
     assert plain.committee.options["max_wallclock_seconds"] == 77
 
