@@ -43,8 +43,8 @@ def builder_from_overrides(
     folder: Path,
     structure: Any,
     code: orm.AbstractCode | None,
-    earlier: orm.ProcessNode | None,
-    work_chain: type[CampaignWorkChain],
+    earlier: orm.ProcessNode | None = None,
+    work_chain: type[CampaignWorkChain] = CampaignWorkChain,
 ) -> ProcessBuilder:
     """Returns the builder for the keys of a campaign file. ``structure`` is its crystal, or None."""
     content = dict(overrides) if structure is None else _with_structure(overrides, structure, earlier)

@@ -26,7 +26,7 @@ def build(script_code, pygnep_code, tmp_path):
             "training": training,
             block: {"gpumd": gpumd.uuid, **settings},
         }
-        return builder_from_overrides(blocks, tmp_path, {}, pygnep_code)
+        return builder_from_overrides(blocks, tmp_path, None, pygnep_code)
 
     return make
 

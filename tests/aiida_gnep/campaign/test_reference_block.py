@@ -146,8 +146,8 @@ def test_one_key_orders_a_disordered_crystal_wherever_the_campaign_names_it(fold
         "validation": {"eos": "alloy.cif"},
     }
     with pytest.raises(InputError, match="order_sites: true"):
-        builder_from_overrides(content, folder, {}, pygnep_code)
-    builder = builder_from_overrides({**content, "order_sites": {"cells": 2, "seed": 7}}, folder, {}, pygnep_code)
+        builder_from_overrides(content, folder, None, pygnep_code)
+    builder = builder_from_overrides({**content, "order_sites": {"cells": 2, "seed": 7}}, folder, None, pygnep_code)
     cells = builder.active_learning.structures
     first, second = (frame.symbols for frame in cells.get_frames())
     assert first != second and first.count("Au") == second.count("Au") == 8
