@@ -133,6 +133,8 @@ def _inputs_of(campaign: orm.ProcessNode) -> Any:
 def _content_of(
     earlier: orm.ProcessNode, inputs: Any, changes: Mapping[str, Any], code: orm.AbstractCode | None
 ) -> Content:
+    if "committee" not in inputs:
+        return {"validation": {}}
     protocol = inputs.protocol.value if "protocol" in inputs else DEFAULT_PROTOCOL
     content: Content = {"name": earlier.label, "protocol": protocol}
     content["data"] = {split: inputs[f"{split}_set"] for split in SPLITS if f"{split}_set" in inputs}

@@ -57,7 +57,7 @@ def test_it_reads_the_same_everywhere(melted, tmp_path):
 def test_a_continued_campaign_without_checks_has_a_verdict_and_keeps_the_failures(
     melted, small_loop, emt_set, tmp_path
 ):
-    builder = small_loop(PLAIN, train_set=emt_set, continues=melted)
+    builder = small_loop(PLAIN | {"data": {"test": None}}, train_set=emt_set, continues=melted)
     inputs = {port: value for port, value in builder._inputs(prune=True).items() if port != "validation"}
     bare = builder.process_class.get_builder()
     bare._update(inputs)
