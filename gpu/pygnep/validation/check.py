@@ -122,6 +122,15 @@ class Aim(NamedTuple):
     seed: int
 
 
+class Bands(NamedTuple):
+    """Frequencies in THz at points in the reciprocal basis of ``cell``, with the index and name of special points."""
+
+    cell: Matrix
+    points: Matrix
+    labels: list[tuple[int, str]]
+    frequencies: Matrix
+
+
 class PreparationError(DivergedError):
     """The potential blew up while it prepared a reference, which fails the case under the name ``quantity``."""
 
@@ -147,6 +156,14 @@ class Check(ABC, Generic[Result]):
     @abstractmethod
     def judge(self, judge: Judge, result: Result) -> Iterator[Finding]:
         """Yields the findings about a result."""
+
+    def relaxed_structure(self, result: Result) -> Frame | None:
+        """Returns the crystal as the potential relaxed it, if the result has one."""
+        return None
+
+    def bands(self, result: Result) -> Bands | None:
+        """Returns the potential's phonon bands, if the result has them."""
+        return None
 
 
 class CaseCheck(Check[Result]):

@@ -11,7 +11,7 @@ from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
-from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Figures, Finding, Judge, Matrix, Reference
+from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Bands, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting
 from pygnep.validation.crystal.property import (
@@ -200,6 +200,16 @@ class Phonons(Property[Spectrum]):
                 doubt = f"the reference may have LO-TO splitting, which its path cannot show. Give {_WITHOUT_SPLITTING}"
                 found = replace(found, status=NOT_JUDGED, text=f"{found.text}, but {doubt}")
             yield found
+
+    def bands(self, result: PhononResult) -> Bands | None:
+        if not result.model or not result.cell:
+            return None
+        points: Matrix = []
+        labels: list[tuple[int, str]] = []
+        for segment in result.model.path:
+            labels += zip((len(points), len(points) + len(segment["points"]) - 1), segment["labels"], strict=True)
+            points += segment["points"]
+        return Bands(result.cell, points, labels, result.model.bands)
 
     def training_cells(self, crystal: Frame, settings: PhononSettings, aim: Aim) -> list[Frame]:
         """Force constants reach further than a small cell can teach."""
