@@ -260,7 +260,11 @@ class Simulation:
 
     def _record_frame(self, stepper: Stepper) -> None:
         energy, virial = stepper.energy_and_virial()
-        available = {"forces": stepper.forces.copy, "velocities": lambda: self.atoms.get_velocities() * units.fs}
+        available = {
+            "forces": stepper.forces.copy,
+            "velocities": lambda: self.atoms.get_velocities() * units.fs,
+            "unwrapped": self.atoms.get_positions,
+        }
         wanted = {name: available[name]() for name in self.run.record}
         self._record("frames", **self._geometry(), energy=energy, virial=virial, **wanted)
 

@@ -119,8 +119,8 @@ class Run(Settings):
     """The index of the potential. The committee follows 0, in the order of its labels."""
     seed: int = Field(default=1, ge=0, lt=2**31)
     """The seed. GPUMD seeds its thermostat from the clock, so only the built-in engine repeats exactly."""
-    record: tuple[Literal["forces", "velocities"], ...] = ()
-    """What dumped frames hold besides positions: ``forces``, ``velocities`` or both."""
+    record: tuple[Literal["forces", "velocities", "unwrapped"], ...] = ()
+    """What frames hold besides positions in the cell: ``forces``, ``velocities`` or ``unwrapped`` positions."""
     rdf_cutoff: float = Field(default=6.0, gt=0)
     """The range of the RDF, in Å."""
     rdf_bins: int = Field(default=120, ge=21, le=500)

@@ -37,7 +37,8 @@ class RunResult:
     points: Table = field(default_factory=dict)
     """A row for each single point or relaxation: positions, cell, energy, virial, forces, atom_energies."""
     frames: Table = field(default_factory=dict)
-    """The frames of MD have positions, cell, energy, virial, and the forces and velocities that were asked for."""
+    """The frames of MD have positions, which are wrapped into the cell, cell, energy, virial, and what the run's
+    ``record`` names. There, ``unwrapped`` is the periodic image of each position that continues the atom's path."""
     deviation: Table = field(default_factory=dict)
     """largest: the committee's force deviation on the atom where it is largest."""
     uncertain: Table = field(default_factory=dict)
@@ -72,6 +73,8 @@ class RunResult:
     def continued_by(self, rest: RunResult) -> RunResult:
         """Joins ``rest``, which started from our ``state`` and so repeats whatever we recorded after that."""
         kept = self.before(self.done[0], self.done[1] + 1)
+        if "unwrapped" in kept.frames and rest.frames:
+            rest = replace(rest, frames=_on_same_paths(kept.frames, rest.frames, self.pbc))
         tables: dict[str, Any] = {name: _concatenate(getattr(kept, name), getattr(rest, name)) for name in TABLES}
         tables["state"] = rest.state or self.state
         return replace(rest, **tables)
@@ -83,6 +86,13 @@ def stack(rows: Sequence[Mapping[str, Any]]) -> Table:
 
 def _concatenate(first: Table, second: Table) -> Table:
     return {key: np.concatenate([first[key], second[key]]) for key in first} if first and second else first or second
+
+
+def _on_same_paths(earlier: Table, later: Table, pbc: np.ndarray) -> Table:
+    """A run goes on from wrapped positions, so each later path is moved to the image nearest to the earlier's end."""
+    end = earlier["unwrapped"][-1] @ np.linalg.inv(earlier["cell"][-1])
+    images = np.rint(end - later["unwrapped"][0] @ np.linalg.inv(later["cell"][0])) * pbc
+    return later | {"unwrapped": later["unwrapped"] + images @ later["cell"]}
 
 
 def is_pending(earlier: RunResult | None) -> bool:

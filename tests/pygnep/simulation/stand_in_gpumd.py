@@ -99,7 +99,7 @@ class Gpumd:
         self.masses = atomic_masses[self.numbers][:, None]
         columns = np.array([line.split()[1:] for line in lines], float)
         self.positions, self.velocities = columns[:, :3], columns[:, 3:6] if ":vel:" in header else None
-        self.rng = np.random.default_rng(0)
+        self.rng, self.unwrapped = np.random.default_rng(0), self.positions.copy()
         # GPUMD looks for this line before it reads the potential, so it acts wherever it stands.
         self.d3 = next((words[1:] for words in commands(Path("run.in").read_text()) if words[0] == "dftd3"), None)
 
@@ -235,6 +235,7 @@ class Gpumd:
         kick = 0.5 * self.time_step * ACCELERATION / self.masses
         self.velocities = self.velocities + kick * self.forces
         self.positions = self.positions + self.time_step * self.velocities
+        self.unwrapped = self.unwrapped + self.time_step * self.velocities
         self.positions -= (np.floor(self.positions @ np.linalg.inv(self.cell)) * self.pbc) @ self.cell
         self.energies, self.forces, self.virial = self.evaluate()
         self.velocities = self.velocities + kick * self.forces
@@ -281,6 +282,7 @@ class Gpumd:
             "velocity": ("vel", self.velocities),
             "force": ("forces", self.forces),
             "potential": ("energy_atom", self.energies),
+            "unwrapped_position": ("unwrapped_position", self.unwrapped),
         }
         append(name, self.frame(dict(column for word, column in known.items() if word in words), self.labels()))
 

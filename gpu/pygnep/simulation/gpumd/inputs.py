@@ -178,6 +178,7 @@ def _outputs(run: Run, stage: Stage, steps: int, atoms: int, version: Version, p
     elif every := interval("dump"):
         forces = "forces" in run.record or atoms * (steps // every) <= _MOST_UNASKED_FORCES
         wanted = {"velocity": "velocities" in run.record, "force": forces}
+        wanted["unwrapped_position"] = "unwrapped" in run.record
         yield _dump(every, DUMP_FILE, [word for word in wanted if wanted[word]], version)
     if every := interval("rdf"):
         yield f"compute_rdf {_words(run.rdf_cutoff)} {run.rdf_bins} {every}{pair_options}"

@@ -13,6 +13,7 @@ FINISHED = "Finished running GPUMD."
 _KEY = re.compile(r'(\w+)=(?:"([^"]*)"|(\S+))')
 _COLUMNS = {
     "pos": "positions",
+    "unwrapped_position": "unwrapped",
     "vel": "velocities",
     "forces": "forces",
     "energy_atom": "atom_energies",

@@ -82,7 +82,7 @@ class Reader:
             self.frame.pbc,
             thermo=stack(thermo),
             points=_table(points, *common, "forces", optional="atom_energies"),
-            frames=_table(frames, *common, *self.run.record),
+            frames=_with_whole_images(_table(frames, *common, *self.run.record)),
             deviation=stack(deviation),
             uncertain=self._uncertain(deviation),
             rdf=self._rdf(),
@@ -269,6 +269,16 @@ class Reader:
             return result
         result = health.stopped(result, self.run, *seen, ("neighbors", text))
         return replace(result, message=f"{result.message} {MORE_ROOM}")
+
+
+def _with_whole_images(frames: Table) -> Table:
+    """GPUMD's unwrapped positions miss the barostat's scaling, so they serve only to count crossings of the cell."""
+    if "unwrapped" not in frames:
+        return frames
+    inverses = np.linalg.inv(frames["cell"])
+    moved = np.diff(frames["unwrapped"], axis=0, prepend=0) @ inverses
+    crossings = np.rint(moved - np.diff(frames["positions"] @ inverses, axis=0, prepend=0))
+    return frames | {"unwrapped": frames["positions"] + crossings.cumsum(axis=0) @ frames["cell"]}
 
 
 def _table(rows: Sequence[dict[str, Any]], *columns: str, optional: str = "") -> Table:
