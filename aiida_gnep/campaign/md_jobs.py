@@ -8,7 +8,8 @@ from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.workflows.campaign_labels import frames_to_label
 from aiida_gnep.workflows.check import parse_cases
 from aiida_gnep.workflows.given_data import training_elements
-from pygnep.active.exploration import plan_runs, starting_cells
+from aiida_gnep.workflows.round_steps import cells_of
+from pygnep.active.exploration import plan_runs
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
@@ -56,7 +57,7 @@ def _architecture(inputs: Mapping[str, Any]) -> Architecture:
 
 def _exploration(loop: Mapping[str, Any], architecture: Architecture) -> _Planned:
     settings = LoopSettings(**loop["settings"].get_dict())
-    cells = starting_cells(loop["structures"].get_frames(), settings)
+    cells = cells_of(loop, settings)
     yield "the exploration", Job(runs=tuple(plan_runs(cells, settings, 1))), cells
 
 

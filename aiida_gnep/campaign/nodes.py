@@ -14,8 +14,8 @@ from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.workflows.given_data import check_data, training_elements
+from aiida_gnep.workflows.round_steps import cells_of
 from aiida_gnep.workflows.validate_inputs import read_cases
-from pygnep.active.exploration import starting_cells
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import format_nep
 from pygnep.model import ELEMENTS, cut_to_elements
@@ -35,7 +35,11 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
     if loop is not None:
         with campaign.at("active_learning", "structures"):
             nodes["active_learning"] = {"structures": drafts.structures(loop.structures)}
-            starting_cells(nodes["active_learning"]["structures"].get_frames(), loop)
+            cells_of(nodes["active_learning"], loop)
+        if loop.candidates:
+            with campaign.at("active_learning", "candidates"):
+                nodes["active_learning"]["candidates"] = drafts.structures(loop.candidates)
+                cells_of(nodes["active_learning"], loop)
     if reference is not None:
         with campaign.at("reference"):
             resolve_settings(reference.engine, reference.protocol or settings.protocol, reference.engine_overrides)
@@ -51,10 +55,10 @@ def read_nodes(campaign: Campaign, earlier: orm.ProcessNode | None = None) -> di
     for split, dataset in sets.items():
         with campaign.at("data", split):
             _require_elements(dataset.elements, elements, "The training data")
-    if loop is not None:
-        with campaign.at("active_learning", "structures"):
+    for key, dataset in nodes.get("active_learning", {}).items():
+        with campaign.at("active_learning", key):
             fix = " Add it under reference: {crystals: ...}."
-            _require_elements(nodes["active_learning"]["structures"].elements, elements, "The training data", fix)
+            _require_elements(dataset.elements, elements, "The training data", fix)
     nodes["committee"] = _read_start(campaign, elements)
     with campaign.at("data"):
         check_data(nodes, settings.training.keywords, drafts.label_sources)

@@ -10,7 +10,7 @@ from aiida_gnep.workflows.budget import FIRST_SHARE
 from aiida_gnep.workflows.campaign_labels import unlabelled_ports
 from aiida_gnep.workflows.campaign_references import missing_references, single_points
 from aiida_gnep.workflows.cost import Spent
-from pygnep.active.exploration import starting_cells
+from aiida_gnep.workflows.round_steps import cells_of
 from pygnep.frames import Frame
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.verdict import subject_of
@@ -64,7 +64,7 @@ def _steps(
         yield _step("Starting structures", first, is_first=True)
     rounds = loop.iterations if loop else 1
     if loop:
-        cell = max(starting_cells(nodes["active_learning"]["structures"].get_frames(), loop), key=len)
+        cell = max(cells_of(nodes["active_learning"], loop), key=len)
         yield _step("MD, in each round", [cell] * loop.labels_per_iteration, min(_USUAL_ROUNDS, rounds), rounds)
         for case, cells in planned_training(nodes["validation"], aim_of(loop, 1)).items():
             yield _step(f"Training for {subject_of(*case)}", cells, most=rounds)

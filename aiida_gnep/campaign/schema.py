@@ -149,6 +149,8 @@ class ReferenceBlock(Settings):
 class ActiveLearningBlock(MdEngineChoice, LoopSettings):
     structures: _Files = Field(min_length=1)
     """Files whose structures the MD starts from."""
+    candidates: _Files = ()
+    """Files of small cells that each round may label, such as the ``doubtful.xyz`` of ``pygnep md``."""
 
 
 class OrderingBlock(Settings):

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from pygnep.extrapolation import RANGE_FILE
 from pygnep.wording import as_text, table
 
 MOST_ROWS = 20
@@ -65,7 +66,8 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     for notice in summary["notices"]:
         say(f"Note: {notice}")
     say(f"Campaign {summary['uuid']}")
-    say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
+    potential = [folder / name for name in ("nep.txt", RANGE_FILE) if (folder / name).exists()]
+    say(f"Wrote {', '.join(map(str, potential))}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
     click.echo()
     print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
     for caveat in summary["caveats"]:

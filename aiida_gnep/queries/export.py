@@ -12,6 +12,7 @@ from aiida_gnep.queries.campaigns import describe_campaign
 from aiida_gnep.queries.identifiers import Identifier, find_potential
 from aiida_gnep.queries.labels import readings_of
 from aiida_gnep.queries.model_card import ARCHIVE_FILE, CARD_FILE, model_card
+from aiida_gnep.workflows.training_range import range_files
 from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
 from aiida_gnep.workflows.verdicts import verdict_nodes
 from pygnep.errors import InputError
@@ -20,7 +21,7 @@ from pygnep.formats.together import replacing_together
 
 
 def export_potential(identifier: Identifier, folder: str | Path | None = None) -> Answer:
-    """Writes ``nep.txt``, ``model_card.md`` and ``provenance.aiida``, to ``folder``, by default a new one."""
+    """Writes ``nep.txt``, its range, ``model_card.md`` and ``provenance.aiida`` to ``folder``, by default a new one."""
     potential = find_potential(identifier)
     facts = describe_potential(potential)
     folder = Path(f"{facts['chemical_system']}-{potential.uuid[:8]}" if folder is None else folder)
@@ -28,6 +29,7 @@ def export_potential(identifier: Identifier, folder: str | Path | None = None) -
     assert campaign is None or isinstance(campaign, orm.ProcessNode)
     texts = {
         PotentialData.FILENAME: potential.get_text(),
+        **range_files(potential),
         CARD_FILE: model_card(facts, describe_campaign(campaign) if campaign else None),
     }
     _refuse_to_lose(folder, texts)

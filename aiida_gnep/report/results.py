@@ -1,4 +1,4 @@
-"""Writes ``nep.txt``, ``summary.json`` and ``report.html``."""
+"""Writes ``nep.txt`` with its range, ``summary.json`` and ``report.html``."""
 
 import hashlib
 import json
@@ -12,6 +12,7 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.profile import command_line
 from aiida_gnep.report.page import render
 from aiida_gnep.report.summary import summarize
+from aiida_gnep.workflows.training_range import range_files
 from pygnep.errors import GnepError, InputError
 from pygnep.formats.text import write_text
 from pygnep.formats.together import replacing_together
@@ -45,6 +46,7 @@ def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, An
     summary = summarize(campaign)
     texts = {
         PotentialData.FILENAME: campaign.outputs.potential.get_text(),
+        **range_files(campaign.outputs.potential),
         SUMMARY_FILE: json.dumps(summary, indent=2, ensure_ascii=False) + "\n",
         REPORT_FILE: render(campaign, summary),
     }

@@ -27,7 +27,6 @@ from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import LoopState, selection_outputs
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain
-from pygnep.active.exploration import starting_cells
 from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
@@ -47,7 +46,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
         return "active learning needs two seeds or more, since it goes by their disagreement."
     loop = inputs["active_learning"]
     settings = LoopSettings(**loop["settings"].get_dict())
-    return problem_of(starting_cells, loop["structures"].get_frames(), settings) or problem_with_data(inputs)
+    return problem_of(steps.cells_of, loop, settings) or problem_with_data(inputs)
 
 
 class ActiveLearningWorkChain(CampaignWorkChain):
@@ -57,6 +56,12 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("active_learning.structures", valid_type=DatasetData, help="The MD starts from these.")
+        spec.input(
+            "active_learning.candidates",
+            valid_type=DatasetData,
+            required=False,
+            help="Small cells that a potential was doubtful of. Each round may label them.",
+        )
         spec.input(
             "active_learning.settings",
             valid_type=orm.Dict,
@@ -121,7 +126,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def setup(self) -> None:
         super().setup()
         state, loop, previous = self.progress, self.inputs.active_learning, self.inputs.get("previous", {})
-        state.cells = steps.make_cells(loop.structures, loop.settings)
+        given = {name: loop[name] for name in ("structures", "candidates") if name in loop}
+        state.cells = steps.make_cells(loop.settings, **given)
         state.history = previous.get("history")
         state.round = max((each["round"] + 1 for each in rounds_in(state.history)), default=0)
         state.members, state.selection = dict(previous.get("members", {})), dict(previous.get("selection", {}))

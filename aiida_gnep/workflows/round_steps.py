@@ -1,5 +1,6 @@
 """The light steps of a round, which run between its jobs."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,20 @@ from pygnep.active.progress import errors_on_labels
 from pygnep.active.rounds import warm_start_keywords
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
+from pygnep.frames import Frame
 from pygnep.simulation.job import Job
 from pygnep.training.splitting import grown_split
 
 
+def cells_of(loop: Mapping[str, Any], settings: LoopSettings) -> list[Frame]:
+    """Returns the cells for the ``structures`` and ``candidates`` among a loop's inputs. Raises InputError."""
+    candidates = loop["candidates"].get_frames() if "candidates" in loop else []
+    return starting_cells(loop["structures"].get_frames(), settings, candidates)
+
+
 @calcfunction
-def make_cells(structures: DatasetData, settings: orm.Dict) -> DatasetData:
-    return DatasetData.from_frames(starting_cells(structures.get_frames(), LoopSettings(**settings.get_dict())))
+def make_cells(settings: orm.Dict, **given: DatasetData) -> DatasetData:
+    return DatasetData.from_frames(cells_of(given, LoopSettings(**settings.get_dict())))
 
 
 @calcfunction

@@ -11,6 +11,7 @@ from pygnep.backends.choice import create_engine
 from pygnep.backends.moving_cell import CpuCell, moving_cell
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import InputError
+from pygnep.extrapolation import Assessment, TrainingRange, read_range
 from pygnep.formats.nep_txt import read_nep
 from pygnep.frames import Frame
 from pygnep.model import Model
@@ -43,6 +44,7 @@ class NEPCalculator(Calculator):
         if not 0 <= skin <= 10:
             raise InputError(f"The skin must be from 0 to 10 angstrom, not {skin}.")
         self._model = potential if isinstance(potential, Model) else read_nep(potential)
+        self._path = None if isinstance(potential, Model) else Path(potential).absolute()
         self._skin = skin
         self._engine_options = (device, threads, precision)
         self._start_engine()
@@ -51,6 +53,15 @@ class NEPCalculator(Calculator):
         engine = create_engine(self._model.architecture, *self._engine_options, atoms=0, wait=False)
         self._evaluator = Evaluator(self._model, engine)
         self._cell = moving_cell(self._evaluator, self._skin)
+        self._range: TrainingRange | None = None
+
+    def assess(self, atoms: Atoms) -> Assessment:
+        """Returns which atoms lie outside the training data. Raises GnepError if no range lies beside the potential."""
+        if self._range is None:
+            if self._path is None:
+                raise InputError("Nothing was checked against the training data: give the potential as a path.")
+            self._range = read_range(self._path, self._model, self._engine_options[1])
+        return self._range.assess(Frame.from_atoms(atoms))
 
     @property
     def environment(self) -> dict[str, Any]:
@@ -58,7 +69,7 @@ class NEPCalculator(Calculator):
         return self._evaluator.engine.environment
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_evaluator", "_cell")}
+        return {name: value for name, value in vars(self).items() if name not in ("_evaluator", "_cell", "_range")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -22,7 +22,7 @@ from tests.released.support import COPIES, FIXTURES, recorded
 
 RELEASE = "8499124"
 TUTORIAL = ROOT / "docs/tutorial.md"
-NEEDS = {"cluster", "GPU", "GPUMD", "VASP"}
+NEEDS = {"cluster", "demo", "GPU", "GPUMD", "VASP"}
 # A page with one of these gets the tutorial's files and profile. Any other can be tested without waiting for them.
 FROM_THE_TUTORIAL = re.compile(r"\bal\.cif|aluminium|results/nep\.txt|load_profile|verdi ")
 

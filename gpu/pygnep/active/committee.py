@@ -8,9 +8,9 @@ import numpy as np
 from pygnep.active.calibration import force_errors
 from pygnep.backends.choice import create_engine
 from pygnep.backends.predict import Evaluator
+from pygnep.extrapolation import force_deviation
 from pygnep.frames import Frame
 from pygnep.model import Model
-from pygnep.simulation.builtin import force_deviation
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ase.data import covalent_radii
 
+from pygnep.active.candidates import candidate_cells, candidate_runs
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
@@ -16,6 +17,7 @@ from pygnep.simulation.conditions import condition_name, md_stage
 from pygnep.simulation.health import collapse
 from pygnep.simulation.job import Job, Run
 from pygnep.simulation.results import RunResult
+from pygnep.structures.cells import DOUBTFUL
 from pygnep.structures.materials import mixed_sites, shuffled
 from pygnep.structures.starting import md_cell
 
@@ -28,10 +30,12 @@ _ORDERINGS = 6
 _RATTLED_COPIES, _RATTLE = 8, 0.15
 
 
-def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[Frame]:
+def starting_cells(
+    structures: Sequence[Frame], settings: LoopSettings, candidates: Sequence[Frame] = ()
+) -> list[Frame]:
     """Returns the cells that the MD starts from, or raises InputError for a structure that it cannot start from.
 
-    A solid solution is explored in other orderings too, unless several are given.
+    A solid solution is explored in other orderings too, unless several are given. Candidates come last.
     """
     cells = []
     for structure in structures:
@@ -44,17 +48,27 @@ def starting_cells(structures: Sequence[Frame], settings: LoopSettings) -> list[
         cells.append(cell)
     rng, copies = np.random.default_rng([settings.seed, 0, 0]), _ORDERINGS // len(cells) - 1
     mixed = [(cell, sites) for cell in cells if copies > 0 and (sites := mixed_sites(cell))]
-    return cells + [shuffled(cell, sites, rng) for cell, sites in mixed for _ in range(copies)]
+    cells += [shuffled(cell, sites, rng) for cell, sites in mixed for _ in range(copies)]
+    screen = _Screen(cells, settings)
+    physical = [cell for cell in candidate_cells(candidates, settings) if not screen.refuses(cell, cell)]
+    if candidates and not physical:
+        raise InputError("Every candidate has atoms closer than min_distance. Lower it, or take earlier frames.")
+    return cells + physical
 
 
 def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> list[Run]:
-    """Returns a run for each cell, temperature and pressure, with other velocities in every round."""
+    """Returns a run for each cell, temperature and pressure, with other velocities in every round.
+
+    A few candidates run too, under the conditions at which they were found.
+    """
     runs = []
     pressures: Sequence[float | None] = settings.pressures or [None]
-    conditions = product(range(len(cells)), dict.fromkeys(settings.temperatures), dict.fromkeys(pressures))
+    own = [index for index, cell in enumerate(cells) if DOUBTFUL not in cell.info]
+    conditions = [*product(own, dict.fromkeys(settings.temperatures), dict.fromkeys(pressures)), *candidate_runs(cells)]
     for number, (index, temperature, pressure) in enumerate(conditions):
         stage = md_stage(cells[index], temperature, pressure, settings.time, settings.frames, settings.time_step)
-        name = f"structure {index + 1} at {condition_name(temperature, pressure)}"
+        subject = f"structure {index + 1}" if index in own else f"candidate {index + 1 - len(own)}"
+        name = f"{subject} at {condition_name(temperature, pressure)}"
         seed = int(np.random.default_rng([settings.seed, round_number, number]).integers(1, 2**30))
         runs.append(Run(name=name, structure=index, stages=(stage,), seed=seed))
     return runs
@@ -80,7 +94,7 @@ class Pool:
 
 def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: LoopSettings, round_number: int) -> Pool:
     """Screens the frames of each run, and records how long the run stayed physical."""
-    pool, screen = Pool(), _Screen(cells, settings)
+    pool, screen = Pool(), _Screen([cell for cell in cells if DOUBTFUL not in cell.info], settings)
     before_blow_up: list[tuple[int, int]] = []
     for run in plan_runs(cells, settings, round_number):
         start, result = cells[run.structure], results[run.name]
@@ -102,6 +116,8 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
         pool.frames += [replace(each, info=each.info | notes, moments=start.moments) for each in kept]
         survived = 1.0 if status == "finished" else lasted / settings.frames
         pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
+    notes = {"round": str(round_number), "run": "candidates"}
+    pool.frames += [replace(cell, info=cell.info | notes) for cell in cells if DOUBTFUL in cell.info]
     pool.before_blow_up = [index for _, index in sorted(before_blow_up)]
     return pool
 

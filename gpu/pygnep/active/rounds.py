@@ -33,7 +33,7 @@ def choose_batch(
     """Calibrates the deviation on the held-out frames and the last batch, and selects the frames to label."""
     pairs = np.hstack([deviations_and_errors(committee.predict(held_out), held_out), last_pairs])
     calibration = calibrate(*pairs) if len(committee.members) > 1 else None
-    return select(pool, committee, calibration, train, settings, rng), calibration
+    return select(pool, committee, calibration, train, settings, rng, held_out), calibration
 
 
 def warm_start_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,13 +36,14 @@ def select(
     known: Sequence[Frame],
     settings: LoopSettings,
     rng: np.random.Generator,
+    held_out: Sequence[Frame] = (),
 ) -> Selection:
     """Picks a batch from the pool. ``known`` is the training set. With no calibration, every frame is a candidate."""
     predictions = committee.predict(pool.frames)
     deviation = np.array([prediction.deviation.max() for prediction in predictions])
-    # A copy of a training frame, or of another in the pool, teaches nothing.
-    firsts = first_occurrences([*known, *pool.frames])
-    deviation[(firsts != np.arange(len(firsts)))[len(known) :]] = np.nan
+    # A copy of a labelled frame, or of another in the pool, teaches nothing.
+    firsts = first_occurrences([*known, *held_out, *pool.frames])
+    deviation[(firsts != np.arange(len(firsts)))[len(known) + len(held_out) :]] = np.nan
     # The shuffle decides ties, as when only one member is left and nothing deviates.
     shuffled = rng.permutation(np.flatnonzero(np.isfinite(deviation)))
     ranked = shuffled[np.argsort(-deviation[shuffled], kind="stable")]

@@ -5,7 +5,7 @@ import click
 from pygnep import __version__
 from pygnep.cli.group import LazyGroup
 
-_COMMANDS = ("train", "predict", "inspect", "convert", "label", "simulate", "properties", "selftest")
+_COMMANDS = ("train", "predict", "inspect", "convert", "label", "md", "simulate", "properties", "selftest")
 _MODULES = {name: name for name in _COMMANDS} | dict.fromkeys(("committee", "select", "check"), "jobs")
 _MODULES["lammps-plugin"] = "lammps_plugin"
 

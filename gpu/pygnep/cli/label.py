@@ -50,8 +50,9 @@ def command(
     """
     from pygnep.formats.extxyz.files import write_extxyz
     from pygnep.formats.readers import read_frames
+    from pygnep.formats.text import read_json
     from pygnep.simulation.batch import Batch, journal_of, read_journal
-    from pygnep.simulation.folder import read_json, reporting
+    from pygnep.simulation.folder import reporting
     from pygnep.simulation.reference import parse_md, timed_job
     from pygnep.simulation.sources import checked_again
 

@@ -29,7 +29,9 @@ def command(
     from pygnep.validation.properties import crystal_properties
 
     model, crystal = read_nep(potential), one_structure(read_frames(structure))
-    found = crystal_properties(model, crystal, [kind for kind in _KINDS if kind in only or not only], device, threads)
+    found = crystal_properties(
+        model, crystal, [kind for kind in _KINDS if kind in only or not only], device, threads, potential
+    )
     click.echo(json.dumps(found, indent=1, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
 
 
@@ -71,3 +73,5 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
             yield "  {name:<14}{0:7.3f}  {planes}, {kind}".format(JOULES_PER_SQUARE_METRE * slab["energy"], **slab)
     if remarks := [*(f"Warning: {text}" for text in found["warnings"]), *found["notices"]]:
         yield "\n" + "\n".join(remarks)
+    if not found["extrapolation"]["fraction"]:
+        yield found["extrapolation"]["message"]

@@ -1,6 +1,7 @@
 """Text files as people save them, and writes that never leave half a file."""
 
 import io
+import json
 import math
 import os
 import re
@@ -109,6 +110,17 @@ def read_text(path: str | Path) -> str:
     if len(text) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: it is larger than {MAX_TEXT_BYTES // MEBIBYTE} MiB. Check the path.")
     return without_invisibles(text)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Returns the one JSON object in a user's file."""
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}. The file must be JSON.") from None
+    if not isinstance(content, dict):
+        raise InputError(f'{path} must hold one JSON object, such as {{"name": 1.5}}.')
+    return content
 
 
 def without_invisibles(text: str) -> str:

@@ -17,6 +17,7 @@ from ase.calculators.calculator import BaseCalculator
 from pygnep.backends.moving_cell import CpuCell
 from pygnep.calculator import cpu_threads, cpu_twin
 from pygnep.errors import InputError
+from pygnep.extrapolation import force_deviation
 from pygnep.frames import Frame
 from pygnep.simulation import health
 from pygnep.simulation.job import Dispersion, Job, Run, Stage
@@ -34,11 +35,6 @@ class _Unstable(Exception):
 
 class _OutOfTime(Exception):
     pass
-
-
-def force_deviation(forces: np.ndarray) -> np.ndarray:
-    """Returns, for each atom, the RMS distance (eV/Å) of the members' forces from their mean, as in GPUMD."""
-    return np.sqrt(np.var(forces, axis=0).sum(axis=-1))
 
 
 def run_job(
@@ -232,8 +228,7 @@ class Simulation:
                 samples += 1
         if samples:
             self._record("rdf", g=rdf_sum / samples, samples=samples)
-        self.rows["state"].clear()
-        self._record("state", **self._geometry(), velocities=atoms.get_velocities() * units.fs)
+        self._record_state()
         if self.step < stage.steps:
             raise _OutOfTime
 
@@ -257,6 +252,10 @@ class Simulation:
         cell = self.atoms.cell.array.copy()
         images = np.floor(self.atoms.positions @ np.linalg.inv(cell)) * self.atoms.pbc
         return {"positions": self.atoms.positions - images @ cell, "cell": cell}
+
+    def _record_state(self) -> None:
+        self.rows["state"].clear()
+        self._record("state", **self._geometry(), velocities=self.atoms.get_velocities() * units.fs)
 
     def _record_frame(self, stepper: Stepper) -> None:
         energy, virial = stepper.energy_and_virial()

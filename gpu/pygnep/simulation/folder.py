@@ -9,8 +9,8 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
-from pygnep.errors import DivergedError, GnepError, InputError, OutOfMemoryError, OutOfTimeError
-from pygnep.formats.text import atomic_path, read_text, write_text
+from pygnep.errors import DivergedError, GnepError, OutOfMemoryError, OutOfTimeError
+from pygnep.formats.text import atomic_path, read_json, write_text
 from pygnep.simulation.job import Job
 from pygnep.simulation.results import RunResult, overall, read_results, summarise, write_results
 
@@ -22,17 +22,6 @@ REPORT_FILE = "result.json"
 
 def potential_file(index: int) -> str:
     return f"nep_{index}.txt" if index else "nep.txt"
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """Returns the one JSON object in a user's file."""
-    try:
-        content = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}. The file must be JSON.") from None
-    if not isinstance(content, dict):
-        raise InputError(f'{path} must hold one JSON object, such as {{"name": 1.5}}.')
-    return content
 
 
 def save_results(path: Path, results: Mapping[str, RunResult]) -> None:

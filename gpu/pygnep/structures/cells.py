@@ -12,6 +12,8 @@ from pygnep.frames import Frame, formula_of
 
 _EMPTY_GAP = 8.0
 """A layer of this many Å without atoms is vacuum."""
+DOUBTFUL, MD_TEMPERATURE, MD_PRESSURE = "doubtful_at", "md_temperature", "md_pressure"
+"""These keys in the ``info`` of a cell say where a run left the training data, and at which K and GPa."""
 MESH_GROUP = "mesh_group"
 """Frames to label whose ``info`` has the same value for this key share a k-mesh, except across a vacuum."""
 

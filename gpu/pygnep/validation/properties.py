@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -11,20 +12,29 @@ from pygnep.frames import Frame
 from pygnep.model import Model
 from pygnep.structures.cells import check_periodic
 from pygnep.validation.check import FAILED, Case, Judge
+from pygnep.validation.range_check import RangeCheck
 from pygnep.validation.running import Runner
 from pygnep.validation.table import CASE_CHECKS, Tolerances
 from pygnep.validation.tasks import carry_out
 
 
 def crystal_properties(
-    model: Model, crystal: Frame, kinds: Sequence[str], device: str = "auto", threads: int | None = None
+    model: Model,
+    crystal: Frame,
+    kinds: Sequence[str],
+    device: str = "auto",
+    threads: int | None = None,
+    path: Path | None = None,
 ) -> dict[str, Any]:
-    """Returns the figures of these checks. One that cannot be had is None, and ``warnings`` or ``notices`` says why."""
+    """Returns the figures of these checks. One that cannot be had is None, and ``warnings`` or ``notices`` says why.
+
+    ``path`` is the model's file. If its range lies beside it, the checks' structures are held against that.
+    """
     check_periodic([crystal])
     elements, where = model.architecture.elements, crystal.origin or "The structure"
     if missing := sorted(set(crystal.symbols) - set(elements)):
         raise InputError(f"{where} has {', '.join(missing)}, but the potential is for {', '.join(elements)}.")
-    runner = Runner([model], device, threads)
+    runner, in_range = Runner([model], device, threads), RangeCheck(path, model, threads)
     found: dict[str, Any] = {}
     figures: dict[str, Any] = dict.fromkeys(kinds)
     warnings, notices = [], []
@@ -46,7 +56,9 @@ def crystal_properties(
         figures[kind] = result.model and result.model.as_dict()
         findings = check.judge(Judge(kind, check.title, Tolerances(), names_fixes=False), result)
         warnings += [f"{each.text.rstrip('.')}." for each in findings if each.status == FAILED]
+        warnings += in_range.warnings(check.title, runs)
         notices += result.notices
     if not found:
         raise InputError(notices[0])
+    found["extrapolation"] = in_range.as_dict()
     return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": list(dict.fromkeys(notices))}

@@ -1,19 +1,23 @@
 """A small loop with EMT from a crystal alone, and a second campaign that goes on from it."""
 
+import json
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from aiida import orm
 from ase.calculators.emt import EMT
+from click.testing import CliRunner
 
 from aiida_gnep import run_locally, write_results
 from aiida_gnep.calculations.simulate import load_results
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.reuse import frame_key
-from aiida_gnep.queries import describe
+from aiida_gnep.queries import describe, export_potential
+from aiida_gnep.workflows.round_steps import make_cells
 from aiida_gnep.workflows.tree import called_by_label
 from pygnep import Frame, NEPCalculator, read_frames
+from pygnep.cli import main
 from pygnep.errors import InputError
 from pygnep.structures.starting import Recipe, starting_structures
 from tests.builders import emt_frames
@@ -144,3 +148,31 @@ def test_another_architecture_is_trained_afresh_on_the_same_data(first, small_lo
     builder = small_loop(FURTHER | {"training": {"neuron": 9}}, continues=first)
     assert builder.previous.train_set.uuid == first.outputs.committee.train_set.uuid
     assert not dict(builder.previous.members)
+
+
+def test_results_and_export_carry_the_same_range(first, tmp_path):
+    write_results(first, tmp_path / "results")
+    export_potential(first.pk, tmp_path / "export")
+    written, exported = ((tmp_path / name / "nep.range.json").read_text() for name in ("results", "export"))
+    assert written == exported
+    assert json.loads(written)["members"] == [member.get_text() for _, member in sorted(first.outputs.members.items())]
+
+
+def test_a_continued_campaign_takes_cells_from_doubtful_frames(first, small_loop, test_set, tmp_path):
+    write_results(first, tmp_path)
+    crushed = first.inputs.active_learning.structures.get_frames()[0].to_atoms() * 4
+    crushed.set_cell(0.88 * crushed.cell, scale_atoms=True)
+    crushed.rattle(0.08)
+    crushed.write(tmp_path / "large.xyz")
+    nep, large, out, cells = (str(tmp_path / name) for name in ("nep.txt", "large.xyz", "out.xyz", "cells.xyz"))
+    assert "outside" in CliRunner().invoke(main, ["predict", nep, large, "-o", out, "--doubtful", cells]).output
+
+    def continued(candidates):
+        loop = {"iterations": 2, "candidates": candidates}
+        return small_loop({"active_learning": loop}, test_set=test_set, continues=first)
+
+    with pytest.raises(InputError, match="has 256 atoms"):
+        continued(large)
+    loop = continued(cells).active_learning
+    made = make_cells(loop.settings, structures=loop.structures, candidates=loop.candidates)
+    assert keys(made)[-1] == frame_key(read_frames(cells)[0])

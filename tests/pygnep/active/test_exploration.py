@@ -97,3 +97,24 @@ def test_moments_follow_their_atoms_through_the_supercell_and_the_run(distance):
     result = RunResult(cell.numbers, cell.pbc, "finished", frames=stack(rows))
     pool = gather({"structure 1 at 500 K": result}, [cell], SETTINGS, 1)
     assert {tuple(frame.moments) for frame in pool.frames} == {(1, -1, 2, 0) * 2}
+
+
+def candidate(temperature, distance=2.3):
+    return replace(at_distance(distance), energy=-1.0, info={"md_temperature": temperature, "md_pressure": "40"})
+
+
+def test_physical_candidates_join_the_pool_and_a_few_run_at_their_own_conditions():
+    cells = starting_cells([COPPER], SETTINGS, [candidate("900", 0.9), *(candidate(str(1000 + n)) for n in range(7))])
+    runs = plan_runs(cells, SETTINGS, 1)
+    names = [f"candidate {n + 1} at {1000 + n} K, 40 GPa" for n in (0, 2, 4, 6)]
+    assert [run.name for run in runs] == ["structure 1 at 500 K", *names]
+    rows = stack([{"time": 1.0, "positions": CELL.positions, "cell": CELL.cell}])
+    pool = gather({run.name: RunResult(CELL.numbers, CELL.pbc, frames=rows) for run in runs}, cells, SETTINGS, 1)
+    assert [frame.info["run"] for frame in pool.frames].count("candidates") == 7
+    assert all(frame.energy is None for frame in pool.frames)
+
+
+@pytest.mark.parametrize(("frame", "message"), [(candidate("hot"), "md_temperature"), (candidate("9", 0.9), "closer")])
+def test_unusable_candidates_are_refused(frame, message):
+    with pytest.raises(InputError, match=message):
+        starting_cells([COPPER], SETTINGS, [frame])

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from pygnep.backends.predict import predict
 from pygnep.cli import main
 from pygnep.errors import InputError
 from pygnep.formats.nep_txt import format_nep, read_nep
+from pygnep.formats.readers import read_frames
 from pygnep.frames import Frame
 from pygnep.model import ELEMENTS, MANY_BODY_TERMS, Zbl
 from tests.builders import random_frame, random_model
@@ -346,3 +348,21 @@ def test_a_compressed_file_is_refused_on_every_rank(lammps):
 def test_a_mistake_in_the_input_names_its_fix(lammps, before, commands, message):
     Path("nep.txt").write_text(text_of())
     assert message in lammps.error(structure(SILICA), SILICA, commands + "run 0", before=before)
+
+
+def test_the_inputs_of_pygnep_md_run_as_our_engine_does(plugin, emt_potential, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    crystal = bulk("CuAu", "cesiumchloride", a=3.05)
+    crystal.rotate(20, "x", rotate_cell=True)
+    crystal.write("crystal.xyz")
+    options = "--atoms 120 --pressure 5 --temperature 600:300 --time 3 --temperature 300 --time 4 --threads 1 -o"
+    for ending in ("ours", "theirs --inputs-for lammps"):
+        result = CliRunner().invoke(main, ["md", str(emt_potential), *f"crystal.xyz {options} {ending}".split()])
+        assert result.exit_code == 0, result.output
+    Path("theirs", plugin.name).symlink_to(plugin)
+    command = [BIN / "lmp", "-in", "lammps.in"]
+    subprocess.run(command, cwd="theirs", check=True, capture_output=True, stdin=subprocess.DEVNULL, timeout=600)
+    ours, theirs = read_frames("ours/trajectory.xyz"), read_frames("theirs/trajectory.dump")
+    assert len(ours) == len(theirs) and ours[0].symbols == theirs[0].symbols
+    volumes = [np.mean([frame.volume for frame in frames[-8:]]) for frames in (ours, theirs)]
+    assert volumes[0] == pytest.approx(volumes[1], rel=0.005)

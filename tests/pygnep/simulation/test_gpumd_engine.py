@@ -9,8 +9,8 @@ import pytest
 
 from pygnep import NEPCalculator
 from pygnep.errors import InputError
+from pygnep.extrapolation import force_deviation
 from pygnep.formats.nep_txt import read_nep
-from pygnep.simulation.builtin import force_deviation
 from pygnep.simulation.gpumd import outputs as gpumd_outputs
 from pygnep.simulation.gpumd.checks import check_for_gpumd
 from pygnep.simulation.gpumd.inputs import Version, format_model, format_run

@@ -16,9 +16,9 @@ from aiida_gnep.data.potential import PotentialData
 from pygnep import NEPCalculator
 from pygnep.backends.predict import virial_matrix
 from pygnep.errors import InputError
+from pygnep.extrapolation import force_deviation
 from pygnep.formats.nep_txt import read_nep
 from pygnep.frames import Frame
-from pygnep.simulation.builtin import force_deviation
 from pygnep.simulation.gpumd import outputs as gpumd_outputs
 from pygnep.simulation.gpumd.checks import check_for_gpumd
 from pygnep.simulation.gpumd.comparison import Comparison, Kernels, Record

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pygnep.errors import InputError
+from pygnep.extrapolation import force_deviation
 from pygnep.simulation import health
-from pygnep.simulation.builtin import force_deviation
 from pygnep.simulation.gpumd.comparison import Comparison, Kernels, Record
 from pygnep.simulation.gpumd.inputs import Version
 from pygnep.simulation.gpumd.neighbors import Counts, count_neighbors, is_small_box, overflow
