@@ -33,7 +33,7 @@ MATERIALS = {
     "Sb2Te3": (read(ROOT / "examples/sbte/dft/Sb2Te3.xyz"), "sbte-model-only/nep.txt", [300, 600], "fast"),
 }
 HOTTER, PRESSURES = (1.5, 2, 3, 4.5), (5, 15, 40)
-FAR = {"temperature": 3000, "pressure": 40, "atoms": 4000, "time": 6}
+FAR = {"temperature": 3000, "pressure": 40, "atoms": 4000, "time": 4}
 
 
 class Material:
@@ -68,10 +68,10 @@ class Material:
         return out
 
     def errors_and_flags(self, run: Path, results: str = "results") -> np.ndarray:
-        """Returns a row for each frame but the first: its true force RMSE, and whether it was flagged."""
+        """Returns a row for each frame but the first: its true force RMSE, and whether it is flagged."""
         ours, theirs = NEPCalculator(self.folder / results / "nep.txt"), load_calculator(self.reference, {})
         rows = [
-            (np.std(ours.get_forces(atoms) - theirs.get_forces(atoms)), atoms.arrays["doubtful"].any())
+            (np.std(ours.get_forces(atoms) - theirs.get_forces(atoms)), len(ours.assess(atoms).doubtful) > 0)
             for atoms in read(run / "trajectory.xyz", "1:")
         ]
         return np.reshape(rows, (-1, 2))
@@ -86,11 +86,12 @@ def flags(material: Material) -> None:
         np.vstack([material.errors_and_flags(material.md(**dict(zip(keys, each, strict=True)))) for each in part])
         for part in (inside, outside)
     )
-    print(f"{material.name}: {trained[:, 1].sum():.0f} of {len(trained)} frames of the trained conditions are flagged")
-    held_out, typical = material.summary["errors"]["validation"]["force_rmse"], np.sqrt(np.mean(trained[:, 0] ** 2))
-    for name, error in {"on the held-out frames": held_out, "in MD at the trained conditions": typical}.items():
-        wrong = np.array([flag for each, flag in (*trained, *beyond) if each > 3 * error])
-        print(f"  over 3 x {1e3 * error:.0f} meV/A, the error {name}: {wrong.sum():.0f} of {len(wrong)} are flagged")
+    test_error = np.sqrt(np.mean(trained[:, 0] ** 2))
+    wrong = np.array([flag for error, flag in (*trained, *beyond) if error > 3 * test_error])
+    print(
+        f"{material.name}, test error {1e3 * test_error:.0f} meV/A: flagged are {trained[:, 1].sum():.0f} of "
+        f"{len(trained)} frames of the trained conditions, and {wrong.sum():.0f} of {len(wrong)} with thrice that error"
+    )
 
 
 def cost(material: Material) -> None:

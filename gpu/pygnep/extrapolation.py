@@ -1,6 +1,7 @@
 """Tells where a structure lies outside a potential's training data, by how far its committee disagrees there."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,14 +22,12 @@ from pygnep.model import Model
 
 RANGE_FILE = "nep.range.json"
 
-_FRAME_LIMITS = (1.5, 3.0)
-"""The limit on a frame lies between these multiples of the RMS deviation on the held-out frames."""
+_FRAME_LIMITS = (2.0, 3.0)
+"""The limit on a frame lies between these multiples of the typical deviation on the labelled frames."""
 _QUANTILE, _HEADROOM = 0.95, 1.25
 _ATOM_OVER_FRAME = 5
 _ENERGY_HEADROOM = 2
 _LEAST_FORCE, _LEAST_ENERGY = 1e-3, 5e-3
-_EXTREME_KINDS = ("rattled", "dense", "dimer")
-"""Starting structures of these kinds keep MD from falling into holes, and are far from what it should meet."""
 _MOST_CALIBRATION_ATOMS = 50_000
 
 _Positive = Annotated[float, Field(gt=0)]
@@ -107,20 +106,30 @@ def format_range(potential: str, members: Sequence[str], train: Sequence[Frame],
     """Returns the text of a range file. The potentials are texts of nep.txt, and no member has seen ``held_out``."""
     committee = _Committee([parse_nep(text, "a potential") for text in (potential, *members)], threads=1)
     held_out, train = _thinned(held_out), _thinned(train)
-    frames = [*held_out, *train]
-    forces, energies = zip(*map(committee.deviations, frames), strict=True)
-    typical = max(_rms(np.concatenate(forces[: len(held_out) or None])), _LEAST_FORCE)
+    limits = _limits(committee, [*held_out, *train], len(held_out))
+    stored = _Stored(limits=limits, potential=potential, members=tuple(members))
+    return json.dumps(stored.model_dump(), indent=1) + "\n"
+
+
+def _limits(committee: _Committee, frames: Sequence[Frame], held_out: int) -> Limits:
+    """Sets the limits by the labelled frames that stand for the potential's use. The held-out frames come first."""
+    is_explored = np.array(["round" in frame.info for frame in frames])
+    # These starting structures keep MD out of holes, and one of them can deviate thirty times as much as the MD.
+    extreme = ("dense", "dimer", "rattled") if is_explored.any() else ("dense", "dimer")
+    is_ordinary = np.array([frame.info.get("config_type") not in extreme for frame in frames])
+    is_ordinary |= ~is_ordinary.any()
+    deviations = [committee.deviations(frame) for frame in frames]
+    forces, energies = np.array([(_rms(force), energy) for force, energy in deviations]).T
+    sizes, is_held_out = np.array(list(map(len, frames))), np.arange(len(frames)) < held_out
+    groups = (is_ordinary, is_explored, is_held_out & (is_explored if is_explored.any() else is_ordinary))
+    typical = max(math.sqrt(np.average(forces[each] ** 2, weights=sizes[each])) for each in groups if each.any())
     # Where the data mix easy and hard conditions, the hard ones must pass too.
-    is_ordinary = np.array([frame.info.get("config_type") not in _EXTREME_KINDS for frame in frames])
-    figures = np.column_stack([list(map(_rms, forces)), energies])[is_ordinary | ~is_ordinary.any()]
-    force, energy = np.quantile(figures, _QUANTILE, axis=0)
-    frame = typical * np.clip(_HEADROOM * force / typical, *_FRAME_LIMITS)
-    limits = {"frame": frame, "atom": _ATOM_OVER_FRAME * frame, "energy": max(_ENERGY_HEADROOM * energy, _LEAST_ENERGY)}
+    hard_force, hard_energy = (np.quantile(values[is_ordinary], _QUANTILE) for values in (forces, energies))
+    frame = max(np.clip(_HEADROOM * hard_force, *np.multiply(typical, _FRAME_LIMITS)), _LEAST_FORCE)
+    energy = max(_ENERGY_HEADROOM * hard_energy, _LEAST_ENERGY)
+    limits = {"frame": frame, "atom": _ATOM_OVER_FRAME * frame, "energy": energy}
     # With few digits, another processor writes the same file.
-    rounded = Limits(**{name: float(f"{value:.2g}") for name, value in limits.items()})
-    return (
-        json.dumps(_Stored(limits=rounded, potential=potential, members=tuple(members)).model_dump(), indent=1) + "\n"
-    )
+    return Limits(**{name: float(f"{value:.2g}") for name, value in limits.items()})
 
 
 def read_range(potential: str | Path, model: Model, threads: int | None = None) -> TrainingRange:

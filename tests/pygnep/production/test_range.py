@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.io import read, write
 
-from pygnep import GnepError, NEPCalculator, read_frames
-from pygnep.extrapolation import RANGE_FILE
+from pygnep import Frame, GnepError, NEPCalculator, read_frames
+from pygnep.extrapolation import RANGE_FILE, format_range
 
 PREDICT = "predict nep.txt frames.xyz -o out.xyz"
 
@@ -117,3 +118,10 @@ def test_an_unreadable_range_is_an_error(pygnep, change, message):
     write("frames.xyz", rattled(0.05))
     Path(RANGE_FILE).write_text(json.dumps(json.loads(Path(RANGE_FILE).read_text()) | change))
     assert message in pygnep(PREDICT, status=2)
+
+
+def test_a_wild_starting_structure_among_the_held_out_frames_does_not_widen_the_range(copper):
+    stored, train = json.loads((copper / RANGE_FILE).read_text()), read_frames(copper / "train.xyz")
+    dense = replace(Frame.from_atoms(rattled(0.5)), info={"config_type": "dense"})
+    plain, wild = (format_range(stored["potential"], stored["members"], train, held) for held in ([], [dense]))
+    assert plain == wild
