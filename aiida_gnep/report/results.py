@@ -14,6 +14,7 @@ from aiida_gnep.report.page import render
 from aiida_gnep.report.summary import summarize
 from aiida_gnep.workflows.training_range import range_files
 from pygnep.errors import GnepError, InputError
+from pygnep.extrapolation import RANGE_FILE
 from pygnep.formats.text import write_text
 from pygnep.formats.together import replacing_together
 
@@ -54,6 +55,8 @@ def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, An
         with replacing_together(folder) as scratch:
             for name, text in texts.items():
                 write_text(scratch / name, text)
+        if RANGE_FILE not in texts:
+            (folder / RANGE_FILE).unlink(missing_ok=True)  # It was the range of the potential that has been replaced.
     except OSError as error:
         again = command_line("aiida-gnep", "status", campaign.pk, "--out", folder)
         raise InputError(

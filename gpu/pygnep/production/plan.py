@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pygnep.frames import Frame
 from pygnep.model import Model
 from pygnep.simulation.health import check_job
 from pygnep.simulation.job import Job, Run, Stage, default_time_step
-from pygnep.structures.cells import geometry, supercell
+from pygnep.structures.cells import geometry, supercell, vacuum_axes
 
 CHECK_STEPS = 200
 """The committee looks at every step that is a multiple of this, which costs about a twentieth of the MD."""
@@ -84,7 +84,7 @@ def plan_md(request: Request, structure: Frame, model: Model) -> Plan:
     if (request.pressures or request.cell) and all(stage["kind"] != "npt" for stage in stages):
         raise InputError("--pressure and --cell are for NPT. Give a pressure, and no other --ensemble.")
     job = Job.parse({"runs": [{"name": "md", "seed": request.seed, "stages": stages}]}, "The options")
-    start = supercell(geometry(structure), request.atoms)
+    start = _repeated(geometry(structure), request.atoms)
     try:
         check_job(job, [start], [model.architecture.elements])
     except InputError as error:
@@ -119,6 +119,12 @@ def _by_stage(request: Request) -> list[tuple[Any, ...]]:
         if len(values) not in (1, count):
             raise InputError(f"There are {count} stages, but {len(values)} of {name}. Give it once, or for each stage.")
     return list(zip(*(list(values) * (count // len(values)) for values in options.values()), strict=True))
+
+
+def _repeated(structure: Frame, atoms: int) -> Frame:
+    """Returns a supercell of at least that size. A slab or a wire is not repeated across its vacuum."""
+    solid = structure.pbc & ~vacuum_axes(structure)
+    return replace(supercell(replace(structure, pbc=solid) if solid.any() else structure, atoms), pbc=structure.pbc)
 
 
 def _whole_steps(femtoseconds: float, time_step: float, option: str) -> int:

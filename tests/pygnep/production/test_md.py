@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import units
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.io import read, write
 from calorine.calculators import CPUNEP
 
@@ -64,6 +64,13 @@ def test_a_crystal_that_is_not_cubic_may_change_its_shape(pygnep):
     pygnep(MD + "--atoms 100 --temperature 20 --pressure 0 --time 3")
     late = thermo()[-10:]
     assert (late["c_A"] / late["a_A"]).mean() == pytest.approx(1, abs=0.004)
+
+
+def test_a_slab_is_not_repeated_across_its_vacuum(pygnep):
+    write("crystal.xyz", slab := fcc111("Cu", (1, 1, 3), vacuum=5, periodic=True))
+    pygnep(MD + "--atoms 400 --temperature 300 --time 0.01")
+    final = read("run/final.xyz")
+    assert len(final) >= 400 and final.pbc.all() and final.cell[2, 2] == pytest.approx(slab.cell[2, 2])
 
 
 def test_positions_stay_unwrapped_through_stops(pygnep):
