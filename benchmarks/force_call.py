@@ -1,4 +1,7 @@
-"""Prints the CPU seconds of a force call on 512 silicon atoms, through ASE. Needs only the calculator that is named."""
+"""Prints the CPU seconds of a force call on silicon, through ASE. Needs only the calculator that is named.
+
+The arguments are the calculator, a nep.txt, and optionally the cubic cells along an edge. The default gives 512 atoms.
+"""
 
 import sys
 import time
@@ -17,9 +20,10 @@ CALCULATORS = {
 if __name__ == "__main__":
     module, name, options, calls = CALCULATORS[sys.argv[1]]
     calculator, means = getattr(import_module(module), name)(sys.argv[2], **options), []
+    repeat = int(sys.argv[3]) if len(sys.argv) > 3 else 4
     for _ in range(5):
         # A random walk, so that the searches for neighbours are counted too.
-        atoms, rng = bulk("Si", cubic=True) * 4, np.random.default_rng(0)
+        atoms, rng = bulk("Si", cubic=True) * repeat, np.random.default_rng(0)
         atoms.rattle(0.1, rng=rng)
         atoms.calc = calculator
         atoms.get_forces()

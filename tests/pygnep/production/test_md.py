@@ -67,7 +67,8 @@ def test_a_crystal_that_is_not_cubic_may_change_its_shape(pygnep):
 
 
 def test_a_slab_is_not_repeated_across_its_vacuum(pygnep):
-    write("crystal.xyz", slab := fcc111("Cu", (1, 1, 3), vacuum=5, periodic=True))
+    slab = fcc111("Cu", (1, 1, 3), vacuum=5, periodic=True)
+    write("crystal.xyz", slab, write_info=False)
     pygnep(MD + "--atoms 400 --temperature 300 --time 0.01")
     final = read("run/final.xyz")
     assert len(final) >= 400 and final.pbc.all() and final.cell[2, 2] == pytest.approx(slab.cell[2, 2])
