@@ -85,6 +85,8 @@ def _comparison(answer: Answer) -> Iterator[str]:
 
 def _export(answer: Answer) -> Iterator[str]:
     yield f"Wrote {', '.join(answer['files'])}"
+    if answer["range"]:
+        yield f"Keep {answer['range']} beside the potential. It tells when a run leaves the training data."
     for campaign in answer["campaigns"]:
         yield f"The archive holds all of campaign {campaign['uuid'][:8]}: {campaign['name']}"
     left_out = answer["left_out"]

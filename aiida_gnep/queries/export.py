@@ -16,6 +16,7 @@ from aiida_gnep.workflows.training_range import range_files
 from aiida_gnep.workflows.tree import CAMPAIGNS, campaign_chain
 from aiida_gnep.workflows.verdicts import verdict_nodes
 from pygnep.errors import InputError
+from pygnep.extrapolation import RANGE_FILE
 from pygnep.formats.text import write_text
 from pygnep.formats.together import replacing_together
 
@@ -41,9 +42,10 @@ def export_potential(identifier: Identifier, folder: str | Path | None = None) -
         left_out = write_archive(roots, potential, scratch / ARCHIVE_FILE)
         for name, text in texts.items():
             write_text(scratch / name, text)
-    files = [str(folder / name) for name in (*texts, ARCHIVE_FILE)]
+    files = [str(folder / name) for name in (PotentialData.FILENAME, CARD_FILE, ARCHIVE_FILE)]
+    written = {"files": files, "range": str(folder / RANGE_FILE) if RANGE_FILE in texts else None}
     withheld = {"environment_variables": sorted(left_out.variables), "potentials": left_out.potentials}
-    return answer("export", {"potential": potential.uuid, "files": files, "campaigns": campaigns, "left_out": withheld})
+    return answer("export", {"potential": potential.uuid, **written, "campaigns": campaigns, "left_out": withheld})
 
 
 def _refuse_to_lose(folder: Path, texts: dict[str, str]) -> None:

@@ -18,8 +18,10 @@ _MOST_CANDIDATES, _MOST_RUNS = 500, 4
 
 
 class _Conditions(Settings):
-    temperature: float | None = Field(None, gt=0, le=1e6, alias=MD_TEMPERATURE)
-    pressure: float | None = Field(None, alias=MD_PRESSURE)
+    """The fields are named as the keys in a cell's ``info``."""
+
+    md_temperature: float | None = Field(None, gt=0, le=1e6)
+    md_pressure: float | None = None
 
 
 def candidate_cells(frames: Sequence[Frame], settings: LoopSettings) -> list[Frame]:
@@ -31,7 +33,7 @@ def candidate_cells(frames: Sequence[Frame], settings: LoopSettings) -> list[Fra
                 f"{frame.origin or 'A candidate'} has {len(frame)} atoms, and a candidate may have {most}. Give the "
                 "doubtful.xyz of `pygnep md`, or cut small cells with `pygnep predict --doubtful`."
             )
-        notes = _conditions(frame).model_dump(by_alias=True, exclude_none=True)
+        notes = _conditions(frame).model_dump(exclude_none=True)
         info = {DOUBTFUL: frame.info.get(DOUBTFUL, "given"), **{key: str(value) for key, value in notes.items()}}
         cells.append(replace(in_a_box(geometry(frame)), info=info))
     return cells
@@ -43,7 +45,7 @@ def candidate_runs(cells: Sequence[Frame]) -> list[tuple[int, float, float | Non
     Once the potential has learnt from the candidates, the same conditions take it elsewhere, which these runs find.
     """
     found = [(index, _conditions(cell)) for index, cell in enumerate(cells) if DOUBTFUL in cell.info]
-    runs = [(index, each.temperature, each.pressure) for index, each in found if each.temperature]
+    runs = [(index, each.md_temperature, each.md_pressure) for index, each in found if each.md_temperature]
     return [runs[index] for index in _spread(len(runs), _MOST_RUNS)]
 
 
