@@ -50,6 +50,10 @@ def with_default_checks(campaign: Campaign, earlier: orm.ProcessNode | None = No
         entries[MD_FRAMES] = list(_md_frames(campaign))
     added = ValidationBlock.parse(entries, "validation")
     not_checked = {f"{', '.join(titles)} of {name}": why for (name, why), titles in left_out.items()}
+    if had is not None and earlier is not None and "not_checked" in earlier.inputs:
+        new = [CHECKS[kind].title for kind in DEFAULT_KINDS if kind not in had and getattr(block, kind)]
+        before = earlier.inputs.not_checked.get_dict()
+        not_checked = not_checked or {key: why for key, why in before.items() if not any(each in key for each in new)}
     return block.model_copy(update={kind: getattr(added, kind) for kind in entries}), not_checked
 
 
@@ -62,7 +66,8 @@ def _crystals(campaign: Campaign) -> list[tuple[Any, DatasetData]]:
     reference, loop = campaign.settings.reference, campaign.settings.active_learning
     assert reference is not None
     found: dict[str, tuple[Any, DatasetData]] = {}
-    for given in (*(crystal.structure for crystal in reference.crystals), *(loop.structures if loop else ())):
+    named = (*(crystal.structure for crystal in reference.crystals), *(loop.structures if loop else ()))
+    for given in campaign.drafts.members(named):
         if (dataset := campaign.drafts.structures([given], one_ordering=True)).num_frames == 1:
             found.setdefault(dataset.content_hash, (given, dataset))
     return list(found.values())

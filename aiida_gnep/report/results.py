@@ -1,4 +1,4 @@
-"""Writes ``nep.txt``, ``summary.json`` and ``report.html``."""
+"""Writes ``nep.txt`` with its range, ``summary.json`` and ``report.html``."""
 
 import hashlib
 import json
@@ -12,7 +12,9 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.profile import command_line
 from aiida_gnep.report.page import render
 from aiida_gnep.report.summary import summarize
+from aiida_gnep.workflows.training_range import range_files
 from pygnep.errors import GnepError, InputError
+from pygnep.extrapolation import RANGE_FILE
 from pygnep.formats.text import write_text
 from pygnep.formats.together import replacing_together
 
@@ -37,14 +39,17 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, Any]:
-    """Writes the potential, summary and report of a finished campaign, all or none, and returns the summary."""
-    if "potential" not in campaign.outputs:
+    """Writes the potential, summary and report of a campaign or gnep.validate, all or none, and returns the summary."""
+    is_validation = "verdict" in campaign.outputs and "potential" in campaign.inputs
+    if "potential" not in campaign.outputs and not is_validation:
         raise GnepError(f"Campaign {campaign.pk} has no potential. See `verdi process report {campaign.pk}`.")
     folder = Path(folder)
     check_folder(folder)
     summary = summarize(campaign)
+    potential = (campaign.inputs if is_validation else campaign.outputs).potential
     texts = {
-        PotentialData.FILENAME: campaign.outputs.potential.get_text(),
+        PotentialData.FILENAME: potential.get_text(),
+        **range_files(potential),
         SUMMARY_FILE: json.dumps(summary, indent=2, ensure_ascii=False) + "\n",
         REPORT_FILE: render(campaign, summary),
     }
@@ -52,6 +57,8 @@ def write_results(campaign: orm.ProcessNode, folder: str | Path) -> dict[str, An
         with replacing_together(folder) as scratch:
             for name, text in texts.items():
                 write_text(scratch / name, text)
+        if RANGE_FILE not in texts:
+            (folder / RANGE_FILE).unlink(missing_ok=True)  # It was the range of the potential that has been replaced.
     except OSError as error:
         again = command_line("aiida-gnep", "status", campaign.pk, "--out", folder)
         raise InputError(

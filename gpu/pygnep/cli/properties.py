@@ -54,7 +54,7 @@ def command(
     settings = settings_of(kinds, dict(map(_assignment, assignments)))
     model, crystal = read_nep(potential), one_structure(read_frames(structure))
     with _showing_progress():
-        found = crystal_properties(model, crystal, settings, device, threads)
+        found = crystal_properties(model, crystal, settings, device, threads, potential)
     click.echo(json.dumps(found, indent=1, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
 
 
@@ -130,3 +130,5 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     yield from thermal_lines(found)
     if remarks := [*(f"Warning: {text}" for text in found["warnings"]), *found["notices"]]:
         yield "\n" + "\n".join(remarks)
+    if not found["extrapolation"]["fraction"]:
+        yield found["extrapolation"]["message"]

@@ -121,6 +121,15 @@ class Aim(NamedTuple):
     seed: int
 
 
+class Bands(NamedTuple):
+    """Frequencies in THz at points in the reciprocal basis of ``cell``, with the index and name of special points."""
+
+    cell: Matrix
+    points: Matrix
+    labels: list[tuple[int, str]]
+    frequencies: Matrix
+
+
 class PreparationError(DivergedError):
     """The potential blew up while it prepared a reference, which fails the case under the name ``quantity``."""
 
@@ -146,6 +155,14 @@ class Check(ABC, Generic[Result]):
     @abstractmethod
     def judge(self, judge: Judge, result: Result) -> Iterator[Finding]:
         """Yields the findings about a result."""
+
+    def relaxed_structure(self, result: Result) -> Frame | None:
+        """Returns the crystal as the potential relaxed it, if the result has one."""
+        return None
+
+    def bands(self, result: Result) -> Bands | None:
+        """Returns the potential's phonon bands, if the result has them."""
+        return None
 
 
 class CaseCheck(Check[Result]):

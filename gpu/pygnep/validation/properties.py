@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -12,6 +13,7 @@ from pygnep.frames import Frame
 from pygnep.model import Model
 from pygnep.structures.cells import check_periodic, formula
 from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Judge
+from pygnep.validation.range_check import RangeCheck
 from pygnep.validation.running import Runner
 from pygnep.validation.table import CASE_CHECKS, Tolerances
 from pygnep.validation.tasks import Results, carry_out
@@ -35,11 +37,16 @@ def settings_of(kinds: Sequence[str], given: Mapping[str, Any]) -> dict[str, Set
 
 
 def crystal_properties(
-    model: Model, crystal: Frame, settings: Mapping[str, Settings], device: str = "auto", threads: int | None = None
+    model: Model,
+    crystal: Frame,
+    settings: Mapping[str, Settings],
+    device: str = "auto",
+    threads: int | None = None,
+    path: Path | None = None,
 ) -> dict[str, Any]:
-    """Returns the figures of the checks in ``settings``.
+    """Returns the figures of the checks in ``settings``. ``warnings`` or ``notices`` says why one is None.
 
-    One that cannot be had is None, and ``warnings`` or ``notices`` says why.
+    ``path`` is the model's file. If its range lies beside it, the checks' structures are held against that.
     """
     check_periodic([crystal])
     elements, where = model.architecture.elements, crystal.origin or "The structure"
@@ -49,7 +56,7 @@ def crystal_properties(
     for kind, case in cases.items():
         if isinstance(check := CASE_CHECKS[kind], Study):
             check.require(case)  # A mistake must not wait for the long runs before it.
-    runner = Runner([model], device, threads)
+    runner, in_range = Runner([model], device, threads), RangeCheck(path, model, threads)
     found: dict[str, Any] = {"formula": formula(crystal)}
     figures: dict[str, Any] = dict.fromkeys(cases)
     warnings, notices, left_out = [], [], []
@@ -77,9 +84,11 @@ def crystal_properties(
                 warnings.append(f"{each.text.rstrip('.')}.")
             elif each.status == NOT_JUDGED and each.quantity != "reference" and isinstance(check, Study):
                 notices.append(f"{check.title} is not judged: {each.text.rstrip('.')}.")
+        warnings += in_range.warnings(check.title, runs)
         notices += result.notices
     if len(left_out) == len(cases):
         raise InputError(left_out[0])
+    found["extrapolation"] = in_range.as_dict()
     notices = list(dict.fromkeys(left_out + notices))
     return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": notices}
 
