@@ -246,7 +246,9 @@ def _small_frames(
     for ratio in ratios:
         for phase, start in starts.items():
             at = ratio * phases.temperature, perfect, settings
-            stages = [stage("nvt", 2 * _FRAME_TIME, *at), stage("nvt", max(count, 6) * _FRAME_TIME, *at, count)]
+            # The melt must have cooled wholly before the first frame, however long a step is.
+            cooling = stage("nvt", 3 * _FRAME_TIME, *at, thermostat_steps=20)
+            stages = [cooling, stage("nvt", max(count, 6) * _FRAME_TIME, *at, count)]
             runs[f"small {phase} at {ratio:g}"] = start, [melt, *stages] if phase == "liquid" else stages
     frames: list[Frame] = []
     for name, run in zip(runs, map(last_stage, (yield from simulated(runs, settings))), strict=True):

@@ -135,11 +135,11 @@ class Search:
             stages = [settling, self._adiabatic(_TRIAL_TIME, guess, cell)]
             (run,) = yield from simulated({f"both phases {len(self.trials) + 1}": (cell, stages)}, self.settings)
             run = last_stage(run)
-            end = _final_temperature(run)
+            end, scatter = _final_temperature(run), (_HEAT_CAPACITY * len(cell)) ** -0.5
             try:
                 solid = self._solid_shares(run)[-1]
                 # Melting takes up heat, so a crystal that gives way while the cell warms is turning into another.
-                if solid < _BALANCED[0] and end > (1 + _WARMED) * guess:
+                if solid < _BALANCED[0] and end > (1 + max(_WARMED, 3 * scatter)) * guess:
                     raise UndecidedError(f"at {end:.0f} K the crystal took another structure", _OTHER_STRUCTURE)
                 self.trials.append(Trial(start=guess, end=end, outcome=_outcome(solid)))
             except UndecidedError:
