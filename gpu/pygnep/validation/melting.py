@@ -246,8 +246,7 @@ def _small_frames(
     for ratio in ratios:
         for phase, start in starts.items():
             at = ratio * phases.temperature, perfect, settings
-            # The melt must have cooled wholly before the first frame, however long a step is.
-            cooling = stage("nvt", 3 * _FRAME_TIME, *at, thermostat_steps=20)
+            cooling = stage("nvt", 3 * _FRAME_TIME, *at)
             stages = [cooling, stage("nvt", max(count, 6) * _FRAME_TIME, *at, count)]
             runs[f"small {phase} at {ratio:g}"] = start, [melt, *stages] if phase == "liquid" else stages
     frames: list[Frame] = []
@@ -271,4 +270,6 @@ def _shift(
     # The second order is too noisy to add, but it says how far the first can be trusted.
     second = len(own[0]) * (liquid.var(ddof=1) - solid.var(ddof=1)) / (2 * units.kB * result.temperature)
     entropy = result.latent_heat / result.temperature
-    return float((liquid.mean() - solid.mean()) / entropy), float(np.hypot(noise, second) / entropy)
+    difference = liquid.mean() - solid.mean()
+    error = np.linalg.norm([noise, second, difference * result.latent_heat_error / result.latent_heat])
+    return float(difference / entropy), float(error / entropy)

@@ -29,7 +29,7 @@ from tests.pygnep.validation.crystals import (
     verdict_of,
 )
 
-SMALL = {"atoms": 430, "time": 30, "time_step": 8, "reference_atoms": 64}
+SMALL = {"atoms": 430, "time": 30, "time_step": 8, "reference_atoms": 100}
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,7 @@ def test_the_cell_freezes_below_the_melting_point_and_melts_above(emt_potential,
 @pytest.mark.slow
 def test_single_points_give_the_melting_point_that_scaling_demands(study):
     report, _ = study
-    assert report["reference"]["temperature"] / report["temperature"] - 1 == pytest.approx(0.1, rel=1 / 3), report
+    assert report["reference"]["temperature"] / report["temperature"] - 1 == pytest.approx(0.1, rel=1 / 3)
     assert verdict_of("melting", report)["verdict"] == "failed"
     assert "<img" in section_of("melting", report) and "Latent heat" in "".join(thermal_lines({"melting": report}))
 

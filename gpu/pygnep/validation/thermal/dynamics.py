@@ -20,7 +20,8 @@ from pygnep.validation.liquid.motion import has_melted, spacing
 from pygnep.validation.tasks import Simulate
 from pygnep.validation.thermal.study import Steps, UndecidedError
 
-_BAROSTAT_STEPS = 250
+_THERMOSTAT_TIME, _BAROSTAT_TIME = 200.0, 500.0
+"""These couplings are in fs, and shorter for steps below 2 fs. Longer steps must not slow the way to equilibrium."""
 _COLD = 30.0
 _SAFE_AMPLITUDE = 0.07
 """Crystals whose atoms vibrate by this share of their spacing are at a third to a half of their melting point."""
@@ -54,8 +55,8 @@ def stage(
         temperature=temperature,
         dump_every=every,
         thermo_every=thermo_every,
-        barostat_steps=_BAROSTAT_STEPS,
-        **more,
+        barostat_steps=_BAROSTAT_TIME / max(2.0, time_step),
+        **{"thermostat_steps": _THERMOSTAT_TIME / max(2.0, time_step)} | more,
     )
 
 
