@@ -355,7 +355,7 @@ def test_the_inputs_of_pygnep_md_run_as_our_engine_does(plugin, emt_potential, t
     crystal = bulk("CuAu", "cesiumchloride", a=3.05)
     crystal.rotate(20, "x", rotate_cell=True)
     crystal.write("crystal.xyz")
-    options = "--atoms 120 --pressure 5 --temperature 600:300 --time 3 --temperature 300 --time 4 --threads 1 -o"
+    options = "--atoms 120 --pressure 5 --temperature 600:300 --time 3.2 --temperature 300 --time 4 --threads 1 -o"
     for ending in ("ours", "theirs --inputs-for lammps"):
         result = CliRunner().invoke(main, ["md", str(emt_potential), *f"crystal.xyz {options} {ending}".split()])
         assert result.exit_code == 0, result.output
