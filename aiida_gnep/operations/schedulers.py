@@ -17,7 +17,7 @@ _NOT_STARTED = (JobState.QUEUED, JobState.QUEUED_HELD)
 _KILL_DIRECT = """
 kill_tree() {{ local children child; children=$(pgrep -P "$1"); kill "$1"; for child in $children; do kill_tree "$child"; done; }}
 if [ -d /proc/self ]; then [ /proc/{pid}/cwd -ef {folder} ]; else ps -o args= -p {pid} | grep -qF {script}; fi && kill_tree {pid}
-"""
+"""  # noqa: E501
 
 
 def job_states(jobs: Iterable[orm.CalcJobNode]) -> dict[int, JobState]:

@@ -23,6 +23,7 @@ CHANGED_WORDS = (
     ("verdict passed incomplete", "verdict passed failed"),
     *((words.format("incomplete"), words.format("failed")) for words in ("{} final", "verdict {} -", "Verdict: {}")),
     *((words.format("incomplete"), words.format("failed")) for words in ("Validation | {}", "Au-Cu, {}")),
+    ("was last fitted", "was refitted"),
     ("Its labels come from", "The labels come from"),
     ("It is not meant for", "This potential imitates EMT: it shows the workflow and is not meant for"),
 )
