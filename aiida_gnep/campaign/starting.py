@@ -27,7 +27,7 @@ def default_crystals(settings: CampaignSettings, drafts: Drafts, earlier: orm.Pr
     if loop is None or settings.data.train or (reference and reference.structures):
         return []
     shared, crystals = loop.model_dump(include={"seed", "min_distance"}), []
-    for structure in loop.structures:
+    for structure in drafts.members(loop.structures):
         cell = drafts.structures([structure])
         recipes = _earlier_recipes(earlier, cell) or [
             shared | recipe for recipe in first_recipes(_orderings(cell)[0], loop.atoms, bool(settings.training.prior))

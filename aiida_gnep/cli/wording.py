@@ -36,7 +36,7 @@ def round_line(entry: dict[str, Any]) -> str:
     if training := entry.get("training"):
         parts.append(f"trained on {training['frames']} frames")
     if entry.get("verdict"):
-        parts.append(f"verdict {entry['verdict']}")
+        parts.append(f"verdict {entry['verdict']}" + (f". {entry['reason']}" if entry.get("reason") else ""))
     return f"Round {entry['round']}: {', '.join(parts) or 'nothing was done'}"
 
 
@@ -57,7 +57,7 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
     from aiida_gnep.report.summary import headline
 
-    measured_on, errors = headline(summary)
+    measured_on, errors = headline(summary) if summary["datasets"] else ("", {})
     figures = [
         f"{quantity} {milli(errors[f'{quantity}_rmse'])} m{unit}"
         for quantity, unit in summary["units"].items()
@@ -72,7 +72,8 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
     for caveat in summary["caveats"]:
         say(f"  {caveat}")
-    say(f"RMSE on {measured_on}: {', '.join(figures)}")
+    if figures:
+        say(f"RMSE on {measured_on}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
 
 
