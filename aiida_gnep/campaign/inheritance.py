@@ -284,8 +284,6 @@ def _loop(earlier: orm.ProcessNode, inputs: Any) -> Content:
     """A loop that has spent its rounds gets as many again."""
     loop = inputs.active_learning
     block = {**loop.settings.get_dict(), "structures": loop.structures, **_md_engine(loop, inputs.committee)}
-    if "candidates" in loop:
-        block["candidates"] = loop.candidates
     if "candidates" in loop and not earlier.is_finished_ok:
         block["candidates"] = loop.candidates
     spent = rounds_spent(rounds_in(history_node(earlier)))
