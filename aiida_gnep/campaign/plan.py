@@ -12,7 +12,7 @@ from aiida_gnep.workflows.budget import FIRST_SHARE
 from aiida_gnep.workflows.campaign_labels import unlabelled_ports
 from aiida_gnep.workflows.campaign_references import missing_references, single_points
 from aiida_gnep.workflows.cost import Spent
-from pygnep.active.exploration import starting_cells
+from aiida_gnep.workflows.round_steps import cells_of
 from pygnep.frames import Frame
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.verdict import subject_of
@@ -66,7 +66,7 @@ def _steps(
         yield _step("Starting structures", first, is_first=True)
     rounds = loop.iterations if loop else 1
     if loop:
-        cell = max(starting_cells(nodes["active_learning"]["structures"].get_frames(), loop), key=len)
+        cell = max(cells_of(nodes["active_learning"], loop), key=len)
         aimed = planned_training(nodes["validation"], aim_of(loop, 1))
         given = nodes["train_set"].base.attributes.get("atoms") if "train_set" in nodes else 0
         labelled = given + sum(map(len, first))

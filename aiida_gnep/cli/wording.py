@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from pygnep.extrapolation import RANGE_FILE
 from pygnep.wording import as_text, table
 
 MOST_ROWS = 20
@@ -35,7 +36,7 @@ def round_line(entry: dict[str, Any]) -> str:
     if training := entry.get("training"):
         parts.append(f"trained on {training['frames']} frames")
     if entry.get("verdict"):
-        parts.append(f"verdict {entry['verdict']}")
+        parts.append(f"verdict {entry['verdict']}" + (f". {entry['reason']}" if entry.get("reason") else ""))
     return f"Round {entry['round']}: {', '.join(parts) or 'nothing was done'}"
 
 
@@ -56,7 +57,7 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     from aiida_gnep.report.results import REPORT_FILE, SUMMARY_FILE
     from aiida_gnep.report.summary import headline
 
-    measured_on, errors = headline(summary)
+    measured_on, errors = headline(summary) if summary["datasets"] else ("", {})
     figures = [
         f"{quantity} {milli(errors[f'{quantity}_rmse'])} m{unit}"
         for quantity, unit in summary["units"].items()
@@ -65,12 +66,14 @@ def print_outcome(summary: dict[str, Any], folder: Path) -> None:
     for notice in summary["notices"]:
         say(f"Note: {notice}")
     say(f"Campaign {summary['uuid']}")
-    say(f"Wrote {folder / 'nep.txt'}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
+    potential = [folder / name for name in ("nep.txt", RANGE_FILE) if (folder / name).exists()]
+    say(f"Wrote {', '.join(map(str, potential))}, {folder / SUMMARY_FILE} and {folder / REPORT_FILE}")
     click.echo()
     print_verdict(summary["verdict"] + _tally(summary["validation"]), summary["validation"]["reasons"])
     for caveat in summary["caveats"]:
         say(f"  {caveat}")
-    say(f"RMSE on {measured_on}: {', '.join(figures)}")
+    if figures:
+        say(f"RMSE on {measured_on}: {', '.join(figures)}")
     say(f"Next: {summary['next_step']}")
 
 

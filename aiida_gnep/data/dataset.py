@@ -17,6 +17,7 @@ from aiida_gnep.data.versions import check_format_version
 from pygnep.formats.packed import ARRAYS_FILE, TEXT_FILE, load_arrays, pack_frames, unpack_frames
 from pygnep.frames import Frame, elements_of
 from pygnep.training.splitting import frames_to_fit
+from pygnep.wording import counted
 
 _FORMAT_VERSION = 2
 """Version 2 adds starting moments. A dataset without any is stored as version 1, which every release reads."""
@@ -93,8 +94,14 @@ class DatasetData(orm.Data):
         """This is the SHA-256 of the geometries, labels, weights and starting moments, in order."""
         return self.base.attributes.get("content_hash")
 
+    def _prepare_xyz(self, main_file_name: str = "") -> tuple[bytes, dict[str, bytes]]:
+        """AiiDA's ``export`` finds a format by the name of this method."""
+        from pygnep.formats.extxyz.files import format_extxyz
+
+        return format_extxyz(self.get_frames()).encode(), {}
+
     def get_description(self) -> str:
-        return f"{self.num_frames} frames of {'-'.join(self.elements)}"
+        return f"{counted(self.num_frames, 'frame')} of {'-'.join(self.elements)}"
 
 
 def has_one_known_level(datasets: Iterable[DatasetData]) -> bool:
