@@ -48,6 +48,7 @@ def stage(
     steps = max(1, round(1000 * time / time_step))
     every = max(1, steps // frames)
     every, thermo_every = (every - every % 10, 10) if every >= 10 else (every, 1)
+    more.setdefault("thermostat_steps", _THERMOSTAT_TIME / max(2.0, time_step))
     return Stage(
         kind=kind,
         steps=steps - steps % every,
@@ -56,7 +57,7 @@ def stage(
         dump_every=every,
         thermo_every=thermo_every,
         barostat_steps=_BAROSTAT_TIME / max(2.0, time_step),
-        **{"thermostat_steps": _THERMOSTAT_TIME / max(2.0, time_step)} | more,
+        **more,
     )
 
 
