@@ -43,8 +43,8 @@ class MeltingSettings(DynamicsSettings):
     """The run ends once the error bar is below this share of the melting point, in %."""
     time: float = Field(default=400.0, gt=0)
     """The longest time for which the two phases are followed, in ps."""
-    reference_atoms: int = Field(default=64, ge=24)
-    """The rough number of atoms in the cells of a computed reference."""
+    reference_atoms: int = Field(default=100, ge=24)
+    """The rough number of atoms in the cells of a computed reference. Smaller cells overstate its correction."""
     reference_frames: int = Field(default=6, ge=3)
     """The number of those cells for each phase."""
 

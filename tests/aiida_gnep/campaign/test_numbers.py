@@ -9,6 +9,7 @@ from aiida_gnep.labelling.settings import resolve_settings
 from aiida_gnep.protocols import load_protocol
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
+from pygnep.simulation.doubts import Doubts, FirstDoubt
 from pygnep.validation.check import Figures
 
 
@@ -19,9 +20,11 @@ def descendants(model):
 def test_every_model_has_the_base_that_refuses_them():
     ours = [model for model in descendants(BaseModel) if model.__module__.startswith(("pygnep", "aiida_gnep"))]
     assert len(ours) > 30
-    # AiiDA nests models of its own in each class of node, and nobody types the results of a check.
+    # AiiDA nests models of its own in each class of node, and nobody types the results of a check or a run.
     assert [
-        model for model in ours if not issubclass(model, Settings | Figures) and "." not in model.__qualname__
+        model
+        for model in ours
+        if not issubclass(model, Settings | Figures | Doubts | FirstDoubt) and "." not in model.__qualname__
     ] == []
 
 

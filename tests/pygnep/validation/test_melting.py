@@ -29,7 +29,7 @@ from tests.pygnep.validation.crystals import (
     verdict_of,
 )
 
-SMALL = {"atoms": 430, "time": 30, "time_step": 8, "reference_atoms": 100}
+SMALL = {"atoms": 430, "time": 30, "time_step": 8}
 
 
 @pytest.fixture(scope="module")
