@@ -21,8 +21,8 @@ from pygnep.training.trainer import score_of
 
 _DEAD_SLOPE, _POOR_SLOPE = 0.02, 0.1
 """Sound fits can have slopes nearly as low, so a slope only counts where the errors show a useless model too."""
-_WIDEST_SPAN = 10
-"""Training widens the inputs' span to about 3. Warm starts from spans of some hundreds often fail."""
+_WIDEST_SPAN = 30
+"""Rounds of training widen the inputs' span to between 2 and 10. Warm starts from spans of some hundreds often fail."""
 _USELESS, _ROUNDING = 0.8, 1e-4
 _MOST_UNEXPLAINED = 0.5
 _NEGLIGIBLE_SCORE, _NEGLIGIBLE_FORCE = 0.005, 0.05

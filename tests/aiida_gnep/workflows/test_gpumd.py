@@ -102,7 +102,7 @@ def test_a_long_run_goes_on_from_restart_xyz(gpumd_code, potential):
     code = gpumd_code("4.3", real=False, before="export STAND_IN_KILL_AFTER=1050")
     stage = Stage(kind="nvt", steps=1200, temperature=500, dump_every=25)
     node = run_get_node(SimulateBaseWorkChain, code=code, **job_inputs(potential, stage)).node
-    first, second = sorted(node.called, key=lambda job: job.pk)
+    first, second = sorted((each for each in node.called if isinstance(each, orm.CalcJobNode)), key=lambda job: job.pk)
     assert (first.exit_status, second.exit_status, node.exit_status) == (430, 0, 0)
     assert "\nrun 200\n" in second.base.repository.get_object_content("runs/0000/run.in")
     assert load_results(node.outputs.results)["run"].frames["step"].tolist() == list(range(25, 1201, 25))

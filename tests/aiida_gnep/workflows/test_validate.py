@@ -193,7 +193,7 @@ def test_a_run_is_continued_after_the_wall_time(hurried_code, potential):
         structures=structures,
         job=orm.Dict(job.as_dict()),
     ).node
-    assert sorted(child.exit_status for child in node.called) == [0, 430]
+    assert sorted(child.exit_status for child in node.called if isinstance(child, orm.CalcJobNode)) == [0, 430]
     assert node.outputs.summary["environment"]["device"] == "cpu"
     assert load_results(node.outputs.results)["run"].frames["step"].tolist() == list(range(2, 21, 2))
 
