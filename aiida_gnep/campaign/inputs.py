@@ -20,8 +20,11 @@ from aiida_gnep.workflows.committee import committee_inputs, seed_list
 from aiida_gnep.workflows.given_data import training_elements
 from aiida_gnep.workflows.validate_inputs import validation_inputs
 from pygnep.active.settings import LoopSettings
+from pygnep.training.search.space import PRECISE_LOSS
 
 _MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 8, 20
+_SMALL_FAST_FIT = {"epoch": 400, **PRECISE_LOSS}
+"""The protocol ``fast`` has no search to choose this. On a loop's few cells it takes seconds, and saves rounds."""
 
 
 def campaign_inputs(
@@ -80,9 +83,11 @@ def campaign_inputs(
 def _training_overrides(settings: CampaignSettings) -> dict[str, Any]:
     training = settings.training
     seeds = training.seeds or load_protocol("committee", settings.protocol)["seeds"]
+    starts_small = settings.active_learning and not settings.data.train and settings.protocol == "fast"
+    is_free = not training.keywords.keys() & {"recipe", *_SMALL_FAST_FIT}
     return {
         "seeds": seed_list(seeds, 1 if training.seed is None else training.seed),
-        "parameters": training.keywords,
+        "parameters": (_SMALL_FAST_FIT if starts_small and is_free else {}) | training.keywords,
         **training.model_dump(include={"validation_fraction", "split_seed", "refit", "distil"}, exclude_none=True),
         **settings.compute.model_dump(include={"one_job"}, exclude_none=True),
     }

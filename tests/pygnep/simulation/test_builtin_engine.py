@@ -66,7 +66,7 @@ def test_a_relaxed_cell_is_at_the_minimum_of_the_eos():
     result = simulate(one_run(Stage(kind="relax", cell="volume")), frame, EMT())
     points = emt_eos(frame, np.linspace(0.94, 1.04, 7))
     fit = fit_eos(np.array([each.volume for each in points]), np.array([each.energy for each in points]))
-    assert result.structures("points")[0].volume == pytest.approx(fit["v0"], rel=1e-3) and not result.notices
+    assert result.structures("points")[0].volume == pytest.approx(fit.v0, rel=1e-3) and not result.notices
     unfinished = simulate(one_run(Stage(kind="relax", cell="full", steps=2)), frame, EMT())
     assert "did not converge in 2 steps" in unfinished.notices[0]
 
