@@ -68,7 +68,7 @@ def test_the_quasi_harmonic_expansion_is_phonopys(emt_potential, calculator):
 
 
 def test_md_agrees_with_it_along_each_axis_where_both_hold(calculator):
-    settings = SMALL | {"temperatures": 400, "time": 50, "size": 10}
+    settings = SMALL | {"temperatures": 400, "time": 200, "size": 10}
     outside = replace(hexagonal(), positions=hexagonal().positions - 0.3)
     sampled, harmonic = (
         report_of("expansion", outside, on_builtin(calculator), **settings, method=method)
