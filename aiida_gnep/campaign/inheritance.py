@@ -15,7 +15,7 @@ from aiida.common import AttributeDict, LinkType
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code
 from aiida_gnep.calculations.md_engines import md_engine
 from aiida_gnep.calculations.train import SPLITS, check_parameters
-from aiida_gnep.campaign.schema import CampaignSettings
+from aiida_gnep.campaign.schema import SMALL_FAST_FIT, CampaignSettings
 from aiida_gnep.engines import DEFAULT_ENGINE, ENGINES
 from aiida_gnep.labelling.settings import parse_settings, resolve_settings
 from aiida_gnep.protocols import DEFAULT_PROTOCOL, load_protocol
@@ -158,7 +158,9 @@ def _training(committee: Any, protocol: str) -> Content:
     block |= {"refit": False, "distil": False}
     block |= _values(committee, "validation_fraction", "split_seed", "refit", "distil")
     block = _differences(block, defaults)
-    block |= _differences(committee.parameters.get_dict(), check_parameters(defaults["parameters"]))
+    parameters, small = committee.parameters.get_dict(), check_parameters(SMALL_FAST_FIT)
+    is_small = protocol == "fast" and small.items() <= parameters.items()
+    block |= _differences(parameters, check_parameters(defaults["parameters"]) | (small if is_small else {}))
     if "initial_potential" in committee:
         block["initial_model"] = committee.initial_potential
     if "prior" in committee:

@@ -12,7 +12,7 @@ from aiida_gnep.campaign.continuation import check_continuation, continued_input
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.campaign.labels import check_levels, decided_reference
 from aiida_gnep.campaign.md_jobs import check_md_jobs
-from aiida_gnep.campaign.schema import ActiveLearningBlock, CampaignSettings
+from aiida_gnep.campaign.schema import SMALL_FAST_FIT, ActiveLearningBlock, CampaignSettings
 from aiida_gnep.engines import DFT_CODES
 from aiida_gnep.labelling.engine import check_engine_inputs, engine_inputs
 from aiida_gnep.protocols import load_protocol, merge
@@ -20,11 +20,8 @@ from aiida_gnep.workflows.committee import committee_inputs, seed_list
 from aiida_gnep.workflows.given_data import training_elements
 from aiida_gnep.workflows.validate_inputs import validation_inputs
 from pygnep.active.settings import LoopSettings
-from pygnep.training.search.space import PRECISE_LOSS
 
 _MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 8, 20
-_SMALL_FAST_FIT = {"epoch": 400, **PRECISE_LOSS}
-"""The protocol ``fast`` has no search to choose this. On a loop's few cells it takes seconds, and saves rounds."""
 
 
 def campaign_inputs(
@@ -84,10 +81,10 @@ def _training_overrides(settings: CampaignSettings) -> dict[str, Any]:
     training = settings.training
     seeds = training.seeds or load_protocol("committee", settings.protocol)["seeds"]
     starts_small = settings.active_learning and not settings.data.train and settings.protocol == "fast"
-    is_free = not training.keywords.keys() & {"recipe", *_SMALL_FAST_FIT}
+    is_free = not training.keywords.keys() & {"recipe", *SMALL_FAST_FIT}
     return {
         "seeds": seed_list(seeds, 1 if training.seed is None else training.seed),
-        "parameters": (_SMALL_FAST_FIT if starts_small and is_free else {}) | training.keywords,
+        "parameters": (SMALL_FAST_FIT if starts_small and is_free else {}) | training.keywords,
         **training.model_dump(include={"validation_fraction", "split_seed", "refit", "distil"}, exclude_none=True),
         **settings.compute.model_dump(include={"one_job"}, exclude_none=True),
     }

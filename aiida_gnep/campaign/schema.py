@@ -16,7 +16,10 @@ from pygnep.formats.reading import MAX_ORDERED_ATOMS, MAX_ORDERED_CELLS, ORDERED
 from pygnep.formats.settings import OneOrMore, Seed, Settings, Word
 from pygnep.simulation.labelling import CALCULATOR_NAME
 from pygnep.structures.starting import Recipe
+from pygnep.training.search.space import PRECISE_LOSS
 
+SMALL_FAST_FIT = {"epoch": 400, **PRECISE_LOSS}
+"""The protocol ``fast`` has no search to choose this. On a loop's few cells it takes seconds, and saves rounds."""
 _Engine: Any = Literal[tuple(ENGINES)]
 _Protocol: Any = Literal[PROTOCOLS]
 _Files = Annotated[tuple[FileOrNode, ...], OneOrMore]
