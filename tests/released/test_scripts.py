@@ -56,7 +56,7 @@ def shortened(monkeypatch):
     schedule = Runner.schedule
 
     def run(runner, builder):
-        builder.committee.parameters = orm.Dict(builder.committee.parameters.get_dict() | {"epoch": 5, "neuron": 4})
+        builder.committee.parameters = orm.Dict(builder.committee.parameters.get_dict() | {"epoch": 30, "neuron": 4})
         builder.validation.settings = orm.Dict({"stability": False, "dimers": False})
         for kind in CASE_CHECKS:
             builder.validation.pop(kind, None)

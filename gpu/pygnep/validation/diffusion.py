@@ -191,7 +191,9 @@ def _trajectory(case: Case) -> Sequence[Frame]:
 
 
 def _stated(case: Case) -> dict[float, dict[str, float]]:
-    return by_temperature(stated(case, "diffusion").get("diffusion"))
+    """Returns the stated coefficients by temperature and element. A campaign file's keys come in lower case."""
+    given = by_temperature(stated(case, "diffusion").get("diffusion"))
+    return {kelvin: {name.capitalize(): value for name, value in each.items()} for kelvin, each in given.items()}
 
 
 def _temperatures(case: Case) -> list[float]:

@@ -15,6 +15,7 @@ from calorine.calculators import CPUNEP
 from pygnep.production import md, outputs
 
 MD = "md nep.txt crystal.xyz --out run "
+pytestmark = pytest.mark.slow
 
 
 def thermo():

@@ -15,6 +15,7 @@ from pygnep import Frame, GnepError, NEPCalculator, read_frames
 from pygnep.extrapolation import RANGE_FILE, format_range
 
 PREDICT = "predict nep.txt frames.xyz -o out.xyz"
+pytestmark = pytest.mark.slow
 
 
 def rattled(width, repeat=2, seed=1):

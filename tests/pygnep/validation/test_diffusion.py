@@ -15,7 +15,7 @@ from pygnep.validation.check import Case
 from pygnep.validation.diffusion import _arrhenius
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.thermal.displacement import Spreading, paths_in, spreading
-from tests.pygnep.validation.crystals import cubic, on_builtin, remembering, report_of, section_of, verdict_of
+from tests.pygnep.validation.crystals import copper, cubic, on_builtin, remembering, report_of, section_of, verdict_of
 
 CHECK = CASE_CHECKS["diffusion"]
 SMALL = {"atoms": 108, "time": 10, "time_step": 5}
@@ -105,3 +105,11 @@ def test_a_crystal_with_too_few_hops_is_not_judged(emt_potential):
 def test_mistakes_are_refused_before_any_run(reference, settings, words):
     with pytest.raises(InputError, match=words):
         CHECK.require(Case(None, reference, CHECK.settings(**{"temperatures": 500} | settings)))
+
+
+def test_stated_elements_may_be_in_lower_case_as_a_campaign_file_gives_them():
+    check = CASE_CHECKS["diffusion"]
+    for name in ("Cu", "cu"):
+        check.require(Case(copper(), {"diffusion": {"1100": {name: 8e-5}}}, check.settings()))
+    with pytest.raises(InputError, match="diffusion of Al, but the elements are Cu"):
+        check.require(Case(copper(), {"diffusion": {"1100": {"al": 8e-5}}}, check.settings()))
