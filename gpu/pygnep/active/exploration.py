@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import pairs_within
-from pygnep.simulation.conditions import condition_name, md_stage
+from pygnep.simulation.conditions import condition_name, conditions_of, md_stage
 from pygnep.simulation.health import collapse
 from pygnep.simulation.job import Job, Run
 from pygnep.simulation.results import RunResult
@@ -62,9 +61,9 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
     A few candidates run too, under the conditions at which they were found.
     """
     runs = []
-    pressures: Sequence[float | None] = settings.pressures or [None]
     own = [index for index, cell in enumerate(cells) if DOUBTFUL not in cell.info]
-    conditions = [*product(own, dict.fromkeys(settings.temperatures), dict.fromkeys(pressures)), *candidate_runs(cells)]
+    usual = conditions_of(settings.temperatures, settings.pressures)
+    conditions = [*((index, *each) for index in own for each in usual), *candidate_runs(cells)]
     for number, (index, temperature, pressure) in enumerate(conditions):
         stage = md_stage(cells[index], temperature, pressure, settings.time, settings.frames, settings.time_step)
         subject = f"structure {index + 1}" if index in own else f"candidate {index + 1 - len(own)}"

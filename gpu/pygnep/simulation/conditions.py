@@ -1,5 +1,7 @@
 """Describes MD at one temperature and pressure, from which frames are taken for labelling."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Annotated
 
 from pydantic import Field
@@ -10,6 +12,12 @@ from pygnep.simulation.job import Stage, default_time_step
 
 Temperatures = Annotated[tuple[Annotated[float, Field(gt=0, le=1e5)], ...], OneOrMore]
 Pressures = Annotated[tuple[Annotated[float, Field(ge=-100, le=1000)], ...], OneOrMore]
+
+
+def conditions_of(temperatures: Sequence[float], pressures: Sequence[float]) -> list[tuple[float, float | None]]:
+    """Returns each distinct pair of a temperature and a pressure. Without any pressures, the pressure is None."""
+    held: Sequence[float | None] = pressures or [None]
+    return list(product(dict.fromkeys(temperatures), dict.fromkeys(held)))
 
 
 def md_stage(

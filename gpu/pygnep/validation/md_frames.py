@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Generator, Iterator, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pydantic import Field
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
-from pygnep.simulation.conditions import Pressures, Temperatures, condition_name, md_stage
+from pygnep.simulation.conditions import Pressures, Temperatures, condition_name, conditions_of, md_stage
 from pygnep.simulation.job import Job, Run, Stage
 from pygnep.simulation.results import RunResult
 from pygnep.structures.cells import formula, geometry, supercell
@@ -55,8 +54,7 @@ class MdFramesSettings(Settings):
 
     @property
     def conditions(self) -> list[tuple[float, float | None]]:
-        pressures: Sequence[float | None] = self.pressures or [None]
-        return list(product(dict.fromkeys(self.temperatures), dict.fromkeys(pressures)))
+        return conditions_of(self.temperatures, self.pressures)
 
     @property
     def frame_count(self) -> int:

@@ -46,9 +46,10 @@ def sampled_cells(cells: Sequence[Frame], settings: CrystalSettings, aim: Aim) -
         stage = md_stage(cell, min(aim.temperature, _WARMEST) / (index + 1), None, _TIME, frames=1)
         runs.append(Run(name=f"training cell {index}", structure=index, stages=(stage,), seed=int(rng.integers(2**30))))
     results = yield Simulate(Job(runs=tuple(runs), d3=settings.d3), cells)
-    return [
-        replace(result.structures()[-1], moments=cell.moments)
-        if result.status == "finished"
-        else nudged(cell, rng, SYMMETRY_BREAKING)
-        for cell, result in ((cell, results[run.name]) for cell, run in zip(cells, runs, strict=True))
-    ]
+    made = []
+    for cell, run in zip(cells, runs, strict=True):
+        if results[run.name].status == "finished":
+            made.append(replace(results[run.name].structures()[-1], moments=cell.moments))
+        else:
+            made.append(nudged(cell, rng, SYMMETRY_BREAKING))
+    return made
