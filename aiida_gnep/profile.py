@@ -47,10 +47,13 @@ def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
 
 def use_local_runner() -> None:
     """Makes processes run in this interpreter with no broker, and poll quickly whatever the profile's interval is."""
+    # Imported late, since the engine takes a second to load and most commands do without it.
+    from aiida_gnep.runner import LocalRunner
+
     manager = get_manager()
     # The old runner goes first, because it closes the event loop that a new one would adopt.
     manager.reset_runner()
-    manager.set_runner(manager.create_runner(poll_interval=_PROCESS_POLL_SECONDS, communicator=None))
+    manager.set_runner(LocalRunner(poll_interval=_PROCESS_POLL_SECONDS, persister=manager.get_persister()))
 
 
 def current_profile() -> Profile:

@@ -15,7 +15,7 @@ from aiida.plugins import ParserFactory
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
-from aiida_gnep.operations.running import rare_collections
+from aiida_gnep.operations.running import with_less_overhead
 from pygnep.errors import InputError
 
 
@@ -23,7 +23,7 @@ from pygnep.errors import InputError
 def local_computer(aiida_profile):
     """The product's own localhost. A test profile would otherwise poll in a busy loop, starving the jobs."""
     profile.use_local_runner()
-    with rare_collections():
+    with with_less_overhead():
         yield codes.local_computer()
 
 

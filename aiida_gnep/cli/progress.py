@@ -1,5 +1,6 @@
 """Shows how a campaign is getting on: live bars in a terminal, one line for each finished step in a log."""
 
+import math
 import re
 import time
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
+from aiida.engine.utils import get_process_state_change_timestamp
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
@@ -28,6 +30,8 @@ from pygnep.wording import as_text
 _EPOCH = re.compile(r"epoch (\d+)/(\d+)")
 # Walking the tree of processes takes many queries, and the jobs need the cores.
 _CPU_SHARE = 0.03
+# A pause is no change of state, so only a walk can find it.
+_QUIET_SECONDS = 30
 _COST_INTERVAL = 60
 
 
@@ -58,7 +62,8 @@ class CampaignProgress(Progress):
         self.rows: dict[int, _Row] = {}
         self.last_round = -1
         self.problems: list[str] = []
-        self.next_walk = 0.0
+        self.next_walk = -math.inf
+        self.last_change: datetime | None = None
         self.plan = plan
         self.labelled_jobs, self.next_cost = 0, 0.0
 
@@ -67,13 +72,19 @@ class CampaignProgress(Progress):
         if labelling and wording.is_dft(labelling["engine"]):
             self._print(f"Spin is {wording.spin(labelling['spin'])}.")
         self.campaign = campaign
-        if time.monotonic() >= self.next_walk or campaign.is_terminated:
+        if self._is_due() or campaign.is_terminated:
             before = time.thread_time()
             self._walk(campaign)
             self.next_walk = time.monotonic() + min((time.thread_time() - before) / _CPU_SHARE, 5)
         for row in self.rows.values():
             if row.folder and (status := _status_in(row.folder)):
                 self._show_status(row, status)
+
+    def _is_due(self) -> bool:
+        if time.monotonic() < self.next_walk:
+            return False
+        before, self.last_change = self.last_change, get_process_state_change_timestamp()
+        return self.last_change != before or time.monotonic() > self.next_walk + _QUIET_SECONDS
 
     def _show_status(self, row: _Row, status: str) -> None:
         if epoch := _EPOCH.search(status):

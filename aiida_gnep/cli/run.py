@@ -41,6 +41,7 @@ def command(
     from aiida_gnep.campaign.nodes import read_nodes
     from aiida_gnep.campaign.plan import plan_of
     from aiida_gnep.operations.daemon import require_broker
+    from aiida_gnep.operations.running import with_less_overhead
     from aiida_gnep.queries.identifiers import find_campaign
     from aiida_gnep.report.results import check_folder
 
@@ -48,6 +49,7 @@ def command(
     campaign = read_campaign(campaign_file) if campaign_file and earlier_id is None else None
     open_profile(profile)
     hide_engine_log()
+    click.get_current_context().with_resource(with_less_overhead())
     earlier = None if earlier_id is None else find_campaign(earlier_id)
     if earlier is not None:
         campaign = read_campaign(campaign_file, earlier) if campaign_file else unchanged_campaign(earlier)

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from aiida.storage.sqlite_dos.backend import SqliteDosStorage
+from aiida.repository.backend import DiskObjectStoreRepositoryBackend
 
 from aiida_gnep.operations.full_disk import DiskWatch
 from aiida_gnep.report import results
@@ -24,21 +24,18 @@ def no_space(*_, **__):
 
 def test_one_message_says_how_to_go_on_and_the_results_change_as_a_whole(pygnep_code, tmp_path, monkeypatch, capfd):
     campaign, out = write_campaign(tmp_path, pygnep_code.uuid, seed=61, batches=2), tmp_path / "my results"
-    repository = SqliteDosStorage.get_repository
+    put = DiskObjectStoreRepositoryBackend.put_object_from_filelike
 
-    def fills_up(storage):
+    def fills_up(repository, file):
         """From the first job on, no file can be stored."""
-        found = repository(storage)
-        if jobs() > before:
-            found._put_object_from_filelike = no_space
-        return found
+        return no_space() if jobs() > before else put(repository, file)
 
     def jobs():
         return len(list(Path(pygnep_code.computer.get_workdir()).glob("*/*/*")))
 
     before = jobs()
     with monkeypatch.context() as patch:
-        patch.setattr(SqliteDosStorage, "get_repository", fills_up)
+        patch.setattr(DiskObjectStoreRepositoryBackend, "put_object_from_filelike", fills_up)
         status, _, said = cli("run", campaign, "--out", out)
     assert status == 1 and "Traceback" not in said + capfd.readouterr().err
     assert said.count("The disk is full (No space left on device)") == 1
