@@ -139,8 +139,6 @@ class Elastic(Property[Stiffness]):
     def figures(
         self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Stiffness | None
     ) -> Stiffness:
-        from pymatgen.analysis.elasticity import ElasticTensor
-
         named = {frame.info[PROBE]: frame for frame in labelled}
         wanted = [probe.info[PROBE] for probe in self.probes(crystal, [], settings)]
         if missing := [name for name in wanted if name not in named]:
@@ -152,8 +150,7 @@ class Elastic(Property[Stiffness]):
         voigt = (tensor / np.outer(_MANDEL, _MANDEL)).round(6) + 0.0
         bulk = shear = youngs = poisson = None
         if softest > 0 and resisted.shape[1] == 6:
-            averaged = ElasticTensor.from_voigt(voigt)
-            bulk, shear = float(averaged.k_vrh), float(averaged.g_vrh)
+            bulk, shear = _hill_averages(voigt * np.outer(_MANDEL, _MANDEL))
             youngs, poisson = 9 * bulk * shear / (3 * bulk + shear), (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear)
         return Stiffness(
             tensor=voigt.tolist(),
@@ -273,6 +270,17 @@ def _lattice_findings(judge: Judge, relaxed: RelaxedCell, expected: Stiffness) -
         yield judge.measure("lattice", what, 100 * ((relaxed.volume_per_atom / volume) ** (1 / 3) - 1), "%")
 
 
+def _hill_averages(tensor: np.ndarray) -> tuple[float, float]:
+    """Returns the bulk and shear moduli as the means of Voigt's and Reuss's bounds, from a tensor in Mandel's form."""
+
+    def isotropic_part(matrix: np.ndarray) -> np.ndarray:
+        dilation = matrix[:3, :3].sum() / 3
+        return np.array([dilation, (np.trace(matrix) - dilation) / 5])
+
+    bulk, shear = (isotropic_part(tensor) + 1 / isotropic_part(np.linalg.inv(tensor))) / 2
+    return float(bulk / 3), float(shear / 2)
+
+
 def _resisted_strains(crystal: Frame) -> np.ndarray:
     """Returns the strains that a crystal resists, as columns: all six, or those along a sheet or a wire."""
     along = np.linalg.qr(crystal.cell[~vacuum_axes(crystal)].T)[0]
@@ -293,9 +301,7 @@ def _vector(tensor: np.ndarray) -> np.ndarray:
 
 
 def _tensor(vector: np.ndarray) -> np.ndarray:
-    from pymatgen.analysis.elasticity import Strain
-
-    return np.array(Strain.from_voigt(vector * _MANDEL))
+    return (vector / _MANDEL)[[[0, 5, 4], [5, 1, 3], [4, 3, 2]]]
 
 
 def _in_mandel(rotations: np.ndarray) -> np.ndarray:

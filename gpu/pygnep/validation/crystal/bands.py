@@ -9,6 +9,7 @@ import numpy as np
 
 from pygnep.frames import Frame
 from pygnep.structures.crystal import TOLERANCE
+from pygnep.validation.crystal.permutations import composed_permutations
 from pygnep.validation.crystal.symmetry import fractions_of, vacuum_axes
 
 Segment = Mapping[str, Any]
@@ -34,7 +35,7 @@ def _phonopy_of(numbers: Any, cell: Any, fractions: Any, matrix: Any, masses: An
     atoms = PhonopyAtoms(
         numbers=numbers, cell=cell, scaled_positions=fractions, masses=masses, magnetic_moments=moments
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), composed_permutations():
         warnings.simplefilter("ignore")  # Of a supercell with less symmetry, which only costs more displacements.
         return Phonopy(atoms, matrix.T, primitive_matrix=np.eye(3))
 
