@@ -1,4 +1,4 @@
-"""Fixtures for tests that run AiiDA processes. All are session-scoped, so module-scoped fixtures can use them."""
+"""Fixtures for tests that run AiiDA processes. Most are session-scoped, so module-scoped fixtures can use them."""
 
 import io
 import os
@@ -15,6 +15,7 @@ from aiida.plugins import ParserFactory
 
 from aiida_gnep import profile
 from aiida_gnep.calculations import codes
+from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.operations.running import rare_collections
 from pygnep.errors import InputError
 
@@ -118,3 +119,15 @@ def parse_job(local_computer, tmp_path_factory):
         return parser.outputs, exit_code
 
     return parse
+
+
+@pytest.fixture(scope="module", autouse=True)
+def own_labels():
+    """Hides a file's labels from later files. Which files share a worker, and so a profile, differs from run to run."""
+    yield
+    if get_manager().profile_storage_loaded:
+        with get_manager().get_profile_storage().transaction():
+            for (dataset,) in (
+                orm.QueryBuilder().append(DatasetData, filters={"attributes": {"has_key": "label_level"}}).all()
+            ):
+                dataset.backend_entity.delete_attribute("label_level")
