@@ -6,14 +6,16 @@ import re
 import tempfile
 import time
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 
 import ase.io
+import numpy as np
 
 import pygnep
 
 FILE_BYTES, OUTCAR_BYTES = 6e6, 68e6
-ROUNDS = 4
+ROUNDS, SMALL_FILE_ROUNDS = 4, 200
 OWN = Path(__file__).parents[1] / "examples/sbte/train.xyz"
 
 
@@ -34,12 +36,33 @@ def lengthened(outcar: bytes) -> bytes:
     return outcar[: starts[0]] + steps * round(OUTCAR_BYTES / max(len(steps), 1)) + outcar[starts[-1] :]
 
 
+def widened(outcar: Path, repeat: int) -> bytes:
+    """Returns the output for a supercell, which has larger counts, cells, virials and tables of forces."""
+    text, cell = outcar.read_text(), ase.io.read(outcar).cell
+    shifts = np.pad(np.indices([repeat] * 3).reshape(3, -1).T @ cell, ((0, 0), (0, 3)))
+
+    def times(factor: int) -> Callable[[re.Match[str]], str]:
+        return lambda found: re.sub(r"-?\d[\d.]*", lambda number: f" {Decimal(number[0]) * factor:f}", found[0])
+
+    def table(found: re.Match[str]) -> str:
+        rows = (np.loadtxt(found[2].splitlines(), ndmin=2)[:, None] + shifts).reshape(-1, 6)
+        return found[1] + "".join("".join(f"{value:14.6f}" for value in row) + "\n" for row in rows)
+
+    text = re.sub(r"(NIONS =|ions per type =|\n  Total  ).*", times(repeat**3), text)
+    # The stated volume has too few digits to be multiplied.
+    text = re.sub(r"volume of cell :.*", "", text)
+    text = re.sub(r"direct lattice vectors.*(\n.*){3}", times(repeat), text)
+    return re.sub(r"(TOTAL-FORCE.*\n -+\n)((?: +-?\d.*\n)+)", table, text).encode()
+
+
 def compare(name: str, text: bytes, path: Path) -> None:
     path.write_bytes(text)
     frames = pygnep.read_frames(path)
     atoms = sum(map(len, frames))
     readers = (pygnep.read_frames, lambda file: ase.io.read(file, ":"))
-    rounds = [[seconds(read, path) for read in readers] for _ in range(ROUNDS)]
+    rounds = [
+        [seconds(read, path) for read in readers] for _ in range(ROUNDS if len(text) > 1e6 else SMALL_FILE_ROUNDS)
+    ]
     ours, theirs = (1e6 * min(times) / atoms for times in zip(*rounds, strict=True))
     print(f"| {name} | {atoms / len(frames):.0f} | {ours:.1f} | {theirs / ours:.1f} |")
 
@@ -57,4 +80,5 @@ if __name__ == "__main__":
             compare(f"`{file.parent.name}`", repeated(file.read_bytes()), xyz)
         compare("`examples/sbte`, with 17 digits", repeated(OWN.read_bytes()), xyz)
         for file in arguments.outcars:
-            compare(f"OUTCAR of `{file.parent.name}`", lengthened(file.read_bytes()), outcar)
+            for repeat in (1, 5):
+                compare(f"OUTCAR of `{file.parent.name}`", lengthened(widened(file, repeat)), outcar)

@@ -1,6 +1,7 @@
 """What an OUTCAR says before its first step: the atoms and the settings."""
 
 import re
+from functools import lru_cache
 
 from pygnep.formats.checks import MAX_ATOMS
 from pygnep.formats.text import quoted
@@ -12,10 +13,16 @@ _TAG = re.compile(
     rf"(?:^|;|each species|set to|are selected)\s*({'|'.join(TAGS + INCAR_TAGS)})\s*=\s*([^\s;][^;!#\n]*)",
     re.IGNORECASE,
 )
-HEADER_LINE = r"Dimension of arrays|[^=\n]*+="
+# Each SCF iteration prints these, and some settings only follow the first step's iterations.
+_ENERGY_TERM = (
+    r"alpha Z|Ewald energy|-Hartree|-exchange|-V\(xc\)|PAW double|entropy T|eigenvalues|atomic energy|free energy"
+    r"|energy without|rms\("
+)
+HEADER_LINE = rf"Dimension of arrays|(?!{_ENERGY_TERM})[^=\n]*+="
 """Beside those that name a POTCAR, only lines that begin so can tell ``Header`` anything, unless it is ``spilling``."""
 
 
+@lru_cache(maxsize=2048)  # The single points of one data set share nearly all lines of their headers.
 def _tags_in(line: str) -> list[tuple[str, str]]:
     # The pattern is slow, and few lines name a tag at all.
     if _NAMES.isdisjoint(line.upper().replace("=", " ").replace(";", " ").split()):
