@@ -24,3 +24,4 @@ def test_the_composed_permutations_are_those_that_phonopy_searches_for(atoms, ma
     plain = PhonopyAtoms(numbers=cell.numbers, cell=cell.cell, scaled_positions=cell.scaled_positions)
     searched = Phonopy(plain, composed.supercell_matrix, primitive_matrix=np.eye(3))
     np.testing.assert_array_equal(composed.symmetry.atomic_permutations, searched.symmetry.atomic_permutations)
+    np.testing.assert_array_equal(composed.symmetry.pointgroup_operations, searched.symmetry.pointgroup_operations)

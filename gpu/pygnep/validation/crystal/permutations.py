@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,18 @@ def composed_permutations() -> Iterator[None]:
     """Inside the block, 216 atoms of copper need 264 searches, where phonopy would make 10,368."""
     from phonopy.structure import symmetry
 
-    own = getattr(symmetry, "compute_all_sg_permutations", None)
-    symmetry.compute_all_sg_permutations = lambda *arguments, **keywords: _composed(own, *arguments, **keywords)
+    shortcuts = {"compute_all_sg_permutations": _composed, "collect_unique_rotations": _among_distinct}
+    own = {name: getattr(symmetry, name) for name in shortcuts if hasattr(symmetry, name)}
+    vars(symmetry).update({name: partial(shortcuts[name], function) for name, function in own.items()})
     try:
         yield
     finally:
-        symmetry.compute_all_sg_permutations = own
+        vars(symmetry).update(own)
+
+
+def _among_distinct(collect: Any, rotations: np.ndarray) -> np.ndarray:
+    first = np.unique(np.reshape(rotations, (-1, 9)), axis=0, return_index=True)[1]
+    return collect(np.asarray(rotations)[np.sort(first)])
 
 
 def _composed(
