@@ -10,7 +10,7 @@ from aiida.plugins import BrokerFactory
 from pygnep.errors import InputError
 
 EMBEDDED_PROFILE = "gnep"
-# Each look at a process costs AiiDA several queries, so faster polling would take cores from the jobs.
+# This is for a child that was loaded from a checkpoint. Faster polling would take cores from the jobs.
 _PROCESS_POLL_SECONDS = 0.5
 
 
@@ -34,7 +34,7 @@ def load_or_create_profile(name: str | None = None) -> tuple[Profile, bool]:
             broker_config=BrokerFactory("core.zeromq").get_default_config(),
         )
         config.set_default_profile(EMBEDDED_PROFILE)
-        config.set_option("runner.poll.interval", 1, scope=EMBEDDED_PROFILE)
+        config.set_option("runner.poll.interval", 3, scope=EMBEDDED_PROFILE)
         config.set_option("daemon.timeout", 30, scope=EMBEDDED_PROFILE)
         config.store()
         return load_profile(EMBEDDED_PROFILE), True

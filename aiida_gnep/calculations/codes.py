@@ -15,7 +15,8 @@ from pygnep.errors import InputError, suggestion
 
 # A computer of our own, so that no setting of the user's `localhost` is relied on or changed.
 LOCAL_COMPUTER = "gnep-localhost"
-_JOB_POLL_SECONDS = 2
+# Only the daemon polls here, at a cost of 20 ms for each job.
+_JOB_POLL_SECONDS = 5
 
 
 def installed_script(name: str) -> Path:

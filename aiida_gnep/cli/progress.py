@@ -55,7 +55,7 @@ class CampaignProgress(Progress):
             TimeElapsedColumn(),
             TextColumn("{task.fields[status]}", markup=False),
             console=(console := Console(stderr=True)),
-            refresh_per_second=4,
+            refresh_per_second=1,
             disable=not console.is_terminal,
         )
         self.campaign: orm.ProcessNode | None = None

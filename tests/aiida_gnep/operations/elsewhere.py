@@ -24,6 +24,7 @@ def call(function, *args):
 
 
 def add_code(executable, label):
+    codes.local_computer().set_minimum_job_poll_interval(2)
     return codes.installed_code(executable, label).full_label
 
 
