@@ -127,14 +127,13 @@ def errors(ours: dict, theirs: dict) -> list[float]:
     ]
 
 
-def campaign(folder: Path, name: str, seed: int, calculator: str) -> tuple[str, int]:
-    """Returns the verdict, and the number of atoms that were labelled for any purpose."""
+def campaign(folder: Path, file: str, structure: Atoms, calculator: str, **loop) -> tuple[str, int]:
+    """Starts from the structure in a file of that name. Returns the verdict, and the atoms labelled for any purpose."""
     environment, tools = os.environ | {"AIIDA_PATH": str(folder)}, Path(sys.executable).parent
     if not (folder / "results" / "summary.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        write(folder / "crystal.cif", CRYSTALS[name][0])
-        loop = {"structures": ["crystal.cif"], "temperatures": TEMPERATURES, "seed": seed}
-        content = {"reference": {"calculator": calculator}, "active_learning": loop}
+        write(folder / file, structure)
+        content = {"reference": {"calculator": calculator}, "active_learning": {"structures": [file], **loop}}
         (folder / "campaign.yaml").write_text(json.dumps(content))
         with (folder / "log.txt").open("w") as log:
             command = [tools / "aiida-gnep", "run", "campaign.yaml", "--out", "results"]
@@ -162,7 +161,10 @@ def main() -> None:
     for name in arguments.crystals:
         rows = []
         for seed in arguments.seeds:
-            verdict, atoms = campaign(folder / f"{name}_{seed}", name, seed, arguments.calculator)
+            loop = {"temperatures": TEMPERATURES, "seed": seed}
+            verdict, atoms = campaign(
+                folder / f"{name}_{seed}", "crystal.cif", CRYSTALS[name][0], arguments.calculator, **loop
+            )
             if not (kept := folder / f"{name}.json").exists():
                 kept.write_text(json.dumps(properties(name, reference)))
             potential = NEPCalculator(folder / f"{name}_{seed}" / "results" / "nep.txt", precision="float64")

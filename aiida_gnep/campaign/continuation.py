@@ -87,7 +87,7 @@ def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:
     """Returns a campaign's state after its last complete round, and the batch that it had picked since."""
     given = earlier.inputs.previous if "previous" in earlier.inputs else {}
     left: dict[str, Any] = {name: given[name] for name in given}
-    left |= {name: dict(left[name]) for name in ("members", "selection") if name in left}
+    left |= {name: dict(left[name]) for name in ("members", "selection", "references") if name in left}
     history = history_node(earlier)
     done = max((each["round"] for each in rounds_in(history)), default=-1)
     if history is not None:
@@ -101,11 +101,22 @@ def _left_by(earlier: orm.ProcessNode) -> dict[str, Any]:
             left["members"] = {**left.get("members", {}), **committee.outputs.members}
     for validation in steps_named(earlier, "validation").values():
         if "verdict" in validation.outputs:
-            left["verdict"] = validation.outputs.verdict
+            left |= {"verdict": validation.outputs.verdict, "references": _computed_references(earlier, validation)}
     for label, job in steps_named(earlier, "select").items():
         if job.is_finished_ok and (round_of(label) or 0) > done:
             left["selection"] = selection_outputs(job)
     return left
+
+
+def _computed_references(campaign: orm.ProcessNode, validation: orm.ProcessNode) -> dict[str, dict[str, orm.Node]]:
+    """Returns the validation's references by kind and name, without those that the user gave."""
+    given, used = campaign.inputs.validation, validation.inputs
+    found: dict[str, dict[str, orm.Node]] = {}
+    for kind in (kind for kind in CASE_CHECKS if kind in used):
+        for name in used[kind]:
+            if "reference" in used[kind][name] and "reference" not in given[kind][name]:
+                found.setdefault(kind, {})[name] = used[kind][name]["reference"]
+    return found
 
 
 def _can_warm_start(members: Mapping[str, PotentialData], inputs: Mapping[str, Any]) -> bool:

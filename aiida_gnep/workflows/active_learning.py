@@ -30,11 +30,14 @@ from aiida_gnep.workflows.validate import ValidateWorkChain
 from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
-from pygnep.validation.feedback import failed_cases
+from pygnep.validation.defaults import DEFAULT_KINDS
+from pygnep.validation.feedback import failed_cases, fails_only
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.verdict import subject_of
 
 _SELECTION_ATTEMPTS = 3
+_SPOT_CHECK = 2
+"""A round that only mends properties labels this many frames of its MD."""
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -87,6 +90,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         for name, kind in {"train_set": DatasetData, "validation_set": DatasetData, "history": orm.Dict}.items():
             spec.input(f"previous.{name}", valid_type=kind, required=False, help="As its last round left it.")
         spec.input("previous.verdict", valid_type=orm.Dict, required=False, help="Its failures steer the rounds.")
+        spec.input_namespace(
+            "previous.references", dynamic=True, required=False, help="Those that it computed, by kind and name."
+        )
         spec.input_namespace(
             "previous.members", valid_type=PotentialData, dynamic=True, required=False, help="For the warm start."
         )
@@ -150,6 +156,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # The first round to aim its labels is past in a history of version 1, which does not record them.
         aimed = cases_in(rounds, "aimed") if all("aimed" in each for each in rounds) else self._teachable
         state.aims = [list(case) for case in self._teachable if case not in aimed or case in failed]
+        state.to_fit = self._references_to_fit(previous.get("references", {}), failed)
         state.is_spent = self._left_for_training().is_spent
         new = {"new": given.get("train_set"), "new_validation": given.get("validation_set")}
         return self._grow({name: node for name, node in new.items() if node is not None})
@@ -194,7 +201,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         inputs = {
             "code": code,
             "device": committee.device,
-            "settings": self.inputs.active_learning.settings,
+            "settings": self._selection_settings(),
             "round": orm.Int(state.round),
             "potential": self._driver(),
             "committee": dict(state.trained.members) if self.has_committee() else {},
@@ -318,7 +325,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state, child = self.progress, self.ctx.child
         if not child.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_TRAINING_FAILED, failure_reason(child))
-        state.committee, state.validation = child, None
+        state.committee, state.validation, state.is_mending = child, None, False
         if "search" in child.outputs and "search" not in child.inputs:
             state.search, state.members = child.outputs.search, {}
         state.members = {**state.members, **child.outputs.members}
@@ -339,17 +346,13 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # A reference that the potential could not prepare is tried again with the next.
         state.missing += [[kind, name] for kind, name in state.blown_up if name not in state.references.get(kind, {})]
         state.blown_up, state.answers = [], {}
-        fitted = cases_in(rounds_in(state.history), "fitted")
+        state.to_fit = self._references_to_fit(state.references, failed)
         for kind, computed in state.references.items():
-            for name, reference in list(computed.items()):
-                is_outdated = CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ()))
-                is_new = is_outdated or ((kind, name) in failed and (kind, name) not in fitted)
-                # Reference MD may have run at a lower precision, and its frames are too alike.
-                if is_new and references.is_single_points(kind, cases[kind][name]):
-                    state.to_fit.append([kind, name, reference])
-                if is_outdated:
+            for name in list(computed):
+                if CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ())):
                     state.missing.append([kind, name])
                     del computed[name]
+        state.is_mending = fails_only(validation.outputs.verdict.get_dict(), self._crystal_cases)
         state.is_spent = self._left_for_training().is_spent
         return None
 
@@ -376,6 +379,31 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def _teachable(self) -> list[tuple[str, str]]:
         """These cases, each a kind and a name, have cells that teach what they test."""
         return list(planned_training(self.inputs.get("validation", {}), aim_of(self.settings, 0)))
+
+    @cached_property
+    def _crystal_cases(self) -> list[tuple[str, str]]:
+        """Hot frames teach these cases nothing."""
+        return [(kind, name) for kind, name in self._teachable if kind in DEFAULT_KINDS]
+
+    def _references_to_fit(self, computed: Mapping[str, Any], failed: Mapping[tuple[str, str], Any]) -> list[list[Any]]:
+        """Returns the kind, name and reference of each case that failed, or whose next verdict needs new cells."""
+        cases, fitted = self.inputs.get("validation", {}), cases_in(rounds_in(self.progress.history), "fitted")
+        return [
+            [kind, name, reference]
+            for kind in computed
+            for name, reference in computed[kind].items()
+            # Reference MD may have run at a lower precision, and its frames are too alike.
+            if name in cases.get(kind, {}) and references.is_single_points(kind, cases[kind][name])
+            if CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ()))
+            or ((kind, name) in failed and (kind, name) not in fitted)
+        ]
+
+    def _selection_settings(self) -> orm.Dict:
+        given = self.inputs.active_learning.settings
+        if not self.progress.is_mending:
+            return given
+        most = min(self.settings.labels_per_iteration or _SPOT_CHECK, _SPOT_CHECK)
+        return orm.Dict(given.get_dict() | {"labels_per_iteration": most})
 
     def _start_labelling(self, label: str, structures: DatasetData, share: float = 1.0, **changes: Any) -> None:
         # The cells of a round lie at the edge of what is physical and fail more often, and any label is of use.

@@ -25,7 +25,9 @@ _CONTACT = 0.65
 _VOLUME_RATIO = 2.5
 _FRAMES_BEFORE_BLOW_UP = 2
 _TRAPPED_FRAMES = 3
-_ORDERINGS = 6
+_ORDERINGS, _TURNS = 6, 4
+"""A round explores this many orderings of a solid solution. They come again after this many rounds."""
+_TURN = "turn"
 _RATTLED_COPIES, _RATTLE = 8, 0.15
 
 
@@ -47,7 +49,9 @@ def starting_cells(
         cells.append(cell)
     rng, copies = np.random.default_rng([settings.seed, 0, 0]), _ORDERINGS // len(cells) - 1
     mixed = [(cell, sites) for cell in cells if copies > 0 and (sites := mixed_sites(cell))]
-    cells += [shuffled(cell, sites, rng) for cell, sites in mixed for _ in range(copies)]
+    for turn in range(_TURNS):
+        others = [shuffled(cell, sites, rng) for cell, sites in mixed for _ in range(copies)]
+        cells += [replace(cell, info={_TURN: str(turn)}) for cell in others]
     screen = _Screen(cells, settings)
     physical = [cell for cell in candidate_cells(candidates, settings) if not screen.refuses(cell, cell)]
     if candidates and not physical:
@@ -61,12 +65,13 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
     A few candidates run too, under the conditions at which they were found.
     """
     runs = []
-    own = [index for index, cell in enumerate(cells) if DOUBTFUL not in cell.info]
+    given = [index for index, cell in enumerate(cells) if DOUBTFUL not in cell.info]
+    own = [index for index in given if cells[index].info.get(_TURN) in (None, str(round_number % _TURNS))]
     usual = conditions_of(settings.temperatures, settings.pressures)
     conditions = [*((index, *each) for index in own for each in usual), *candidate_runs(cells)]
     for number, (index, temperature, pressure) in enumerate(conditions):
         stage = md_stage(cells[index], temperature, pressure, settings.time, settings.frames, settings.time_step)
-        subject = f"structure {index + 1}" if index in own else f"candidate {index + 1 - len(own)}"
+        subject = f"structure {own.index(index) + 1}" if index in own else f"candidate {index + 1 - len(given)}"
         name = f"{subject} at {condition_name(temperature, pressure)}"
         seed = int(np.random.default_rng([settings.seed, round_number, number]).integers(1, 2**30))
         runs.append(Run(name=name, structure=index, stages=(stage,), seed=seed))

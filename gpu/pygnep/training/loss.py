@@ -34,12 +34,12 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
     energy, forces, virial = data.reference.minus(data.fixed_terms(offsets))
     per_frame = frame_weights(settings, data)
     per_atom = np.repeat(per_frame / data.sizes**2 if settings.loss_weighting == "gpumd" else per_frame, data.sizes)
-    per_virial = per_frame * data.has_virial
     if settings.weight_by_force:
         # Their mean is 1, so that the lambdas keep their balance.
         weights = force_weights(data.frames)
         per_atom = per_atom * np.repeat(weights / np.average(weights, weights=data.sizes), data.sizes)
-        per_virial = per_virial * weights / weights.mean()
+        # A defect's energy and an elastic constant are small differences between cold frames.
+        per_frame = per_frame * weights**2 / np.mean(weights**2)
     if settings.type_weight:
         per_atom = per_atom * np.array(settings.type_weight)[data.pairs.types]
     if delta := settings.force_delta:
@@ -55,7 +55,7 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         virial=rounded(np.where(data.has_virial[:, None], virial, 0)),
         energy_weight=rounded(per_frame),
         force_weight=rounded(per_atom),
-        virial_weight=rounded(per_virial),
+        virial_weight=rounded(per_frame * data.has_virial),
         shear_weight=settings.lambda_shear**2,
         huber=(huber / 10, huber, huber / 2),
     )

@@ -16,7 +16,8 @@ from pygnep.training.defaults import rate_from_scratch, with_defaults
 from pygnep.training.fitting import fitted, measured, side_by_side, values_of, work_of_epoch
 from pygnep.training.inputs import Inputs
 from pygnep.training.labelled import LabelledSet
-from pygnep.training.phonon_data import is_phonon_data
+from pygnep.training.phonon_data import is_phonon_data, rms_force
+from pygnep.training.search.space import COLD_FORCE
 from pygnep.training.settings import TrainSettings
 from pygnep.training.soundness import require_alive
 from pygnep.training.trainer import Trainer, score_of
@@ -32,6 +33,8 @@ _STUDENT_BOOST = 5
 """A student has few epochs, so it needs this much more of a boost to match its teachers in energy."""
 _REAL_SHARE = 0.3
 """Real frames are repeated until they make up this much of what a student sees."""
+_PRECISE_WORK, _PRECISE_REAL_SHARE = 1.5, 0.5
+"""A precise refit has this multiple of a member's work. Cold frames gain from every step, and from no teacher."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,10 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     assert inputs.model is not None
     train, held = inputs.frames["train"], inputs.frames.get("validation", [])
     settings, everything = inputs.settings, [*train, *held]
-    plain = Refit(_continued(settings, everything), inputs.model, everything, {"validation_of": "initial_model"})
+    length = _PRECISE_WORK if settings.weight_by_force else _REFIT_EPOCHS
+    plain = Refit(
+        _continued(settings, everything, length), inputs.model, everything, {"validation_of": "initial_model"}
+    )
     atoms = sum(map(len, train))
     # Teachers that have seen only phonon data know nothing of the strained and heated structures made here.
     if not (inputs.teachers and held) or atoms > _MOST_ATOMS or is_phonon_data(train):
@@ -58,8 +64,8 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     # A fit that was asked to be short gets few synthetic frames too.
     most = with_defaults(settings, train).epoch * atoms
     wanted = int(min(np.clip(_SYNTHETIC_PER_ATOM * atoms, *_SYNTHETIC_ATOMS), most))
-    structures = structures_near(train, inputs.model, wanted, rng, threads)
-    distillation_set = _with_real(train, synthetic := labelled_by(inputs.teachers, structures, threads))
+    structures = structures_near(_sources(settings, train), inputs.model, wanted, rng, threads)
+    distillation_set = _with_real(settings, train, synthetic := labelled_by(inputs.teachers, structures, threads))
     tell("fitting a student without the validation frames")
     try:
         student = _fit(_student_settings(settings, train, distillation_set), inputs.model, distillation_set, engine)
@@ -73,26 +79,27 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
         return replace(plain, summary=plain.summary | {"student": facts | {"kept": False}})
 
     tell("showing the validation frames to the teachers")
-    each = max(1, threads // len(inputs.teachers))
+    each, brief = max(1, threads // len(inputs.teachers)), _continued(settings, everything, _REFIT_EPOCHS)
 
     def refitted(teacher: Model) -> Model:
         try:
-            return _fit(plain.settings, teacher, everything, create_engine(teacher.architecture, "cpu", each))
+            return _fit(brief, teacher, everything, create_engine(teacher.architecture, "cpu", each))
         except DivergedError:
             return teacher
 
     teachers = side_by_side(refitted, inputs.teachers, threads)
-    structures += structures_near(held, teachers[0], round(wanted * len(held) / len(train)), rng, threads)
-    distillation_set = _with_real(everything, synthetic := labelled_by(teachers, structures, threads))
+    more = round(wanted * len(held) / len(train))
+    structures += structures_near(_sources(settings, held), teachers[0], more, rng, threads)
+    distillation_set = _with_real(settings, everything, synthetic := labelled_by(teachers, structures, threads))
     summary = {"validation_of": "student", "student": facts | {"kept": True, "made_frames": len(synthetic)}}
     return Refit(_student_settings(settings, everything, distillation_set), student, distillation_set, summary)
 
 
-def _continued(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSettings:
+def _continued(settings: TrainSettings, frames: Sequence[Frame], length: float) -> TrainSettings:
     """Returns the settings for a model that has been trained on most of these frames already."""
     usual = with_defaults(settings, frames)
     changes = {
-        "epoch": max(1, round(_REFIT_EPOCHS * usual.epoch)),
+        "epoch": max(1, round(length * usual.epoch)),
         "start_lr": _REFIT_RATE * rate_from_scratch(settings),
     }
     return usual.model_copy(update=changes | {"patience": 0})
@@ -101,15 +108,25 @@ def _continued(settings: TrainSettings, frames: Sequence[Frame]) -> TrainSetting
 def _student_settings(settings: TrainSettings, real: Sequence[Frame], mixed: Sequence[Frame]) -> TrainSettings:
     """Returns a student's settings: no more epochs than a member had, and at least half of a member's work."""
     member, usual = with_defaults(settings, real), with_defaults(settings, mixed)
-    half = 0.5 * member.epoch * work_of_epoch(member, real) / work_of_epoch(usual, mixed)
-    epochs = min(max(_FEWEST_STUDENT_EPOCHS, round(half)), member.epoch)
+    share = _PRECISE_WORK if settings.weight_by_force else 0.5
+    work = share * member.epoch * work_of_epoch(member, real)
+    epochs = min(max(_FEWEST_STUDENT_EPOCHS, round(work / work_of_epoch(usual, mixed))), member.epoch)
     changes = {"epoch": epochs, "start_lr": _REFIT_RATE * rate_from_scratch(settings), "patience": 0}
     energy, virial = settings.final_boost
-    return usual.model_copy(update=changes | {"final_boost": (energy * (_STUDENT_BOOST if energy > 1 else 1), virial)})
+    if energy > 1 and not settings.weight_by_force:
+        energy *= _STUDENT_BOOST
+    return usual.model_copy(update=changes | {"final_boost": (energy, virial)})
 
 
-def _with_real(real: Sequence[Frame], synthetic: Sequence[Frame]) -> list[Frame]:
-    repeats = _REAL_SHARE / (1 - _REAL_SHARE) * sum(map(len, synthetic)) / sum(map(len, real))
+def _sources(settings: TrainSettings, frames: Sequence[Frame]) -> Sequence[Frame]:
+    """Returns the frames near which structures are made. In a precise fit, made cold ones would blur the real ones."""
+    warm = [frame for frame in frames if rms_force([frame]) > COLD_FORCE]
+    return warm if warm and settings.weight_by_force else frames
+
+
+def _with_real(settings: TrainSettings, real: Sequence[Frame], synthetic: Sequence[Frame]) -> list[Frame]:
+    share = _PRECISE_REAL_SHARE if settings.weight_by_force else _REAL_SHARE
+    repeats = share / (1 - share) * sum(map(len, synthetic)) / sum(map(len, real))
     return [*real] * max(1, round(repeats)) + [*synthetic]
 
 

@@ -74,7 +74,7 @@ class TrainSettings(Settings):
     huber: NonNegative = 0.0
     """The force error, in eV/Å, beyond which the loss grows only linearly. 0 is off."""
     weight_by_force: Switch = 0
-    """With 1, frames with small forces weigh up to ten times more in force and virial, and the tuned rate is halved."""
+    """With 1, frames with small forces weigh more, the tuned rate is halved, and the last epoch is kept."""
     final_boost: Annotated[tuple[Annotated[float, Field(gt=0)], ...], Listed, _Pair] = (1, 1)
     """The factors by which ``lambda_e`` and ``lambda_v`` grow in the second half of the fit."""
 

@@ -10,11 +10,14 @@ from pygnep.frames import Frame, elements_of
 from pygnep.inspection.geometry import first_occurrences, is_condensed
 from pygnep.inspection.magnetism import unusual_states
 from pygnep.inspection.names import names_of
+from pygnep.training.phonon_data import rms_force
 
 _ALIKE = 0.7
 """Two frames whose forces correlate above this count as steps of one trajectory."""
 _COMPARED_AT_A_TIME = 2000
 _FEWEST_STRETCHES = 20
+_CRUSHED_FORCE, _CRUSHED_RATIO = 3.0, 3.0
+"""A crushed frame's RMS force is above this many eV/angstrom, and this many times the median of its set."""
 
 Need = tuple[int, bool]
 """A need is an atomic number that training must see, and whether it must be in condensed matter."""
@@ -66,7 +69,8 @@ def _stretches(frames: Sequence[Frame]) -> np.ndarray:
 def make_folds(frames: Sequence[Frame], count: int, seed: int) -> list[list[int]]:
     """Returns up to ``count`` separate parts to hold out in turn. Each leaves every element in the rest."""
     groups, folds = groups_of(frames, trajectories=True), []
-    order = np.random.default_rng(seed).permutation(len(groups)).tolist()
+    order, usual = np.random.default_rng(seed).permutation(len(groups)).tolist(), _is_usual(frames)
+    order = [index for index in order if usual[groups[index][0]]]
     for left in range(count, 0, -1):
         taken = _take(frames, groups, order, max(1, round(sum(len(groups[index]) for index in order) / left)))
         order = [index for index in order if index not in taken]
@@ -79,18 +83,18 @@ def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, traject
 
     Copies of a frame go together. The last frames of an element stay, and so do lone atoms, which pin down the
     dissociation limit. A small set may therefore have nothing to spare. With ``trajectories``, which is the split of
-    ``architecture auto``, dimers stay too: the error of one would outweigh all the other frames.
+    ``architecture auto``, dimers and crushed frames stay too.
     """
     if not (fraction and frames):
         return []
-    groups, condensed = groups_of(frames, trajectories), is_condensed(frames)
+    groups, usual = groups_of(frames, trajectories), _is_usual(frames)
     order = np.random.default_rng(seed).permutation(len(groups)).tolist()
     needs, left = _needs(frames, groups)
     order = [
         index
         for index in order
         if not _is_lone_atom(frames[groups[index][0]])
-        and (condensed[groups[index][0]] or not trajectories)
+        and (usual[groups[index][0]] or not trajectories)
         and all(left[need] > 1 for need in needs[index])
     ]
     # A group that is too large to be taken must not raise the share of the others.
@@ -99,6 +103,12 @@ def choose_held_out(frames: Sequence[Frame], fraction: float, seed: int, traject
         sizes.pop()
     taken = _take(frames, groups, order, max(1, round(fraction * sum(sizes))))
     return sorted(frame for index in taken for frame in groups[index])
+
+
+def _is_usual(frames: Sequence[Frame]) -> np.ndarray:
+    """Marks all but dimers and crushed frames. Those teach the repulsion, and one's error would outweigh all others."""
+    forces = np.array([rms_force([frame]) for frame in frames])
+    return is_condensed(frames) & (forces <= max(_CRUSHED_FORCE, _CRUSHED_RATIO * float(np.median(forces))))
 
 
 def _is_lone_atom(frame: Frame) -> bool:

@@ -53,6 +53,8 @@ def starting_weights(
     if settings.is_automatic and not initial:
         # What the data does not pin down keeps its random start, so that had better be small.
         architecture.blocks(parameters).output[:] *= _QUIET_START
+        if len(architecture.elements) > 2 or settings.weight_by_force:
+            _make_elements_alike(architecture, parameters)
     stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
     pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
     size = architecture.descriptor_size
@@ -79,6 +81,14 @@ def starting_weights(
     if initial:
         absorb_shift(architecture, parameters, -shift)
     return Weights(parameters, scale, shift)
+
+
+def _make_elements_alike(architecture: Architecture, parameters: np.ndarray) -> None:
+    """Gives every element, and every pair, the first one's parameters. They then differ only as the data demands."""
+    radial, angular, hidden, output = architecture.blocks(parameters)
+    pairs = len(architecture.elements) ** 2
+    for block in (radial.reshape(pairs, -1), angular.reshape(pairs, -1), hidden, output):
+        block[:] = block[0]
 
 
 def _shaken(frame: Frame, rng: np.random.Generator) -> Frame:

@@ -145,7 +145,9 @@ class Trainer:
         seconds = (record.history[-1][-1] if record.history else 0) + time.perf_counter() - started
         record.history.append([self.epoch + 1, total, *train, *test, attempt.rate, seconds])
         validation = self.score(watched["validation"]) if "validation" in watched else None
-        if validation is None or record.best_score is None or validation < record.best_score:
+        # The score is mostly the error on hot frames, and does not show what a precise fit gains from going on.
+        goes_on = self.settings.weight_by_force and not self.settings.patience
+        if goes_on or validation is None or record.best_score is None or validation < record.best_score:
             record.best_epoch, record.best_score = self.epoch, validation
             self.engine.xp.copyto(self._best, self.weights.parameters)
         return True

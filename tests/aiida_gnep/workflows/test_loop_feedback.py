@@ -62,6 +62,10 @@ def test_a_failed_checks_reference_is_trained_on_and_its_figures_are_marked_as_f
     assert caveat.startswith("EOS bulk: ") and "fitted" in caveat
 
 
+def test_a_round_that_only_mends_a_property_labels_few_hot_frames(first):
+    assert [each["selection"]["selected"] for each in first.outputs.history["rounds"][1:]] == [2, 1]
+
+
 def test_the_results_open_with_the_errors_in_md_and_say_what_the_potential_is_for(first, tmp_path):
     summary = write_results(first, tmp_path)
     measured = first.outputs.validation.md_frames["hot"]["total"]["rmse"]["force"]
@@ -76,6 +80,9 @@ def test_a_continued_campaign_is_steered_too_and_stops_at_the_budget_of_both(fir
     second = run_loop(9, budget, continues=first)
     history = second.outputs.history
     assert history["rounds"][-1]["aimed"] == [["eos", "bulk"]] and history["stop"]["reason"] == "budget"
+    assert history["rounds"][-1]["fitted"] == [["md_frames", "hot"]], "the EOS was fitted before"
+    (paid,) = second.inputs.previous.references.md_frames.hot.get_frames()
+    assert paid.energy in {frame.energy for frame in second.outputs.committee.train_set.get_frames()}
     assert budget - 6 <= spent_by([first, second]).labels <= budget
     summary = write_results(second, tmp_path)
     assert summary["verdict"] == "failed" and summary["next_step"].startswith("Raise `budget`")

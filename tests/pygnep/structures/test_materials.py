@@ -6,7 +6,7 @@ from ase.build import bulk, graphene, molecule
 from ase.neighborlist import natural_cutoffs, neighbor_list
 from ase.spacegroup import crystal
 
-from pygnep.active.exploration import starting_cells
+from pygnep.active.exploration import plan_runs, starting_cells
 from pygnep.active.settings import LoopSettings
 from pygnep.active.start import first_recipes
 from pygnep.frames import Frame
@@ -55,8 +55,9 @@ def test_a_random_alloy_is_trained_and_explored_in_many_orderings_and_without_di
     assert len({frame.numbers.tobytes() for frame in whole}) == len(whole) == 32
     assert all(sorted(frame.numbers) == sorted(alloy().numbers) for frame in whole)
     assert "dimer" not in kinds_of(frames)
-    cells = starting_cells([alloy()], LoopSettings(temperatures=[600]))
-    assert len({cell.numbers.tobytes() for cell in cells}) == 6 and (cells[0].numbers == alloy().numbers).all()
+    cells = starting_cells([alloy()], loop := LoopSettings(temperatures=[600]))
+    one, two = ({cells[run.structure].numbers.tobytes() for run in plan_runs(cells, loop, number)} for number in (1, 2))
+    assert len(one) == len(two) == 6 and one & two == {alloy().numbers.tobytes()}
 
 
 @pytest.mark.parametrize("structure", [Frame.from_atoms(molecule("CH3CH2OH")), liquid_ethanol()], ids=["gas", "liquid"])

@@ -8,10 +8,14 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 
 from pygnep import NEPCalculator, train
+from pygnep.backends.choice import create_engine
+from pygnep.model import Model
 from pygnep.training.defaults import architecture_of, for_model, with_defaults
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.loss import make_batches, make_targets
 from pygnep.training.settings import TrainSettings
+from pygnep.training.splitting import choose_held_out, make_folds
+from pygnep.training.start import starting_weights
 from tests.builders import label_with
 from tests.pygnep.training.support import write_folder
 
@@ -47,8 +51,40 @@ def test_frames_weigh_by_their_forces_times_their_own_weight():
     targets = make_targets(TrainSettings(weight_by_force=1), data, np.zeros(1), "float64")
     expected = np.array([3, 1, 2, 0.3]) / np.mean([3, 1, 1, 0.3])
     assert targets.force_weight == pytest.approx(np.repeat(expected, 4))
+    expected = np.array([9, 1, 2, 0.09]) / np.mean([9, 1, 1, 0.09])
     assert targets.virial_weight == pytest.approx(expected)
-    assert targets.energy_weight == pytest.approx([1, 1, 2, 1])
+    assert targets.energy_weight == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("keywords", "kept"), [({}, range(1, 30)), ({"weight_by_force": 1}, [30])])
+def test_a_precise_fit_keeps_its_last_epoch_whatever_one_odd_validation_frame_says(tmp_path, keywords, kept):
+    odd = replace(HOT[0], forces=0.7 * HOT[0].forces)
+    folder = write_folder(tmp_path, GUESS | {"epoch": 30} | keywords, train=MIXED, validation=[odd])
+    assert train(folder, device="cpu", threads=1)["best_epoch"] in kept
+
+
+@pytest.mark.parametrize(
+    ("elements", "keywords", "alike"),
+    [
+        ("Cu Ag Au", {"architecture": "auto"}, True),
+        ("Cu Ag Au", {}, False),
+        ("Cu Au", {"architecture": "auto"}, False),
+        ("Cu Au", {"architecture": "auto", "weight_by_force": 1}, True),
+    ],
+)
+def test_elements_start_alike_if_there_are_many_or_the_fit_is_precise(elements, keywords, alike):
+    architecture = architecture_of(settings := TrainSettings(**keywords), elements.split())
+    engine = create_engine(architecture, "cpu", 1)
+    data = LabelledSet(architecture, HOT, engine.precision)
+    model = Model(
+        architecture,
+        *starting_weights(settings, architecture, engine, data, None)[:2],
+        np.zeros(len(architecture.elements)),
+    )
+    copper, mixed = HOT[0].to_atoms(), HOT[0].to_atoms()
+    mixed.symbols[0] = "Au"
+    forces = [NEPCalculator(model, device="cpu", precision="float64").get_forces(atoms) for atoms in (copper, mixed)]
+    assert np.allclose(*forces, atol=1e-9) == alike
 
 
 @pytest.mark.parametrize(("epoch", "growth"), [(0, [1, 1, 1]), (50, [1, 1, 1]), (65, [4, 1, 2]), (80, [16, 1, 4])])
@@ -58,6 +94,13 @@ def test_the_boost_raises_the_weights_of_energy_and_virial_late_in_the_fit(epoch
         for boost in ([16, 4], [1, 1])
     )
     assert np.divide(boosted, plain) == pytest.approx(growth)
+
+
+def test_a_crushed_frame_is_never_held_out_but_a_hot_set_has_none():
+    crushed, hot = ([replace(frame, forces=40 * frame.forces) for frame in part] for part in (HOT[:3], HOT))
+    held = {index for seed in range(20) for index in choose_held_out([*crushed, *MIXED], 0.3, seed, trajectories=True)}
+    assert min(held) == 3 == min(map(min, make_folds([*crushed, *MIXED], 4, seed=1)))
+    assert sum(map(len, make_folds(hot, 4, seed=1))) >= len(hot) - 1
 
 
 def test_a_warm_start_has_the_rate_of_the_fit_that_it_continues():

@@ -56,7 +56,7 @@ def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], 
 
 class _Search:
     def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
-        self.inputs, self.settings, self.step = inputs, inputs.settings, ""
+        self.inputs, self.settings, self.step = inputs, inputs.settings, "a first guess"
         self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
         self.may_be_precise = self.boosts and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(

@@ -33,9 +33,9 @@ _LOSS = {"lambda_e": 5.0, "lambda_v": 0.25}
 DECAY: Keywords = {"weight_decay": 0.01}
 """Without it, a long fit grows steep features, and may be wildly wrong on a hot frame with a close pair."""
 _FINAL_LAMBDA_E = 100
-PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [20, 5], "weight_decay": 0}
+PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [100, 60], "weight_decay": 0}
 """In a long fit, this loss follows energies, stresses and small forces closely."""
-_COLD_FORCE, _COLD_SHARE = 0.3, 0.1
+COLD_FORCE, _COLD_SHARE = 0.3, 0.1
 """A set has cold frames if this share of them has an RMS force below this many eV/angstrom."""
 _CUTOFF_STEP = 1.15
 
@@ -90,7 +90,7 @@ def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
 def has_cold_frames(frames: Sequence[Frame]) -> bool:
     """Says whether some frames are near a minimum. Phonon data is not meant, since its loss is scaled to suit it."""
     coldest = np.quantile([rms_force([frame]) for frame in frames], _COLD_SHARE)
-    return bool(coldest < _COLD_FORCE) and not is_phonon_data(frames)
+    return bool(coldest < COLD_FORCE) and not is_phonon_data(frames)
 
 
 def energy_boost(keywords: Keywords) -> Keywords:
