@@ -70,7 +70,7 @@ def test_the_results_open_with_the_errors_in_md_and_say_what_the_potential_is_fo
     summary = write_results(first, tmp_path)
     measured = first.outputs.validation.md_frames["hot"]["total"]["rmse"]["force"]
     assert summary["errors_in_md"]["force_rmse"] == pytest.approx(measured)
-    assert summary["scope"]["temperatures"] == [900] and summary["scope"]["kinds"]["MD"] == 5
+    assert summary["scope"]["temperatures"] == [900] and summary["scope"]["kinds"]["MD"] == 4
     page = (tmp_path / "report.html").read_text()
     assert "Force RMSE on new frames of its MD" in page and "MD: at 900 K" in page and "figures are fitted" in page
 

@@ -56,11 +56,12 @@ def test_frames_weigh_by_their_forces_times_their_own_weight():
     assert targets.energy_weight == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("keywords", "kept"), [({}, range(1, 30)), ({"weight_by_force": 1}, [30])])
-def test_a_precise_fit_keeps_its_last_epoch_whatever_one_odd_validation_frame_says(tmp_path, keywords, kept):
-    odd = replace(HOT[0], forces=0.7 * HOT[0].forces)
-    folder = write_folder(tmp_path, GUESS | {"epoch": 30} | keywords, train=MIXED, validation=[odd])
-    assert train(folder, device="cpu", threads=1)["best_epoch"] in kept
+@pytest.mark.parametrize("precise", [0, 1])
+def test_a_precise_fit_keeps_its_last_epoch_whatever_an_odd_validation_frame_says(tmp_path, precise):
+    odd = replace(HOT[0], forces=0.6 * HOT[0].forces)
+    keywords = {"cutoff": [5, 4], "epoch": 30, "lambda_e": 0, "lambda_v": 0, "weight_by_force": precise}
+    result = train(write_folder(tmp_path, keywords, train=MIXED, validation=[odd]), device="cpu", threads=1)
+    assert result["best_epoch"] in ([30] if precise else range(1, 15))
 
 
 @pytest.mark.parametrize(
@@ -76,11 +77,8 @@ def test_elements_start_alike_if_there_are_many_or_the_fit_is_precise(elements, 
     architecture = architecture_of(settings := TrainSettings(**keywords), elements.split())
     engine = create_engine(architecture, "cpu", 1)
     data = LabelledSet(architecture, HOT, engine.precision)
-    model = Model(
-        architecture,
-        *starting_weights(settings, architecture, engine, data, None)[:2],
-        np.zeros(len(architecture.elements)),
-    )
+    parameters, scale, _ = starting_weights(settings, architecture, engine, data, None)
+    model = Model(architecture, parameters, scale, np.zeros(len(architecture.elements)), (100, 100))
     copper, mixed = HOT[0].to_atoms(), HOT[0].to_atoms()
     mixed.symbols[0] = "Au"
     forces = [NEPCalculator(model, device="cpu", precision="float64").get_forces(atoms) for atoms in (copper, mixed)]
