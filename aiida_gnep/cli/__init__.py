@@ -1,5 +1,6 @@
 """The ``aiida-gnep`` command."""
 
+import gc
 import warnings
 
 import click
@@ -16,6 +17,8 @@ _MODULES["doctor"] = "doctor"
 @click.version_option(__version__)
 def main() -> None:
     """From structures to a validated neuroevolution potential (NEP), with AiiDA provenance."""
+    # At Python's own threshold, collections take a fifth of the time that AiiDA needs to load.
+    gc.set_threshold(50_000)
     # `open_profile` says the same without a file name and line number.
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
     # Merely importing the SSH library gives ten lines of these, whatever keys the user has.

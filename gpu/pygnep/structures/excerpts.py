@@ -3,7 +3,6 @@
 from itertools import combinations, product
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pygnep.formats.checks import periodic_box
 from pygnep.frames import Frame
@@ -63,6 +62,8 @@ def _edge(distances: np.ndarray) -> float:
 
 def _best_cell(numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Returns a thick cell of the translations that best map the structure onto itself: in a crystal, its lattice."""
+    from scipy.spatial import KDTree
+
     distances = np.linalg.norm(points, axis=1)
     edge, common = _edge(distances), numbers == np.bincount(numbers).argmax()
     trials = points[common] - points[common][0]
