@@ -98,7 +98,7 @@ def _refresh_after_other_writers(wrapper: ModelWrapper, fields: Any = None) -> N
     """AiiDA reloads a column whenever it is read. SQLite can say whether another connection has written since."""
     if not isinstance(wrapper._backend, SqliteDosStorage):
         return _OWN_REFRESH(wrapper, fields)
-    connection = wrapper.session.connection().connection.driver_connection
+    connection: Any = wrapper.session.connection().connection.driver_connection
     version = (connection, connection.execute("PRAGMA data_version").fetchone())
     if getattr(wrapper._model, "read_at", None) != version:
         wrapper._model.read_at = version
@@ -114,8 +114,8 @@ def _links(
     link_direction: str = "incoming",
     only_uuid: bool = False,
 ) -> list[LinkTriple]:
-    """Does without the QueryBuilder, which takes ten times as long to build this query as SQLite takes to answer."""
-    own = links._node.backend_entity
+    """Does without the QueryBuilder, which takes far longer to build this query than SQLite takes to answer it."""
+    own: Any = links._node.backend_entity
     if node_class or not isinstance(own.backend, SqliteDosStorage):
         return _OWN_LINKS(links, node_class, link_type, link_label_filter, link_direction, only_uuid)
     node, link = own.MODEL_CLASS, own.LINK_CLASS

@@ -13,7 +13,7 @@ def composed_permutations() -> Iterator[None]:
     """Inside the block, 216 atoms of copper need 264 searches, where phonopy would make 10,368."""
     from phonopy.structure import symmetry
 
-    shortcuts = {"compute_all_sg_permutations": _composed, "collect_unique_rotations": _among_distinct}
+    shortcuts: Any = {"compute_all_sg_permutations": _composed, "collect_unique_rotations": _among_distinct}
     own = {name: getattr(symmetry, name) for name in shortcuts if hasattr(symmetry, name)}
     vars(symmetry).update({name: partial(shortcuts[name], function) for name, function in own.items()})
     try:
