@@ -25,6 +25,8 @@ _CONTACT = 0.65
 _VOLUME_RATIO = 2.5
 _FRAMES_BEFORE_BLOW_UP = 2
 _TRAPPED_FRAMES = 3
+_EARLY_FRAMES, _REPLAYED_FRAMES = 8, 40
+"""A run that blew up with fewer frames than the first number is replayed with up to the second."""
 _ORDERINGS, _TURNS = 6, 4
 """A round explores this many orderings of a solid solution. They come again after this many rounds."""
 _TURN = "turn"
@@ -78,6 +80,18 @@ def plan_runs(cells: Sequence[Frame], settings: LoopSettings, round_number: int)
     return runs
 
 
+def replays(runs: Sequence[Run], results: Mapping[str, RunResult]) -> list[Run]:
+    """Returns the runs that blew up early, cut short and with close frames, which show the way into the hole."""
+    again = []
+    for run in runs:
+        (stage,), frames = run.stages, len(results[run.name].structures())
+        if results[run.name].status != "finished" and frames < _EARLY_FRAMES:
+            steps = min((frames + 1) * stage.dump_every, stage.steps)
+            close = stage.model_copy(update={"steps": steps, "dump_every": max(1, steps // _REPLAYED_FRAMES)})
+            again.append(run.model_copy(update={"stages": (close,)}))
+    return again
+
+
 @dataclass
 class Pool:
     """A pool holds the physical frames of a round's MD."""
@@ -118,7 +132,8 @@ def gather(results: Mapping[str, RunResult], cells: Sequence[Frame], settings: L
         kept = kept or [frame for frame in _rattled(start, run.seed) if not screen.refuses(frame, start)]
         notes = {"round": str(round_number), "run": run.name}
         pool.frames += [replace(each, info=each.info | notes, moments=start.moments) for each in kept]
-        survived = 1.0 if status == "finished" else lasted / settings.frames
+        reached = float(result.frames["time"][lasted - 1]) if lasted else 0.0
+        survived = 1.0 if status == "finished" else reached / run.time_at(0, run.stages[0].steps)
         pool.runs.append({"name": run.name, "status": status, "message": message, "survived": survived})
     notes = {"round": str(round_number), "run": "candidates"}
     pool.frames += [replace(cell, info=cell.info | notes) for cell in cells if DOUBTFUL in cell.info]

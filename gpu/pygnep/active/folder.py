@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pygnep.active.committee import Committee, CommitteePrediction
-from pygnep.active.exploration import gather, plan_runs
+from pygnep.active.exploration import gather, plan_runs, replays
 from pygnep.active.rounds import choose_batch, round_rng
 from pygnep.active.settings import LoopSettings
 from pygnep.calculator import NEPCalculator
@@ -74,6 +74,13 @@ def _select(folder: Path, device: str, threads: int | None, deadline: float) -> 
         results = dict(run_job(job, cells, [driver], deadline=deadline))
         if any(map(is_pending, results.values())):
             raise OutOfTimeError("The time was up before the MD had ended.")
+        if again := replays(job.runs, results):
+            # A replay that does not blow up must not pass for a stable run.
+            results |= {
+                name: each
+                for name, each in run_job(Job(runs=tuple(again)), cells, [driver])
+                if each.status != "finished"
+            }
         with atomic_path(folder / RESULTS_FILE) as scratch, scratch.open("wb") as file:
             write_results(file, results)
 

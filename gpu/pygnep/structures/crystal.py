@@ -253,6 +253,7 @@ def _symmetry(crystal: Frame, magnetic: bool = False, tolerance: float = TOLERAN
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=DeprecationWarning, module="spglib")
+            warnings.filterwarnings("ignore", "No Pauling electronegativity")
             return SpacegroupAnalyzer(structure, symprec=tolerance).get_symmetry_dataset()
     except ValueError as error:
         raise InputError(

@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.morse import MorsePotential
 
 from pygnep import Frame
-from pygnep.active.exploration import gather, plan_runs, starting_cells
+from pygnep.active.exploration import gather, plan_runs, replays, starting_cells
 from pygnep.active.settings import LoopSettings
 from pygnep.errors import InputError
+from pygnep.simulation.builtin import run_job
+from pygnep.simulation.job import Job
 from pygnep.simulation.results import RunResult, stack
 
 COPPER = Frame.from_atoms(bulk("Cu", cubic=True), "cu.cif")
-SETTINGS = LoopSettings(temperatures=[500], atoms=8, frames=6)
+SETTINGS = LoopSettings(temperatures=[500], atoms=8, time=0.06, frames=6)
 (CELL,) = starting_cells([COPPER], SETTINGS)
 
 
@@ -54,6 +57,16 @@ def test_the_last_sound_frames_before_a_blow_up_are_marked():
     pool = gathered([CELL, at_distance(2.2), at_distance(1.9), at_distance(1.4)], "collapsed")
     assert [pool.frames[index].info["time_fs"] for index in pool.before_blow_up] == ["30", "20"]
     assert (pool.summary()["stable"], pool.summary()["survived"]) == (False, 0.5)
+
+
+def test_a_run_that_blows_up_before_its_first_frame_is_replayed_with_close_frames():
+    settings = SETTINGS.model_copy(update={"time": 1, "frames": 10})
+    runs, hole = plan_runs([CELL], settings, 3), MorsePotential(r0=2.55, epsilon=-0.3, rho0=4)
+    first = dict(run_job(Job(runs=tuple(runs)), [CELL], [hole]))
+    assert [(each.status == "finished", len(each.structures())) for each in first.values()] == [(False, 0)]
+    pool = gather(dict(run_job(Job(runs=tuple(replays(runs, first))), [CELL], [hole])), [CELL], settings, 3)
+    assert len(pool.before_blow_up) == 2 and 0 < pool.summary()["survived"] < 0.1
+    assert replays(runs, {run.name: RunResult(CELL.numbers, CELL.pbc) for run in runs}) == []
 
 
 def test_a_run_that_ends_trapped_in_a_hole_is_not_stable():
