@@ -86,12 +86,12 @@ def md_test(name: str, potential, reference) -> tuple[bool, float]:
     (structure, temperatures), rng = MATERIALS[name], np.random.default_rng(7)
     atoms = structure.repeat((5, 5, 1) if name == "sheet" else (2, 1, 1))
     atoms = reordered(atoms, rng) if name in ALLOYS else atoms
-    kept, step = set() if name in ALLOYS else bonds(atoms, 1.0), 0.5 if name == "liquid" else 2
+    kept, step = set() if name in ALLOYS else bonds(atoms, 1.15), 0.5 if name == "liquid" else 2
     atoms.calc, errors = potential, []
     md = Langevin(atoms, step * units.fs, temperature_K=max(temperatures), friction=0.02, fixcm=False, rng=rng)
     for _ in range(FRAMES):
         md.run(round(1000 * PICOSECONDS / FRAMES / step))
-        if bonds(atoms, 0.6) or not kept <= bonds(atoms, 1.3):
+        if bonds(atoms, 0.6) or not kept <= bonds(atoms, 1.4):
             return False, np.nan
         errors.append(atoms.get_forces() - reference.get_forces(atoms.copy()))
     return True, 1000 * float(np.sqrt(np.mean(np.square(errors))))

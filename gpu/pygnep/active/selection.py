@@ -14,12 +14,15 @@ from pygnep.active.settings import LoopSettings
 from pygnep.active.variance import ForceGradients, most_informative
 from pygnep.frames import Frame
 from pygnep.inspection.geometry import first_occurrences
+from pygnep.structures.cells import DOUBTFUL
 
 _SHORTLIST = 20
 """This many frames are considered for each one that is picked."""
 _SPOT_CHECK_SHARE = 0.5
 _UNCERTAIN_ATOMS = 64
 _MOST_KNOWN_ATOMS = 40_000
+_LOST_SHARE, _MOST_LOST = 0.4, 4
+"""The committee is lost on a frame whose RMS deviation is above this share of its RMS force. A run offers so many."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ def select(
     # A copy of a labelled frame, or of another in the pool, teaches nothing.
     firsts = first_occurrences([*known, *held_out, *pool.frames])
     deviation[(firsts != np.arange(len(firsts)))[len(known) + len(held_out) :]] = np.nan
+    deviation[_deep_in_the_unknown(pool, predictions, settings.force_aim)] = np.nan
     # The shuffle decides ties, as when only one member is left and nothing deviates.
     shuffled = rng.permutation(np.flatnonzero(np.isfinite(deviation)))
     ranked = shuffled[np.argsort(-deviation[shuffled], kind="stable")]
@@ -75,6 +79,16 @@ def select(
         "spot_check": len(candidates) < least,
     }
     return Selection([frames[pick] for pick in picks], [predictions[shortlist[pick]] for pick in picks], summary)
+
+
+def _deep_in_the_unknown(pool: Pool, predictions: Sequence[CommitteePrediction], least: float) -> list[int]:
+    """Returns each run's lost frames but the first few. Those teach the way in, and the rest may be no real state."""
+    lost: dict[str, list[int]] = {}
+    for index, (frame, each) in enumerate(zip(pool.frames, predictions, strict=True)):
+        limit = max(_LOST_SHARE * np.sqrt(np.mean(each.forces**2)), least)
+        if "time_fs" in frame.info and DOUBTFUL not in frame.info and np.sqrt(np.mean(each.deviation**2)) > limit:
+            lost.setdefault(frame.info["run"], []).append(index)
+    return [index for run in lost.values() for index in run[_MOST_LOST:] if index not in pool.before_blow_up]
 
 
 def _sample(frames: Sequence[Frame], rng: np.random.Generator) -> list[Frame]:

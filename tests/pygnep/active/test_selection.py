@@ -67,6 +67,13 @@ def test_with_no_candidates_the_most_doubtful_frames_are_a_spot_check(doubts):
     assert (selection.summary["candidates"], selection.summary["spot_check"]) == (0, True)
 
 
+def test_a_run_on_which_the_committee_is_lost_offers_only_its_way_in():
+    frames = [replace(each, info={"run": str(n // 15), "time_fs": str(n % 15)}) for n, each in enumerate(FRAMES)]
+    assert set(picked(Pool(frames, before_blow_up=[14]), labels=20)[0]) == {0, 1, 2, 3, 14, 15, 16, 17, 18}
+    near = [replace(MODELS[0], parameters=MODELS[0].parameters * factor) for factor in (1, 1.001)]
+    assert len(picked(Pool(frames), labels=20, models=near)[0]) == 20
+
+
 def test_frames_before_a_blow_up_are_taken_however_sure_the_committee_is(doubts):
     calm = np.argsort(doubts)[:5].tolist()
     picks, selection = picked(Pool(FRAMES, before_blow_up=calm))
