@@ -146,7 +146,7 @@ def parts_for(arguments: argparse.Namespace) -> Iterator[Part]:
         yield Part("GPUMD tests", [*PYTEST, "tests/pygnep/simulation/test_gpumd_engine.py"], 60, variables, "passed")
     for size in ("tiny",) if arguments.emulate else ("small", "large"):
         for task in TASKS:
-            yield Part(f"{task}, {size} set", [*own, task, "--size", size], 60)
+            yield Part(f"{task}, {size} set", [*own, task, "--size", size], 120 if task == "search" else 60)
         if arguments.gnep:
             yield Part(f"race with gnep, {size} set", [*own, "race", "--size", size, "--gnep", arguments.gnep], 80)
 

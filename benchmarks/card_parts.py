@@ -33,7 +33,7 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "tiny": Size(10, (1, 1, 1), TINY_MODEL, 2, TINY_MODEL | {"search_effort": 0.05, "epoch": 2}, 2),
+    "tiny": Size(10, (1, 1, 1), TINY_MODEL, 2, TINY_MODEL | {"lambda_f": 1, "epoch": 1, "optimizer": "adam"}, 2),
     "small": Size(None, (1, 1, 1), GNEP_MODEL, 100, {}, 100),
     "large": Size(None, (3, 2, 2), GNEP_MODEL, 30, {}, 50),
 }
@@ -99,21 +99,31 @@ class Benchmark:
         seconds, folder = self._train(device, {**self.size.model, "epoch": self.size.epochs})
         return seconds, _test_errors(folder)["force_rmse"]
 
-    def search(self, device: str) -> tuple[float, float]:
-        """The trials run on the CPU for either device. The chosen model's fit counts, with its compilation."""
-        seconds, folder = self._train(device, {"architecture": "auto", **self.size.search})
-        return seconds, _test_errors(folder)["force_rmse"]
+    def _run_committee(self, device: str, keywords: Mapping[str, Any], fit: bool) -> tuple[float, Path]:
+        from pygnep.training.committee import REQUEST_FILE, train_committee
 
-    def committee(self, device: str) -> tuple[float, float]:
-        from pygnep.training.committee import REQUEST_FILE, member_folder, train_committee
-
-        self.warm_up(device)
-        folder = self._folder_with({**self.size.model, "epoch": self.size.epochs})
-        request = {"format_version": 1, "seeds": SEEDS, "fit": True, "search": None, "drop_outgrown": False}
+        folder = self._folder_with(keywords)
+        request = {"format_version": 1, "seeds": SEEDS, "fit": fit, "search": None, "drop_outgrown": False}
         (folder / REQUEST_FILE).write_text(json.dumps(request))
         started = time.perf_counter()
         train_committee(folder, device, None, None)
-        seconds = time.perf_counter() - started
+        return time.perf_counter() - started, folder
+
+    def search(self, device: str) -> tuple[float, float]:
+        """Times the search alone, and gives its first guess's held-out error. A card compiles in an earlier search."""
+        keywords = {"architecture": "auto", "seed": SEEDS[0], **self.size.search}
+        if device == "cuda":
+            print(
+                f"cuda {self._run_committee(device, keywords, fit=False)[0]:.2f} s, with the compilation of each size"
+            )
+        seconds, folder = self._run_committee(device, keywords, fit=False)
+        return seconds, json.loads((folder / "search.json").read_text())["trials"][0]["force_rmse"]
+
+    def committee(self, device: str) -> tuple[float, float]:
+        from pygnep.training.committee import member_folder
+
+        self.warm_up(device)
+        seconds, folder = self._run_committee(device, {**self.size.model, "epoch": self.size.epochs}, fit=True)
         return seconds, max(_test_errors(folder / member_folder(seed))["force_rmse"] for seed in SEEDS)
 
     def prediction(self, device: str) -> tuple[float, float]:

@@ -54,6 +54,11 @@ def create_engine(
     return CpuEngine(architecture, threads or default_threads(), precision, reason)
 
 
+def device_of(engine: Engine, requested: str) -> str:
+    """Returns the device to ask for after this engine: the CPU if it had to take that, and otherwise the same."""
+    return "cpu" if engine.environment["device"] == "cpu" else requested
+
+
 def _start_cuda(architecture: Architecture, precision: str, reason: str, wait: bool) -> Engine:
     cupy = discovery.import_cupy()
     from pygnep.backends.cuda.backend import start_engine

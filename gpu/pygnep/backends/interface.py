@@ -115,7 +115,10 @@ def soap_shapes(architecture: Architecture) -> list[tuple[int, int, int]]:
 
 @runtime_checkable
 class CommitteeEngine(Protocol):
-    """This engine serves several members of a committee at once. Each gets what it would have got alone."""
+    """This engine serves several members of a committee at once. Each gets what it would have got alone.
+
+    It takes the cutoffs from each pair table, so its members may differ in those, and in the ZBL that they leave out.
+    """
 
     def predict_together(self, requests: Sequence[tuple[Any, Weights]]) -> list[Prediction]:
         """Returns a prediction for each request, which is a member's loaded frames and its weights."""

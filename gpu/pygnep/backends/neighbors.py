@@ -33,6 +33,8 @@ class PairTable:
     """Each pair has a row r_j - r_i, in Å and in the precision of the kernels."""
     most_neighbors: tuple[int, int]
     """These are the most radial and the most angular neighbours that an atom has."""
+    cutoffs: tuple[np.ndarray, np.ndarray]
+    """The pairs were listed for these ``Architecture.pair_cutoffs``."""
 
     @property
     def frame_sizes(self) -> np.ndarray:
@@ -70,7 +72,7 @@ class NeighborList:
         if distance < COINCIDENT:
             raise InputError(f"{self._place}: atoms {first + 1} and {second + 1} coincide. Remove one of them.")
         frame_start = np.array([0, len(self._types)], np.int64)
-        return PairTable(self._types, frame_start, bounds, neighbor, vectors.reshape(-1, 3), most)
+        return PairTable(self._types, frame_start, bounds, neighbor, vectors.reshape(-1, 3), most, self._cutoffs)
 
 
 def build_pairs(architecture: Architecture, frames: Sequence[Frame], precision: str) -> PairTable:
@@ -92,6 +94,7 @@ def build_pairs(architecture: Architecture, frames: Sequence[Frame], precision: 
         np.frombuffer(neighbor, np.int32),
         np.frombuffer(vectors, precision).reshape(-1, 3),
         most,
+        architecture.pair_cutoffs,
     )
 
 

@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
-from pygnep.backends.choice import create_engine, default_threads
+from pygnep.backends.choice import create_engine, default_threads, device_of
 from pygnep.errors import DivergedError, GnepError, InputError
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.text import read_text
@@ -82,10 +82,10 @@ def train_committee(directory: Path, device: str, threads: int | None, max_secon
         request, inputs = json.loads(read_text(directory / REQUEST_FILE)), read_inputs(directory)
         if request["format_version"] != 1:
             raise InputError(f"{directory / REQUEST_FILE} is from a later release. Install that one on this computer.")
-        # A device that cannot be used should not show only after the search.
-        engine = create_engine(inputs.architecture, device if request["fit"] else "cpu", 1)
+        # While it lives, this engine keeps other jobs from taking the card between two fits.
+        engine = create_engine(inputs.architecture, device, 1)
         if request["search"] is None and needs_search(inputs.settings):
-            request["search"] = whole.choose(inputs, threads)
+            request["search"] = whole.choose(inputs, device_of(engine, device), threads)
         if request["fit"]:
             whole.files.remove_own(STAGE_FILE)
             members = _members(whole, inputs, request)

@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pygnep import __version__
-from pygnep.backends.choice import create_engine, default_threads
+from pygnep.backends.choice import create_engine, default_threads, device_of
 from pygnep.backends.interface import Engine
 from pygnep.backends.predict import Evaluator
 from pygnep.errors import DivergedError, GnepError, InputError, OutOfMemoryError, OutOfTimeError
@@ -99,9 +99,11 @@ class Job:
             checkpoint = self._checkpoint(inputs) if resume and not inputs.settings.prediction else None
             asked = inputs.settings
             if needs_search(inputs.settings):
-                # A device that cannot be used should not show only after the search.
-                create_engine(inputs.architecture, device if device == "cuda" else "cpu", threads)
-                choice = self.choose(inputs, cores, checkpoint.search if checkpoint else None)
+                # While it lives, this engine keeps other jobs from taking the card between two trials.
+                engine = create_engine(inputs.architecture, device, threads)
+                choice = self.choose(
+                    inputs, device_of(engine, device), cores, checkpoint.search if checkpoint else None
+                )
                 inputs = inputs.choosing(choice["keywords"], bool(choice["prior"] and choice["prior"]["alone"]))
             elif inputs.model is None:
                 resumed = {"cutoff": checkpoint.settings.cutoff} if checkpoint else None
@@ -129,11 +131,13 @@ class Job:
         finally:
             self.files.remove_own(STAGE_FILE)
 
-    def choose(self, inputs: Inputs, threads: int, earlier: dict[str, Any] | None = None) -> dict[str, Any]:
+    def choose(
+        self, inputs: Inputs, device: str, threads: int, earlier: dict[str, Any] | None = None
+    ) -> dict[str, Any]:
         # Half of the time is left for the fit.
         deadline = (self.started + self.deadline) / 2
         choice = self.result["search"] = earlier or searched(
-            self.files.path(SEARCH_FILE), inputs, threads, deadline, self._tell
+            self.files.path(SEARCH_FILE), inputs, device, threads, deadline, self._tell
         )
         for text in choice["notices"]:
             self.notice(text)

@@ -1,18 +1,36 @@
-"""Trains the members of a committee in lockstep, so that a GPU serves them all with the same launches."""
+"""Trains a committee's members or a search's trials in lockstep, so that the same launches on a GPU serve them all."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from pygnep.backends.interface import CommitteeEngine, Prediction
 from pygnep.errors import DivergedError
+from pygnep.model import Architecture, Model
 from pygnep.training.trainer import Attempt, Trainer
+
+
+def lockstep_group(architecture: Architecture) -> Hashable:
+    """Returns a key that is the same for all the architectures that one ``CommitteeEngine`` can train."""
+    return replace(architecture, cutoff_radial=(), cutoff_angular=(), zbl=None)
+
+
+def fitted_together(trainers: Sequence[Trainer]) -> list[Model | None]:
+    """Returns the model that each trainer ends with, or None for one that diverges for good."""
+    running = list(trainers)
+    while epochs := {trainer: trainer.epoch for trainer in running if not trainer.finished}:
+        with suppress(DivergedError):
+            run_epoch_together(running)
+        running = [trainer for trainer, epoch in epochs.items() if trainer.epoch > epoch]
+    return [trainer.model() if trainer.finished else None for trainer in trainers]
 
 
 def run_epoch_together(trainers: Sequence[Trainer]) -> None:
     """Advances each trainer that has not finished by one epoch, with the results that its ``run_epoch`` would give.
 
-    The trainers share one engine, one architecture and the same ``LabelledSet`` objects. If one diverges for good, its
-    DivergedError is raised once the others have had their epoch.
+    The trainers share one engine. If one diverges for good, its DivergedError is raised once the others have had their
+    epoch.
     """
     waiting = [trainer for trainer in trainers if not trainer.finished]
     if any(trainer.engine is not waiting[0].engine for trainer in waiting):

@@ -53,6 +53,7 @@ class FrameData:
         self._pair_counts, number = np.diff(self._pair_start), pairs.vectors.itemsize
         bytes_per_atom = 4 + 8 * self._bounds_per_atom + 4 * number
         self.frame_bytes = self._pair_counts * (4 + 3 * number) + self.sizes * bytes_per_atom
+        self.inverse_cutoffs = memory.asarray((1 / np.stack(pairs.cutoffs, axis=-1)).astype(device.real))
         self._mirrors = (memory.mirror(self.host[:4]), memory.mirror(labels))
 
     @property
@@ -106,7 +107,7 @@ class Schedule:
         self._pieces = list(map(Piece, *(column.tolist() for column in columns)))
         self.most_frames, self.most_atoms = int(frames.max()), int(atoms.max())
 
-        self._data, self._memory = data, memory
+        self.data, self._memory = data, memory
         self._windows: dict[int, np.ndarray] = {}  # the frames of each, by its first row
         table = np.zeros((len(order) + 1, 3), np.int64)  # of model.cu's Plan
         table[:, 0] = atoms_before
@@ -127,7 +128,7 @@ class Schedule:
         """Yields the pieces. Each must be launched before the next is taken, which may overwrite ``arrays``."""
         for piece in self._pieces:
             if (window := self._windows.get(piece.first)) is not None:
-                for part, array in zip(self._data.gather(window), self.arrays, strict=True):
+                for part, array in zip(self.data.gather(window), self.arrays, strict=True):
                     self._memory.upload(part, array[: len(part)])
             yield piece
 

@@ -39,7 +39,7 @@ class _Work(NamedTuple):
 class _Member:
     def __init__(self, weights: Weights, schedule: Schedule, work: _Work, batches: Sequence[Batch] = ()) -> None:
         self.work, self.pieces, self._batches = work, iter(schedule), batches
-        self._arrays = (*weights, *schedule.arrays, schedule.table, *work)
+        self._arrays = (*weights, *schedule.arrays, schedule.table, schedule.data.inverse_cutoffs, *work)
         self._addresses = addresses(self._arrays)
         self._outputs = (work.forces, work.gradient, work.squared_errors) if batches else ()
 
@@ -64,7 +64,6 @@ class Passes:
         self._device, self._memory, self._layout = device, memory, device.layout
         shape, names = device.layout.architecture, ("forward", "finish", "loss", "backward", "collect")
         self._kernels = memory.with_room(lambda: device.compile(device.layout.model_source(), *names))
-        self._inverse_cutoffs = memory.asarray((1 / np.stack(shape.pair_cutoffs, axis=-1)).astype(device.real))
         self._repulsions = memory.asarray(repulsion_table(shape).astype(device.real)) if shape.zbl else None
         self._gradient_launches: dict[tuple[int, ...], tuple[Launch, ...]] = {}
 
@@ -129,7 +128,7 @@ class Passes:
             self._gradient_launches[sizes] = (
                 self._forward(atoms, _KEEP_RECORD),
                 Launch(self._kernels["loss"], (frames, 1), FRAME_THREADS),
-                Launch(self._kernels["backward"], (atoms, 1), ATOM_THREADS, (address_of(self._inverse_cutoffs),)),
+                Launch(self._kernels["backward"], (atoms, 1), ATOM_THREADS),
                 Launch(self._kernels["collect"], (parameter_blocks, 1), COLLECT_THREADS),
             )
         return _stage(pieces, *self._gradient_launches[sizes])
@@ -169,7 +168,7 @@ class Passes:
         return self._device.cupy.zeros(atoms * self._layout.force_words, np.uint64), self._empty(atoms * (_TOTALS + 3))
 
     def _forward(self, atoms: int, keep: np.int32, repulsion: bool = False) -> Launch:
-        more = (address_of(self._inverse_cutoffs), address_of(self._repulsions if repulsion else None), keep)
+        more = (address_of(self._repulsions if repulsion else None), keep)
         return Launch(self._kernels["forward"], (atoms, 1), ATOM_THREADS, more)
 
 

@@ -49,18 +49,23 @@ _RULED_OUT_BY = {
 }
 
 
-def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
+def search(inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
     """Returns the chosen keywords and every trial, as in search.json. Only the training frames are looked at."""
-    return _Search(inputs, threads, deadline, tell).run()
+    return _Search(inputs, device, threads, deadline, tell).run()
 
 
 class _Search:
-    def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
+    def __init__(self, inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
         self.inputs, self.settings, self.step = inputs, inputs.settings, ""
         self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
         self.may_be_precise = self.boosts and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(
-            inputs, threads, deadline, lambda done: tell(f"trying {self.step}; {done} fits so far"), self.may_be_precise
+            inputs,
+            device,
+            threads,
+            deadline,
+            lambda done: tell(f"trying {self.step}; {done} fits so far"),
+            self.may_be_precise,
         )
         self.shells = space.Shells(inputs.frames["train"])
         self.unit_cost = self.shells.cost(architecture_of(TrainSettings(), inputs.architecture.elements))

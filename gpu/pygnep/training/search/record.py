@@ -18,9 +18,11 @@ def needs_search(settings: TrainSettings) -> bool:
     return (settings.is_automatic or settings.prior is not None) and not (settings.initial_model or settings.prediction)
 
 
-def searched(path: Path, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
+def searched(
+    path: Path, inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]
+) -> dict[str, Any]:
     from pygnep.training.search.halving import search
 
-    record = {"format_version": FORMAT_VERSION, **search(inputs, threads, deadline, tell)}
+    record = {"format_version": FORMAT_VERSION, **search(inputs, device, threads, deadline, tell)}
     write_text(path, json.dumps(record, indent=1) + "\n")
     return record

@@ -3,23 +3,27 @@
 import json
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pygnep.backends.choice import create_engine
+from pygnep.backends.interface import CommitteeEngine, Engine
 from pygnep.errors import DivergedError
 from pygnep.formats.nep_txt import most_gpumd_neighbors
-from pygnep.frames import Frame
+from pygnep.model import Architecture, Model
 from pygnep.training.defaults import with_defaults
 from pygnep.training.fitting import fitted, side_by_side, values_of, work_of_epoch
 from pygnep.training.inputs import Inputs
 from pygnep.training.labelled import LabelledSet, Values
+from pygnep.training.lockstep import fitted_together, lockstep_group
 from pygnep.training.loss import batches_per_epoch, force_weights
 from pygnep.training.phonon_data import force_emphasis
 from pygnep.training.search.space import Keywords
+from pygnep.training.settings import TrainSettings
 from pygnep.training.splitting import even_sample, make_folds
 from pygnep.training.trainer import Trainer
 
@@ -61,6 +65,23 @@ class Candidate:
 
 
 Ensemble = Sequence[Candidate]
+_Key = tuple[Candidate, int]
+
+
+class _Trial(NamedTuple):
+    """A trial is a candidate's fit to all frames but those of one fold."""
+
+    settings: TrainSettings
+    architecture: Architecture
+    initial: Model | None
+    train: LabelledSet
+    held_out: LabelledSet
+
+    def trainer(self, engine: Engine) -> Trainer:
+        return Trainer(self.settings, self.architecture, engine, {"train": self.train}, self.initial)
+
+    def residuals(self, model: Model, engine: Engine) -> Values:
+        return values_of(model, engine, self.held_out).minus(self.held_out.reference)
 
 
 class Comparison(NamedTuple):
@@ -76,13 +97,13 @@ class Comparison(NamedTuple):
 
 
 class Trials:
-    """Runs trials and keeps their residuals. It uses the CPU, since a GPU would compile each architecture anew."""
+    """Runs trials and keeps their residuals. On the CPU each has a thread, and on a GPU they share the launches."""
 
     def __init__(
-        self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[int], None], by_force: bool
+        self, inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[int], None], by_force: bool
     ) -> None:
         """With ``by_force``, frames with small forces weigh more in the score, as in the precise loss."""
-        self.inputs, self._threads, self._deadline, self._tell = inputs, threads, deadline, tell
+        self.inputs, self._device, self._threads, self._deadline, self._tell = inputs, device, threads, deadline, tell
         self.frames = even_sample(inputs.frames["train"], _MOST_ATOMS)
         self.folds: list[list[int]] = []
         for fold in make_folds(self.frames, _FOLDS, inputs.settings.seed):
@@ -100,7 +121,7 @@ class Trials:
         self._frame_weights = np.array([len(frame) for frame in self.frames]) * (
             force_weights(self.frames) if by_force else 1
         )
-        self._residuals: dict[tuple[Candidate, int], Values | None] = {}
+        self._residuals: dict[_Key, Values | None] = {}
 
     def __len__(self) -> int:
         return len(self._residuals)
@@ -108,7 +129,11 @@ class Trials:
     def run(self, candidates: Sequence[Candidate], folds: int) -> None:
         """Fits each candidate on the first ``folds`` folds, unless that has been done."""
         wanted = dict.fromkeys((each, fold) for each in candidates for fold in range(folds))
-        side_by_side(self._try, [key for key in wanted if key not in self._residuals], self._threads)
+        missing = [key for key in wanted if key not in self._residuals]
+        if self._device == "cpu":
+            side_by_side(self._run_alone, missing, self._threads)
+        elif missing:
+            self._run_together(missing)
 
     def epochs(self, candidate: Candidate) -> int:
         return min(max(round(candidate.length * self._epochs), _FEWEST_EPOCHS), self._usual.epoch)
@@ -171,26 +196,51 @@ class Trials:
             return None
         return self._frame_weights[np.concatenate(self.folds[:folds])] * (weights @ np.sqrt(np.nan_to_num(squares)))
 
-    def _try(self, key: tuple[Candidate, int]) -> None:
-        if time.monotonic() > self._deadline:
-            raise OutOfSearchTime
+    def _run_alone(self, key: _Key) -> None:
+        self._check_time()
+        model = None
+        if trial := self._prepared(key):
+            engine = create_engine(trial.architecture, "cpu", 1)
+            with suppress(DivergedError):
+                model = fitted(trial.trainer(engine))
+        self._keep(key, trial.residuals(model, engine) if trial and model else None)
+
+    def _run_together(self, keys: Sequence[_Key]) -> None:
+        """Runs the trials on a GPU. Each size of model has kernels of its own, so the sizes take turns."""
+        self._check_time()
+        groups: dict[Hashable, dict[_Key, _Trial]] = {}
+        for key, trial in zip(keys, side_by_side(self._prepared, keys, self._threads), strict=True):
+            if trial:
+                groups.setdefault(lockstep_group(trial.architecture), {})[key] = trial
+            else:
+                self._keep(key, None)
+        for group in groups.values():
+            self._check_time()
+            engine = create_engine(next(iter(group.values())).architecture, self._device, 1)
+            if not isinstance(engine, CommitteeEngine):  # 'auto' has found the GPU unusable for this model
+                side_by_side(self._run_alone, group, self._threads)
+                continue
+            models = fitted_together([trial.trainer(engine) for trial in group.values()])
+            for (key, trial), model in zip(group.items(), models, strict=True):
+                self._keep(key, trial.residuals(model, engine) if model else None)
+
+    def _prepared(self, key: _Key) -> _Trial | None:
+        """Returns None for a model that would have more neighbours than GPUMD can hold."""
         candidate, held = key[0], set(self.folds[key[1]])
         train = [frame for index, frame in enumerate(self.frames) if index not in held]
-        try:
-            self._residuals[key] = self._fit(candidate, train, [self.frames[index] for index in sorted(held)])
-        except DivergedError:
-            self._residuals[key] = None
-        self._tell(len(self))
-
-    def _fit(self, candidate: Candidate, train: Sequence[Frame], held: Sequence[Frame]) -> Values | None:
         inputs = self.inputs.choosing(candidate.keywords, candidate.from_prior, train)
         settings, architecture = with_defaults(inputs.settings, train), inputs.architecture
         changes = {"epoch": self.epochs(candidate), "seed": settings.seed + candidate.member, "patience": 0}
-        engine = create_engine(architecture, "cpu", 1)
-        sets = [LabelledSet(architecture, frames, engine.precision) for frames in (train, held)]
+        parts = (train, [self.frames[index] for index in sorted(held)])
+        sets = [LabelledSet(architecture, frames, "float32") for frames in parts]
         if 1.5 * max(data.pairs.most_neighbors[0] for data in sets) > most_gpumd_neighbors(architecture):
             return None
-        model = fitted(
-            Trainer(settings.model_copy(update=changes), architecture, engine, {"train": sets[0]}, inputs.model)
-        )
-        return values_of(model, engine, sets[1]).minus(sets[1].reference)
+        return _Trial(settings.model_copy(update=changes), architecture, inputs.model, *sets)
+
+    def _check_time(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise OutOfSearchTime
+
+    def _keep(self, key: _Key, residuals: Values | None) -> None:
+        self._residuals[key] = residuals
+        self._tell(len(self))

@@ -35,8 +35,9 @@ def test_it_runs_to_its_end_on_the_emulator_without_aiida(emulator, build_folder
     assert list(rows) == ["self-test", "gpu tests", "fit", "committee", "prediction", "search", "race with gnep"]
     assert "1 passed" in rows["gpu tests"]
     assert "gnep 40.00 s for 2 of 2 epochs (5000.0 meV/atom, 7000 meV/Å), ours" in rows["race with gnep"]
-    on_card, _, on_cpu = rows["prediction"].split()[-4:-1]
-    assert float(on_card) == pytest.approx(float(on_cpu), abs=0.11)
+    for task in ("prediction", "search"):
+        on_card, _, on_cpu = rows[task].split()[-4:-1]
+        assert float(on_card) == pytest.approx(float(on_cpu), abs=0.11)
     assert "say nothing of a GPU" in caveat
 
 

@@ -31,6 +31,7 @@ struct Member {
     const int* neighbor;
     const S *vectors, *atom_labels, *frame_labels;
     const Index* table;
+    const S* inverse_cutoffs;
 
     ForceWord* forces;
     S *atom_sums, *kept;
@@ -72,20 +73,21 @@ private:
     int count;
 };
 
-__device__ __forceinline__ Atom open_atom(const Member& member, Index row, const S* inverse_cutoffs) {
-    return open_atom(row, member.atom_types, member.bounds, member.neighbor, member.vectors, inverse_cutoffs, member.parameters);
+__device__ __forceinline__ Atom open_atom(const Member& member, Index row) {
+    return open_atom(row, member.atom_types, member.bounds, member.neighbor, member.vectors, member.inverse_cutoffs,
+                     member.parameters);
 }
 
 // One block for each atom: descriptor, network and pullback, and ZBL unless `repulsions` is null.
 extern "C" __global__ void __launch_bounds__(atom_threads)
-forward(GNEP_ARGUMENT Members<Member> members, const S* inverse_cutoffs, const Zbl<S>* repulsions, int keep) {
+forward(GNEP_ARGUMENT Members<Member> members, const Zbl<S>* repulsions, int keep) {
     __shared__ S x[descriptors + 1], g[descriptors], p[neurons], s[projections + 1], by_s[projections + 1];
     __shared__ S scratch[atom_threads / warp_size * sums_size];
     const Member& member = members.own();
     const Index slot = blockIdx.x;
     if (slot >= member.atoms) return;
     const Plan plan(member);
-    const Atom atom = open_atom(member, plan.atom_row(plan.frame_of(slot), slot), inverse_cutoffs);
+    const Atom atom = open_atom(member, plan.atom_row(plan.frame_of(slot), slot));
     const S *parameters = member.parameters, *scale = member.scale, *shift = member.shift;
     S* const kept = member.kept;
 
@@ -247,14 +249,14 @@ loss(GNEP_ARGUMENT Members<Member> members) {
 
 // One block for each atom: pushforward, and the atom's part of the gradient. That of w0 is left as its factors.
 extern "C" __global__ void __launch_bounds__(atom_threads)
-backward(GNEP_ARGUMENT Members<Member> members, const S* inverse_cutoffs) {
+backward(GNEP_ARGUMENT Members<Member> members) {
     __shared__ S dx[descriptors], q_bar[descriptors], z_bar[neurons], ds[projections + 1], s_bar[projections + 1];
     const Member& member = members.own();
     const Index slot = blockIdx.x;
     if (slot >= member.atoms) return;
     const Plan plan(member);
     const int frame = plan.frame_of(slot);
-    const Atom atom = open_atom(member, plan.atom_row(frame, slot), inverse_cutoffs);
+    const Atom atom = open_atom(member, plan.atom_row(frame, slot));
     const S *parameters = member.parameters, *scale = member.scale;
     S* const own = member.kept + slot * record_size;
     const S *s = own + record::s, *g = own + record::g;
