@@ -1,18 +1,20 @@
 """Tells crystals, solid solutions, molecules and sheets apart, since each needs its own kind of cells."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from vesin import NeighborList
 
 from pygnep.errors import InputError
+from pygnep.formats.checks import periodic_box
 from pygnep.frames import Frame
 from pygnep.structures.cells import geometry, thicknesses, vacuum_axes
 from pygnep.structures.crystal import VACUUM, equivalent_atoms
 
-_BOND = 1.2
-"""Two atoms are bonded within this multiple of the sum of their covalent radii."""
+_BOND, _LEAST_STRETCH = 1.2, 0.4
+"""Two atoms are bonded within this multiple of the sum of their covalent radii, or within so many Å beyond that sum."""
 _RELAXED_OFF_SITE = 0.3
 """The atoms of a relaxed solid solution lie this far, in Å, from the sites of its lattice."""
 _FEWEST_MIXED_SITES = 8
@@ -41,23 +43,47 @@ def is_bulk(structure: Frame) -> bool:
 
 def is_molecular(structure: Frame) -> bool:
     """Says whether the structure is made of molecules of non-metals, whose bonds join into no chain or network."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    def molecules(frame: Frame, repeats: int) -> int:
-        atoms = frame.to_atoms().repeat(repeats)
-        radii = _BOND * covalent_radii[atoms.numbers]
-        search = NeighborList(cutoff=2 * radii.max(), full_list=False)
-        first, second, distances = search.compute(atoms.positions, atoms.cell.array, True, "ijd")
-        bonded = distances < radii[first] + radii[second]
-        bonds = coo_array((np.ones(bonded.sum()), (first[bonded], second[bonded])), shape=(len(atoms),) * 2)
-        return int(connected_components(bonds, directed=False)[0])
-
     boxed = in_a_box(structure)
     if not _FAMILY[boxed.numbers].all():
         return False
-    # A network that runs through the cell would join the copies.
-    return (count := molecules(boxed, 1)) < len(boxed) and molecules(boxed, 2) == 8 * count
+    molecule = molecules(boxed, len(boxed))[0]
+    return bool(molecule.min() >= 0 and len(set(molecule)) < len(boxed))
+
+
+def molecules(structure: Frame, most_atoms: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the number of each atom's molecule, and positions in which no molecule is parted by a face of the cell.
+
+    Only non-metals bond, so any other atom is alone. In an endless chain or network, or in a molecule of more than
+    ``most_atoms``, the number is -1.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    positions, bonding = structure.positions.astype(float), np.flatnonzero(_FAMILY[structure.numbers])
+    if not len(bonding):
+        return np.arange(len(structure)), positions
+    radii = covalent_radii[structure.numbers]
+    search = NeighborList(cutoff=_longest_bond(2 * radii[bonding].max()), full_list=True)
+    first, second, vectors = search.compute(positions[bonding], periodic_box(structure), structure.pbc, "ijD")
+    first, second = bonding[first], bonding[second]
+    bonded = np.linalg.norm(vectors, axis=1) < _longest_bond(radii[first] + radii[second])
+    first, second, vectors = first[bonded], second[bonded], vectors[bonded]
+    bonds = coo_array((np.ones(len(first)), (first, second)), shape=(len(structure),) * 2)
+    molecule = connected_components(bonds, directed=False)[1]
+
+    # Each molecule is put together bond by bond, from its first atom.
+    is_finite = np.bincount(molecule) <= most_atoms
+    is_placed = ~is_finite[molecule]
+    is_placed[np.unique(molecule, return_index=True)[1]] = True
+    while (front := is_placed[first] & ~is_placed[second]).any():
+        positions[second[front]], is_placed[second[front]] = positions[first[front]] + vectors[front], True
+    # A bond that is still parted leads to the molecule's own periodic image.
+    is_finite[molecule[first[np.abs(positions[second] - positions[first] - vectors).max(axis=1) > 0.1]]] = False
+    return np.where(is_finite[molecule], molecule, -1), positions
+
+
+def _longest_bond(covalent: Any) -> Any:
+    return np.maximum(_BOND * covalent, covalent + _LEAST_STRETCH)
 
 
 def is_crystal(structure: Frame) -> bool:
