@@ -352,10 +352,12 @@ def test_a_mistake_in_the_input_names_its_fix(lammps, before, commands, message)
 
 def test_the_inputs_of_pygnep_md_run_as_our_engine_does(plugin, emt_potential, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    crystal = bulk("CuAu", "cesiumchloride", a=3.05)
+    crystal = bulk("Cu", a=3.72, cubic=True)
+    crystal.symbols[0] = "Au"
     crystal.rotate(20, "x", rotate_cell=True)
     crystal.write("crystal.xyz")
-    options = "--atoms 120 --pressure 5 --temperature 600:300 --time 3.2 --temperature 300 --time 4 --threads 1 -o"
+    options = "--atoms 250 --pressure 5 --temperature 600:300 --time 2 --temperature 300 --time 6"
+    options += " --frame-interval 100 --threads 1 -o"
     for ending in ("ours", "theirs --inputs-for lammps"):
         result = CliRunner().invoke(main, ["md", str(emt_potential), *f"crystal.xyz {options} {ending}".split()])
         assert result.exit_code == 0, result.output
@@ -364,5 +366,6 @@ def test_the_inputs_of_pygnep_md_run_as_our_engine_does(plugin, emt_potential, t
     subprocess.run(command, cwd="theirs", check=True, capture_output=True, stdin=subprocess.DEVNULL, timeout=600)
     ours, theirs = read_frames("ours/trajectory.xyz"), read_frames("theirs/trajectory.dump")
     assert len(ours) == len(theirs) and ours[0].symbols == theirs[0].symbols
-    volumes = [np.mean([frame.volume for frame in frames[-8:]]) for frames in (ours, theirs)]
+    # Over seeds, the two means differ by 0.04 +- 0.05 %. Without the ramp or the pressure, they would by over 1 %.
+    volumes = [np.mean([frame.volume for frame in frames[-50:]]) for frames in (ours, theirs)]
     assert volumes[0] == pytest.approx(volumes[1], rel=0.005)
