@@ -82,6 +82,17 @@ def test_a_large_cell_far_from_the_origin_keeps_single_precision_on_several_thre
     assert cell.compiled.searches == 1
 
 
+def test_whichever_thread_takes_a_share_the_bytes_are_the_same():
+    model, frame = random_model(["Cu", "Au"], 3, l_max=2), crystal(["Cu", "Au"], (4, 4, 40))
+    # The sparse half is soon done, so its threads go on to the other's shares.
+    frame.positions[:, 2] += 3 * np.maximum(frame.positions[:, 2] - frame.cell[2, 2] / 2, 0)
+    frame.cell[2, 2] *= 2.5
+    cells = [cell_of(model, 4, "float32") for _ in range(3)]
+    found = {b"".join(part.tobytes() for part in cell.evaluate(frame)) for cell in cells for _ in range(5)}
+    assert len(found) == 1
+    assert_as_from_a_table(cells[0], model, frame, 1e-5)
+
+
 def test_many_elements_with_zbl_match_the_oracle():
     elements = ELEMENTS[5:24]
     table = np.outer(np.linspace(0.8, 1.3, 190), [1.2, 2.2, 0.2, 3, 0.5, 1, 0.3, 0.4, 0.03, 0.2])

@@ -1,7 +1,7 @@
 // The forces in one cell, again and again as its atoms and its vectors move.
 //
-// Atoms are ranked by type and then by place. Each thread lists and evaluates a fixed run of them, and adds forces to
-// an array of its own, so a given thread count always sums in the same order.
+// Atoms are ranked by type and then by place. A share is a fixed run of them, with an array of its own for the forces.
+// Any thread may list or evaluate it, and a given thread count still always sums in the same order.
 #pragma once
 
 #include "pool.h"
@@ -16,6 +16,7 @@ class MovingCell {
     static constexpr int width = lane_count<S>;
     static constexpr int page_size = 64;                                      // atoms
     static constexpr int blocks_for_a_thread = 3, atoms_for_a_thread = 2048;  // the least that repay waking one
+    static constexpr int most_shares_of_a_thread = 6, blocks_for_a_share = 8;
     static constexpr double largest_strain = 0.2;
 
 public:
@@ -45,10 +46,10 @@ public:
     // Writes the forces and, unless it is null, each atom's energy.
     Totals evaluate(const Point* positions, const Matrix& cell, Point* forces, double* energies) {
         if (!listed || !follow(positions, cell)) search(positions, cell);
-        pool.run(active, [&](int thread) { evaluate_tiles(*teams[thread], energies); });
+        for_each_share([&](Team& team, Share& share) { evaluate_tiles(team, share, energies); });
         share_out(pages(), page_size, [&](int, int first, int end) { collect_forces(first, end, forces); });
         Totals totals{};
-        for (int thread = 0; thread < active; ++thread) totals += teams[thread]->totals, totals.too_close |= teams[thread]->too_close;
+        for (const Share& share : shares) totals += share.totals, totals.too_close |= share.too_close;
         return totals;
     }
 
@@ -69,13 +70,16 @@ private:
         Worker<S> worker;
         Block<S> block;
         TileLister<S> lister;
+
+        explicit Team(const Shape& shape) : worker(shape), block(shape) {}
+    };
+
+    struct alignas(64) Share {
         std::vector<Tile<S>> tiles;
         std::unique_ptr<Vec4<S>[]> forces;  // of all atoms, but only the pages that it touches ever take memory
         std::vector<char> touches;
         FrameValues<double> totals;
         bool too_close;
-
-        explicit Team(const Shape& shape) : worker(shape), block(shape) {}
     };
 
     struct GridSearch {
@@ -92,19 +96,25 @@ private:
 
     int pages() const { return (size() + page_size - 1) / page_size; }
 
-    // Gives each thread the same number of blocks.
+    template <class Visit>
+    void for_each_share(Visit visit) {
+        pool.deal(active, int(shares.size()) / active, [&](int thread, int share) { visit(*teams[thread], shares[share]); });
+    }
+
+    // Gives each thread the same number of blocks, in shares that shrink, so that all threads end at about the same time.
     void deal_tiles() {
         std::int64_t blocks = 0, dealt = 0;
         for (int type = 0; type < shape.types; ++type) blocks += vectors_for<S>(first_rank[type + 1] - first_rank[type]);
         active = int(std::clamp<std::int64_t>(blocks / blocks_for_a_thread, 1, threads));
         while (int(teams.size()) < active) teams.push_back(std::make_unique<Team>(shape));
-        for (int thread = 0; thread < active; ++thread) {
-            teams[thread]->tiles.clear();
-            teams[thread]->forces.reset(new Vec4<S>[std::size_t(pages()) * page_size]);
-        }
+        const int each = active == 1 ? 1 : int(std::clamp<std::int64_t>(blocks / active / blocks_for_a_share, 1, most_shares_of_a_thread));
+        shares.clear(), shares.resize(active * each);
+        for (Share& share : shares) share.forces.reset(new Vec4<S>[std::size_t(pages()) * page_size]);
         for (int type = 0; type < shape.types; ++type)
             for (int rank = first_rank[type]; rank < first_rank[type + 1]; rank += width) {
-                std::vector<Tile<S>>& tiles = teams[dealt++ * active / blocks]->tiles;
+                const std::int64_t thread = dealt * active / blocks, along = dealt++ * active % blocks;
+                const int own = std::min(int(each * (1 - std::sqrt(1 - double(along) / double(blocks)))), each - 1);
+                std::vector<Tile<S>>& tiles = shares[thread * each + own].tiles;
                 if (tiles.empty() || tiles.back().type != type || tiles.back().size >= Tile<S>::most_atoms) tiles.push_back({type, rank, 0, {}, {}, {}, {}});
                 tiles.back().size += std::min(width, first_rank[type + 1] - rank);
             }
@@ -124,13 +134,12 @@ private:
             const int owner = grid.owners[grid.ids[i]];
             rank_and_type[i] = {rank_of[owner], types[owner]};
         }
-        pool.run(active, [&](int thread) {
-            Team& team = *teams[thread];
-            team.touches.assign(pages(), active == 1);
-            for (Tile<S>& tile : team.tiles) {
+        for_each_share([&](Team& team, Share& share) {
+            share.touches.assign(pages(), active == 1);
+            for (Tile<S>& tile : share.tiles) {
                 team.lister.list(GridSearch{shape, grid, atom_of_rank.data(), rank_and_type.data(), reader.range + skin}, tile);
                 if (active == 1) continue;
-                char* const touches = team.touches.data();
+                char* const touches = share.touches.data();
                 for (int rank = tile.first; rank < tile.first + tile.size; ++rank) touches[rank / page_size] = true;
                 for (const ListedSlot<S>& slot : tile.slots)
                     for (const unsigned rank : slot.neighbor) touches[rank / page_size] = true;
@@ -171,15 +180,15 @@ private:
         return motion.shrinkage * (reader.range + skin) - motion.approach >= reader.range;
     }
 
-    void evaluate_tiles(Team& team, double* energies) {
+    void evaluate_tiles(Team& team, Share& share, double* energies) {
         for (int page = 0; page < pages(); ++page)
-            if (team.touches[page]) std::fill_n(&team.forces[std::size_t(page) * page_size], page_size, Vec4<S>{});
-        team.totals = {}, team.too_close = false;
+            if (share.touches[page]) std::fill_n(&share.forces[std::size_t(page) * page_size], page_size, Vec4<S>{});
+        share.totals = {}, share.too_close = false;
         Block<S>& b = team.block;
-        for (const Tile<S>& tile : team.tiles)
+        for (const Tile<S>& tile : share.tiles)
             for (const ListedBlock<S>& block : tile.blocks) {
-                team.too_close |= reader.measure(tile, block, motion, b);
-                const V energy = team.worker.forward(b, weights, true, {team.forces.get(), &team.totals});
+                share.too_close |= reader.measure(tile, block, motion, b);
+                const V energy = team.worker.forward(b, weights, true, {share.forces.get(), &share.totals});
                 for (int lane = 0; energies && lane < b.size; ++lane) energies[atom_of_rank[b.atoms[lane]]] = energy[lane];
             }
     }
@@ -188,9 +197,9 @@ private:
         for (int page = first_page; page < end_page; ++page) {
             const int first = page * page_size;
             Vec4<S> sums[page_size] = {};
-            for (int thread = 0; thread < active; ++thread) {
-                if (!teams[thread]->touches[page]) continue;
-                const Vec4<S>* part = &teams[thread]->forces[first];
+            for (const Share& share : shares) {
+                if (!share.touches[page]) continue;
+                const Vec4<S>* part = &share.forces[first];
                 for (int i = 0; i < page_size; ++i) sums[i].x += part[i].x, sums[i].y += part[i].y, sums[i].z += part[i].z, sums[i].w += part[i].w;
             }
             for (int i = 0; i < std::min(page_size, size() - first); ++i) forces[atom_of_rank[first + i]] = {sums[i].x, sums[i].y, sums[i].z};
@@ -215,6 +224,7 @@ private:
 
     int active = 1;
     std::vector<std::unique_ptr<Team>> teams;
+    std::vector<Share> shares;
     Pool pool;
 };
 

@@ -30,6 +30,23 @@ public:
         if (failure) std::rethrow_exception(failure);
     }
 
+    // Calls job(thread, item) for `count` runs of `each` items. A thread starts on its own run, whose data it may have in
+    // its cache, and then helps with the others, so a slow core or a dense region holds nobody up for long.
+    void deal(int count, int each, const std::function<void(int, int)>& job) {
+        if (each == 1) return run(count, [&](int thread) { job(thread, thread); });
+        struct alignas(64) Counter {
+            std::atomic<int> taken{0};
+        };
+        std::vector<Counter> runs(count);
+        run(count, [&](int thread) {
+            for (int turn = 0; turn < count; ++turn) {
+                const int owner = (thread + turn) % count;
+                std::atomic<int>& taken = runs[owner].taken;
+                for (int item; taken < each && (item = taken++) < each;) job(thread, owner * each + item);
+            }
+        });
+    }
+
     Pool() = default;
     Pool(const Pool&) = delete;
     ~Pool() { abandon_if_forked(); }
