@@ -145,9 +145,10 @@ def read_range(potential: str | Path, model: Model, threads: int | None = None) 
         content = read_json(path)
         if isinstance(version := content.get("format_version"), int) and version > 1:
             raise InputError(f"{path} is from a later release. Install that release, or move the file away.")
-        stored = _Stored.parse(content, f"{path} is damaged, so copy it again or move it away")
-        if _is_same(parse_nep(stored.potential, f"{path}, potential"), model):
-            members = [parse_nep(text, f"{path}, member {number}") for number, text in enumerate(stored.members, 1)]
+        damaged = f"{path} is damaged, so copy it again or move it away"
+        stored = _Stored.parse(content, damaged)
+        if _is_same(parse_nep(stored.potential, f"{damaged}: potential"), model):
+            members = [parse_nep(text, f"{damaged}: member {number}") for number, text in enumerate(stored.members, 1)]
             return TrainingRange([model, *members], stored.limits, threads)
         reason = f"{path} belongs to another potential than {given}"
     raise NoRangeError(f"Nothing was checked against the training data: {reason}.")
