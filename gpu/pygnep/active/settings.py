@@ -39,7 +39,7 @@ class LoopSettings(Settings):
     iterations: int = Field(default=8, ge=1, le=1000)
     """The most rounds of exploration, including those of a continued campaign."""
     labels_per_iteration: int | None = Field(default=None, ge=1, le=10_000)
-    """The most MD frames that a round labels. By default they add a third to the labelled atoms, within 8 to 20 frames."""
+    """The most MD frames that a round labels. By default, 8 to 20 that add a third to the labelled atoms."""
     patience: int = Field(default=3, ge=1)
     """The number of rounds without a gain after which the loop counts as stalled."""
     warm_start: bool = True

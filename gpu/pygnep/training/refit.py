@@ -115,7 +115,7 @@ def _student_settings(settings: TrainSettings, real: Sequence[Frame], mixed: Seq
     energy, virial = settings.final_boost
     if energy > 1 and not settings.weight_by_force:
         energy *= _STUDENT_BOOST
-    return usual.model_copy(update=changes | {"final_boost": (energy, virial)})
+    return usual.model_copy(update=changes | {"final_boost": (energy, virial), "element_decay": 0.0})
 
 
 def _sources(settings: TrainSettings, frames: Sequence[Frame]) -> Sequence[Frame]:

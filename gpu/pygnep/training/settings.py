@@ -92,6 +92,8 @@ class TrainSettings(Settings):
     """The learning rate at the end."""
     weight_decay: NonNegative = 0.0
     """The decoupled weight decay, as in AdamW."""
+    element_decay: NonNegative = 0.0
+    """A like decay of what sets the elements apart, which helps where there is little data for each pair."""
     lr_cos_restart: Annotated[tuple[NonNegative, ...], Listed] = (0,)
     """With 1, the cosine restarts. Warm-up, first period, its growth and the rate's decay may follow."""
     patience: int = Field(default=0, ge=0)

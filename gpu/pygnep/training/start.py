@@ -9,6 +9,7 @@ from pygnep.backends.interface import Engine, Weights
 from pygnep.backends.neighbors import build_pairs
 from pygnep.frames import Frame
 from pygnep.model import Architecture, Model
+from pygnep.training.elements import make_alike
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.settings import TrainSettings
 
@@ -54,7 +55,7 @@ def starting_weights(
         # What the data does not pin down keeps its random start, so that had better be small.
         architecture.blocks(parameters).output[:] *= _QUIET_START
         if len(architecture.elements) > 2 or settings.weight_by_force:
-            _make_elements_alike(architecture, parameters)
+            make_alike(architecture, parameters)
     stride = -(-len(data.pairs.types) // _ATOMS_FOR_STATISTICS)
     pairs = data.pairs if stride == 1 else build_pairs(architecture, data.frames[::stride], engine.precision)
     size = architecture.descriptor_size
@@ -81,14 +82,6 @@ def starting_weights(
     if initial:
         absorb_shift(architecture, parameters, -shift)
     return Weights(parameters, scale, shift)
-
-
-def _make_elements_alike(architecture: Architecture, parameters: np.ndarray) -> None:
-    """Gives every element, and every pair, the first one's parameters. They then differ only as the data demands."""
-    radial, angular, hidden, output = architecture.blocks(parameters)
-    pairs = len(architecture.elements) ** 2
-    for block in (radial.reshape(pairs, -1), angular.reshape(pairs, -1), hidden, output):
-        block[:] = block[0]
 
 
 def _shaken(frame: Frame, rng: np.random.Generator) -> Frame:

@@ -13,6 +13,7 @@ from pygnep.errors import DivergedError
 from pygnep.formats.nep_txt import neighbor_counts_with_headroom
 from pygnep.model import Architecture, Model
 from pygnep.training import loss
+from pygnep.training.elements import draw_together
 from pygnep.training.labelled import Errors, LabelledSet
 from pygnep.training.optimizers import create_optimizer
 from pygnep.training.schedule import learning_rate
@@ -119,7 +120,13 @@ class Trainer:
         train, rollbacks = self.sets["train"], len(self.record.rollbacks)
         order = np.random.default_rng([self.settings.seed, 1, self.epoch, rollbacks]).permutation(len(train.frames))
         watched = [name for name in self.sets if name == "validation" or (name == "test" and self._test_is_due())]
-        return Attempt(loss.make_batches(self.settings, train, order, self.epoch), self.engine.xp.zeros(3), watched)
+        batches = loss.make_batches(self.settings, train, order, self.epoch)
+        if decay := self.settings.element_decay:
+            parameters = self.engine.to_host(self.weights.parameters).astype(float)
+            rate = learning_rate(self.settings, self.epoch * len(batches), len(batches)) * self._rate_factor
+            draw_together(self.architecture, parameters, decay * rate * len(batches))
+            self.engine.xp.copyto(self.weights.parameters, self._to_engine(parameters))
+        return Attempt(batches, self.engine.xp.zeros(3), watched)
 
     def step(self, attempt: Attempt, gradient: Any) -> None:
         step = self.epoch * len(attempt.batches) + attempt.steps_taken

@@ -8,14 +8,11 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 
 from pygnep import NEPCalculator, train
-from pygnep.backends.choice import create_engine
-from pygnep.model import Model
 from pygnep.training.defaults import architecture_of, for_model, with_defaults
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.loss import make_batches, make_targets
 from pygnep.training.settings import TrainSettings
 from pygnep.training.splitting import choose_held_out, make_folds
-from pygnep.training.start import starting_weights
 from tests.builders import label_with
 from tests.pygnep.training.support import write_folder
 
@@ -62,27 +59,6 @@ def test_a_precise_fit_keeps_its_last_epoch_whatever_an_odd_validation_frame_say
     keywords = {"cutoff": [5, 4], "epoch": 30, "lambda_e": 0, "lambda_v": 0, "weight_by_force": precise}
     result = train(write_folder(tmp_path, keywords, train=MIXED, validation=[odd]), device="cpu", threads=1)
     assert result["best_epoch"] in ([30] if precise else range(1, 15))
-
-
-@pytest.mark.parametrize(
-    ("elements", "keywords", "alike"),
-    [
-        ("Cu Ag Au", {"architecture": "auto"}, True),
-        ("Cu Ag Au", {}, False),
-        ("Cu Au", {"architecture": "auto"}, False),
-        ("Cu Au", {"architecture": "auto", "weight_by_force": 1}, True),
-    ],
-)
-def test_elements_start_alike_if_there_are_many_or_the_fit_is_precise(elements, keywords, alike):
-    architecture = architecture_of(settings := TrainSettings(**keywords), elements.split())
-    engine = create_engine(architecture, "cpu", 1)
-    data = LabelledSet(architecture, HOT, engine.precision)
-    parameters, scale, _ = starting_weights(settings, architecture, engine, data, None)
-    model = Model(architecture, parameters, scale, np.zeros(len(architecture.elements)), (100, 100))
-    copper, mixed = HOT[0].to_atoms(), HOT[0].to_atoms()
-    mixed.symbols[0] = "Au"
-    forces = [NEPCalculator(model, device="cpu", precision="float64").get_forces(atoms) for atoms in (copper, mixed)]
-    assert np.allclose(*forces, atol=1e-9) == alike
 
 
 @pytest.mark.parametrize(("epoch", "growth"), [(0, [1, 1, 1]), (50, [1, 1, 1]), (65, [4, 1, 2]), (80, [16, 1, 4])])

@@ -43,7 +43,7 @@ _RULED_OUT_BY = {
     "zbl_fitted": {"zbl"},
     # Our weights mean nothing beside another force weight, or in another loss.
     **{keyword: {"lambda_f", "loss_weighting"} for keyword in ("lambda_e", "lambda_v")},
-    "weight_decay": {"start_lr", "optimizer"},
+    **{keyword: {"start_lr", "optimizer"} for keyword in ("weight_decay", "element_decay")},
     "weight_by_force": {"lambda_f", "loss_weighting", "force_delta"},
     "final_boost": {"lambda_e", "lambda_f", "lambda_v", "loss_weighting"},
 }
@@ -134,6 +134,8 @@ class _Search:
             self.best = decayed
         elif not self.may_be_precise:
             self.boosts = False
+        if len(self.inputs.architecture.elements) > 2 and not self.inputs.prior:
+            self._halve({"element decay": space.ELEMENT_DECAYS})
         if "cutoff" in self.best:
             before = self.best
             self._halve({"cutoffs": space.other_cutoffs(before)})

@@ -32,6 +32,8 @@ _PLAIN_ZBL = 2.0
 _LOSS = {"lambda_e": 5.0, "lambda_v": 0.25}
 DECAY: Keywords = {"weight_decay": 0.01}
 """Without it, a long fit grows steep features, and may be wildly wrong on a hot frame with a close pair."""
+ELEMENT_DECAYS: Sequence[Keywords] = ({"element_decay": 0.7}, {"element_decay": 3.0})
+"""These take up to a third off an alloy's force error, and add as much to that of a compound of unlike elements."""
 _FINAL_LAMBDA_E = 100
 PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [100, 60], "weight_decay": 0}
 """In a long fit, this loss follows energies, stresses and small forces closely."""

@@ -80,7 +80,7 @@ def test_new_bases_are_orthogonal_and_diagonalise_statistics_of_low_rank_and_wid
 
 def test_a_fit_with_adam_follows_the_cpu(any_gpu, frames, tmp_path):
     keywords = "optimizer adam\nstart_lr 0.02\nbatch 2\nepoch 12\nhuber 0.5\nzbl 2\n"
-    keywords += "weight_by_force 1\nfinal_boost 4 2\nweight_decay 0.01\n"
+    keywords += "weight_by_force 1\nfinal_boost 4 2\nweight_decay 0.01\nelement_decay 1\n"
     on_gpu, on_cpu = (fit(tmp_path / device, frames, keywords, device) for device in ("cuda", "cpu"))
     assert on_gpu[-1, 0] < on_gpu[0, 0] / 2
     np.testing.assert_allclose(on_gpu, on_cpu, rtol=2e-3, atol=2e-5)
