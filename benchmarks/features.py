@@ -273,7 +273,7 @@ def prepare(root: Path) -> None:
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--only", default="", help="a regular expression for the names of features")
-    options.add_argument("--keep", type=Path, metavar="DIR", help="keep the files there, for later rows to use")
+    options.add_argument("--keep", type=Path, metavar="DIR", help="keep the files there, which later rows need")
     arguments = options.parse_args()
     # A job outlives the shell that starts it, and its time counts only if it is then handed to this process.
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
