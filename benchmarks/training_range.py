@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import yaml
+from ase import Atoms
 from ase.build import bulk
 from ase.io import read, write
 from common import PYGNEP, cpu_seconds_of, parser
@@ -26,12 +27,27 @@ from pygnep.extrapolation import RANGE_FILE
 from pygnep.simulation.labelling import load_calculator
 
 ROOT = Path(__file__).resolve().parents[1]
+
+
+def cubic(symbols: str, edge: float, *sites: tuple[float, float, float]) -> Atoms:
+    """Returns a cubic cell with an atom at its corner, at each of the sites, and on each of its faces."""
+    faces = [(0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+    return Atoms(symbols, scaled_positions=[(0, 0, 0), *sites, *faces], cell=[edge] * 3, pbc=True)
+
+
 # Each has its crystal, its reference, and the temperatures and protocol of its campaign.
 MATERIALS = {
     "Al": (bulk("Al", cubic=True), "emt", [300, 700], "balanced"),
+    "Cu3Au": (cubic("AuCu3", 3.71), "emt", [300, 700], "fast"),
     "Si": (bulk("Si", cubic=True), "si-gap18-diamond/nep.txt", [300, 900], "fast"),
+    "GeTe": (bulk("GeTe", "rocksalt", 6.0, cubic=True), "gete/nep.txt", [300, 600], "fast"),
     "Sb2Te3": (read(ROOT / "examples/sbte/dft/Sb2Te3.xyz"), "sbte-model-only/nep.txt", [300, 600], "fast"),
+    "BaZrO3": (cubic("BaZrO3", 4.2, (0.5, 0.5, 0.5)), "../gpumd/bazro3/nep_BaZrO3.txt", [300, 900], "fast"),
+    "C": (bulk("C", cubic=True), "carbon/nep_as_nep4.txt", [300, 1500], "fast"),
+    "Ni3Pt": (cubic("PtNi3", 3.62), "emt", [300, 800], "fast"),
+    "Ni": (bulk("Ni", cubic=True), "../gpumd/crconi_zbl/nep_CrCoNi.txt", [300, 900], "fast"),
 }
+ROUNDS = 3
 HOTTER, PRESSURES = (1.5, 2, 3, 4.5), (5, 15, 40)
 FAR = {"temperature": 3000, "pressure": 40, "atoms": 4000, "time": 4}
 
@@ -43,7 +59,7 @@ class Material:
         self.reference = reference if reference == "emt" else str((sets / reference).resolve())
         self.folder.mkdir(parents=True, exist_ok=True)
         write(self.folder / "crystal.xyz", crystal)
-        self.summary = self.campaign("results")
+        self.summary = self.campaign("results", iterations=ROUNDS)
 
     def campaign(self, out: str, *arguments: str, **more: Any) -> dict[str, Any]:
         if not (self.folder / out / "summary.json").exists():
@@ -107,7 +123,8 @@ def cost(material: Material) -> None:
 def mending(material: Material) -> None:
     before = material.md(**FAR)
     candidates = before / "doubtful.xyz"
-    summary = material.campaign("mended", "--continue", material.summary["uuid"], candidates=[str(candidates)])
+    more = {"candidates": [str(candidates)], "iterations": 3 * ROUNDS}
+    summary = material.campaign("mended", "--continue", material.summary["uuid"], **more)
     rounds = summary["active_learning"]["rounds"][len(material.summary["active_learning"]["rounds"]) :]
     labels = sum(each["labelling"]["labelled"] for each in rounds if each["labelling"])
     largest = max(map(len, read(candidates, ":")))

@@ -24,6 +24,8 @@ RANGE_FILE = "nep.range.json"
 
 _FRAME_LIMITS = (2.0, 3.0)
 """The limit on a frame lies between these multiples of the typical deviation on the labelled frames."""
+_LEAST_FRAME_LIMIT = 1.35
+"""However much the members' own noise lowers it, the limit is this multiple."""
 _QUANTILE, _HEADROOM = 0.95, 1.25
 _ATOM_OVER_FRAME = 5
 _ENERGY_HEADROOM = 2
@@ -78,6 +80,15 @@ class _Committee:
         energy = np.std([prediction.energies.mean() for prediction in predictions])
         return force_deviation(np.array([prediction.forces for prediction in predictions])), float(energy)
 
+    def own_noise(self, frames: Sequence[Frame]) -> float:
+        """Returns by how much the mean square of the deviation exceeds that of the first member's true force error."""
+        first, excess = self._members[0], []
+        for frame in frames:
+            if frame.forces is not None:
+                found = first.evaluate(build_pairs(first.model.architecture, [frame], "float32"))
+                excess += list(self.deviations(frame)[0] ** 2 - np.mean((found.forces - frame.forces) ** 2))
+        return max(float(np.mean(excess)), 0) if excess else 0.0
+
 
 class TrainingRange:
     """A potential's range is its committee, with limits on their disagreement. ``models`` begin with the potential."""
@@ -115,7 +126,7 @@ def _limits(committee: _Committee, frames: Sequence[Frame], held_out: int) -> Li
     """Sets the limits by the labelled frames that stand for the potential's use. The held-out frames come first."""
     is_explored = np.array(["round" in frame.info for frame in frames])
     # These starting structures keep MD out of holes, and one of them can deviate thirty times as much as the MD.
-    extreme = ("dense", "dimer", "rattled") if is_explored.any() else ("dense", "dimer")
+    extreme = ("dense", "dimer", "rattled", "surface", "vacancy") if is_explored.any() else ("dense", "dimer")
     is_ordinary = np.array([frame.info.get("config_type") not in extreme for frame in frames])
     is_ordinary |= ~is_ordinary.any()
     deviations = [committee.deviations(frame) for frame in frames]
@@ -125,9 +136,13 @@ def _limits(committee: _Committee, frames: Sequence[Frame], held_out: int) -> Li
     typical = max(math.sqrt(np.average(forces[each] ** 2, weights=sizes[each])) for each in groups if each.any())
     # Where the data mix easy and hard conditions, the hard ones must pass too.
     hard_force, hard_energy = (np.quantile(values[is_ordinary], _QUANTILE) for values in (forces, energies))
-    frame = max(np.clip(_HEADROOM * hard_force, *np.multiply(typical, _FRAME_LIMITS)), _LEAST_FORCE)
+    usual, most = np.multiply(typical, _FRAME_LIMITS)
+    # Members that fit worse than the potential add noise, which does not grow with its error and so needs no margin.
+    noise = committee.own_noise([frame for frame, explored in zip(frames, is_explored, strict=True) if explored])
+    least = math.sqrt(max(usual**2 - (_FRAME_LIMITS[0] ** 2 - 1) * noise, (_LEAST_FRAME_LIMIT * typical) ** 2))
+    frame = max(np.clip(_HEADROOM * hard_force, least, most), _LEAST_FORCE)
     energy = max(_ENERGY_HEADROOM * hard_energy, _LEAST_ENERGY)
-    limits = {"frame": frame, "atom": _ATOM_OVER_FRAME * frame, "energy": energy}
+    limits = {"frame": frame, "atom": _ATOM_OVER_FRAME * max(frame, usual), "energy": energy}
     # With few digits, another processor writes the same file.
     return Limits(**{name: float(f"{value:.2g}") for name, value in limits.items()})
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
 from ase.io import read, write
 
@@ -126,3 +126,20 @@ def test_a_wild_starting_structure_among_the_held_out_frames_does_not_widen_the_
     dense = replace(Frame.from_atoms(rattled(0.5)), info={"config_type": "dense"})
     plain, wild = (format_range(stored["potential"], stored["members"], train, held) for held in ([], [dense]))
     assert plain == wild
+
+
+def test_members_that_are_worse_than_the_potential_do_not_hide_its_errors(copper):
+    stored, calculator = json.loads((copper / RANGE_FILE).read_text()), NEPCalculator(copper / "nep.txt", threads=1)
+    frames = [Frame.from_atoms(rattled(0.08, seed=seed)) for seed in range(4)]
+
+    def limits(error, *more):
+        labelled = [
+            replace(frame, forces=calculator.get_forces(frame.to_atoms()) + error, info={"round": "1"})
+            for frame in frames
+        ]
+        return json.loads(format_range(stored["potential"], stored["members"], [*labelled, *more], []))["limits"]
+
+    exact, poor = limits(0), limits(1)
+    assert exact["frame"] < 0.8 * poor["frame"] and exact["atom"] == poor["atom"]
+    slab = Frame.from_atoms(fcc111("Cu", (2, 2, 2), vacuum=6, periodic=True))
+    assert limits(0, replace(slab, info={"config_type": "surface"})) == exact
