@@ -48,6 +48,16 @@ def parse_cases(inputs: Mapping[str, Any]) -> Cases:
     return {kind: {name: parse_case(kind, case) for name, case in inputs.get(kind, {}).items()} for kind in CASE_CHECKS}
 
 
+def with_shared_reference(kind: str, case: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the nodes of a case. If it has no reference, it gets one that serves from a validation's other cases."""
+    check = CASE_CHECKS[kind]
+    if "reference" not in case and (other_kind := check.shares_with):
+        for _, other in sorted(inputs.get(other_kind, {}).items()):
+            if "reference" in other and check.can_share(parse_case(kind, case), parse_case(other_kind, other)):
+                return {**case, "reference": other["reference"]}
+    return dict(case)
+
+
 def protocol_settings(kind: str, protocol: str | None, overrides: Mapping[str, Any] | None) -> Settings:
     defaults = load_protocol("validation", protocol).get(kind, {})
     return CASE_CHECKS[kind].settings.parse(merge(defaults, overrides or {}), kind)

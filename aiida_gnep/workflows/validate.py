@@ -14,7 +14,7 @@ from aiida_gnep.calculations.resources import for_all_at_once
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.protocols import load_protocol, merge
 from aiida_gnep.workflows.builders import Code, ProtocolMixin, code_from, mapping_from
-from aiida_gnep.workflows.check import require_case
+from aiida_gnep.workflows.check import require_case, with_shared_reference
 from aiida_gnep.workflows.check_tasks import ENGINE_PORTS, checks_work_chain
 from aiida_gnep.workflows.checks_base import outcome_of
 from aiida_gnep.workflows.drafts import Drafts, committee_from, potential_from
@@ -112,7 +112,7 @@ class ValidateWorkChain(ProtocolMixin, ResumableWorkChain):
     def setup(self) -> ExitCode | None:
         self.ctx.jobs = []
         for kind in CASE_CHECKS:
-            for name, case in sorted(self._cases(kind).items()):
+            for name, case in sorted(self.inputs.get(kind, {}).items()):
                 try:
                     if unknown := set(case) - set(Case._fields):
                         raise InputError(f"it has no input called {', '.join(sorted(unknown))}.")
@@ -131,7 +131,7 @@ class ValidateWorkChain(ProtocolMixin, ResumableWorkChain):
         return self.ctx.submitted < len(self.ctx.jobs)
 
     def submit_batch(self) -> None:
-        cases = {kind: self._cases(kind) for kind in CASE_CHECKS if self._cases(kind)}
+        cases = {kind: self._cases(kind) for kind in CASE_CHECKS if self.inputs.get(kind)}
         everything = {"cases": cases} | ({"settings": self.inputs.settings} if [STABILITY, ""] in self.ctx.jobs else {})
         waiting, at_once = self.ctx.jobs[self.ctx.submitted :], self.inputs.max_concurrent
         if not md_engine(self.inputs.code).runs_pygnep:
@@ -175,4 +175,4 @@ class ValidateWorkChain(ProtocolMixin, ResumableWorkChain):
         self.to_context(**{label: self.submit(checks_work_chain(self.inputs.code), inputs)})
 
     def _cases(self, kind: str) -> dict[str, dict[str, Any]]:
-        return {name: dict(case) for name, case in self.inputs.get(kind, {}).items()}
+        return {name: with_shared_reference(kind, case, self.inputs) for name, case in self.inputs[kind].items()}

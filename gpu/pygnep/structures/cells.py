@@ -79,3 +79,10 @@ def one_structure(frames: Sequence[Frame]) -> Frame:
     if len(frames) > 1:
         raise InputError(f"{frames[1].origin or 'structure'}: one structure is needed, but there are {len(frames)}.")
     return frames[0]
+
+
+def is_same_structure(first: Frame, second: Frame) -> bool:
+    """Returns whether two structures differ by no more than a relaxation would make them."""
+    if not np.array_equal(first.numbers, second.numbers):
+        return False
+    return np.allclose([*first.cell, *first.positions], [*second.cell, *second.positions], atol=0.2)

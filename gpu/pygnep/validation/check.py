@@ -181,6 +181,8 @@ class CaseCheck(Check[Result]):
     """A verdict is incomplete without a check of some property."""
     read_values: Callable[[Sequence[Path]], dict[str, Any] | None] | None = None
     """A check that takes stated values reads them with this, which returns None for files of frames."""
+    shares_with: ClassVar[str | None] = None
+    """A case without a reference takes that of a case of this kind, if ``can_share`` agrees."""
 
     @abstractmethod
     def require(self, case: Case) -> None:
@@ -209,6 +211,10 @@ class CaseCheck(Check[Result]):
         """
         yield from ()
         return self.planned_reference(case)
+
+    def can_share(self, case: Case, other: Case) -> bool:
+        """Says whether the reference of ``other``, a case of the kind ``shares_with``, serves this case too."""
+        return False
 
     def sample(self, name: str, case: Case) -> Sample:
         """Returns the case's structure for the stability test."""

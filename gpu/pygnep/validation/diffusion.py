@@ -1,5 +1,6 @@
 """Self-diffusion of each element, from the mean square displacement along unwrapped paths. Its unit is cm²/s."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ from pygnep.frames import Frame, elements_of
 from pygnep.simulation.conditions import Temperatures
 from pygnep.simulation.job import KEEP_NO_FRAMES
 from pygnep.simulation.results import RunResult, deviation_summary
-from pygnep.structures.cells import check_periodic, density, geometry, scaled, supercell
+from pygnep.structures.cells import check_periodic, density, formula, geometry, is_same_structure, scaled, supercell
 from pygnep.validation.check import NOT_APPLICABLE, NOT_JUDGED, Aim, Case, Figures, Finding, Judge, Sample
 from pygnep.validation.crystal.relaxation import CRYSTAL
 from pygnep.validation.thermal import dynamics
-from pygnep.validation.thermal.displacement import FEWEST_HOPS, Paths, Spreading, paths_in, spreading
+from pygnep.validation.thermal.displacement import FEWEST_HOPS, Paths, Spreading, paths_in, require_lags, spreading
 from pygnep.validation.thermal.dynamics import DynamicsSettings, last_stage, simulated, stage
 from pygnep.validation.thermal.study import Steps, Study, StudyResult, by_temperature, stated
 
@@ -28,6 +29,7 @@ _SETTLING_TIME = 4.0
 _LONGEST_LAG = 0.2
 """The mean square displacement is fitted up to this share of the run."""
 _TRAINING_FRAMES = 3
+_DENSITY_TOLERANCE = 0.01
 
 
 class DiffusionSettings(DynamicsSettings):
@@ -85,6 +87,7 @@ class Diffusion(Study[DiffusionResult]):
     settings = DiffusionSettings
     tolerances = DiffusionTolerances
     result = DiffusionResult
+    shares_with = "rdf"
 
     def require(self, case: Case) -> None:
         if isinstance(case.reference, Mapping) and CRYSTAL in case.reference:
@@ -97,7 +100,24 @@ class Diffusion(Study[DiffusionResult]):
                 f"The reference has a diffusion of {min(unknown)}, but the elements are {', '.join(elements)}."
             )
         if trajectory := _trajectory(case):
-            paths_in(trajectory, case.settings.reference_interval)
+            require_lags(paths_in(trajectory, case.settings.reference_interval), _longest_lag(case))
+
+    def can_share(self, case: Case, other: Case) -> bool:
+        """An RDF's trajectory serves if it is of the same liquid, or the same solid, under the same conditions."""
+        ours, theirs = case.settings, other.settings
+        if case.structure is None or ours.pressure or theirs.reference_skip:
+            return False
+        if min(ours.temperatures) != theirs.temperature or ours.liquid != bool(theirs.melt_time):
+            return False
+        if ours.liquid:
+            is_same = formula(case.structure) == formula(other.reference[-1])
+        else:
+            is_same = other.structure is not None and is_same_structure(case.structure, other.structure)
+        try:
+            self.require(case._replace(reference=other.reference))
+        except InputError:
+            return False
+        return is_same
 
     def steps(self, case: Case, potentials: int) -> Steps[list[RunResult]]:
         settings, trajectory = case.settings, _trajectory(case)
@@ -140,6 +160,7 @@ class Diffusion(Study[DiffusionResult]):
             pieces = paths_in(trajectory, case.settings.reference_interval)
             result.source = f"{sum(piece.duration for piece in pieces):.3g} ps of MD with {len(trajectory[-1])} atoms"
             result.reference = [spreading(pieces, longest_lag), *({} for _ in temperatures[1:])]
+            result.notices.append("The reference's trajectory sets the density, in place of the pressure.")
         return result
 
     def findings(self, judge: Judge, result: DiffusionResult) -> Iterator[Finding]:
@@ -158,9 +179,11 @@ class Diffusion(Study[DiffusionResult]):
                     yield judge.state("diffusion", NOT_JUDGED, text, fix)
                 elif own.coefficient and theirs and theirs.coefficient:
                     ratio = own.coefficient / theirs.coefficient
-                    error = np.hypot((own.error or 0) / own.coefficient, (theirs.error or 0) / theirs.coefficient)
+                    noise = (own.error or 0) / own.coefficient, (theirs.error or 0) / theirs.coefficient
                     what = f"{where}, with {own.coefficient:.2e} cm²/s, differs from {theirs.coefficient:.2e} by"
-                    yield judge.measure("diffusion", what, 100 * (ratio - 1), "%", float(100 * ratio * error))
+                    found = judge.measure("diffusion", what, 100 * (ratio - 1), "%", 100 * ratio * math.hypot(*noise))
+                    fix = "Raise `time`" if noise[0] > noise[1] else "Give a longer reference trajectory"
+                    yield replace(found, text=f"{found.text}. {fix}") if found.status == NOT_JUDGED else found
 
     def sample(self, name: str, case: Case) -> Sample:
         temperatures = _temperatures(case) or [300.0]
@@ -206,10 +229,10 @@ def _start(case: Case, atoms: int) -> _Start:
     if case.structure is None and not trajectory:
         raise InputError("Diffusion needs a structure or a reference trajectory.")
     check_periodic([case.structure, *trajectory] if case.structure else trajectory)
-    if trajectory and settings.density:
-        raise InputError("The reference trajectory sets the density. Remove `density`.")
     start = geometry(case.structure or trajectory[-1])
     target = density(trajectory) if trajectory else settings.density
+    if settings.density and abs(settings.density / target - 1) > _DENSITY_TOLERANCE:
+        raise InputError(f"The reference trajectory sets the density, to {target:.4g} g/cm³. Remove `density`.")
     return _Start(supercell(scaled(start, density([start]) / target) if target else start, max(atoms, 2)), bool(target))
 
 

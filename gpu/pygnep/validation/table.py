@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from pydantic import create_model, field_validator
 
 from pygnep.formats.settings import Settings
-from pygnep.frames import Frame
 from pygnep.model import Architecture
+from pygnep.structures.cells import is_same_structure
 from pygnep.validation import stability
 from pygnep.validation.accuracy import AccuracyTolerances
 from pygnep.validation.check import Case, CaseCheck, Check, Sample
@@ -90,11 +89,8 @@ def stability_samples(cases: Cases) -> list[Sample]:
 
 def _covers(first: Sample, second: Sample) -> bool:
     """Says whether the first sample tests the second's structure at its pressure, and at least as hot."""
-    return first.first >= second.first and first.pressure == second.pressure and _is_same(first.frame, second.frame)
-
-
-def _is_same(first: Frame, second: Frame) -> bool:
-    """Returns whether two structures differ by no more than a relaxation would make them."""
-    if not np.array_equal(first.numbers, second.numbers):
-        return False
-    return np.allclose([*first.cell, *first.positions], [*second.cell, *second.positions], atol=0.2)
+    return (
+        first.first >= second.first
+        and first.pressure == second.pressure
+        and is_same_structure(first.frame, second.frame)
+    )

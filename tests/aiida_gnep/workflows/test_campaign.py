@@ -34,6 +34,7 @@ validation:
   eos: [{{structure: copper.cif, name: <i>fcc}}]
   rdf:
     - {{structure: copper.cif, density: 8, temperature: 1500, melt_temperature: 3500, time: 0.2, frames: 10, atoms: 32}}
+  diffusion: [{{structure: copper.cif, liquid: true, temperatures: 1500, time: 1}}]
   elastic: copper.cif
   phonons: [{{structure: copper.cif, size: 5, reference: values.yaml}}]
   vacancies: [{{structure: copper.cif, reference: {{vacancy_energy: 1.2}}}}]
@@ -135,6 +136,12 @@ def test_a_crystals_reference_is_two_single_points_that_stay_out_of_training(fol
     assert "values.yaml" in {node.filename for node in files}
 
 
+def test_the_md_that_was_computed_for_the_rdf_serves_the_diffusion_too(summary):
+    (diffusion,) = summary["validation"]["diffusion"].values()
+    assert diffusion["source"].endswith("MD with 32 atoms") and diffusion["densities"] == [pytest.approx(8)]
+    assert diffusion["reference"][0]["Cu"]["squares"][-1] > 0
+
+
 def test_only_references_that_can_be_computed_are(local_computer):
     def case(**settings):
         return {"structure": orm.StructureData(ase=bulk("Cu", cubic=True)), "settings": orm.Dict(settings)}
@@ -153,7 +160,7 @@ def test_the_report_stands_alone_and_keeps_user_text_as_text(folder, summary):
     assert NAME in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "link", "i"}
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert sum(bool(image["alt"]) for image in images) == 9
+    assert sum(bool(image["alt"]) for image in images) == 10
     assert all(image["src"].startswith("data:image/png") for image in images)
     first_section = next(attributes for tag, attributes in page.tags if tag == "section")
     assert first_section["class"] == f"verdict {summary['verdict']}"

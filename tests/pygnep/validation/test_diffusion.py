@@ -99,12 +99,37 @@ def test_a_crystal_with_too_few_hops_is_not_judged(emt_potential):
         ([replace(frame, info={}) for frame in walk(1)], {}, "Set `reference_interval`"),
         (walk(1, step=3), {}, "too far apart"),
         (walk(1, frames=5), {}, "at least 12 frames"),
+        (walk(1), {"time": 1}, "Raise `time`"),
         (walk(1), {"density": 2}, "Remove `density`"),
     ],
 )
 def test_mistakes_are_refused_before_any_run(reference, settings, words):
     with pytest.raises(InputError, match=words):
         CHECK.require(Case(None, reference, CHECK.settings(**{"temperatures": 500} | settings)))
+
+
+@pytest.mark.parametrize(
+    ("own", "rdf", "is_shared"),
+    [
+        ({}, {}, True),
+        ({"temperatures": [500, 700], "density": 1.876}, {}, True),
+        ({"liquid": False}, {"melt_time": 0}, True),
+        ({"liquid": False}, {"melt_time": 0, "structure": walk(2)[0]}, False),
+        ({"liquid": False}, {}, False),
+        ({"temperatures": [400, 500]}, {}, False),
+        ({"pressure": 5}, {}, False),
+        ({"density": 2}, {}, False),
+        ({"structure": copper()}, {}, False),
+        ({}, {"reference_skip": 20}, False),
+        ({}, {"reference": walk(1, frames=5)}, False),
+    ],
+)
+def test_the_trajectory_of_an_rdf_serves_only_under_the_same_conditions(own, rdf, is_shared):
+    def case(kind, structure=None, reference=(), **settings):
+        return Case(structure or walk(1)[0], reference, CASE_CHECKS[kind].settings(**settings))
+
+    other = case("rdf", **{"reference": walk(1), "temperature": 500} | rdf)
+    assert CHECK.can_share(case("diffusion", **{"temperatures": 500, "liquid": True} | own), other) == is_shared
 
 
 def test_stated_elements_may_be_in_lower_case_as_a_campaign_file_gives_them():

@@ -62,11 +62,15 @@ def paths_in(trajectory: Sequence[Frame], interval: float | None) -> list[Paths]
     return found
 
 
+def require_lags(pieces: Sequence[Paths], longest_lag: float) -> None:
+    if not pieces or longest_lag < 3 * max(piece.interval for piece in pieces):
+        raise InputError("The frames are too few to fit a mean square displacement. Raise `time`.")
+
+
 def spreading(pieces: Sequence[Paths], longest_lag: float) -> dict[str, Spreading]:
     """Returns each element's figures, from a line through the lags from a third of ``longest_lag`` (ps) up to it."""
     pieces = [_about_centre(piece) for piece in pieces if piece.duration > longest_lag]
-    if not pieces or longest_lag < 3 * max(piece.interval for piece in pieces):
-        raise InputError("The frames are too few to fit a mean square displacement. Raise `time`.")
+    require_lags(pieces, longest_lag)
     return {
         chemical_symbols[number]: _of_element(pieces, number, longest_lag) for number in np.unique(pieces[0].numbers)
     }
