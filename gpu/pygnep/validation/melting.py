@@ -38,13 +38,13 @@ class MeltingSettings(DynamicsSettings):
     pressure: float = Field(default=0.0, ge=0, le=1000)
     """The pressure in GPa."""
     atoms: int = Field(default=2400, ge=200)
-    """The rough number of atoms in the cell with both phases. A metal gets half as many again."""
+    """The rough number of atoms in the cell with both phases. A metal gets more."""
     precision: float = Field(default=0.5, gt=0)
     """The run ends once the error bar is below this share of the melting point, in %."""
     time: float = Field(default=400.0, gt=0)
     """The longest time for which the two phases are followed, in ps."""
     reference_atoms: int = Field(default=100, ge=24)
-    """The rough number of atoms in the cells of a computed reference. Smaller cells overstate its correction."""
+    """The rough number of atoms in the cells of a computed reference."""
     reference_frames: int = Field(default=6, ge=3)
     """The number of those cells for each phase."""
 
@@ -261,15 +261,21 @@ def _small_frames(
 def _shift(
     result: MeltingResult, own: Sequence[Frame], other: Sequence[Frame], is_liquid: np.ndarray
 ) -> tuple[float, float]:
-    """Returns by how much another method melts higher (K), from its energies of the frames, and the error of that."""
-    excess = np.array(
-        [((theirs.energy or 0) - (ours.energy or 0)) / len(ours) for ours, theirs in zip(own, other, strict=True)]
-    )
-    solid, liquid = excess[~is_liquid], excess[is_liquid]
-    noise = np.hypot(*(each.std(ddof=1) / np.sqrt(len(each)) for each in (solid, liquid)))
+    """Returns by how much another method melts higher (K), from its energies of the frames, and the error of that.
+
+    A few small cells miss the true difference in energy between the phases, which the large ones have measured. So
+    the part of the excess that follows the potential's own energy is taken at that difference.
+    """
+    ours, theirs = (np.array([(frame.energy or 0) / len(frame) for frame in frames]) for frames in (own, other))
+    excess = theirs - ours
+    gap = result.latent_heat - result.pressure * units.GPa * (result.volumes[1] - result.volumes[0])
+    terms = np.column_stack([is_liquid, ours - ours[~is_liquid].mean() - gap * is_liquid, np.ones(len(ours))])
+    weights = np.linalg.pinv(terms)
+    difference, residuals = weights[0] @ excess, excess - terms @ weights @ excess
+    noise = np.sqrt((weights[0] ** 2).sum() * (residuals**2).sum() / (len(ours) - terms.shape[1]))
     # The second order is too noisy to add, but it says how far the first can be trusted.
-    second = len(own[0]) * (liquid.var(ddof=1) - solid.var(ddof=1)) / (2 * units.kB * result.temperature)
+    variances = [excess[phase].var(ddof=1) for phase in (is_liquid, ~is_liquid)]
+    second = len(own[0]) * (variances[0] - variances[1]) / (2 * units.kB * result.temperature)
     entropy = result.latent_heat / result.temperature
-    difference = liquid.mean() - solid.mean()
     error = np.linalg.norm([noise, second, difference * result.latent_heat_error / result.latent_heat])
     return float(difference / entropy), float(error / entropy)

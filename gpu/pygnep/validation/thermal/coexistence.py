@@ -36,6 +36,12 @@ _APART, _SHARE_APART = 0.04, 0.06
 """The two copies start this share above and below the estimate, unless that would melt more of the cell than this."""
 _ROUGH_ENTROPY = 2.0
 """Below this entropy of melting, in Boltzmann's constant for each atom, an interface is rough, as in metals."""
+_SHARP_SLAB, _ROUGH_SLAB, _ADDED_SLAB = 9, 13, 5
+"""Each phase is to be this many spacings of atoms thick, and thicker whenever one was lost."""
+_JOINING_LOSS = 4
+"""The heat of the closing gaps melts about this many spacings of the crystal."""
+_EVEN = 0.08
+"""Between rough interfaces, the crystal's share is brought this near to a half."""
 _NO_THERMOSTAT = 1e9
 _GAP = 0.75
 """The two phases start this share of the crystal's shortest bond apart."""
@@ -162,24 +168,26 @@ class Search:
     def settle(self, guess: float) -> Steps[Coexistence]:
         """Returns the melting point, once it is as precise as the settings ask, or their time is up."""
         while True:
-            run = yield from self.balance(guess)
+            run = yield from self._evened((yield from self.balance(guess)))
             found = yield from self._follow(run)
             if isinstance(found, Coexistence):
                 return found
             guess, self._losses = round(found), self._losses + 1
 
     def joined(self, phases: Phases) -> Frame:
-        """Returns blocks of the crystal and then as many of the melt, along the third vector.
+        """Returns blocks of the crystal and then of the melt, along the third vector.
 
         A slab that is not much thicker than its interfaces soon vanishes. So the cell is longer for the wide
         interfaces that go with a small entropy of melting, and again whenever a phase was lost.
         """
-        blocks = 2 + (self._entropy < _ROUGH_ENTROPY) + min(self._losses, 2)
+        slab = (_ROUGH_SLAB if self._entropy < _ROUGH_ENTROPY else _SHARP_SLAB) + _ADDED_SLAB * min(self._losses, 2)
+        thickness = thicknesses(self.block.cell)[2] / spacing(self.block)
+        blocks = [max(2, round((slab + side * _JOINING_LOSS) / thickness)) for side in (1, -1)]
         solid, liquid = phases.solid, phases.liquid
         liquid = in_cell(liquid, solid.cell * [[1], [1], [liquid.volume / solid.volume]])
         _, _, bonds = pairs_within(self.crystal, 2 * spacing(self.crystal))
         gap = _GAP * np.linalg.norm(bonds, axis=1).min() * solid.cell[2] / thicknesses(solid.cell)[2]
-        parts = [part.to_atoms().repeat((1, 1, blocks)) for part in (solid, liquid)]
+        parts = [part.to_atoms().repeat((1, 1, n)) for part, n in zip((solid, liquid), blocks, strict=True)]
         for part in parts:
             part.wrap()
         parts[1].translate(parts[0].cell[2] + gap)
@@ -195,6 +203,21 @@ class Search:
         return stage(
             "npt", time, temperature, cell, self.settings, 10, thermostat_steps=_NO_THERMOSTAT, **self._barostat
         )
+
+    def _evened(self, run: RunResult) -> Steps[RunResult]:
+        """Adds or takes the latent heat that makes both phases equally thick, if their interfaces are rough.
+
+        So small a latent heat lets a guess that was a few per cent off use up most of one phase.
+        """
+        excess = self._solid_shares(run)[-1] - 0.5
+        if self._entropy >= _ROUGH_ENTROPY or abs(excess) < _EVEN:
+            return run
+        # The heat goes in as new velocities, whose heat capacity is 1.5.
+        heat = run.thermo["temperature"][-1] + excess * self._entropy * _final_temperature(run) / 1.5
+        cell = run.structures()[-1]
+        stages = [self._adiabatic(_TRIAL_TIME, float(heat), cell)]
+        (run,) = yield from simulated({f"even shares {len(self.trials)}": (cell, stages)}, self.settings)
+        return run
 
     def _follow(self, start: RunResult) -> Steps[Coexistence | float]:
         """Follows both copies. If one of them loses a phase, it returns a better guess to start again from."""
