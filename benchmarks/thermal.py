@@ -161,7 +161,7 @@ def copper_campaign(data: Path, scratch: Path) -> None:
             "calculator": "ase.calculators.eam:EAM",
             "overrides": {"parameters": {"potential": str(COPPER)}},
         },
-        "compute": {"threads": 1},
+        "compute": {"threads": 1, "max_concurrent": 1},
         "active_learning": {"structures": ["cu.cif"], "temperatures": [600, 1500]},
         "validation": {
             "melting": [{"structure": "cu.cif", **QUICK_MELTING}],
@@ -176,12 +176,13 @@ def copper_campaign(data: Path, scratch: Path) -> None:
 
 
 def poor_copper(data: Path, scratch: Path) -> None:
-    """A small model with a short cutoff is fitted to rattled crystals alone."""
-    calculator, check, frames = EAM(potential=str(COPPER)), CASE_CHECKS["melting"], []
+    """A small model is fitted to rattled crystals alone, with the labels of another EAM than the reference."""
+    calculator, wrong = (EAM(potential=str(path)) for path in (COPPER, COPPER.with_name("Cu_zhou.eam.alloy")))
+    check, frames = CASE_CHECKS["melting"], []
     for seed, length in enumerate(np.linspace(3.55, 3.85, 16)):
         atoms = bulk("Cu", a=length, cubic=True).repeat(2)
         atoms.rattle(0.08 + 0.06 * (seed % 4), seed=seed)
-        frames.append(label_frame(Frame.from_atoms(atoms), calculator))
+        frames.append(label_frame(Frame.from_atoms(atoms), wrong))
     potential = fitted(frames, scratch, {"cutoff": [4.5, 3.5], "n_max": [3, 2], "neuron": 8, "epoch": 60})
     case, runner = (
         Case(Frame.from_atoms(bulk("Cu")), [], check.settings(**QUICK_MELTING)),

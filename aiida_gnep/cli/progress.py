@@ -29,6 +29,8 @@ _EPOCH = re.compile(r"epoch (\d+)/(\d+)")
 # Walking the tree of processes takes many queries, and the jobs need the cores.
 _CPU_SHARE = 0.03
 _COST_INTERVAL = 60
+_TELLING = re.compile(r"\b(train|validation|reference cells)\b")
+"""The jobs of these steps say what they are doing."""
 
 
 @dataclass
@@ -137,8 +139,8 @@ class CampaignProgress(Progress):
 
     def _update_jobs(self, row: _Row, jobs: list[Entry]) -> None:
         active = [job for job in jobs if job.is_active]
-        row.folder = _local_folder(active[0].node) if active and "train" in row.title.split() else None
-        if row.folder is None:
+        row.folder = _local_folder(active[0].node) if active and _TELLING.search(row.title) else None
+        if row.folder is None or not ("train" in row.title or _status_in(row.folder)):
             self.update(row.task, status=f"jobs: {len(jobs) - len(active)} done, {len(active)} under way")
 
     def _log(self, line: str) -> None:
@@ -188,7 +190,7 @@ def _local_folder(job: orm.CalcJobNode) -> Path | None:
 
 
 def _status_in(folder: Path) -> str:
-    """Returns what a training job says that it is doing, or else what the first of its running members says."""
+    """Returns what a job says that it is doing, or else what the first of its running members says."""
     for path in (*sorted(folder.glob(f"seed_*/{STAGE_FILE}")), folder / STAGE_FILE):
         with suppress(OSError):
             if text := path.read_text(errors="replace").strip():

@@ -24,6 +24,7 @@ from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, 
 from pygnep.simulation.isolation import CrashError, in_own_process
 from pygnep.simulation.results import read_results, summarise, write_results
 from pygnep.structures.cells import geometry
+from pygnep.training.job import STAGE_FILE
 from pygnep.validation.check import Aim, Case, PreparationError
 from pygnep.validation.running import Runner
 from pygnep.validation.stability import analyse_stability
@@ -72,7 +73,8 @@ def check_in_folder(
             raise InputError(f"{folder / CHECKS_FILE} is from another release. Install that release on this computer.")
         models = [read_nep(path) for path in takewhile(Path.exists, (folder / potential_file(n) for n in count()))]
         earlier = read_results(folder / RESULTS_FILE, str(folder / RESULTS_FILE)) if resume else {}
-        subjects = _Subjects(folder, request, Runner(models, device, threads, deadline, dict(earlier)), simulates)
+        runner = Runner(models, device, threads, deadline, dict(earlier), tell=partial(write_text, folder / STAGE_FILE))
+        subjects = _Subjects(folder, request, runner, simulates)
         result |= {"reports": [], "tasks": [], "not_run": request["not_run"]}
         result |= {"runs": summarise(earlier), "environment": {}}
         subjects.save_runs()

@@ -1,7 +1,7 @@
 """The melting point by coexistence of two phases, with the latent heat.
 
 Another method's melting point follows from single points: to first order, it is higher by that method's excess energy
-in the liquid, less that in the solid, over the entropy of melting.
+in the liquid, less that in the solid, over the entropy of melting. The scatter of that excess gives the second order.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -27,7 +27,8 @@ from pygnep.validation.thermal.study import Steps, Study, StudyResult, Undecided
 
 PHASES = ("solid", "liquid")
 _LATENT_TIME = 20.0
-_FLATNESS = 0.6
+_FLATNESS, _THINNEST = 0.6, 4.4
+"""A block is flat, but no fewer spacings of atoms thick than this if it can be, since a thinner melt soon freezes."""
 _FRAME_TIME = 1.0
 """Frames that are this many ps apart are nearly independent."""
 _TRAINING_FRAMES, _TRAINING_RATIOS = 3, (0.9, 1.1)
@@ -222,8 +223,8 @@ class Melting(Study[MeltingResult]):
 
 def _search(case: Case, is_small: bool = False) -> Search:
     crystal = starting_crystal(case.structure, case.reference)
-    size = (case.settings.reference_atoms, 1.0) if is_small else (case.settings.atoms // 4, _FLATNESS)
-    block = block_of(crystal, *size)
+    atoms = case.settings.reference_atoms if is_small else case.settings.atoms // 4
+    block = block_of(crystal, atoms, 1.0 if is_small else float(np.clip(np.sqrt(_THINNEST**3 / atoms), _FLATNESS, 1)))
     turned = upright(block)
     crystal = dynamics.in_cell(crystal, crystal.cell @ np.linalg.solve(block.cell, turned.cell))
     return Search(crystal, turned, case.settings)
@@ -271,11 +272,12 @@ def _shift(
     gap = result.latent_heat - result.pressure * units.GPa * (result.volumes[1] - result.volumes[0])
     terms = np.column_stack([is_liquid, ours - ours[~is_liquid].mean() - gap * is_liquid, np.ones(len(ours))])
     weights = np.linalg.pinv(terms)
-    difference, residuals = weights[0] @ excess, excess - terms @ weights @ excess
-    noise = np.sqrt((weights[0] ** 2).sum() * (residuals**2).sum() / (len(ours) - terms.shape[1]))
-    # The second order is too noisy to add, but it says how far the first can be trusted.
-    variances = [excess[phase].var(ddof=1) for phase in (is_liquid, ~is_liquid)]
-    second = len(own[0]) * (variances[0] - variances[1]) / (2 * units.kB * result.temperature)
-    entropy = result.latent_heat / result.temperature
-    error = np.linalg.norm([noise, second, difference * result.latent_heat_error / result.latent_heat])
+    first, residuals = weights[0] @ excess, excess - terms @ weights @ excess
+    freedom = len(ours) - terms.shape[1]
+    variances = len(ours) / freedom * np.array([np.mean(residuals[phase] ** 2) for phase in (is_liquid, ~is_liquid)])
+    # The other method's atoms would seek out where it is lower, and gain more in the phase whose excess scatters more.
+    gains = len(own[0]) * variances / (2 * units.kB * result.temperature)
+    difference, entropy = first - gains[0] + gains[1], result.latent_heat / result.temperature
+    noise = np.sqrt((weights[0] ** 2).sum() * variances.mean()), *(2 * gains / np.sqrt(freedom))
+    error = np.linalg.norm([*noise, difference * result.latent_heat_error / result.latent_heat])
     return float(difference / entropy), float(error / entropy)

@@ -16,7 +16,7 @@ from pygnep.validation.check import FAILED, NOT_JUDGED, Case, Judge
 from pygnep.validation.range_check import RangeCheck
 from pygnep.validation.running import Runner
 from pygnep.validation.table import CASE_CHECKS, Tolerances
-from pygnep.validation.tasks import Results, carry_out
+from pygnep.validation.tasks import carry_out
 from pygnep.validation.thermal.study import Study, progress
 
 
@@ -56,7 +56,7 @@ def crystal_properties(
     for kind, case in cases.items():
         if isinstance(check := CASE_CHECKS[kind], Study):
             check.require(case)  # A mistake must not wait for the long runs before it.
-    runner, in_range = Runner([model], device, threads), RangeCheck(path, model, threads)
+    runner, in_range = Runner([model], device, threads, tell=progress.info), RangeCheck(path, model, threads)
     found: dict[str, Any] = {"formula": formula(crystal)}
     figures: dict[str, Any] = dict.fromkeys(cases)
     warnings, notices, left_out = [], [], []
@@ -66,7 +66,7 @@ def crystal_properties(
         subject = kind if isinstance(check, Study) else f"crystal {case.settings.d3}"
         try:
             with threadpool_limits(threads):
-                runs, _ = carry_out(check.tasks(case, 1), partial(_run, runner, subject))
+                runs, _ = carry_out(check.tasks(case, 1), partial(runner.run, subject))
                 result = check.analyse(case, runs)
         except InputError as error:
             left_out.append(f"{check.title} left out: {error}")
@@ -91,13 +91,3 @@ def crystal_properties(
     found["extrapolation"] = in_range.as_dict()
     notices = list(dict.fromkeys(left_out + notices))
     return {"format_version": 2, **found, **figures, "warnings": warnings, "notices": notices}
-
-
-def _run(runner: Runner, subject: str, task: Any) -> Results:
-    for run in task.job.runs:
-        if time := run.time_at(len(run.stages), 0):
-            atoms, temperature = len(task.structures[run.structure]), run.initial_temperature
-            progress.info(
-                f"{subject.title()}: {run.name} ({time / 1000:.3g} ps of {atoms} atoms from {temperature:.0f} K)"
-            )
-    return runner.run(subject, task)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +25,8 @@ class Runner:
     deadline: float = math.inf
     results: dict[str, RunResult] = field(default_factory=dict)
     environment: Mapping[str, Any] = field(default_factory=dict)
+    tell: Callable[[str], Any] = lambda _: None
+    """This is given a line about each run of MD before it starts."""
     _calculators: dict[str, list[NEPCalculator]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -42,6 +44,10 @@ class Runner:
         if precision not in self._calculators:
             options: dict[str, Any] = {"device": self.device, "threads": self.threads, "precision": precision}
             self._calculators[precision] = [NEPCalculator(model, **options) for model in self.models]
+        for run in job.runs:
+            if run.name not in earlier and (time := run.time_at(len(run.stages), 0)):
+                size = f"{time / 1000:.3g} ps of {len(frames[run.structure])} atoms"
+                self.tell(f"{names[run.name]} ({size} from {run.initial_temperature:.0f} K)")
         results = dict(run_job(job, frames, self._calculators[precision], earlier, self.deadline))
         self.results |= {names[name]: result for name, result in results.items()}
         self.environment = self._calculators[precision][0].environment

@@ -40,8 +40,8 @@ _SHARP_SLAB, _ROUGH_SLAB, _ADDED_SLAB = 9, 13, 5
 """Each phase is to be this many spacings of atoms thick, and thicker whenever one was lost."""
 _JOINING_LOSS = 4
 """The heat of the closing gaps melts about this many spacings of the crystal."""
-_EVEN = 0.08
-"""Between rough interfaces, the crystal's share is brought this near to a half."""
+_STRAYED, _RETURNED = 0.13, 2 / 3
+"""Between rough interfaces, a share of crystal that is this far from a half is brought that much of the way back."""
 _NO_THERMOSTAT = 1e9
 _GAP = 0.75
 """The two phases start this share of the crystal's shortest bond apart."""
@@ -168,7 +168,7 @@ class Search:
     def settle(self, guess: float) -> Steps[Coexistence]:
         """Returns the melting point, once it is as precise as the settings ask, or their time is up."""
         while True:
-            run = yield from self._evened((yield from self.balance(guess)))
+            run = yield from self.balance(guess)
             found = yield from self._follow(run)
             if isinstance(found, Coexistence):
                 return found
@@ -204,27 +204,24 @@ class Search:
             "npt", time, temperature, cell, self.settings, 10, thermostat_steps=_NO_THERMOSTAT, **self._barostat
         )
 
-    def _evened(self, run: RunResult) -> Steps[RunResult]:
-        """Adds or takes the latent heat that makes both phases equally thick, if their interfaces are rough.
+    def _evening_temperature(self, run: RunResult, shares: Sequence[float]) -> float:
+        """Returns the temperature of the new velocities with which a run goes on. The last one keeps the enthalpy.
 
-        So small a latent heat lets a guess that was a few per cent off use up most of one phase.
+        A small latent heat lets the shares wander far. If one phase is getting thin, heat is added or taken to grow it.
         """
-        excess = self._solid_shares(run)[-1] - 0.5
-        if self._entropy >= _ROUGH_ENTROPY or abs(excess) < _EVEN:
-            return run
-        # The heat goes in as new velocities, whose heat capacity is 1.5.
-        heat = run.thermo["temperature"][-1] + excess * self._entropy * _final_temperature(run) / 1.5
-        cell = run.structures()[-1]
-        stages = [self._adiabatic(_TRIAL_TIME, float(heat), cell)]
-        (run,) = yield from simulated({f"even shares {len(self.trials)}": (cell, stages)}, self.settings)
-        return run
+        last, excess = run.thermo["temperature"][-1], np.mean(shares[len(shares) // 2 :]) - 0.5
+        if self._entropy >= _ROUGH_ENTROPY or abs(excess) < _STRAYED:
+            return float(last)
+        # The velocities alone have a heat capacity of 1.5.
+        return float(last + _RETURNED * excess * self._entropy * _final_temperature(run) / 1.5)
 
     def _follow(self, start: RunResult) -> Steps[Coexistence | float]:
         """Follows both copies. If one of them loses a phase, it returns a better guess to start again from."""
         estimate, segments = _final_temperature(start), list[list[RunResult]]()
         apart = min(_APART, _SHARE_APART * self._entropy / _HEAT_CAPACITY)
-        # New velocities at the last temperature keep the enthalpy. Half of any more heat goes into potential energy.
-        heats = [start.thermo["temperature"][-1] + 2 * side * apart * estimate for side in (1, -1)]
+        even = self._evening_temperature(start, self._solid_shares(start))
+        # Half of any more heat goes into potential energy.
+        heats = [even + 2 * side * apart * estimate for side in (1, -1)]
         ends, time = [start, start], min(_SEGMENT_TIME, self.settings.time / _FEWEST_SEGMENTS)
         while True:
             runs = {}
@@ -234,9 +231,10 @@ class Search:
                 runs[label] = cell, [self._adiabatic(time, float(heat), cell)]
             ends = yield from simulated(runs, self.settings)
             segments.append(ends)
-            heats = [run.thermo["temperature"][-1] for run in ends]
-            for run in ends:
-                if not _COEXISTING[0] < (solid := self._solid_shares(run)[-1]) < _COEXISTING[1]:
+            shares = [self._solid_shares(run) for run in ends]
+            heats = [self._evening_temperature(*each) for each in zip(ends, shares, strict=True)]
+            for *_, solid in shares:
+                if not _COEXISTING[0] < solid < _COEXISTING[1]:
                     self.trials[-1].outcome = f"later {_outcome(solid)}"
                     return float(np.mean([_final_temperature(each) for each in ends]))
             if len(segments) < _FEWEST_SEGMENTS:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from ase import units
+from ase.data import atomic_masses
 from pydantic import Field
 
 from pygnep.formats.settings import Settings
@@ -22,6 +23,7 @@ from pygnep.validation.thermal.study import Steps, UndecidedError
 
 _THERMOSTAT_TIME, _BAROSTAT_TIME = 200.0, 500.0
 """These couplings are in fs, and shorter for steps below 2 fs. Longer steps must not slow the way to equilibrium."""
+_SILICON_MASS, _LONGEST_STEP = 28, 5.0
 _COLD = 30.0
 _SAFE_AMPLITUDE = 0.07
 """Crystals whose atoms vibrate by this share of their spacing are at a third to a half of their melting point."""
@@ -44,7 +46,7 @@ def stage(
     kind: Any, time: float, temperature: float, cell_of: Frame, settings: Any, frames: int = 1, **more: Any
 ) -> Stage:
     """Returns a stage with about that many frames, the last at its end, and a row of ``thermo`` every ten steps."""
-    time_step = settings.time_step or default_time_step(cell_of)
+    time_step = settings.time_step or _time_step(cell_of)
     steps = max(1, round(1000 * time / time_step))
     every = max(1, steps // frames)
     every, thermo_every = (every - every % 10, 10) if every >= 10 else (every, 1)
@@ -224,6 +226,12 @@ def melted(start: Frame, pressure: float, settings: Any, prefix: str = "") -> St
         require_finished(name, run)
         temperature = end
     raise UndecidedError(f"the cell did not melt up to {temperature:.0f} K")
+
+
+def _time_step(cell: Frame) -> float:
+    """Returns the time step in fs. Atoms that are heavier than silicon vibrate more slowly, and get longer steps."""
+    slowness = np.sqrt(max(1, atomic_masses[cell.numbers].min() / _SILICON_MASS))
+    return min(_LONGEST_STEP, float(np.floor(2 * default_time_step(cell) * slowness)) / 2)
 
 
 def _seed(seed: int, name: str) -> int:
