@@ -2,12 +2,14 @@
 
 import json
 import re
+from pathlib import Path
 
 import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 
 from aiida_gnep.calculations.simulate import SimulateCalculation, load_results
+from aiida_gnep.cli.progress import _status_in
 from aiida_gnep.data.dataset import DatasetData
 from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.report.page import section
@@ -82,6 +84,7 @@ def test_a_good_potential_passes_in_one_job(validated):
     assert {check["kind"] for check in verdict["checks"]} == {"eos", "rdf", "stability", "dimer"}
     (job,) = (node for node in validated.called_descendants if isinstance(node, orm.CalcJobNode))
     assert job.process_label == "ChecksCalculation" and len(validated.called_descendants) == 3
+    assert " ps of " in _status_in(Path(job.get_remote_workdir()))
     assert job.get_option("threads") == validated.inputs.max_concurrent.value == 2
 
 

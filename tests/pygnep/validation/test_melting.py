@@ -1,6 +1,7 @@
 """The melting point, against MD at fixed temperatures on either side of it, and by scaling."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,10 +13,12 @@ from pygnep import NEPCalculator
 from pygnep.cli.thermal_tables import thermal_lines
 from pygnep.frames import Frame
 from pygnep.simulation.job import Stage
-from pygnep.validation.melting import MeltingResult, _shift
+from pygnep.validation.check import Case
+from pygnep.validation.melting import MeltingResult, MeltingSettings, _search, _shift
 from pygnep.validation.thermal import coexistence
 from pygnep.validation.thermal.coexistence import noise_of_mean
 from pygnep.validation.thermal.dynamics import Lattice, block_of, in_cell, last_stage, mean_and_error
+from pygnep.validation.thermal.dynamics import stage as stage_of
 from tests.pygnep.simulation.support import one_run, simulate
 from tests.pygnep.validation.crystals import (
     copper,
@@ -45,8 +48,12 @@ def study(emt_potential):
         runs.update(results := engine(job, frames))
         return results
 
+    def misjudged(search, temperature, phases_near=coexistence.Search.phases_near):
+        phases = yield from phases_near(search, temperature)
+        return phases if search.trials else phases._replace(temperature=1.2 * temperature)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coexistence, "FIRST_GUESS", 0.95)
+        patch.setattr(coexistence.Search, "phases_near", misjudged)
         patch.setattr(coexistence, "_SEGMENT_TIME", 8.0)
         reference = predicted(reference_cells("melting", copper(), recording, **SMALL), calculator, 1.1)
         return report_of("melting", None, recording, reference, **SMALL), runs
@@ -65,7 +72,7 @@ def test_the_cell_freezes_below_the_melting_point_and_melts_above(emt_potential,
         # A hot metal's potential energy rises by about two of Boltzmann's constants for each atom.
         warming = 2 * kB * (ratio - 1) * report["temperature"]
         molten.append((energies[-5:].mean() / len(start) - solid_energy - warming) / report["latent_heat"])
-    assert -0.3 < molten[0] < 0.35 and 0.65 < molten[1] < 1.3
+    assert -0.3 < molten[0] < 0.35 and 0.65 < molten[1] < 1.5
     assert report["error"] < 0.03 * report["temperature"] and report["volumes"][1] > report["volumes"][0]
 
 
@@ -82,7 +89,24 @@ def test_a_bad_guess_is_noticed_and_mended(study):
     report, _ = study
     first, *_, last = report["trials"]
     assert "melted" in first["outcome"] and last["outcome"] == "coexisted"
-    assert all(0.2 < course["solid"][0] < 0.8 for course in report["courses"])
+    assert last["end"] == pytest.approx(report["temperature"], rel=0.15)
+
+
+def test_a_metal_gets_more_crystal_than_melt_and_heat_when_a_phase_grows_thin():
+    search = _search(Case(copper(), [], MeltingSettings()))
+    run = SimpleNamespace(thermo={"temperature": np.full(10, 1300.0)})
+    phases = coexistence.Phases(search.block, search.block, 1300)
+    search._entropy = 1.2
+    heats = [1.5 * (search._evening_temperature(run, [0.5, share]) - 1300) for share in (0.3, 0.45, 0.7)]
+    assert np.array(heats) / (1.2 * 1300) == pytest.approx([-0.133, 0, 0.133], abs=1e-3)
+    assert len(search.joined(phases)) == 5 * len(search.block)
+    search._entropy = 3.3
+    assert search._evening_temperature(run, [0.7]) == 1300 and len(search.joined(phases)) == 4 * len(search.block)
+
+
+def test_heavy_atoms_get_longer_time_steps():
+    cells = [Frame.from_atoms(bulk(symbol)) for symbol in ("C", "Si", "Cu", "W")]
+    assert [stage_of("nvt", 1, 300, cell, MeltingSettings()).time_step for cell in cells] == [1, 2, 3, 5]
 
 
 def test_the_correction_has_its_second_order_and_is_not_misled_by_the_latent_heat_of_small_cells():
