@@ -110,7 +110,7 @@ def expansion(data: Path, scratch: Path) -> None:
 
 def silicon_melting(data: Path, scratch: Path) -> None:
     found = properties(data / SILICON, bulk("Si"), scratch, "melting")
-    print("Si melts at {temperature:.0f} ± {error:.0f} K, GPUMD 1465".format(**found))
+    print("Si melts at {temperature:.0f} ± {error:.0f} K, GPUMD 1465 with an earlier potential".format(**found))
 
 
 def silicon_diffusion(data: Path, scratch: Path) -> None:

@@ -27,6 +27,13 @@ def diffusion_plot(report: DiffusionResult) -> Markup:
             panels[1].set(xlabel="1000 K / T", ylabel="D (cm²/s)", yscale="log")
     if any(curve.times for each in report.reference for curve in each.values()):
         axes.plot([], [], color=INK, lw=0.9, ls=(0, (3, 2)), label="reference")
+    elif report.reference and report.activation:
+        axes.plot([], [], "o", mfc="none", color=INK, ms=7, label="reference")
+    if len(report.temperatures) > 1:
+        for temperature, model in zip(report.temperatures, report.model, strict=True):
+            top = max(model.values(), key=lambda curve: curve.squares[-1])
+            axes.text(top.times[-1], top.squares[-1], f" {temperature:g} K", va="center", size="small")
+        axes.set(xlim=(0, 1.25 * top.times[-1]))
     axes.set(xlabel="Time (ps)", ylabel="Mean square displacement (Å²)", xlim=(0, None), ylim=(0, None))
     legend_above(figure, axes)
     return sized(image(figure, f"Diffusion in {report.formula}"), len(panels))
