@@ -43,24 +43,29 @@ _RULED_OUT_BY = {
     "zbl_fitted": {"zbl"},
     # Our weights mean nothing beside another force weight, or in another loss.
     **{keyword: {"lambda_f", "loss_weighting"} for keyword in ("lambda_e", "lambda_v")},
-    "weight_decay": {"start_lr", "optimizer"},
+    **{keyword: {"start_lr", "optimizer"} for keyword in ("weight_decay", "element_decay")},
     "weight_by_force": {"lambda_f", "loss_weighting", "force_delta"},
     "final_boost": {"lambda_e", "lambda_f", "lambda_v", "loss_weighting"},
 }
 
 
-def search(inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
+def search(inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]) -> dict[str, Any]:
     """Returns the chosen keywords and every trial, as in search.json. Only the training frames are looked at."""
-    return _Search(inputs, threads, deadline, tell).run()
+    return _Search(inputs, device, threads, deadline, tell).run()
 
 
 class _Search:
-    def __init__(self, inputs: Inputs, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
+    def __init__(self, inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
         self.inputs, self.settings, self.step = inputs, inputs.settings, "a first guess"
         self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
         self.may_be_precise = self.boosts and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(
-            inputs, threads, deadline, lambda done: tell(f"trying {self.step}; {done} fits so far"), self.may_be_precise
+            inputs,
+            device,
+            threads,
+            deadline,
+            lambda done: tell(f"trying {self.step}; {done} fits so far"),
+            self.may_be_precise,
         )
         self.shells = space.Shells(inputs.frames["train"])
         self.unit_cost = self.shells.cost(architecture_of(TrainSettings(), inputs.architecture.elements))
@@ -129,6 +134,8 @@ class _Search:
             self.best = decayed
         elif not self.may_be_precise:
             self.boosts = False
+        if len(self.inputs.architecture.elements) > 2 and not self.inputs.prior:
+            self._halve({"element decay": space.ELEMENT_DECAYS})
         if "cutoff" in self.best:
             before = self.best
             self._halve({"cutoffs": space.other_cutoffs(before)})
