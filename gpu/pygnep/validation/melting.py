@@ -1,7 +1,7 @@
 """The melting point by coexistence of two phases, with the latent heat.
 
 Another method's melting point follows from single points: to first order, it is higher by that method's excess energy
-in the liquid, less that in the solid, over the entropy of melting.
+in the liquid, less that in the solid, over the entropy of melting. The scatter of that excess gives the second order.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -27,7 +27,8 @@ from pygnep.validation.thermal.study import Steps, Study, StudyResult, Undecided
 
 PHASES = ("solid", "liquid")
 _LATENT_TIME = 20.0
-_FLATNESS = 0.6
+_FLATNESS, _THINNEST = 0.6, 4.4
+"""A block is flat, but no fewer spacings of atoms thick than this if it can be, since a thinner melt soon freezes."""
 _FRAME_TIME = 1.0
 """Frames that are this many ps apart are nearly independent."""
 _TRAINING_FRAMES, _TRAINING_RATIOS = 3, (0.9, 1.1)
@@ -38,13 +39,13 @@ class MeltingSettings(DynamicsSettings):
     pressure: float = Field(default=0.0, ge=0, le=1000)
     """The pressure in GPa."""
     atoms: int = Field(default=2400, ge=200)
-    """The rough number of atoms in the cell with both phases. A metal gets half as many again."""
+    """The rough number of atoms in the cell with both phases. A metal gets more."""
     precision: float = Field(default=0.5, gt=0)
     """The run ends once the error bar is below this share of the melting point, in %."""
     time: float = Field(default=400.0, gt=0)
     """The longest time for which the two phases are followed, in ps."""
     reference_atoms: int = Field(default=100, ge=24)
-    """The rough number of atoms in the cells of a computed reference. Smaller cells overstate its correction."""
+    """The rough number of atoms in the cells of a computed reference."""
     reference_frames: int = Field(default=6, ge=3)
     """The number of those cells for each phase."""
 
@@ -222,8 +223,8 @@ class Melting(Study[MeltingResult]):
 
 def _search(case: Case, is_small: bool = False) -> Search:
     crystal = starting_crystal(case.structure, case.reference)
-    size = (case.settings.reference_atoms, 1.0) if is_small else (case.settings.atoms // 4, _FLATNESS)
-    block = block_of(crystal, *size)
+    atoms = case.settings.reference_atoms if is_small else case.settings.atoms // 4
+    block = block_of(crystal, atoms, 1.0 if is_small else float(np.clip(np.sqrt(_THINNEST**3 / atoms), _FLATNESS, 1)))
     turned = upright(block)
     crystal = dynamics.in_cell(crystal, crystal.cell @ np.linalg.solve(block.cell, turned.cell))
     return Search(crystal, turned, case.settings)
@@ -261,15 +262,22 @@ def _small_frames(
 def _shift(
     result: MeltingResult, own: Sequence[Frame], other: Sequence[Frame], is_liquid: np.ndarray
 ) -> tuple[float, float]:
-    """Returns by how much another method melts higher (K), from its energies of the frames, and the error of that."""
-    excess = np.array(
-        [((theirs.energy or 0) - (ours.energy or 0)) / len(ours) for ours, theirs in zip(own, other, strict=True)]
-    )
-    solid, liquid = excess[~is_liquid], excess[is_liquid]
-    noise = np.hypot(*(each.std(ddof=1) / np.sqrt(len(each)) for each in (solid, liquid)))
-    # The second order is too noisy to add, but it says how far the first can be trusted.
-    second = len(own[0]) * (liquid.var(ddof=1) - solid.var(ddof=1)) / (2 * units.kB * result.temperature)
-    entropy = result.latent_heat / result.temperature
-    difference = liquid.mean() - solid.mean()
-    error = np.linalg.norm([noise, second, difference * result.latent_heat_error / result.latent_heat])
+    """Returns by how much another method melts higher (K), from its energies of the frames, and the error of that.
+
+    A few small cells miss the true difference in energy between the phases, which the large ones have measured. So
+    the part of the excess that follows the potential's own energy is taken at that difference.
+    """
+    ours, theirs = (np.array([(frame.energy or 0) / len(frame) for frame in frames]) for frames in (own, other))
+    excess = theirs - ours
+    gap = result.latent_heat - result.pressure * units.GPa * (result.volumes[1] - result.volumes[0])
+    terms = np.column_stack([is_liquid, ours - ours[~is_liquid].mean() - gap * is_liquid, np.ones(len(ours))])
+    weights = np.linalg.pinv(terms)
+    first, residuals = weights[0] @ excess, excess - terms @ weights @ excess
+    freedom = len(ours) - terms.shape[1]
+    variances = len(ours) / freedom * np.array([np.mean(residuals[phase] ** 2) for phase in (is_liquid, ~is_liquid)])
+    # The other method's atoms would seek out where it is lower, and gain more in the phase whose excess scatters more.
+    gains = len(own[0]) * variances / (2 * units.kB * result.temperature)
+    difference, entropy = first - gains[0] + gains[1], result.latent_heat / result.temperature
+    noise = np.sqrt((weights[0] ** 2).sum() * variances.mean()), *(2 * gains / np.sqrt(freedom))
+    error = np.linalg.norm([*noise, difference * result.latent_heat_error / result.latent_heat])
     return float(difference / entropy), float(error / entropy)

@@ -36,6 +36,12 @@ _APART, _SHARE_APART = 0.04, 0.06
 """The two copies start this share above and below the estimate, unless that would melt more of the cell than this."""
 _ROUGH_ENTROPY = 2.0
 """Below this entropy of melting, in Boltzmann's constant for each atom, an interface is rough, as in metals."""
+_SHARP_SLAB, _ROUGH_SLAB, _ADDED_SLAB = 9, 13, 5
+"""Each phase is to be this many spacings of atoms thick, and thicker whenever one was lost."""
+_JOINING_LOSS = 4
+"""The heat of the closing gaps melts about this many spacings of the crystal."""
+_STRAYED, _RETURNED = 0.13, 2 / 3
+"""Between rough interfaces, a share of crystal that is this far from a half is brought that much of the way back."""
 _NO_THERMOSTAT = 1e9
 _GAP = 0.75
 """The two phases start this share of the crystal's shortest bond apart."""
@@ -169,17 +175,19 @@ class Search:
             guess, self._losses = round(found), self._losses + 1
 
     def joined(self, phases: Phases) -> Frame:
-        """Returns blocks of the crystal and then as many of the melt, along the third vector.
+        """Returns blocks of the crystal and then of the melt, along the third vector.
 
         A slab that is not much thicker than its interfaces soon vanishes. So the cell is longer for the wide
         interfaces that go with a small entropy of melting, and again whenever a phase was lost.
         """
-        blocks = 2 + (self._entropy < _ROUGH_ENTROPY) + min(self._losses, 2)
+        slab = (_ROUGH_SLAB if self._entropy < _ROUGH_ENTROPY else _SHARP_SLAB) + _ADDED_SLAB * min(self._losses, 2)
+        thickness = thicknesses(self.block.cell)[2] / spacing(self.block)
+        blocks = [max(2, round((slab + side * _JOINING_LOSS) / thickness)) for side in (1, -1)]
         solid, liquid = phases.solid, phases.liquid
         liquid = in_cell(liquid, solid.cell * [[1], [1], [liquid.volume / solid.volume]])
         _, _, bonds = pairs_within(self.crystal, 2 * spacing(self.crystal))
         gap = _GAP * np.linalg.norm(bonds, axis=1).min() * solid.cell[2] / thicknesses(solid.cell)[2]
-        parts = [part.to_atoms().repeat((1, 1, blocks)) for part in (solid, liquid)]
+        parts = [part.to_atoms().repeat((1, 1, n)) for part, n in zip((solid, liquid), blocks, strict=True)]
         for part in parts:
             part.wrap()
         parts[1].translate(parts[0].cell[2] + gap)
@@ -196,12 +204,24 @@ class Search:
             "npt", time, temperature, cell, self.settings, 10, thermostat_steps=_NO_THERMOSTAT, **self._barostat
         )
 
+    def _evening_temperature(self, run: RunResult, shares: Sequence[float]) -> float:
+        """Returns the temperature of the new velocities with which a run goes on. The last one keeps the enthalpy.
+
+        A small latent heat lets the shares wander far. If one phase is getting thin, heat is added or taken to grow it.
+        """
+        last, excess = run.thermo["temperature"][-1], np.mean(shares[len(shares) // 2 :]) - 0.5
+        if self._entropy >= _ROUGH_ENTROPY or abs(excess) < _STRAYED:
+            return float(last)
+        # The velocities alone have a heat capacity of 1.5.
+        return float(last + _RETURNED * excess * self._entropy * _final_temperature(run) / 1.5)
+
     def _follow(self, start: RunResult) -> Steps[Coexistence | float]:
         """Follows both copies. If one of them loses a phase, it returns a better guess to start again from."""
         estimate, segments = _final_temperature(start), list[list[RunResult]]()
         apart = min(_APART, _SHARE_APART * self._entropy / _HEAT_CAPACITY)
-        # New velocities at the last temperature keep the enthalpy. Half of any more heat goes into potential energy.
-        heats = [start.thermo["temperature"][-1] + 2 * side * apart * estimate for side in (1, -1)]
+        even = self._evening_temperature(start, self._solid_shares(start))
+        # Half of any more heat goes into potential energy.
+        heats = [even + 2 * side * apart * estimate for side in (1, -1)]
         ends, time = [start, start], min(_SEGMENT_TIME, self.settings.time / _FEWEST_SEGMENTS)
         while True:
             runs = {}
@@ -211,9 +231,10 @@ class Search:
                 runs[label] = cell, [self._adiabatic(time, float(heat), cell)]
             ends = yield from simulated(runs, self.settings)
             segments.append(ends)
-            heats = [run.thermo["temperature"][-1] for run in ends]
-            for run in ends:
-                if not _COEXISTING[0] < (solid := self._solid_shares(run)[-1]) < _COEXISTING[1]:
+            shares = [self._solid_shares(run) for run in ends]
+            heats = [self._evening_temperature(*each) for each in zip(ends, shares, strict=True)]
+            for *_, solid in shares:
+                if not _COEXISTING[0] < solid < _COEXISTING[1]:
                     self.trials[-1].outcome = f"later {_outcome(solid)}"
                     return float(np.mean([_final_temperature(each) for each in ends]))
             if len(segments) < _FEWEST_SEGMENTS:
