@@ -86,6 +86,7 @@ def test_a_warm_start_has_the_rate_of_the_fit_that_it_continues():
     ("frames", "keywords", "boost"),
     [
         (MIXED, {}, [20, 1]),
+        (cells([0.06] * 8), {}, [20, 1]),
         (HOT, {}, [1, 1]),
         (MIXED, {"architecture": "fixed"}, [1, 1]),
         (MIXED, {"lambda_e": 3}, [1, 1]),

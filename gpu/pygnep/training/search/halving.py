@@ -57,8 +57,9 @@ def search(inputs: Inputs, device: str, threads: int, deadline: float, tell: Cal
 class _Search:
     def __init__(self, inputs: Inputs, device: str, threads: int, deadline: float, tell: Callable[[str], None]) -> None:
         self.inputs, self.settings, self.step = inputs, inputs.settings, "a first guess"
-        self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"])
-        self.may_be_precise = self.boosts and self._precise_epochs() > _MOST_EPOCHS
+        self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"], space.COOL_FORCE)
+        self.is_cold = self.boosts and space.has_cold_frames(inputs.frames["train"])
+        self.may_be_precise = self.is_cold and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(
             inputs,
             device,
@@ -190,7 +191,7 @@ class _Search:
         if self.may_be_precise and self._try_precise_fit(usual):
             return _PRECISE_TRIAL
         most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
-        if self.boosts and sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS:
+        if self.boosts and self.is_cold and sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS:
             # Energies and small forces gain from a long fit, though a short trial hardly shows it.
             self.best = self.best | {"epoch": min(most, _MOST_EPOCHS)}
             return _LONGER

@@ -39,6 +39,8 @@ PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [100, 60], "weigh
 """In a long fit, this loss follows energies, stresses and small forces closely."""
 COLD_FORCE, _COLD_SHARE = 0.3, 0.1
 """A set has cold frames if this share of them has an RMS force below this many eV/angstrom."""
+COOL_FORCE = 0.8
+"""Most solids stay below this at room temperature. The energies of such frames are worth a boost."""
 _CUTOFF_STEP = 1.15
 
 
@@ -89,14 +91,14 @@ def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
     return {"cutoff": first_cutoffs(shells), **size, **repulsion, **_LOSS}
 
 
-def has_cold_frames(frames: Sequence[Frame]) -> bool:
+def has_cold_frames(frames: Sequence[Frame], force: float = COLD_FORCE) -> bool:
     """Says whether some frames are near a minimum. Phonon data is not meant, since its loss is scaled to suit it."""
     coldest = np.quantile([rms_force([frame]) for frame in frames], _COLD_SHARE)
-    return bool(coldest < COLD_FORCE) and not is_phonon_data(frames)
+    return bool(coldest < force) and not is_phonon_data(frames)
 
 
 def energy_boost(keywords: Keywords) -> Keywords:
-    """Returns the boost for a set with cold frames. It takes a third off the energy error, for 1 % in force."""
+    """Returns the boost for a set with cool frames. It takes up to a third off the energy error, for 1 % in force."""
     return {"final_boost": [_FINAL_LAMBDA_E / keywords.get("lambda_e", _LOSS["lambda_e"]), 1]}
 
 
