@@ -16,7 +16,7 @@ from aiida_gnep.data.potential import PotentialData
 from aiida_gnep.labelling.merge import merge_datasets
 from aiida_gnep.workflows import campaign_references as references
 from aiida_gnep.workflows import round_steps as steps
-from aiida_gnep.workflows.aiming import aim_of, planned_training
+from aiida_gnep.workflows.aiming import aim_of, planned_training, references_to_fit, selection_settings
 from aiida_gnep.workflows.campaign import CampaignWorkChain
 from aiida_gnep.workflows.checks_base import ChecksBaseWorkChain, outcome_of
 from aiida_gnep.workflows.committee import CommitteeWorkChain
@@ -30,14 +30,11 @@ from aiida_gnep.workflows.validate import ValidateWorkChain
 from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
-from pygnep.validation.defaults import DEFAULT_KINDS
-from pygnep.validation.feedback import failed_cases, fails_only
+from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
 from pygnep.validation.verdict import subject_of
 
 _SELECTION_ATTEMPTS = 3
-_SPOT_CHECK = 2
-"""A round that only mends properties labels this many frames of its MD."""
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -156,7 +153,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # The first round to aim its labels is past in a history of version 1, which does not record them.
         aimed = cases_in(rounds, "aimed") if all("aimed" in each for each in rounds) else self._teachable
         state.aims = [list(case) for case in self._teachable if case not in aimed or case in failed]
-        state.to_fit = self._references_to_fit(previous.get("references", {}), failed)
+        state.to_fit = references_to_fit(previous.get("references", {}), cases, failed, state.history)
         state.is_spent = self._left_for_training().is_spent
         new = {"new": given.get("train_set"), "new_validation": given.get("validation_set")}
         return self._grow({name: node for name, node in new.items() if node is not None})
@@ -201,7 +198,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         inputs = {
             "code": code,
             "device": committee.device,
-            "settings": self._selection_settings(),
+            "settings": selection_settings(self.inputs.active_learning.settings, state.validation, self._teachable),
             "round": orm.Int(state.round),
             "potential": self._driver(),
             "committee": dict(state.trained.members) if self.has_committee() else {},
@@ -325,7 +322,7 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state, child = self.progress, self.ctx.child
         if not child.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_TRAINING_FAILED, failure_reason(child))
-        state.committee, state.validation, state.is_mending = child, None, False
+        state.committee, state.validation = child, None
         if "search" in child.outputs and "search" not in child.inputs:
             state.search, state.members = child.outputs.search, {}
         state.members = {**state.members, **child.outputs.members}
@@ -346,13 +343,12 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         # A reference that the potential could not prepare is tried again with the next.
         state.missing += [[kind, name] for kind, name in state.blown_up if name not in state.references.get(kind, {})]
         state.blown_up, state.answers = [], {}
-        state.to_fit = self._references_to_fit(state.references, failed)
+        state.to_fit = references_to_fit(state.references, cases, failed, state.history)
         for kind, computed in state.references.items():
             for name in list(computed):
                 if CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ())):
                     state.missing.append([kind, name])
                     del computed[name]
-        state.is_mending = fails_only(validation.outputs.verdict.get_dict(), self._crystal_cases)
         state.is_spent = self._left_for_training().is_spent
         return None
 
@@ -379,31 +375,6 @@ class ActiveLearningWorkChain(CampaignWorkChain):
     def _teachable(self) -> list[tuple[str, str]]:
         """These cases, each a kind and a name, have cells that teach what they test."""
         return list(planned_training(self.inputs.get("validation", {}), aim_of(self.settings, 0)))
-
-    @cached_property
-    def _crystal_cases(self) -> list[tuple[str, str]]:
-        """Hot frames teach these cases nothing."""
-        return [(kind, name) for kind, name in self._teachable if kind in DEFAULT_KINDS]
-
-    def _references_to_fit(self, computed: Mapping[str, Any], failed: Mapping[tuple[str, str], Any]) -> list[list[Any]]:
-        """Returns the kind, name and reference of each case that failed, or whose next verdict needs new cells."""
-        cases, fitted = self.inputs.get("validation", {}), cases_in(rounds_in(self.progress.history), "fitted")
-        return [
-            [kind, name, reference]
-            for kind in computed
-            for name, reference in computed[kind].items()
-            # Reference MD may have run at a lower precision, and its frames are too alike.
-            if name in cases.get(kind, {}) and references.is_single_points(kind, cases[kind][name])
-            if CASE_CHECKS[kind].outdates_reference(failed.get((kind, name), ()))
-            or ((kind, name) in failed and (kind, name) not in fitted)
-        ]
-
-    def _selection_settings(self) -> orm.Dict:
-        given = self.inputs.active_learning.settings
-        if not self.progress.is_mending:
-            return given
-        most = min(self.settings.labels_per_iteration or _SPOT_CHECK, _SPOT_CHECK)
-        return orm.Dict(given.get_dict() | {"labels_per_iteration": most})
 
     def _start_labelling(self, label: str, structures: DatasetData, share: float = 1.0, **changes: Any) -> None:
         # The cells of a round lie at the edge of what is physical and fail more often, and any label is of use.

@@ -56,8 +56,6 @@ class LoopState(CampaignState):
     """The next round labels cells that teach what these cases test."""
     to_fit: list[list[Any]] = field(default_factory=list)
     """The next round trains on these references, each with the kind and name of its case."""
-    is_mending: bool = False
-    """The last verdict failed on the properties of crystals alone."""
     is_spent: bool = False
     """The budget has nothing left for another round."""
 
