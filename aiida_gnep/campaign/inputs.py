@@ -8,6 +8,7 @@ from aiida import orm
 
 from aiida_gnep.calculations.base import check_options
 from aiida_gnep.calculations.codes import LOCAL_COMPUTER, find_code, local_code, local_dft_code
+from aiida_gnep.calculations.resources import for_ranks
 from aiida_gnep.campaign.continuation import check_continuation, continued_inputs
 from aiida_gnep.campaign.file import Campaign
 from aiida_gnep.campaign.labels import check_levels, decided_reference
@@ -20,8 +21,11 @@ from aiida_gnep.workflows.committee import committee_inputs, seed_list
 from aiida_gnep.workflows.given_data import training_elements
 from aiida_gnep.workflows.validate_inputs import validation_inputs
 from pygnep.active.settings import LoopSettings
+from pygnep.backends.choice import usable_cores
 
-_MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 8, 20
+_FEW_JOBS, _MOST_LOCAL_JOBS, _MOST_QUEUED_JOBS = 2, 8, 20
+_DFT_BYTES = 4 << 30
+"""A single point of some 60 atoms with k-points may take this much memory."""
 
 
 def campaign_inputs(
@@ -101,9 +105,20 @@ def _default_cap(computer: orm.Computer | None, threads: int, device: str) -> in
     if device == "cuda":
         return 1
     if computer is None or computer.label != LOCAL_COMPUTER:
-        return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(max(1, cores // threads), _MOST_LOCAL_JOBS)
+        return _FEW_JOBS
+    return min(max(1, usable_cores() // threads), _MOST_LOCAL_JOBS)
+
+
+def _labels_at_once(engine: str, computer: orm.Computer | None, options: Mapping[str, Any]) -> int:
+    if _has_queue(computer):
+        return _MOST_QUEUED_JOBS
+    if engine not in DFT_CODES:
+        # A calculator may hold a GPU, or start threads of its own.
+        return min(_default_cap(computer, 1, "cpu"), _FEW_JOBS)
+    options, ranks = for_ranks(options, computer)
+    cores = ranks * (options["resources"].get("num_cores_per_mpiproc") or 1)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(_default_cap(computer, cores, "cpu"), max(memory // _DFT_BYTES, _FEW_JOBS))
 
 
 def _reference_inputs(
@@ -126,7 +141,7 @@ def _reference_inputs(
         check_options(job_options, code.computer)
     return {
         **inputs,
-        "max_concurrent": orm.Int(block.max_concurrent or (_MOST_QUEUED_JOBS if _has_queue(code.computer) else 2)),
+        "max_concurrent": orm.Int(block.max_concurrent or _labels_at_once(block.engine, code.computer, job_options)),
         "max_failed_fraction": orm.Float(block.max_failed_fraction),
         "reuse": orm.Bool(block.reuse),
     }

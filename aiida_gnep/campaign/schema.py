@@ -112,7 +112,7 @@ class ReferenceBlock(Settings):
     options: dict[str, Any] = Field(default_factory=dict)
     """The scheduler options. DFT runs on one machine, with one thread for each MPI rank."""
     max_concurrent: int | None = Field(None, ge=1)
-    """The most calculations that run at once. By default it is 2, or 20 with a queue."""
+    """The most that run at once. By default, DFT fills this machine's cores; elsewhere it is 2, or 20 with a queue."""
     budget: Budget | None = None
     """A cap on its work: ``{labels: N}`` or ``{core_hours: H}``."""
     max_failed_fraction: float = Field(0.25, ge=0, le=1)

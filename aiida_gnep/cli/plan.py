@@ -58,7 +58,7 @@ def cost_line(plan: Mapping[str, Any], spent: "Spent", seconds: float) -> str:
     from aiida_gnep.queries.wording import duration
 
     line = f"Labels: {spent.labels} done, in {spent.core_hours:.2g} core-hours."
-    hours = spent.hours_for(plan["atoms"]["usual"] - spent.atoms)
+    hours = spent.hours_for(plan["labels"]["usual"] - spent.labels, plan["atoms"]["usual"] - spent.atoms)
     hours = min(hours, (plan["budget"] or {}).get("core_hours", hours + spent.core_hours) - spent.core_hours)
     if hours <= 0 or not spent.core_hours:
         return line

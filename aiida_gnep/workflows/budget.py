@@ -34,11 +34,11 @@ class Allowance(Settings):
         if labels is not None:
             labels = math.ceil(share * max(labels - spent.labels - len(reserved), 0))
         if hours is not None:
-            hours = share * max(hours - spent.core_hours - spent.hours_for(sum(map(len, reserved))), 0)
+            hours = share * max(hours - spent.core_hours - spent.hours_for(len(reserved), sum(map(len, reserved))), 0)
         return Allowance(labels=labels, core_hours=hours)
 
     def covers(self, structures: Sequence[Frame], spent: Spent) -> bool:
-        hours = spent.hours_for(sum(map(len, structures)))
+        hours = spent.hours_for(len(structures), sum(map(len, structures)))
         is_short = self.labels is not None and self.labels < len(structures)
         return not (self.is_spent or is_short or (self.core_hours is not None and self.core_hours < hours))
 

@@ -28,6 +28,8 @@ _CLOCKS = {
 _PYGNEP_CLOCK = ("result.json", rb'^ "seconds": (\d[\d.e+-]*)')
 _PRECISION = "aiida.workflows:gnep.label.precision"
 _LAST_BYTES = 1 << 16
+_ATOMS_WORTH_A_CELL = 3
+"""DFT's cost follows the atoms, since small cells have more k-points. Each cell adds the cost of this many."""
 
 
 class _Job(NamedTuple):
@@ -48,9 +50,13 @@ class Spent(NamedTuple):
     core_hours: float = 0.0
     hours_per_atom: float = 0.0
 
-    def hours_for(self, atoms: int) -> float:
-        """Estimates the core-hours of more labels. Small cells have more k-points, so the cost follows the atoms."""
-        return atoms * self.hours_per_atom
+    def hours_for(self, cells: int, atoms: int) -> float:
+        """Estimates the core-hours of more cells, which have so many atoms in all."""
+        return _size(cells, atoms) * self.hours_per_atom
+
+
+def _size(cells: int, atoms: int) -> int:
+    return atoms + _ATOMS_WORTH_A_CELL * cells
 
 
 def spent_by(roots: Sequence[orm.ProcessNode]) -> Spent:
@@ -65,7 +71,7 @@ def spent_by(roots: Sequence[orm.ProcessNode]) -> Spent:
     labellers = {entry.labeller.pk: entry.pk in tests for entry in jobs if entry.labeller}
     made = outgoing(labellers, DatasetData, "attributes.frames", "attributes.atoms")
     labels, atoms = (sum(link.values[n] for link in made if not labellers[link.own]) for n in (0, 1))
-    return Spent(labels, atoms, hours + other_hours, hours / max(sum(link.values[1] for link in made), 1))
+    return Spent(labels, atoms, hours + other_hours, hours / max(sum(_size(*link.values) for link in made), 1))
 
 
 def cost_of(campaigns: Sequence[orm.ProcessNode]) -> Answer:

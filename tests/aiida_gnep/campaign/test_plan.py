@@ -56,9 +56,9 @@ def test_a_budget_needs_a_limit(plan, budget):
     assert "line 1" in plan(f"reference: {{budget: {budget}}}\n" + LOOP)
 
 
-def test_the_time_left_follows_the_atoms_left():
+def test_the_time_left_follows_the_cells_and_atoms_left():
     usual = {"labels": {"usual": 100}, "atoms": {"usual": 2000}, "budget": None}
     spent = Spent(labels=20, atoms=200, core_hours=0.2, hours_per_atom=0.001)
-    assert cost_line(usual, spent, 400).endswith("A usual campaign has 100, for 1.8 core-hours more: about 60 min.")
+    assert cost_line(usual, spent, 400).endswith("A usual campaign has 100, for 2 core-hours more: about 68 min.")
     assert "for 0.3 core-hours more" in cost_line(usual | {"budget": {"core_hours": 0.5}}, spent, 400)
     assert cost_line(usual, spent._replace(atoms=2500), 400) == "Labels: 20 done, in 0.2 core-hours."

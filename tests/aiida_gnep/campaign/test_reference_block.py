@@ -6,6 +6,7 @@ from aiida import orm
 from aiida.common import LinkType
 from ase.build import bulk
 
+from aiida_gnep.calculations.codes import installed_code
 from aiida_gnep.campaign.builder import builder_from_overrides
 from aiida_gnep.campaign.file import parse_campaign
 from aiida_gnep.campaign.inputs import campaign_inputs
@@ -72,6 +73,17 @@ def test_a_dft_code_has_its_own_options_and_protocol(folder, pygnep_code, script
     inputs = reference_inputs(block, folder, pygnep_code, options={"request_gpu": True})
     assert (inputs["code"].pk, inputs["options"].get_dict(), inputs["max_concurrent"].value) == (code.pk, {}, 7)
     assert inputs["settings"]["cutoff"] == 350
+
+
+@pytest.mark.parametrize(
+    ("cores", "gigabytes", "ranks", "expected"), [(1, 64, 1, 1), (6, 64, 1, 6), (6, 64, 2, 3), (6, 16, 1, 4)]
+)
+def test_dft_fills_this_machine(folder, pygnep_code, monkeypatch, cores, gigabytes, ranks, expected):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(cores))
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": gigabytes, "SC_PAGE_SIZE": 2**30}.get)
+    options = {"resources": {"num_mpiprocs_per_machine": ranks}}
+    block = {"engine": "cp2k", "code": installed_code("/bin/true", "cp2k").uuid, "options": options}
+    assert reference_inputs(block, folder, pygnep_code)["max_concurrent"].value == expected
 
 
 def test_a_path_as_calculator_is_a_teacher(folder, pygnep_code, emt_potential):
