@@ -22,7 +22,7 @@ _SPOT_CHECK = 2
 
 def aim_of(loop: LoopSettings, round_number: int) -> Aim:
     seed = int(np.random.default_rng([loop.seed, round_number]).integers(2**30))
-    return Aim(loop.atoms, min(loop.temperatures), seed)
+    return Aim(loop.atoms, seed)
 
 
 def planned_training(validation: Mapping[str, Any], aim: Aim) -> dict[tuple[str, str], list[Frame]]:

@@ -15,6 +15,10 @@ _SMALLEST_FORCE, _LARGEST_FORCE = 0.05, 0.95
 """Beyond these RMS forces, in eV/angstrom, a frame's weight stays the same."""
 _BOOST_SPAN = (0.5, 0.8)
 """``final_boost`` sets in between these shares of the epochs. Energies that weigh much from the start spoil forces."""
+TEACHES, FORCE_CONSTANTS, STIFFNESS = "teaches", "force_constants", "stiffness"
+"""A frame's ``info`` may say that it was made for one of these two, which are slopes of small forces or stresses."""
+_STIFFNESS_WEIGHT = 1500.0
+"""This is the weight of such a frame's virial by the end of a fit, with the boost."""
 
 
 def force_weights(frames: Sequence[Frame]) -> np.ndarray:
@@ -32,7 +36,7 @@ def frame_weights(settings: TrainSettings, data: LabelledSet) -> np.ndarray:
 def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray, precision: str) -> Targets:
     """Returns the weights, and the labels less the fixed terms, which is what the networks must learn."""
     energy, forces, virial = data.reference.minus(data.fixed_terms(offsets))
-    per_frame = frame_weights(settings, data)
+    per_frame = given = frame_weights(settings, data)
     per_atom = np.repeat(per_frame / data.sizes**2 if settings.loss_weighting == "gpumd" else per_frame, data.sizes)
     if settings.weight_by_force:
         # Their mean is 1, so that the lambdas keep their balance.
@@ -40,6 +44,14 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         per_atom = per_atom * np.repeat(weights / np.average(weights, weights=data.sizes), data.sizes)
         # A defect's energy and an elastic constant are small differences between cold frames.
         per_frame = per_frame * weights**2 / np.mean(weights**2)
+    per_virial = per_frame * data.has_virial
+    if settings.recipe == "tuned" and settings.loss_weighting == "paper":
+        teaches = np.array([frame.info.get(TEACHES, "") for frame in data.frames])
+        # Their relative error counts, as if their forces were 1 eV/angstrom.
+        relative = [max(rms_force([frame]), _SMALLEST_FORCE) ** -2 for frame in data.frames]
+        per_atom = np.maximum(per_atom, np.repeat(given * relative * (teaches == FORCE_CONSTANTS), data.sizes))
+        aimed = given * data.has_virial * (teaches == STIFFNESS)
+        per_virial = np.maximum(per_virial, aimed * _STIFFNESS_WEIGHT / settings.final_boost[1])
     if settings.type_weight:
         per_atom = per_atom * np.array(settings.type_weight)[data.pairs.types]
     if delta := settings.force_delta:
@@ -55,7 +67,7 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         virial=rounded(np.where(data.has_virial[:, None], virial, 0)),
         energy_weight=rounded(per_frame),
         force_weight=rounded(per_atom),
-        virial_weight=rounded(per_frame * data.has_virial),
+        virial_weight=rounded(per_virial),
         shear_weight=settings.lambda_shear**2,
         huber=(huber / 10, huber, huber / 2),
     )

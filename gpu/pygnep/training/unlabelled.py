@@ -66,7 +66,7 @@ def labelled_by(teachers: Sequence[Model], frames: Sequence[Frame], threads: int
         energy, forces = (np.array([getattr(copy, name) for copy in copies]) for name in ("energy", "forces"))
         has_virial = frame.virial is not None and copies[0].virial is not None
         virial = np.mean([copy.virial for copy in copies], axis=0) if has_virial else None
-        labelled.append(replace(frame, energy=float(energy.mean()), forces=forces.mean(axis=0), virial=virial))
+        labelled.append(replace(frame, energy=float(energy.mean()), forces=forces.mean(axis=0), virial=virial, info={}))
         deviations.append(np.sqrt(forces.var(axis=0).mean()))
     limit = _DOUBTFUL * np.nanmedian(deviations) if deviations else 0
     return [frame for frame, deviation in zip(labelled, deviations, strict=True) if deviation <= limit]

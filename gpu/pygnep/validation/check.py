@@ -114,10 +114,9 @@ class Sample:
 
 
 class Aim(NamedTuple):
-    """The size of the loop's cells, its lowest temperature in K, and a seed, for the cells that teach a property."""
+    """The size of the loop's cells and a seed, for the cells that teach a property."""
 
     atoms: int
-    temperature: float
     seed: int
 
 

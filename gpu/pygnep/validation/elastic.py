@@ -17,6 +17,7 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.cells import supercell, vacuum_axes
 from pygnep.structures.crystal import conventional_cell, space_group
+from pygnep.training.loss import STIFFNESS
 from pygnep.validation.check import NOT_JUDGED, Aim, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal.property import (
     CrystalResult,
@@ -126,6 +127,7 @@ class Elastic(Property[Stiffness]):
     result = ElasticResult
     is_default = True
     force_tolerance = TIGHT / 10
+    teaches = STIFFNESS
 
     def probes(self, crystal: Frame, reference: Reference, settings: ElasticSettings) -> list[Frame]:
         return [

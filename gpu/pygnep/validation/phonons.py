@@ -11,6 +11,7 @@ from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
+from pygnep.training.loss import FORCE_CONSTANTS
 from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Bands, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting
@@ -95,6 +96,7 @@ class Phonons(Property[Spectrum]):
     result = PhononResult
     is_default = True
     force_tolerance = None
+    teaches = FORCE_CONSTANTS
 
     def reference_settings(self, settings: PhononSettings) -> PhononSettings:
         return settings.model_copy(update={"size": settings.size or _REFERENCE_SIZE})

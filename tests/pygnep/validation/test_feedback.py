@@ -10,7 +10,7 @@ from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
 from tests.pygnep.validation.crystals import carried_out, copper, cubic, on_builtin
 
-AIM = Aim(atoms=32, temperature=600, seed=1)
+AIM = Aim(atoms=32, seed=1)
 EMT_VOLUME = 3.59**3 / 4
 
 

@@ -64,7 +64,7 @@ def test_a_mistaken_setting_is_named(properties, options, words):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", SETTINGS)
 def test_the_cells_to_train_on_are_small_and_as_many_as_planned(emt_potential, kind):
-    check, aim = CASE_CHECKS[kind], Aim(32, 300, 1)
+    check, aim = CASE_CHECKS[kind], Aim(32, 1)
     case = Case(copper(), [], check.settings(**SETTINGS[kind]))
     _, cells = carried_out(check.training_tasks(case, aim), on_builtin(NEPCalculator(emt_potential)))
     planned = check.planned_training(case, aim)
@@ -83,7 +83,7 @@ def test_a_run_that_blows_up_fails_the_check_and_leaves_frames_to_train_on(emt_p
     assert "blew up: too hot" in report["problem"] and verdict_of("melting", report)["verdict"] == "failed"
     check = CASE_CHECKS["melting"]
     _, cells = carried_out(
-        check.training_tasks(Case(copper(), [], check.settings(**QUICK)), Aim(32, 300, 1)), blowing_up
+        check.training_tasks(Case(copper(), [], check.settings(**QUICK)), Aim(32, 1)), blowing_up
     )
     assert [float(cell.info["time_fs"]) for cell in cells] == pytest.approx([2880, 1920, 960])
 

@@ -44,6 +44,7 @@ _RULED_OUT_BY = {
     # Our weights mean nothing beside another force weight, or in another loss.
     **{keyword: {"lambda_f", "loss_weighting"} for keyword in ("lambda_e", "lambda_v")},
     **{keyword: {"start_lr", "optimizer"} for keyword in ("weight_decay", "element_decay")},
+    "lambda_f": {"lambda_e", "lambda_v", "loss_weighting", "final_boost", "weight_by_force", "force_delta"},
     "weight_by_force": {"lambda_f", "loss_weighting", "force_delta"},
     "final_boost": {"lambda_e", "lambda_f", "lambda_v", "loss_weighting"},
 }
@@ -216,7 +217,8 @@ class _Search:
         Elastic constants, phonons and defects then gain too. The score cannot show this: in a small set it is mostly
         the error on the few frames that are like no other, which the final fit will have seen.
         """
-        loss = self._unset(space.PRECISE_LOSS)
+        options = map(self._unset, space.precise_changes(self.best))
+        loss = next((changes for changes in options if self._allowed(self.best | changes)), {})
         precise = replace(Candidate.of(self.best | loss), length=_PRECISE_TRIAL)
         self.trials.run([precise, usual], len(self.trials.folds))
         ratio, error, _ = self.trials.compare_typical(precise, usual)

@@ -35,8 +35,7 @@ DECAY: Keywords = {"weight_decay": 0.01}
 ELEMENT_DECAYS: Sequence[Keywords] = ({"element_decay": 0.7}, {"element_decay": 3.0})
 """These take up to a third off an alloy's force error, and add as much to that of a compound of unlike elements."""
 _FINAL_LAMBDA_E = 100
-PRECISE_LOSS: Keywords = {"weight_by_force": 1, "final_boost": [100, 60], "weight_decay": 0}
-"""In a long fit, this loss follows energies, stresses and small forces closely."""
+PRECISE_LOSS: Keywords = {"weight_by_force": 1, "lambda_f": 6.0, "final_boost": [100, 60], "weight_decay": 0}
 COLD_FORCE, _COLD_SHARE = 0.3, 0.1
 """A set has cold frames if this share of them has an RMS force below this many eV/angstrom."""
 COOL_FORCE = 0.8
@@ -100,6 +99,13 @@ def has_cold_frames(frames: Sequence[Frame], force: float = COLD_FORCE) -> bool:
 def energy_boost(keywords: Keywords) -> Keywords:
     """Returns the boost for a set with cool frames. It takes up to a third off the energy error, for 1 % in force."""
     return {"final_boost": [_FINAL_LAMBDA_E / keywords.get("lambda_e", _LOSS["lambda_e"]), 1]}
+
+
+def precise_changes(keywords: Keywords) -> Iterator[Keywords]:
+    """Yields the changes for a long fit that follows energies, stresses and small forces closely, the better first."""
+    if keywords.get("l_max") == _FEWER_TERMS:
+        yield {**PRECISE_LOSS, "l_max": _USUAL_TERMS}
+    yield PRECISE_LOSS
 
 
 def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:

@@ -7,6 +7,7 @@ figures, whether the labels are the potential's, a member's or the reference met
 from abc import abstractmethod
 from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.cells import formula
 from pygnep.structures.crystal import space_group
+from pygnep.training.loss import TEACHES
 from pygnep.validation.check import (
     FAILED,
     NOT_APPLICABLE,
@@ -35,7 +37,7 @@ from pygnep.validation.check import (
 from pygnep.validation.crystal import relaxation
 from pygnep.validation.crystal.relaxation import CRYSTAL, PROBE, has_single_points, relaxed_crystal, starting_crystal
 from pygnep.validation.crystal.symmetry import lattice_of
-from pygnep.validation.crystal.training import relaxed_cells, sampled_cells
+from pygnep.validation.crystal.training import relaxed_cells, shaken_cells
 from pygnep.validation.crystal.values import read_values, stated_values
 from pygnep.validation.tasks import Label, Results, Simulate
 
@@ -101,6 +103,8 @@ class Property(CaseCheck[Any], Generic[Side]):
     read_values = staticmethod(read_values)
     force_tolerance: ClassVar[float | None]
     """The atoms of the probes are relaxed down to this force in eV/A, or not at all if it is None."""
+    teaches: ClassVar[str | None] = None
+    """If the loss should stress something in the labels of this property's cells, this is its name there."""
 
     @abstractmethod
     def probes(self, crystal: Frame, reference: Reference, settings: Any) -> list[Frame]:
@@ -134,7 +138,7 @@ class Property(CaseCheck[Any], Generic[Side]):
         return settings
 
     def training_cells(self, crystal: Frame, settings: Any, aim: Aim) -> list[Frame]:
-        """Returns cells that teach this property. They are relaxed if the probes are, and otherwise sampled by MD."""
+        """Returns cells that teach this property. They are relaxed if the probes are, and otherwise shaken."""
         return []
 
     def require(self, case: Case) -> None:
@@ -172,7 +176,7 @@ class Property(CaseCheck[Any], Generic[Side]):
         if self.force_tolerance:
             results = yield relaxation.probing_task(probes, self.force_tolerance, settings, 1)
             probes = relaxation.labelled_probes(probes, results, 0, relaxed=True)
-        return Label(relaxation.with_crystal(probes, crystal, self.title))
+        return Label(self._marked(relaxation.with_crystal(probes, crystal, self.title)))
 
     def outdates_reference(self, failed: Collection[str]) -> bool:
         """Single points serve the next potential too, unless they are of a geometry that was wrong."""
@@ -186,7 +190,9 @@ class Property(CaseCheck[Any], Generic[Side]):
         with suppress(DivergedError):
             crystal, _ = relaxed_crystal(start, (yield relaxation.relaxation_task(start, [], case.settings, 1)))
         cells = self.training_cells(crystal, case.settings, aim)
-        return (yield from (relaxed_cells if self.force_tolerance else sampled_cells)(cells, case.settings, aim))
+        if self.force_tolerance:
+            return self._marked((yield from relaxed_cells(cells, case.settings, aim)))
+        return self._marked(shaken_cells(cells, aim))
 
     def sample(self, name: str, case: Case) -> Sample:
         return Sample(name, relaxation.given_crystal(case.structure, case.reference))
@@ -232,6 +238,9 @@ class Property(CaseCheck[Any], Generic[Side]):
         if not (relaxed := result.relaxed) or not relaxed.numbers:
             return None
         return Frame(np.array(relaxed.numbers), np.array(relaxed.positions), np.array(relaxed.cell), np.ones(3, bool))
+
+    def _marked(self, cells: list[Frame]) -> list[Frame]:
+        return [replace(cell, info=cell.info | {TEACHES: self.teaches}) for cell in cells] if self.teaches else cells
 
     def _expected(self, structure: Frame | None, reference: Reference, start: Frame, settings: Any) -> Side:
         if not has_single_points(reference):
