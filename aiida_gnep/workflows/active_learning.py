@@ -306,9 +306,9 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             # Only the potential that is handed over needs the refit.
             for switch in ("refit", "distil"):
                 inputs.pop(switch, None)
-        if state.search and not has_outgrown(
-            state.search.get_dict(), state.sets["train_set"].base.attributes.get("atoms")
-        ):
+        is_first_aimed = state.aimed and not cases_in(rounds_in(state.history), "aimed")
+        atoms = state.sets["train_set"].base.attributes.get("atoms")
+        if state.search and not is_first_aimed and not has_outgrown(state.search.get_dict(), atoms):
             inputs["search"] = state.search
         if state.members and self.settings.warm_start:
             inputs["initial_members"] = state.members

@@ -10,6 +10,7 @@ from pygnep.backends.neighbors import build_pairs
 from pygnep.backends.predict import add_fixed_terms
 from pygnep.frames import Frame
 from pygnep.model import Architecture
+from pygnep.training.aimed import teaching
 
 Errors = dict[str, float | None]
 
@@ -40,6 +41,7 @@ class LabelledSet:
             (virials + virials.transpose(0, 2, 1))[:, VIRIAL_ROWS, VIRIAL_COLUMNS] / 2 / self.sizes[:, None],
         )
         self.has_virial = ~np.isnan(self.reference.virial[:, 0])
+        self.is_aimed = teaching(frames)
 
         types = len(architecture.elements)
         frame_of_atom = np.repeat(np.arange(len(frames)), self.sizes)

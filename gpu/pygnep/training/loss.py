@@ -7,6 +7,7 @@ import numpy as np
 
 from pygnep.backends.interface import Batch, Targets
 from pygnep.frames import Frame
+from pygnep.training.aimed import aimed_weights, visits_of
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.phonon_data import rms_force
 from pygnep.training.settings import TrainSettings
@@ -15,10 +16,6 @@ _SMALLEST_FORCE, _LARGEST_FORCE = 0.05, 0.95
 """Beyond these RMS forces, in eV/angstrom, a frame's weight stays the same."""
 _BOOST_SPAN = (0.5, 0.8)
 """``final_boost`` sets in between these shares of the epochs. Energies that weigh much from the start spoil forces."""
-TEACHES, FORCE_CONSTANTS, STIFFNESS = "teaches", "force_constants", "stiffness"
-"""A frame's ``info`` may say that it was made for one of these two, which are slopes of small forces or stresses."""
-_STIFFNESS_WEIGHT = 1500.0
-"""This is the weight of such a frame's virial by the end of a fit, with the boost."""
 
 
 def force_weights(frames: Sequence[Frame]) -> np.ndarray:
@@ -45,13 +42,12 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         # A defect's energy and an elastic constant are small differences between cold frames.
         per_frame = per_frame * weights**2 / np.mean(weights**2)
     per_virial = per_frame * data.has_virial
-    if settings.recipe == "tuned" and settings.loss_weighting == "paper":
-        teaches = np.array([frame.info.get(TEACHES, "") for frame in data.frames])
-        # Their relative error counts, as if their forces were 1 eV/angstrom.
-        relative = [max(rms_force([frame]), _SMALLEST_FORCE) ** -2 for frame in data.frames]
-        per_atom = np.maximum(per_atom, np.repeat(given * relative * (teaches == FORCE_CONSTANTS), data.sizes))
-        aimed = given * data.has_virial * (teaches == STIFFNESS)
-        per_virial = np.maximum(per_virial, aimed * _STIFFNESS_WEIGHT / settings.final_boost[1])
+    if _heeds_aims(settings):
+        least_force, least_virial = given * aimed_weights(data.frames)
+        visits = _visits(settings, data)
+        per_atom = np.maximum(per_atom, np.repeat(least_force, data.sizes)) / np.repeat(visits, data.sizes)
+        per_virial = np.maximum(per_virial, data.has_virial * least_virial / settings.final_boost[1]) / visits
+        per_frame = per_frame / visits
     if settings.type_weight:
         per_atom = per_atom * np.array(settings.type_weight)[data.pairs.types]
     if delta := settings.force_delta:
@@ -88,7 +84,28 @@ def make_batches(settings: TrainSettings, data: LabelledSet, order: np.ndarray, 
         (lambda_v / 6 / np.maximum(virials, 1)).tolist(),
         strict=True,
     )
-    return [Batch(order[start:end], row) for (start, end), row in zip(pairwise(edges.tolist()), factors, strict=True)]
+    batches = [order[start:end] for start, end in pairwise(edges.tolist())]
+    if _heeds_aims(settings) and data.is_aimed.any():
+        batches = _with_visits(batches, _visits(settings, data))
+    return [Batch(*each) for each in zip(batches, factors, strict=True)]
+
+
+def _with_visits(batches: list[np.ndarray], visits: np.ndarray) -> list[np.ndarray]:
+    """Adds each frame's further visits to the batches that follow its own at even steps."""
+    more: list[list[int]] = [[] for _ in batches]
+    for own, batch in enumerate(batches):
+        for frame in batch[visits[batch] > 1].tolist():
+            for step in range(1, times := int(visits[frame])):
+                more[(own + step * len(batches) // times) % len(batches)].append(frame)
+    return [np.concatenate([batch, np.array(added, np.int64)]) for batch, added in zip(batches, more, strict=True)]
+
+
+def _heeds_aims(settings: TrainSettings) -> bool:
+    return settings.recipe == "tuned" and settings.loss_weighting == "paper"
+
+
+def _visits(settings: TrainSettings, data: LabelledSet) -> np.ndarray:
+    return visits_of(data.is_aimed, data.sizes, batches_per_epoch(settings, len(data.frames)))
 
 
 def batches_per_epoch(settings: TrainSettings, frames: int) -> int:

@@ -17,7 +17,7 @@ from pygnep.errors import InputError
 from pygnep.frames import Frame
 from pygnep.structures.cells import supercell, vacuum_axes
 from pygnep.structures.crystal import conventional_cell, space_group
-from pygnep.training.loss import STIFFNESS
+from pygnep.training.aimed import STIFFNESS
 from pygnep.validation.check import NOT_JUDGED, Aim, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal.property import (
     CrystalResult,

@@ -25,8 +25,8 @@ from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, 
 from pygnep.simulation.isolation import CrashError, in_own_process
 from pygnep.simulation.results import read_results, summarise, write_results
 from pygnep.structures.cells import geometry
+from pygnep.training.aimed import TEACHES
 from pygnep.training.job import STAGE_FILE
-from pygnep.training.loss import TEACHES
 from pygnep.validation.check import Aim, Case, PreparationError
 from pygnep.validation.running import Runner
 from pygnep.validation.stability import analyse_stability

@@ -11,7 +11,7 @@ from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
-from pygnep.training.loss import FORCE_CONSTANTS
+from pygnep.training.aimed import FORCE_CONSTANTS
 from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Bands, Figures, Finding, Judge, Matrix, Reference
 from pygnep.validation.crystal import bands
 from pygnep.validation.crystal.polar import has_lo_to_splitting

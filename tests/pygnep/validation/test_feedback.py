@@ -35,9 +35,18 @@ def test_the_cells_lie_around_the_potentials_own_lattice_even_if_the_given_one_i
     assert volumes(trained("eos", wrong))[[0, -1]] / EMT_VOLUME == pytest.approx([0.88, 1.12], abs=0.01)
     strained = volumes(trained("elastic", wrong))
     assert strained.mean() == pytest.approx(EMT_VOLUME, rel=2e-3) and np.ptp(strained) > 0.02 * EMT_VOLUME
-    warm, cool = trained("phonons", wrong, size=6)
-    assert volumes([warm, cool]) == pytest.approx(EMT_VOLUME, rel=2e-3)
-    assert 0.05 < largest_force(cool) < largest_force(warm) < 1.5
+    shaken = trained("phonons", wrong, size=6)
+    assert volumes(shaken) == pytest.approx([EMT_VOLUME] * 2, rel=2e-3)
+    assert all(0.1 < largest_force(cell) < 0.6 for cell in shaken) and len(set(map(largest_force, shaken))) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "teaches"), [("elastic", "stiffness"), ("phonons", "force_constants"), ("vacancies", None)]
+)
+def test_the_cells_and_the_reference_of_a_check_say_what_they_teach(kind, teaches):
+    check, settings = CASE_CHECKS[kind], {} if kind == "elastic" else {"size": 5}
+    _, task = carried_out(check.reference_tasks(Case(copper(), [], check.settings(**settings))), on_builtin(EMT()))
+    assert {cell.info.get("teaches") for cell in (*task.structures, *trained(kind, copper(), **settings))} == {teaches}
 
 
 def test_defects_are_near_the_potentials_minimum():

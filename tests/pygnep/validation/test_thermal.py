@@ -82,9 +82,7 @@ def test_a_run_that_blows_up_fails_the_check_and_leaves_frames_to_train_on(emt_p
     report = report_of("melting", copper(), blowing_up, atoms=200, time_step=10)
     assert "blew up: too hot" in report["problem"] and verdict_of("melting", report)["verdict"] == "failed"
     check = CASE_CHECKS["melting"]
-    _, cells = carried_out(
-        check.training_tasks(Case(copper(), [], check.settings(**QUICK)), Aim(32, 1)), blowing_up
-    )
+    _, cells = carried_out(check.training_tasks(Case(copper(), [], check.settings(**QUICK)), Aim(32, 1)), blowing_up)
     assert [float(cell.info["time_fs"]) for cell in cells] == pytest.approx([2880, 1920, 960])
 
 

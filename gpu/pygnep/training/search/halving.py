@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from pygnep.errors import InputError
 from pygnep.model import Architecture
+from pygnep.training.aimed import teaching
 from pygnep.training.defaults import architecture_of, default_model, with_defaults
 from pygnep.training.fitting import work_of_epoch
 from pygnep.training.inputs import Inputs
@@ -60,6 +61,7 @@ class _Search:
         self.inputs, self.settings, self.step = inputs, inputs.settings, "a first guess"
         self.boosts = self.settings.is_automatic and space.has_cold_frames(inputs.frames["train"], space.COOL_FORCE)
         self.is_cold = self.boosts and space.has_cold_frames(inputs.frames["train"])
+        self.is_aimed = bool(teaching(inputs.frames["train"]).any())
         self.may_be_precise = self.is_cold and self._precise_epochs() > _MOST_EPOCHS
         self.trials = Trials(
             inputs,
@@ -143,7 +145,7 @@ class _Search:
             self._halve({"cutoffs": space.other_cutoffs(before)})
             if self.best != before:
                 self._halve({"cutoffs": space.further_cutoffs(before, self.best)})
-        parts = space.other_parts({"n_max": self.settings.n_max} | self.best)
+        parts = space.other_parts({"n_max": self.settings.n_max} | self.best, may_shrink=not self.is_aimed)
         # The precise loss is made for the first guess's weights.
         self._halve(parts | {"loss": []} if self.may_be_precise else parts)
 
@@ -192,7 +194,8 @@ class _Search:
         if self.may_be_precise and self._try_precise_fit(usual):
             return _PRECISE_TRIAL
         most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
-        if self.boosts and self.is_cold and sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS:
+        is_large = sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS
+        if self.is_aimed or (self.boosts and self.is_cold and is_large):
             # Energies and small forces gain from a long fit, though a short trial hardly shows it.
             self.best = self.best | {"epoch": min(most, _MOST_EPOCHS)}
             return _LONGER

@@ -132,12 +132,16 @@ def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:
     return [{"cutoff": _cutoffs(*np.square(after["cutoff"]) / before["cutoff"])}]
 
 
-def other_parts(keywords: Keywords) -> dict[str, list[Keywords]]:
-    """Returns the changes other than cutoffs, by kind. The kinds hardly depend on each other."""
+def other_parts(keywords: Keywords, may_shrink: bool = True) -> dict[str, list[Keywords]]:
+    """Returns the changes other than cutoffs, by kind. The kinds hardly depend on each other.
+
+    The score hardly shows what a smaller model loses on aimed frames, so with those it must not shrink.
+    """
     size = min(range(len(_SIZES)), key=lambda index: abs(_SIZES[index]["n_max"][1] - keywords["n_max"][1]))
+    sizes = (size - 1, size + 1) if may_shrink else (size + 1,)
     terms = (_FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS)
     return {
-        "sizes": [_SIZES[index] for index in (size - 1, size + 1) if 0 <= index < len(_SIZES)],
+        "sizes": [_SIZES[index] for index in sizes if 0 <= index < len(_SIZES)],
         "many-body terms": [
             {"l_max": each} for each in (terms if keywords.get("l_max") != _FEWER_TERMS else terms[:2])
         ],

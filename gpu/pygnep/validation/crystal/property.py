@@ -18,7 +18,7 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.structures.cells import formula
 from pygnep.structures.crystal import space_group
-from pygnep.training.loss import TEACHES
+from pygnep.training.aimed import TEACHES
 from pygnep.validation.check import (
     FAILED,
     NOT_APPLICABLE,
