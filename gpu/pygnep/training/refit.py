@@ -29,12 +29,29 @@ _SYNTHETIC_PER_ATOM, _SYNTHETIC_ATOMS = 25, (15_000, 60_000)
 _MOST_ATOMS = 200_000
 """Beside more real atoms than this, the synthetic ones would hardly count."""
 _FEWEST_STUDENT_EPOCHS = 12
-_STUDENT_BOOST = 5
-"""A student has few epochs, so it needs this much more of a boost to match its teachers in energy."""
-_REAL_SHARE = 0.3
-"""Real frames are repeated until they make up this much of what a student sees."""
-_PRECISE_WORK, _PRECISE_REAL_SHARE = 1.5, 0.5
-"""A precise refit has this multiple of a member's work. Cold frames gain from every step, and from no teacher."""
+
+
+@dataclass(frozen=True)
+class _Manner:
+    plain_length: float
+    """A refit without a student has this share of a member's epochs."""
+    student_work: float
+    """A student has at least this share of a member's work."""
+    real_share: float
+    """Real frames are repeated until they make up this much of what a student sees."""
+    boost: float
+    """A student with few epochs needs this much more of a boost to match its teachers in energy."""
+    coldest_source: float
+    """Structures are made near frames with a larger RMS force than this, in eV/angstrom."""
+
+
+_USUAL = _Manner(plain_length=_REFIT_EPOCHS, student_work=0.5, real_share=0.3, boost=5, coldest_source=-1)
+_PRECISE = _Manner(plain_length=1.5, student_work=1.5, real_share=0.5, boost=1, coldest_source=COLD_FORCE)
+"""Cold frames gain from every step, and from no teacher: made ones would blur the real ones."""
+
+
+def _manner(settings: TrainSettings) -> _Manner:
+    return _PRECISE if settings.weight_by_force else _USUAL
 
 
 @dataclass(frozen=True)
@@ -50,7 +67,7 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     assert inputs.model is not None
     train, held = inputs.frames["train"], inputs.frames.get("validation", [])
     settings, everything = inputs.settings, [*train, *held]
-    length = _PRECISE_WORK if settings.weight_by_force else _REFIT_EPOCHS
+    length = _manner(settings).plain_length
     plain = Refit(
         _continued(settings, everything, length), inputs.model, everything, {"validation_of": "initial_model"}
     )
@@ -108,24 +125,21 @@ def _continued(settings: TrainSettings, frames: Sequence[Frame], length: float) 
 def _student_settings(settings: TrainSettings, real: Sequence[Frame], mixed: Sequence[Frame]) -> TrainSettings:
     """Returns a student's settings: no more epochs than a member had, and at least half of a member's work."""
     member, usual = with_defaults(settings, real), with_defaults(settings, mixed)
-    share = _PRECISE_WORK if settings.weight_by_force else 0.5
-    work = share * member.epoch * work_of_epoch(member, real)
+    work = _manner(settings).student_work * member.epoch * work_of_epoch(member, real)
     epochs = min(max(_FEWEST_STUDENT_EPOCHS, round(work / work_of_epoch(usual, mixed))), member.epoch)
     changes = {"epoch": epochs, "start_lr": _REFIT_RATE * rate_from_scratch(settings), "patience": 0}
     energy, virial = settings.final_boost
-    if energy > 1 and not settings.weight_by_force:
-        energy *= _STUDENT_BOOST
+    if energy > 1:
+        energy *= _manner(settings).boost
     return usual.model_copy(update=changes | {"final_boost": (energy, virial), "element_decay": 0.0})
 
 
 def _sources(settings: TrainSettings, frames: Sequence[Frame]) -> Sequence[Frame]:
-    """Returns the frames near which structures are made. In a precise fit, made cold ones would blur the real ones."""
-    warm = [frame for frame in frames if rms_force([frame]) > COLD_FORCE]
-    return warm if warm and settings.weight_by_force else frames
+    return [frame for frame in frames if rms_force([frame]) > _manner(settings).coldest_source] or frames
 
 
 def _with_real(settings: TrainSettings, real: Sequence[Frame], synthetic: Sequence[Frame]) -> list[Frame]:
-    share = _PRECISE_REAL_SHARE if settings.weight_by_force else _REAL_SHARE
+    share = _manner(settings).real_share
     repeats = share / (1 - share) * sum(map(len, synthetic)) / sum(map(len, real))
     return [*real] * max(1, round(repeats)) + [*synthetic]
 

@@ -1,0 +1,81 @@
+"""Frames that were made to teach a property weigh more, and are seen more often."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase.calculators.emt import EMT
+
+from pygnep import NEPCalculator, train
+from pygnep.formats.nep_txt import read_nep
+from pygnep.training.loss import make_batches, make_targets
+from pygnep.training.settings import TrainSettings
+from pygnep.training.unlabelled import labelled_by
+from tests.builders import label_with
+from tests.pygnep.training.support import write_folder
+from tests.pygnep.training.test_precise_loss import COPPER, as_set, cells
+
+HOT = cells([0.2] * 40)
+
+
+def aimed(frame, what="force_constants", **changes):
+    return replace(frame, info={"teaches": what}, **changes)
+
+
+def shaken(seed):
+    atoms = COPPER.copy()
+    atoms.rattle(0.02, seed=seed)
+    return label_with(EMT(), atoms)
+
+
+def epoch_weights(settings, frames):
+    """Returns each frame's visits, and its weights of energy, forces and virial summed over an epoch."""
+    data = as_set(frames)
+    batches = make_batches(settings, data, np.random.default_rng(0).permutation(len(frames)))
+    assert all(len(set(batch.frames)) == len(batch.frames) for batch in batches)
+    visits = np.bincount(np.concatenate([batch.frames for batch in batches]))
+    targets = make_targets(settings, data, np.zeros(1), "float64")
+    return visits, visits * np.array([targets.energy_weight, targets.force_weight[::4], targets.virial_weight])
+
+
+def test_the_weight_of_an_aimed_frame_is_spread_over_the_epoch():
+    frames = [aimed(HOT[0], forces=np.full((4, 3), 0.2)), aimed(HOT[1], "stiffness", weight=2), *HOT[2:]]
+    visits, weights = epoch_weights(TrainSettings(batch=2, final_boost=[1, 10]), frames)
+    assert visits.tolist() == [10, 10, *[1] * 38]
+    assert np.allclose(weights[:, :3].T, [[1, 16 / 0.2**2, 1], [2, 200, 300], [1, 1, 1]])
+    assert epoch_weights(TrainSettings(batch=10), frames)[0].max() == 4
+
+
+@pytest.mark.parametrize(
+    ("keywords", "what"), [({"recipe": "paper"}, "stiffness"), ({"loss_weighting": "gpumd"}, "stiffness"), ({}, "more")]
+)
+def test_published_losses_and_other_words_aim_at_nothing(keywords, what):
+    settings = TrainSettings(**keywords)
+    marked, plain = (epoch_weights(settings, [first, *HOT[1:]]) for first in (aimed(HOT[0], what), HOT[0]))
+    assert all(map(np.array_equal, marked, plain))
+
+
+def test_aimed_frames_teach_force_constants_in_spite_of_noisy_hot_frames(tmp_path):
+    rng, cold, test = np.random.default_rng(1), [shaken(seed) for seed in (1, 2)], shaken(3)
+    noisy = [replace(frame, forces=frame.forces + rng.normal(0, 0.3, (4, 3))) for frame in HOT]
+
+    def error(name, frames):
+        folder = write_folder(tmp_path / name, {"cutoff": [5, 4], "epoch": 100}, train=[*noisy, *frames])
+        train(folder, device="cpu", threads=1)
+        forces = NEPCalculator(folder / "nep.txt", device="cpu").get_forces(test.to_atoms())
+        return np.linalg.norm(forces - test.forces) / np.linalg.norm(test.forces)
+
+    assert error("aimed", map(aimed, cold)) < min(0.02, error("plain", cold) / 2)
+
+
+def test_a_made_frame_is_not_aimed(emt_potential):
+    (made,) = labelled_by([read_nep(emt_potential)], [aimed(HOT[0])], threads=1)
+    assert "teaches" not in made.info
+
+
+def test_a_search_neither_shrinks_nor_shortens_a_fit_with_aimed_frames(tmp_path):
+    keywords = {"architecture": "auto", "cutoff": [4, 3.5], "l_max": 2, "zbl": 2, "lambda_f": 2, "search_effort": 0.1}
+    folder = write_folder(tmp_path, keywords, train=[*HOT[:12], aimed(HOT[12])])
+    result = train(folder, device="cpu", threads=1)
+    assert [row["change"]["n_max"] for row in result["search"]["trials"] if row["kind"] == "sizes"] == [[8, 8]]
+    assert result["epochs"] == 150
