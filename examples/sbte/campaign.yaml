@@ -1,12 +1,14 @@
 # Trains and validates on CP2K data that the campaigns in dft/ made. It needs no DFT code.
 name: Sb-Te on CP2K labels (PBE-D3)
 
-data: {train: train.xyz, test: test.xyz}
+data: {train: [train.xyz, train_crystal.xyz], test: test.xyz}
 
 validation:
   eos:
     - {name: Sb2Te, reference: eos_Sb2Te.xyz}
     - {name: Sb2Te3, reference: eos_Sb2Te3.xyz}
+  elastic: [{name: Sb2Te3, reference: elastic_Sb2Te3.xyz}]
+  phonons: [{name: Sb2Te3, reference: phonons_Sb2Te3.xyz}]
   rdf:
     # In the references' own cells, since so small a liquid need not be like the bulk.
     - name: liquid Sb2Te

@@ -1,8 +1,9 @@
 """Writes the example's files from a campaign of this folder.
 
-In this folder: verdi run collect.py CAMPAIGN_ID FOLDER
+In this folder: verdi run collect.py CAMPAIGN_ID FOLDER [FILE]
 
-It writes train.xyz, the equations of state that the campaign computed, and rounds.csv if it had a test set.
+It writes train.xyz, the references that the campaign computed, and rounds.csv if it had a test set. With FILE, the new
+frames go there, and train.xyz and rounds.csv stay as they are.
 """
 
 import csv
@@ -15,7 +16,7 @@ from pygnep import write_extxyz
 
 ERRORS = ("energy_rmse", "force_rmse", "virial_rmse")
 
-campaign, folder = orm.load_node(sys.argv[1]), Path(sys.argv[2])
+campaign, folder, own_file = orm.load_node(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:]
 sets = campaign.outputs.committee
 given = campaign.inputs.train_set.get_frames() if "train_set" in campaign.inputs else []
 known = {frame.info["calculation"] for frame in given}
@@ -24,13 +25,18 @@ new = [
     for frame in (*sets.train_set.get_frames(), *sets.validation_set.get_frames())
     if frame.info["calculation"] not in known
 ]
-write_extxyz(folder / "train.xyz", given + sorted(new, key=lambda frame: int(frame.info.get("round", 0))))
+new.sort(key=lambda frame: int(frame.info.get("round", 0)))
+if own_file:
+    write_extxyz(folder / own_file[0], new)
+else:
+    write_extxyz(folder / "train.xyz", given + new)
 
-for link in campaign.base.links.get_outgoing(link_label_filter="reference_eos_%"):
-    name = link.link_label.removeprefix("reference_")
-    write_extxyz(folder / f"{name}.xyz", link.node.outputs.dataset.get_frames())
+for kind in ("eos", "elastic", "phonons"):
+    for link in campaign.base.links.get_outgoing(link_label_filter=f"reference_{kind}_%"):
+        name = link.link_label.removeprefix("reference_")
+        write_extxyz(folder / f"{name}.xyz", link.node.outputs.dataset.get_frames())
 
-if "test_set" in campaign.inputs:
+if "test_set" in campaign.inputs and not own_file:
     with (folder / "rounds.csv").open("w", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(["round", "frames", *ERRORS, "verdict"])
