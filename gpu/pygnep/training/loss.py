@@ -43,11 +43,11 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
         per_frame = per_frame * weights**2 / np.mean(weights**2)
     per_virial = per_frame * data.has_virial
     if _heeds_aims(settings):
-        least_force, least_virial = given * aimed_weights(data.frames)
+        least_energy, least_force, least_virial = given * aimed_weights(data.frames)
         visits = _visits(settings, data)
         per_atom = np.maximum(per_atom, np.repeat(least_force, data.sizes)) / np.repeat(visits, data.sizes)
         per_virial = np.maximum(per_virial, data.has_virial * least_virial / settings.final_boost[1]) / visits
-        per_frame = per_frame / visits
+        per_frame = np.maximum(per_frame, least_energy / settings.final_boost[0]) / visits
     if settings.type_weight:
         per_atom = per_atom * np.array(settings.type_weight)[data.pairs.types]
     if delta := settings.force_delta:

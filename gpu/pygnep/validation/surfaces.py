@@ -14,6 +14,7 @@ from pygnep.frames import Frame
 from pygnep.structures.cells import MESH_GROUP, vacuum_axes
 from pygnep.structures.crystal import VACUUM, Miller, Slab, distinct_faces, slabs
 from pygnep.structures.materials import is_molecular
+from pygnep.training.aimed import DEFECT_ENERGY
 from pygnep.validation.check import NOT_JUDGED, Aim, Figures, Finding, Judge, Reference
 from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
 from pygnep.validation.crystal.property import (
@@ -113,6 +114,7 @@ class Surfaces(Property[SurfaceEnergies]):
     result = SurfaceResult
     is_default = True
     force_tolerance = DEFECT_FORCE
+    teaches = DEFECT_ENERGY
 
     def probes(self, crystal: Frame, reference: Reference, settings: SurfaceSettings) -> list[Frame]:
         """Each face has its own cell of the bulk, with the slab's vectors and k-points along the face."""

@@ -16,6 +16,7 @@ from pygnep.frames import Frame
 from pygnep.structures.cells import supercell
 from pygnep.structures.crystal import Site, distinct_sites
 from pygnep.structures.materials import is_molecular
+from pygnep.training.aimed import DEFECT_ENERGY
 from pygnep.validation.check import NOT_JUDGED, Aim, Case, Figures, Finding, Judge, Reference
 from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
 from pygnep.validation.crystal.property import (
@@ -117,6 +118,7 @@ class Vacancies(Property[VacancyEnergies]):
     result = VacancyResult
     is_default = True
     force_tolerance = DEFECT_FORCE
+    teaches = DEFECT_ENERGY
 
     def probes(self, crystal: Frame, reference: Reference, settings: VacancySettings) -> list[Frame]:
         """The perfect supercell is among them, so that its k-mesh and grid are those of the vacancies."""

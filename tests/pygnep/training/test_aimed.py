@@ -46,6 +46,11 @@ def test_the_weight_of_an_aimed_frame_is_spread_over_the_epoch():
     assert epoch_weights(TrainSettings(batch=10), frames)[0].max() == 4
 
 
+def test_the_whole_energy_of_a_defect_counts():
+    _, weights = epoch_weights(TrainSettings(final_boost=[4, 1]), [aimed(HOT[0], "defect_energy"), *HOT[1:]])
+    assert weights[:, 0] == pytest.approx([2 * 4**2 / 4, 1, 1])
+
+
 @pytest.mark.parametrize(
     ("keywords", "what"), [({"recipe": "paper"}, "stiffness"), ({"loss_weighting": "gpumd"}, "stiffness"), ({}, "more")]
 )

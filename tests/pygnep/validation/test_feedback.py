@@ -41,7 +41,7 @@ def test_the_cells_lie_around_the_potentials_own_lattice_even_if_the_given_one_i
 
 
 @pytest.mark.parametrize(
-    ("kind", "teaches"), [("elastic", "stiffness"), ("phonons", "force_constants"), ("vacancies", None)]
+    ("kind", "teaches"), [("elastic", "stiffness"), ("phonons", "force_constants"), ("vacancies", "defect_energy")]
 )
 def test_the_cells_and_the_reference_of_a_check_say_what_they_teach(kind, teaches):
     check, settings = CASE_CHECKS[kind], {} if kind == "elastic" else {"size": 5}

@@ -103,8 +103,8 @@ class Property(CaseCheck[Any], Generic[Side]):
     read_values = staticmethod(read_values)
     force_tolerance: ClassVar[float | None]
     """The atoms of the probes are relaxed down to this force in eV/A, or not at all if it is None."""
-    teaches: ClassVar[str | None] = None
-    """If the loss should stress something in the labels of this property's cells, this is its name there."""
+    teaches: ClassVar[str]
+    """This word tells the loss what counts in the labels of this property's cells."""
 
     @abstractmethod
     def probes(self, crystal: Frame, reference: Reference, settings: Any) -> list[Frame]:
@@ -240,7 +240,7 @@ class Property(CaseCheck[Any], Generic[Side]):
         return Frame(np.array(relaxed.numbers), np.array(relaxed.positions), np.array(relaxed.cell), np.ones(3, bool))
 
     def _marked(self, cells: list[Frame]) -> list[Frame]:
-        return [replace(cell, info=cell.info | {TEACHES: self.teaches}) for cell in cells] if self.teaches else cells
+        return [replace(cell, info=cell.info | {TEACHES: self.teaches}) for cell in cells]
 
     def _expected(self, structure: Frame | None, reference: Reference, start: Frame, settings: Any) -> Side:
         if not has_single_points(reference):
