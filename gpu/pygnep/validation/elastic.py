@@ -36,7 +36,7 @@ _ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 _MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
 _SMALL_CONSTANT = 0.25
 """The error of Cij counts against at least this share of the root of Cii Cjj."""
-_TRAINED_STRAINS, _MOST_TRAINED_PAIRS = (0.04, 0.01), 6
+_TRAINED_STRAINS, _MOST_TRAINED_PAIRS = (0.02, 0.005), 6
 _MODULI = {"bulk_modulus": "the bulk modulus", "shear_modulus": "the shear modulus"}
 _CELL_KEYS = ("a0", "lattice_constants", "volume_per_atom")
 

@@ -34,7 +34,7 @@ def test_the_cells_lie_around_the_potentials_own_lattice_even_if_the_given_one_i
     wrong = scaled(copper(), 1.15)
     assert volumes(trained("eos", wrong))[[0, -1]] / EMT_VOLUME == pytest.approx([0.88, 1.12], abs=0.01)
     strained = volumes(trained("elastic", wrong))
-    assert strained.mean() == pytest.approx(EMT_VOLUME, rel=2e-3) and np.ptp(strained) > 0.02 * EMT_VOLUME
+    assert strained.mean() == pytest.approx(EMT_VOLUME, rel=2e-3) and np.ptp(strained) > 0.01 * EMT_VOLUME
     shaken = trained("phonons", wrong, size=6)
     assert volumes(shaken) == pytest.approx([EMT_VOLUME] * 2, rel=2e-3)
     assert all(0.1 < largest_force(cell) < 0.6 for cell in shaken) and len(set(map(largest_force, shaken))) == 2
