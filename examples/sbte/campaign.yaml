@@ -8,7 +8,10 @@ validation:
     - {name: Sb2Te, reference: eos_Sb2Te.xyz}
     - {name: Sb2Te3, reference: eos_Sb2Te3.xyz}
   elastic: [{name: Sb2Te3, reference: elastic_Sb2Te3.xyz}]
-  phonons: [{name: Sb2Te3, reference: phonons_Sb2Te3.xyz}]
+  phonons:
+    - structure: dft/Sb2Te3.xyz
+      reference:
+        gamma_frequencies: [0, 0, 0, 1.470, 1.470, 2.009, 2.009, 2.096, 2.947, 2.947, 3.168, 3.424, 3.424, 4.336, 4.897]
   rdf:
     # In the references' own cells, since so small a liquid need not be like the bulk.
     - name: liquid Sb2Te

@@ -1,4 +1,4 @@
-# Trains as campaign.yaml does, and compares the diffusion in both liquids with the CP2K runs, in their own cells.
+# Trains on the liquids and coarse crystals, and compares the diffusion in both liquids with the CP2K runs, in their own cells.
 name: Diffusion in liquid Sb-Te
 
 data: {train: train.xyz, test: test.xyz}

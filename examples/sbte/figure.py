@@ -48,7 +48,8 @@ def draw_rounds(axes: Axes, rounds: list[dict[str, str]], quantity: str, summary
     for has_verdict, colour, label in ((False, GREY, "loop, best member"), (True, BLUE, "loop, last fit")):
         points = [(int(row["frames"]), float(row[key])) for row in rounds if bool(row["verdict"]) == has_verdict]
         axes.plot(*np.transpose(points), "o-", color=colour, lw=1.1, ms=3.5, label=label)
-    axes.plot(int(rounds[-1]["frames"]), 1000 * summary["errors"]["test"][key], "*", c=ORANGE, ms=10, label="demo")
+    labels = sum(summary["datasets"][name]["frames"] for name in ("train", "validation"))
+    axes.plot(labels, 1000 * summary["errors"]["test"][key], "*", c=ORANGE, ms=10, label="demo")
     axes.axhline(PAPER[quantity], color=BLACK, lw=0.9, ls=":", label="paper, 1,527 labels")
     axes.set(title=f"Test {quantity} error", xlabel="DFT labels", ylabel=f"RMSE ({UNITS[quantity]})")
 

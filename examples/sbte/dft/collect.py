@@ -2,7 +2,7 @@
 
 In this folder: verdi run collect.py CAMPAIGN_ID FOLDER [FILE]
 
-It writes train.xyz, the references that the campaign computed, and rounds.csv if it had a test set. With FILE, the new
+It writes train.xyz, the EOS and elastic references it computed, and rounds.csv if it had a test set. With FILE, the new
 frames go there, and train.xyz and rounds.csv stay as they are.
 """
 
@@ -31,7 +31,7 @@ if own_file:
 else:
     write_extxyz(folder / "train.xyz", given + new)
 
-for kind in ("eos", "elastic", "phonons"):
+for kind in ("eos", "elastic"):
     for link in campaign.base.links.get_outgoing(link_label_filter=f"reference_{kind}_%"):
         name = link.link_label.removeprefix("reference_")
         write_extxyz(folder / f"{name}.xyz", link.node.outputs.dataset.get_frames())

@@ -1,16 +1,19 @@
 """Frames that were made to teach a property weigh more, and are seen more often."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
 
-from pygnep import NEPCalculator, train
+from pygnep import NEPCalculator, read_frames, train
 from pygnep.formats.nep_txt import read_nep
 from pygnep.training.loss import make_batches, make_targets
+from pygnep.training.search.space import PRECISE_LOSS
 from pygnep.training.settings import TrainSettings
 from pygnep.training.unlabelled import labelled_by
+from pygnep.validation.vacancies import VacancyTolerances
 from tests.builders import label_with
 from tests.pygnep.training.support import write_folder
 from tests.pygnep.training.test_precise_loss import COPPER, as_set, cells
@@ -84,3 +87,21 @@ def test_a_search_neither_shrinks_nor_shortens_a_fit_with_aimed_frames(tmp_path)
     result = train(folder, device="cpu", threads=1)
     assert [row["change"]["n_max"] for row in result["search"]["trials"] if row["kind"] == "sizes"] == [[8, 8]]
     assert result["epochs"] == 150
+
+
+@pytest.mark.slow
+def test_cp2ks_vacancy_in_silicon_is_learnt_although_small_cells_give_a_lower_energy(tmp_path):
+    labels = read_frames(Path(__file__).parents[3] / "examples" / "silicon" / "labels.xyz")
+    perfect, vacancy = (frame for frame in labels if "check" in frame.info)
+    frames = [
+        aimed(frame, "defect_energy") if frame.info.get("config_type") == "vacancies" else frame
+        for frame in labels
+        if "check" not in frame.info
+    ]
+    keywords = {"architecture": "auto", "search_effort": 0, "validation_fraction": 0}
+    # A campaign's search chooses these for this set.
+    keywords |= {"lambda_e": 5, "lambda_v": 0.25, "l_max": [4, 2, 1], "epoch": 770, **PRECISE_LOSS}
+    train(write_folder(tmp_path, keywords, train=frames), device="cpu", threads=1)
+    energy_of = NEPCalculator(tmp_path / "nep.txt", device="cpu").get_potential_energy
+    perfect_miss, vacancy_miss = (energy_of(frame.to_atoms()) - frame.energy for frame in (perfect, vacancy))
+    assert abs(vacancy_miss - perfect_miss * len(vacancy) / len(perfect)) < VacancyTolerances().vacancy_energy
