@@ -18,6 +18,8 @@ _SMALLEST_FORCE = 0.05
 _SUPERCELL = 64
 """A smaller cell's forces weigh as much as those of this many atoms."""
 _STIFFNESS_FORCE_WEIGHT, _VIRIAL_WEIGHT, _DEFECT_WEIGHT = 100.0, 1500.0, 2.0
+_SOFT_VIRIALS = (0.02, 0.05)
+"""Between these RMS virials of the strained cells, in eV/atom, their relative error counts."""
 _WORK_SHARE = 0.5
 """The aimed frames' visits add up to this share of the set's atoms."""
 
@@ -36,7 +38,16 @@ def aimed_weights(frames: Sequence[Frame]) -> np.ndarray:
         # The relative error counts, as if the forces were 1 eV/angstrom.
         frame = frames[index]
         forces[index] = max(_SUPERCELL / len(frame), 1) / max(rms_force([frame]), _SMALLEST_FORCE) ** 2
-    return np.array([energy, forces, _VIRIAL_WEIGHT * teaching(frames, STIFFNESS)])
+    return np.array([energy, forces, _virial_weights(frames)])
+
+
+def _virial_weights(frames: Sequence[Frame]) -> np.ndarray:
+    """A soft crystal's stresses are small, and weigh more for that."""
+    is_strained = teaching(frames, STIFFNESS)
+    strained = (frames[index] for index in np.flatnonzero(is_strained))
+    squares = [np.mean(frame.virial**2) / len(frame) ** 2 for frame in strained if frame.virial is not None]
+    typical = np.clip(np.sqrt(np.mean(squares or 0.0)), *_SOFT_VIRIALS)
+    return _VIRIAL_WEIGHT * (_SOFT_VIRIALS[1] / typical) ** 2 * is_strained
 
 
 def visits_of(is_aimed: np.ndarray, sizes: np.ndarray, batches: int) -> np.ndarray:

@@ -49,6 +49,12 @@ def test_the_weight_of_an_aimed_frame_is_spread_over_the_epoch():
     assert epoch_weights(TrainSettings(batch=10), frames)[0].max() == 4
 
 
+@pytest.mark.parametrize(("virial", "weight"), [(0.2, 1500), (0.025, 6000), (0, 9375)])
+def test_the_stresses_of_a_soft_crystal_weigh_more(virial, weight):
+    strained = aimed(HOT[0], "stiffness", virial=np.full((3, 3), 4 * virial))
+    assert epoch_weights(TrainSettings(), [strained, *HOT[1:]])[1][2, 0] == pytest.approx(weight)
+
+
 def test_the_whole_energy_of_a_defect_counts():
     _, weights = epoch_weights(TrainSettings(final_boost=[4, 1]), [aimed(HOT[0], "defect_energy"), *HOT[1:]])
     assert weights[:, 0] == pytest.approx([2 * 4**2 / 4, 1, 1])
