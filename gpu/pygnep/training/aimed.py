@@ -34,7 +34,7 @@ def aimed_weights(frames: Sequence[Frame]) -> np.ndarray:
     # A defect's energy is not divided among the atoms, so the error of the whole cell counts.
     energy = _DEFECT_WEIGHT * np.square([len(frame) for frame in frames]) * teaching(frames, DEFECT_ENERGY)
     forces = _STIFFNESS_FORCE_WEIGHT * teaching(frames, STIFFNESS)
-    for index in np.flatnonzero(teaching(frames, FORCE_CONSTANTS)):
+    for index in np.flatnonzero(teaching(frames, FORCE_CONSTANTS)).tolist():
         # The relative error counts, as if the forces were 1 eV/angstrom.
         frame = frames[index]
         forces[index] = max(_SUPERCELL / len(frame), 1) / max(rms_force([frame]), _SMALLEST_FORCE) ** 2
@@ -44,7 +44,7 @@ def aimed_weights(frames: Sequence[Frame]) -> np.ndarray:
 def _virial_weights(frames: Sequence[Frame]) -> np.ndarray:
     """A soft crystal's stresses are small, and weigh more for that."""
     is_strained = teaching(frames, STIFFNESS)
-    strained = (frames[index] for index in np.flatnonzero(is_strained))
+    strained = (frames[index] for index in np.flatnonzero(is_strained).tolist())
     squares = [np.mean(frame.virial**2) / len(frame) ** 2 for frame in strained if frame.virial is not None]
     typical = np.clip(np.sqrt(np.mean(squares or 0.0)), *_SOFT_VIRIALS)
     return _VIRIAL_WEIGHT * (_SOFT_VIRIALS[1] / typical) ** 2 * is_strained
