@@ -20,12 +20,9 @@ from pygnep.errors import DeviceError, GnepError, InputError, OutOfTimeError
 from pygnep.formats.nep_txt import read_nep
 from pygnep.formats.packed import read_packed, write_packed
 from pygnep.formats.text import atomic_path, read_text, write_text
-from pygnep.frames import Frame
 from pygnep.simulation.folder import REPORT_FILE, RESULTS_FILE, potential_file, reporting
 from pygnep.simulation.isolation import CrashError, in_own_process
 from pygnep.simulation.results import read_results, summarise, write_results
-from pygnep.structures.cells import geometry
-from pygnep.training.aimed import TEACHES
 from pygnep.training.job import STAGE_FILE
 from pygnep.validation.check import Aim, Case, PreparationError
 from pygnep.validation.running import Runner
@@ -110,7 +107,8 @@ class _Subjects:
                 analyse = partial(analyse_stability, task.job, task.structures)
             elif aim := self.request.get("aim"):
                 training = CASE_CHECKS[subject["kind"]].training_tasks(self._case(index), Aim(**aim))
-                cells = [_of_kind(cell, subject["kind"]) for cell in carry_out(training, self._answers(index))[1]]
+                made, kind = carry_out(training, self._answers(index))[1], {"config_type": subject["kind"]}
+                cells = [replace(cell, info=cell.info | kind) for cell in made]
                 return partial(self._hand_out, index, Label(cells), is_last=True)
             elif self.request["prepare"]:
                 tasks: Generator[Task, Any, Any] = CASE_CHECKS[subject["kind"]].reference_tasks(self._case(index))
@@ -162,11 +160,6 @@ class _Subjects:
                     case = self._case(index)
                     cases.setdefault(subject["kind"], {})[subject["name"]] = case
         return cases
-
-
-def _of_kind(cell: Frame, kind: str) -> Frame:
-    notes = {key: value for key, value in cell.info.items() if key == TEACHES}
-    return replace(geometry(cell), info=notes | {"config_type": kind})
 
 
 def _was_cut_short(subjects: _Subjects, result: dict[str, Any]) -> bool:

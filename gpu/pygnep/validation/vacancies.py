@@ -33,7 +33,8 @@ from pygnep.validation.tasks import Results
 
 _PERFECT = "perfect supercell"
 _MOST_UNASKED_SITES = 12
-_TRAINED_SITES, _SMALL_SIZE = 4, 7.0
+_TRAINED_SITES, _FEWEST_ATOMS = 4, 8
+_SMALL_SIZE, _BOUND_SIZE = 7.0, 5.5
 _LARGEST_DEFAULT_UNIT = 5
 _SCHOTTKY = "supercell without a formula unit"
 
@@ -232,10 +233,10 @@ class Vacancies(Property[VacancyEnergies]):
 
     def training_cells(self, crystal: Frame, settings: VacancySettings, aim: Aim) -> list[Frame]:
         """A small cell gives a defect's energy most weight, and one of the check's size teaches its range."""
-        sizes = (min(settings.size, _SMALL_SIZE), min(settings.size, VacancySettings().size))
-        small, large = (supercell(repeated_by(crystal, supercell_matrix(crystal, size)), 8) for size in sizes)
+        size = min(settings.size, VacancySettings().size)
         if _is_paired(crystal, settings):
-            return [_without_formula_unit(large), _without_formula_unit(large, bound=True)]
+            return _schottky_cells(crystal, size)
+        small, large = (_supercell(crystal, each) for each in (min(size, _SMALL_SIZE), size))
         sites = list(named_sites(crystal, settings).values())[:_TRAINED_SITES]
         cells = [large] if len(large) == len(small) else [small, large] if len(sites) == 1 else [small]
         return [_without(cell, site.index) for cell in cells for site in sites]
@@ -297,15 +298,36 @@ def _formula_unit(crystal: Frame) -> list[str]:
     return [symbol for symbol, count in counts.items() for _ in range(count // math.gcd(*counts.values()))]
 
 
-def _without_formula_unit(perfect: Frame, bound: bool = False) -> Frame:
-    """Returns the supercell with the vacancies of a Schottky defect as far apart as they can be, or else ``bound``."""
+def _supercell(crystal: Frame, size: float) -> Frame:
+    return supercell(repeated_by(crystal, supercell_matrix(crystal, size)), _FEWEST_ATOMS)
+
+
+def _schottky_cells(crystal: Frame, size: float) -> list[Frame]:
+    """Returns the vacancies far apart, as second neighbours and bound, and never as the check has them.
+
+    Charged vacancies feel their images, so a potential can match the check's own cell and be wrong in every other.
+    """
+    matrix = supercell_matrix(crystal, size)
+    repeats = np.gcd.reduce(matrix, axis=1)
+    matrix[repeats.argmax()] += matrix[repeats.argmax()] // repeats.max()
+    longer = supercell(repeated_by(crystal, matrix), _FEWEST_ATOMS)
+    cells = {-1: longer, 1: _supercell(crystal, size), 0: _supercell(crystal, min(size, _BOUND_SIZE))}
+    return [_without_formula_unit(cell, shell) for shell, cell in cells.items()]
+
+
+def _without_formula_unit(perfect: Frame, shell: int = -1) -> Frame:
+    """Returns the supercell with a Schottky defect's vacancies in that shell of each other, by default the farthest.
+
+    A shell that is counted from the nearest, 0, is never the farthest of several.
+    """
     atoms, removed = perfect.to_atoms(), list[int]()
     if len(_formula_unit(perfect)) == len(perfect):
         raise InputError("The supercell for a Schottky defect has only one formula unit. Raise `size`.")
     for symbol in _formula_unit(perfect):
         free = [index for index, each in enumerate(perfect.symbols) if each == symbol and index not in removed]
         gaps = np.min([atoms.get_distances(each, free, mic=True) for each in removed] or [[0.0]], axis=0).round(2)
-        removed.append(free[int(gaps.argmin() if bound else gaps.argmax())])
+        nearest = np.unique(gaps, return_index=True)[1]
+        removed.append(free[nearest[min(shell, len(nearest) - 2)]])
     return _without(perfect, removed)
 
 

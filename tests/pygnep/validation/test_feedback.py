@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.calculators.emt import EMT
 
+from pygnep.frames import Frame
 from pygnep.structures.cells import scaled, vacuum_axes
 from pygnep.validation.check import Aim, Case
 from pygnep.validation.feedback import failed_cases
 from pygnep.validation.table import CASE_CHECKS
-from tests.pygnep.validation.crystals import carried_out, copper, cubic, on_builtin
+from tests.pygnep.validation.crystals import carried_out, copper, on_builtin
 
 AIM = Aim(atoms=32, seed=1)
 EMT_VOLUME = 3.59**3 / 4
@@ -52,9 +54,22 @@ def test_the_cells_and_the_reference_of_a_check_say_what_they_teach(kind, teache
 def test_defects_are_near_the_potentials_minimum():
     (slab,) = trained("surfaces", copper(), faces=[1, 1, 0], thickness=5)
     assert vacuum_axes(slab).sum() == 1 and 0 < largest_force(slab) < 0.3
-    far, bound = trained("vacancies", cubic(), schottky=True, size=6)
-    assert {cell.to_atoms().get_chemical_formula() for cell in (far, bound)} == {"Au7Cu21"}
-    assert EMT().get_potential_energy(bound.to_atoms()) < EMT().get_potential_energy(far.to_atoms())
+
+
+def test_a_schottky_defect_is_taught_in_other_cells_than_the_one_that_tests_it():
+    check, salt = CASE_CHECKS["vacancies"], Frame.from_atoms(bulk("MgO", "rocksalt", 4.2))
+    case = Case(salt, [], check.settings(schottky=True, size=8))
+
+    def sites_and_gap(cell):
+        # Every site is on a grid of 2.1 Å.
+        grid = np.mgrid[-8:9, -8:9, -8:9].reshape(3, -1).T * 2.1
+        shifts = (grid[:, None] - cell.positions) @ np.linalg.inv(cell.cell)
+        empty = grid[np.abs(shifts - shifts.round()).max(axis=2).min(axis=1) > 1e-6]
+        is_oxygen = (empty.sum(axis=1) / 2.1).round() % 2 == 1
+        return len(cell) + 2, round(np.linalg.norm(empty[is_oxygen, None] - empty[~is_oxygen], axis=2).min(), 1)
+
+    assert sites_and_gap(check.planned_reference(case).structures[1]) == (54, 6.3)
+    assert [sites_and_gap(cell) for cell in check.planned_training(case, AIM)] == [(72, 6.3), (54, 3.6), (16, 2.1)]
 
 
 @pytest.mark.parametrize(("given", "centre"), [(1.03, 1.03), (1.12, 1.0), (0.85, 1.0)])
