@@ -37,6 +37,8 @@ class _Manner:
     """A refit without a student has this share of a member's epochs."""
     student_work: float
     """A student has at least this share of a member's work."""
+    student_rate: float
+    """A student, and its teachers' refits, have this share of the learning rate of a fit from scratch."""
     real_share: float
     """Real frames are repeated until they make up this much of what a student sees."""
     boost: float
@@ -45,8 +47,12 @@ class _Manner:
     """Structures are made near frames with a larger RMS force than this, in eV/angstrom."""
 
 
-_USUAL = _Manner(plain_length=_REFIT_EPOCHS, student_work=0.5, real_share=0.3, boost=5, coldest_source=-1)
-_PRECISE = _Manner(plain_length=1.5, student_work=1.5, real_share=0.5, boost=1, coldest_source=COLD_FORCE)
+_USUAL = _Manner(
+    plain_length=_REFIT_EPOCHS, student_work=0.5, student_rate=0.2, real_share=0.3, boost=5, coldest_source=-1
+)
+_PRECISE = _Manner(
+    plain_length=1.5, student_work=1.5, student_rate=0.5, real_share=0.5, boost=1, coldest_source=COLD_FORCE
+)
 """Cold frames gain from every step, and from no teacher: made ones would blur the real ones."""
 
 
@@ -69,7 +75,10 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     settings, everything = inputs.settings, [*train, *held]
     length = _manner(settings).plain_length
     plain = Refit(
-        _continued(settings, everything, length), inputs.model, everything, {"validation_of": "initial_model"}
+        _continued(settings, everything, length, _REFIT_RATE),
+        inputs.model,
+        everything,
+        {"validation_of": "initial_model"},
     )
     atoms = sum(map(len, train))
     # Teachers that have seen only phonon data know nothing of the strained and heated structures made here.
@@ -96,7 +105,8 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
         return replace(plain, summary=plain.summary | {"student": facts | {"kept": False}})
 
     tell("showing the validation frames to the teachers")
-    each, brief = max(1, threads // len(inputs.teachers)), _continued(settings, everything, _REFIT_EPOCHS)
+    each = max(1, threads // len(inputs.teachers))
+    brief = _continued(settings, everything, _REFIT_EPOCHS, _manner(settings).student_rate)
 
     def refitted(teacher: Model) -> Model:
         try:
@@ -112,12 +122,12 @@ def plan_refit(inputs: Inputs, engine: Engine, threads: int, tell: Callable[[str
     return Refit(_student_settings(settings, everything, distillation_set), student, distillation_set, summary)
 
 
-def _continued(settings: TrainSettings, frames: Sequence[Frame], length: float) -> TrainSettings:
+def _continued(settings: TrainSettings, frames: Sequence[Frame], length: float, rate: float) -> TrainSettings:
     """Returns the settings for a model that has been trained on most of these frames already."""
     usual = with_defaults(settings, frames)
     changes = {
         "epoch": max(1, round(length * usual.epoch)),
-        "start_lr": _REFIT_RATE * rate_from_scratch(settings),
+        "start_lr": rate * rate_from_scratch(settings),
     }
     return usual.model_copy(update=changes | {"patience": 0})
 
@@ -127,7 +137,7 @@ def _student_settings(settings: TrainSettings, real: Sequence[Frame], mixed: Seq
     member, usual = with_defaults(settings, real), with_defaults(settings, mixed)
     work = _manner(settings).student_work * member.epoch * work_of_epoch(member, real)
     epochs = min(max(_FEWEST_STUDENT_EPOCHS, round(work / work_of_epoch(usual, mixed))), member.epoch)
-    changes = {"epoch": epochs, "start_lr": _REFIT_RATE * rate_from_scratch(settings), "patience": 0}
+    changes = {"epoch": epochs, "start_lr": _manner(settings).student_rate * rate_from_scratch(settings), "patience": 0}
     energy, virial = settings.final_boost
     if energy > 1:
         energy *= _manner(settings).boost
