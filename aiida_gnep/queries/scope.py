@@ -12,6 +12,7 @@ from pygnep.inspection.geometry import is_condensed
 from pygnep.wording import listed
 
 _MOST_NAMED = 6
+_SMALL_ORDERINGS = "small cells with random elements"
 _KINDS = {
     **dict.fromkeys(("crystal", "strained", "scaled", "rattled", "eos", "elastic", "phonons"), "bulk cells"),
     **dict.fromkeys(("vacancy", "vacancies"), "vacancies"),
@@ -19,6 +20,7 @@ _KINDS = {
     "elasticity": "bulk cells",
     "dense": "random dense cells",
     "dimer": "dimers",
+    "ordering": _SMALL_ORDERINGS,
 }
 
 
@@ -34,8 +36,8 @@ def scope_of(campaign: orm.ProcessNode, fitted: Sequence[Frame]) -> Answer:
         each.inputs.active_learning.settings for each in campaign_chain(campaign)[0] if "active_learning" in each.inputs
     ]
     bulk = [frame for frame, kept in zip(fitted, is_condensed(fitted), strict=True) if kept] or fitted
-    # A vacancy makes a formula of its own, which is no composition that the potential was made for.
-    whole = [frame for frame in bulk if _kind_of(frame) not in ("vacancies", "surfaces")] or bulk
+    # These have formulas of their own, which are no compositions that the potential was made for.
+    whole = [frame for frame in bulk if _kind_of(frame) not in ("vacancies", "surfaces", _SMALL_ORDERINGS)] or bulk
     volumes = [frame.volume / len(frame) for frame in whole if frame.pbc.all()]
     return {
         "compositions": [name for name, _ in Counter(formula_of(each.symbols, True) for each in whole).most_common()],

@@ -126,7 +126,7 @@ def _limits(committee: _Committee, frames: Sequence[Frame], held_out: int) -> Li
     """Sets the limits by the labelled frames that stand for the potential's use. The held-out frames come first."""
     is_explored = np.array(["round" in frame.info for frame in frames])
     # These starting structures keep MD out of holes, and one of them can deviate thirty times as much as the MD.
-    extreme = ("dense", "dimer", "rattled", "surface", "vacancy") if is_explored.any() else ("dense", "dimer")
+    extreme = {"dense", "dimer", *(("ordering", "rattled", "surface", "vacancy") if is_explored.any() else ())}
     is_ordinary = np.array([frame.info.get("config_type") not in extreme for frame in frames])
     is_ordinary |= ~is_ordinary.any()
     deviations = [committee.deviations(frame) for frame in frames]

@@ -100,6 +100,13 @@ def primitive_cell(crystal: Frame) -> Frame:
     return _wrapped(replace(_atoms_at(crystal, kept), cell=np.array(found.primitive_lattice)))
 
 
+def ideal_cell(crystal: Frame, tolerance: float) -> Frame:
+    """Returns the primitive cell of the lattice whose sites the atoms keep within ``tolerance`` Å."""
+    found = _symmetry(crystal, tolerance=tolerance)
+    cell = np.array(found.std_lattice)
+    return primitive_cell(Frame(np.array(found.std_types), found.std_positions @ cell, cell, crystal.pbc))
+
+
 def conventional_cell(crystal: Frame) -> Frame:
     """Returns the cell of the International Tables, for the symmetry that the moments leave."""
     from ase.build import make_supercell

@@ -1,6 +1,8 @@
 """Tells crystals, solid solutions, molecules and sheets apart, since each needs its own kind of cells."""
 
+import math
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,15 @@ from pygnep.errors import InputError
 from pygnep.formats.checks import periodic_box
 from pygnep.frames import Frame
 from pygnep.structures.cells import geometry, thicknesses, vacuum_axes
-from pygnep.structures.crystal import VACUUM, equivalent_atoms
+from pygnep.structures.crystal import VACUUM, equivalent_atoms, ideal_cell
 
 _BOND, _LEAST_STRETCH = 1.2, 0.4
 """Two atoms are bonded within this multiple of the sum of their covalent radii, or within so many Å beyond that sum."""
 _RELAXED_OFF_SITE = 0.3
 """The atoms of a relaxed solid solution lie this far, in Å, from the sites of its lattice."""
 _FEWEST_MIXED_SITES = 8
+_SHAPES_TRIED = 3
+"""A small cell has the thickest of so many shapes, since a thin one needs many k-points."""
 _NON_METALS = ("H", "B C", "N P As Sb", "O S Se Te", "F Cl Br I", "He Ne Ar Kr Xe")
 """An element can take the place of another of its entry, and any other element that of any other."""
 _FAMILY = np.zeros(len(covalent_radii), int)
@@ -105,6 +109,34 @@ def mixed_sites(structure: Frame) -> list[np.ndarray]:
     orbits = equivalent_atoms(blind, _RELAXED_OFF_SITE)
     sites = (np.flatnonzero(orbits == orbit) for orbit in np.unique(orbits))
     return [each for each in sites if len(each) >= _FEWEST_MIXED_SITES and len(set(structure.numbers[each])) > 1]
+
+
+def alloy_lattice(structure: Frame) -> Frame | None:
+    """Returns the primitive cell of a random alloy's lattice, if any of its elements may stand on any site.
+
+    A compound has none, since a small cell of it would lose the balance of its charges.
+    """
+    if _FAMILY[structure.numbers].any() or list(map(len, mixed_sites(structure))) != [len(structure)]:
+        return None
+    return ideal_cell(replace(structure, numbers=np.ones_like(structure.numbers), moments=None), _RELAXED_OFF_SITE)
+
+
+def small_ordering(alloy: Frame, lattice: Frame, atoms: int, rng: np.random.Generator) -> Frame:
+    """Returns a supercell of the ``alloy_lattice`` with a random shape, filled with that many of the alloy's atoms."""
+    from ase.build import make_supercell
+    from ase.geometry import minkowski_reduce
+
+    cells = max(min(atoms, len(alloy)) // len(lattice), 1)
+    # Every supercell has a triangular matrix. Shapes differ in which neighbours are an atom's own images.
+    diagonals = [each for each in product(range(1, cells + 1), repeat=3) if math.prod(each) == cells]
+    shapes = []
+    for diagonal in rng.choice(diagonals, _SHAPES_TRIED):
+        matrix = np.diag(diagonal) + np.tril(rng.integers(diagonal, size=(3, 3)), -1)
+        shapes.append(minkowski_reduce(matrix @ lattice.cell)[1] @ matrix)
+    matrix = max(shapes, key=lambda each: thicknesses(each @ lattice.cell).min().round(6))
+    sites = Frame.from_atoms(make_supercell(lattice.to_atoms(), matrix * round(np.sign(np.linalg.det(matrix)))))
+    drawn = rng.choice(len(alloy), len(sites), replace=False)
+    return replace(sites, numbers=alloy.numbers[drawn], moments=None if alloy.moments is None else alloy.moments[drawn])
 
 
 def shuffled(cell: Frame, sites: list[np.ndarray], rng: np.random.Generator) -> Frame:

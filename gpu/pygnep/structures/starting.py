@@ -26,7 +26,16 @@ from pygnep.structures.crystal import (
     require_crystal,
     slabs,
 )
-from pygnep.structures.materials import in_a_box, is_bulk, is_crystal, is_molecular, mixed_sites, shuffled
+from pygnep.structures.materials import (
+    alloy_lattice,
+    in_a_box,
+    is_bulk,
+    is_crystal,
+    is_molecular,
+    mixed_sites,
+    shuffled,
+    small_ordering,
+)
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -37,6 +46,7 @@ CONTACT = 0.75
 """The default minimum distance is this share of the sum of two covalent radii."""
 _SLAB_THICKNESS, _THINNEST_SLAB = 7.0, 3.5
 _MOLECULAR_RATTLE = 0.12
+_ORDERING_ATOMS = 8
 SYMMETRY_BREAKING = 0.03
 """This rattle, in Å, gives strained and defective cells forces to learn from."""
 
@@ -66,6 +76,8 @@ class Recipe(Settings):
     """The number of distances for each pair of elements."""
     dense: int = Field(4, ge=0, le=10_000)
     """The number of cells with the atoms at random places."""
+    orderings: int = Field(0, ge=0, le=10_000)
+    """For a random alloy, the number of cells of its lattice with eight of its atoms, drawn at random."""
     max_strain: float = Field(0.06, ge=0, le=0.3)
     """The largest strain."""
     max_rattle: float = Field(0.25, ge=0, le=1)
@@ -82,6 +94,8 @@ class Recipe(Settings):
             changes = {"surfaces": 0, "dense": 0}
         elif self.surfaces and not (is_crystal(structure) and next(_Maker(structure, self).distinct_slabs(), None)):
             changes = {"surfaces": 0}
+        if self.orderings and alloy_lattice(structure) is None:
+            changes["orderings"] = 0
         return self.model_copy(update=changes)
 
 
@@ -115,6 +129,7 @@ def variations(crystals: Sequence[Frame], recipe: Recipe) -> list[Frame]:
         "surface": recipe.surfaces,
         "dense": recipe.dense,
         "scaled": recipe.scaled,
+        "ordering": recipe.orderings,
     }
     made = {"crystal": [maker.supercell for maker in makers if recipe.perfect]}
     for stream, (kind, count) in enumerate(counts.items()):
@@ -247,6 +262,17 @@ class _Maker:
 
     def rattled(self, index: int, rng: np.random.Generator) -> Atoms:
         return self._deformed(rng, self.recipe.max_strain / 2, self.recipe.max_rattle * rng.uniform(0.2, 1))
+
+    def ordering(self, index: int, rng: np.random.Generator) -> Atoms:
+        assert self._lattice is not None
+        atoms = small_ordering(self.crystal, self._lattice, _ORDERING_ATOMS, rng).to_atoms()
+        width = max(SYMMETRY_BREAKING, self.recipe.max_rattle * rng.uniform(0.1, 0.5))
+        atoms.positions += rng.normal(0, width, (len(atoms), 3))
+        return atoms
+
+    @cached_property
+    def _lattice(self) -> Frame | None:
+        return alloy_lattice(self.crystal)
 
     def vacancy(self, index: int, rng: np.random.Generator) -> Atoms:
         atoms = self._deformed(rng, 0, max(SYMMETRY_BREAKING, self.recipe.max_rattle / 3))

@@ -1,5 +1,7 @@
 """Alloys, molecules and sheets get structures that suit them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.build import bulk, graphene, molecule
@@ -52,12 +54,31 @@ def test_only_the_sites_that_elements_share_at_random_are_mixed():
 def test_a_random_alloy_is_trained_and_explored_in_many_orderings_and_without_dimers():
     frames = first_structures(alloy())
     whole = [frame for frame in frames if frame.info["config_type"] in ("strained", "rattled")]
-    assert len({frame.numbers.tobytes() for frame in whole}) == len(whole) == 32
+    assert len({frame.numbers.tobytes() for frame in whole}) == len(whole) == 8
     assert all(sorted(frame.numbers) == sorted(alloy().numbers) for frame in whole)
     assert "dimer" not in kinds_of(frames)
     cells = starting_cells([alloy()], loop := LoopSettings(temperatures=[600]))
     one, two = ({cells[run.structure].numbers.tobytes() for run in plan_runs(cells, loop, number)} for number in (1, 2))
     assert len(one) == len(two) == 6 and one & two == {alloy().numbers.tobytes()}
+
+
+@pytest.mark.parametrize("rattle", [0, 0.04])
+def test_an_alloy_gets_small_cells_of_its_own_lattice_whose_moments_follow_their_atoms(rattle):
+    given = replace(alloy(rattle), moments=0.6 * (alloy().numbers == 28))
+    none = dict.fromkeys(("strained", "rattled", "vacancies", "surfaces", "dense", "dimers"), 0)
+    cells = starting_structures(given, Recipe(**none, perfect=False, orderings=30, max_rattle=0))
+    assert len(cells) == 30 and len({tuple(np.linalg.norm(cell.cell, axis=1).round(2)) for cell in cells}) > 3
+    assert len({tuple(sorted(cell.numbers)) for cell in cells}) > 20
+    for cell in cells:
+        assert len(cell) == 8 and cell.volume == pytest.approx(given.volume / 4) and np.linalg.det(cell.cell) > 0
+        assert (np.bincount(neighbor_list("i", cell.to_atoms(), 3.2)) == 12).all()
+        assert cell.to_atoms().get_initial_magnetic_moments() == pytest.approx(0.6 * (cell.numbers == 28))
+
+
+def test_no_small_cell_unbalances_a_compound():
+    oxide = mixed(bulk("MgO", "rocksalt", 4.2, cubic=True).repeat(2), ["Mg", "Li", "Al"], host="Mg")
+    assert "ordering" in kinds_of(first_structures(alloy())) and "ordering" not in kinds_of(first_structures(oxide))
+    assert Recipe(orderings=5).suited_to(oxide).orderings == 0
 
 
 @pytest.mark.parametrize("structure", [Frame.from_atoms(molecule("CH3CH2OH")), liquid_ethanol()], ids=["gas", "liquid"])
