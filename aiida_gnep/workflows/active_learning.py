@@ -27,6 +27,7 @@ from aiida_gnep.workflows.simulate_base import SimulateBaseWorkChain
 from aiida_gnep.workflows.state import LoopState, selection_outputs
 from aiida_gnep.workflows.tree import failure_reason
 from aiida_gnep.workflows.validate import ValidateWorkChain
+from pygnep.active.progress import is_last_call
 from pygnep.active.rounds import has_outgrown, same_conditions
 from pygnep.active.settings import LoopSettings
 from pygnep.training.gnep_in import settings_from_mapping
@@ -295,14 +296,14 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         state = self.progress
         if state.committee is None or "score" in state.results or state.aimed or state.fitted:
             return True
-        return bool(self.inputs.committee.get("refit")) and "refit" not in state.committee.inputs and self._would_stop()
+        return bool(self.inputs.committee.get("refit")) and "refit" not in state.committee.inputs and self._is_judged()
 
     def train(self) -> None:
         state = self.progress
         inputs = self.exposed_inputs(CommitteeWorkChain, "committee", agglomerate=False)
         # The split is ours, and never changes: a member's forerunner must not have seen what is now held out.
         inputs |= {**state.sets, "validation_fraction": orm.Float(0)}
-        if not self._would_stop():
+        if not self._is_judged():
             # Only the potential that is handed over needs the refit.
             for switch in ("refit", "distil"):
                 inputs.pop(switch, None)
@@ -329,8 +330,8 @@ class ActiveLearningWorkChain(CampaignWorkChain):
         return None
 
     def needs_verdict(self) -> bool:
-        """Validation can cost reference MD, so it waits until the loop would otherwise stop."""
-        return bool(self.inputs.get("validation")) and self.progress.validation is None and self._would_stop()
+        """Validation can cost reference MD, so it waits until the loop is at or near its end."""
+        return bool(self.inputs.get("validation")) and self.progress.validation is None and self._is_judged()
 
     def inspect_validation(self) -> ExitCode | None:
         state = self.progress
@@ -382,9 +383,10 @@ class ActiveLearningWorkChain(CampaignWorkChain):
             changes["max_failed_fraction"] = orm.Float(0.5)
         super()._start_labelling(label, structures, share, **changes)
 
-    def _would_stop(self) -> bool:
-        """Returns whether the loop stops here unless a new verdict speaks against that."""
-        return self._history()["stop"] is not None
+    def _is_judged(self) -> bool:
+        """Returns whether the loop stops here unless a new verdict speaks against that, or is near its last round."""
+        history = self._history()
+        return history["stop"] is not None or is_last_call(history["rounds"], history["explored"], self.settings)
 
     def _history(self) -> dict[str, Any]:
         """Returns the history with the round that is under way, but without its verdict."""

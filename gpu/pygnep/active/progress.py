@@ -15,7 +15,7 @@ Round = Mapping[str, Any]
 
 LABELS_SPENT = "The budget of the reference method is spent"
 _GAIN = 0.05
-_EMPTY_ROUNDS = 2
+_EMPTY_ROUNDS = _ROUNDS_TO_MEND = 2
 _OVERFIT = 1.5
 """An error on new frames of more than this many times that on the training frames calls for more labels."""
 
@@ -113,6 +113,12 @@ def _failed_a_check(entry: Round) -> bool:
 
 def rounds_spent(rounds: Sequence[Round]) -> int:
     return sum(each["selection"] is not None for each in rounds)
+
+
+def is_last_call(rounds: Sequence[Round], own: int, settings: LoopSettings) -> bool:
+    """Says whether a long loop should be judged now, while it has rounds left in which to mend a failed check."""
+    is_due = rounds_spent(rounds) == settings.iterations - _ROUNDS_TO_MEND >= 2 * _ROUNDS_TO_MEND
+    return is_due and all(each.is_met is not False for each in conditions(rounds, own, settings))
 
 
 def reason_to_stop(

@@ -39,7 +39,7 @@ class LoopSettings(Settings):
     iterations: int = Field(default=8, ge=1, le=1000)
     """The most rounds of exploration, including those of a continued campaign."""
     labels_per_iteration: int | None = Field(default=None, ge=1, le=10_000)
-    """The most MD frames that a round labels. By default, 8 to 20 that add a third to the labelled atoms."""
+    """The most MD frames that a round labels. By default, 8 to 20 that add a quarter to the labelled atoms."""
     patience: int = Field(default=3, ge=1)
     """The number of rounds without a gain after which the loop counts as stalled."""
     warm_start: bool = True
@@ -54,7 +54,7 @@ class LoopSettings(Settings):
 
     def batch_size(self, labelled_atoms: float, atoms_in_a_cell: int) -> int:
         """Returns the most frames to label in a round. A potential from few atoms picks poorly, and gains from few."""
-        return self.labels_per_iteration or round(min(max(labelled_atoms / atoms_in_a_cell / 3, 8), 20))
+        return self.labels_per_iteration or round(min(max(labelled_atoms / atoms_in_a_cell / 4, 8), 20))
 
     def tolerance_for(self, force_rms: float) -> float:
         """Returns the force RMSE to reach on frames whose forces have the RMS ``force_rms``, both in eV/Å."""

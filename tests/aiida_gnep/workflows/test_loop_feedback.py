@@ -75,6 +75,19 @@ def test_the_results_open_with_the_errors_in_md_and_say_what_the_potential_is_fo
     assert "Force RMSE on new frames of its MD" in page and "MD: at 900 K" in page and "figures are fitted" in page
 
 
+def test_a_loop_that_still_gains_is_judged_in_time_to_mend_a_failure(small_loop, emt_set, monkeypatch):
+    monkeypatch.setattr("pygnep.active.progress._ROUNDS_TO_MEND", 1)
+    monkeypatch.setattr("pygnep.active.progress._has_converged", lambda *_: False)
+    changes = {
+        "training": {"refit": False},
+        "active_learning": {"iterations": 3, "force_tolerance": 10, "labels_per_iteration": 2},
+        "validation": {"eos": [{"structure": "alloy.cif", "name": "bulk", "points": 5}], "tolerances": {"b0": 1e-9}},
+    }
+    rounds = run_locally(small_loop(changes, train_set=emt_set)).outputs.history["rounds"]
+    assert [each["verdict"] for each in rounds] == [None, None, "failed", "failed"]
+    assert ["eos", "bulk"] in rounds[3]["fitted"]
+
+
 def test_a_continued_campaign_is_steered_too_and_stops_at_the_budget_of_both(first, run_loop, tmp_path):
     budget = spent_by([first]).labels + 9
     second = run_loop(9, budget, continues=first)

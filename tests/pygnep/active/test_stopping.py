@@ -1,6 +1,6 @@
 import pytest
 
-from pygnep.active.progress import conditions, reason_to_stop
+from pygnep.active.progress import conditions, is_last_call, reason_to_stop
 from pygnep.active.settings import LoopSettings
 
 SETTINGS = LoopSettings(temperatures=[300], force_tolerance=0.1, iterations=6, patience=2)
@@ -87,6 +87,15 @@ def test_the_message_has_the_figures():
 def test_the_default_tolerance_follows_the_size_of_the_forces(errors, force_rms, reason):
     rounds = [explored(error, force_rms=force_rms) for error in errors]
     assert (stop(*rounds, settings=DEFAULT) or {}).get("reason") == reason
+
+
+@pytest.mark.parametrize(
+    ("iterations", "last", "judged"),
+    [(8, explored(0.15), [6]), (8, explored(0.4), []), (8, explored(0.15, survived=0.5), []), (4, explored(0.15), [])],
+)
+def test_a_long_loop_within_its_tolerance_is_judged_two_rounds_before_its_end(iterations, last, judged):
+    settings = LoopSettings(temperatures=[300], iterations=iterations)
+    assert [n for n in range(1, iterations + 1) if is_last_call([FIRST, *[last] * n], n, settings)] == judged
 
 
 def test_a_tolerance_that_is_set_is_absolute():
