@@ -1,7 +1,7 @@
 # Trains and validates on CP2K data that the campaigns in dft/ made. It needs no DFT code.
 name: Sb-Te on CP2K labels (PBE-D3)
 
-data: {train: [train.xyz, train_crystal.xyz], test: test.xyz}
+data: {train: [train.xyz, train_liquid.xyz, train_crystal.xyz], test: test.xyz}
 
 validation:
   eos:
