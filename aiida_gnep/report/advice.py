@@ -104,7 +104,7 @@ def _check_again(check: Check, again: str) -> str:
 
 def _decide(undecided: list[Check], again: str) -> str:
     if not undecided:
-        return f"Add a check against the reference, such as `validation: {{eos: [crystal.cif]}}`, and {again}."
+        return f"Add a check under `validation`, such as `eos` for a crystal or `rdf` for a liquid, and {again}."
     first = min(undecided, key=lambda check: (check["kind"] != JOB, check["quantity"] != "sampling"))
     subject, text = first["subject"], first["text"].rstrip(".")
     if first["kind"] == JOB:
