@@ -18,8 +18,8 @@ _SMALLEST_FORCE = 0.05
 _SUPERCELL = 64
 """A smaller cell's forces weigh as much as those of this many atoms."""
 _STIFFNESS_FORCE_WEIGHT, _VIRIAL_WEIGHT, _DEFECT_WEIGHT = 100.0, 1500.0, 2.0
-_SOFT_VIRIALS = (0.02, 0.05)
-"""Between these RMS virials of the strained cells, in eV/atom, their relative error counts."""
+_SOFT_VIRIALS = (0.01, 0.05)
+"""Between these RMS virials of a strained cell, in eV/atom, its relative error counts."""
 _WORK_SHARE = 0.5
 """The aimed frames' visits add up to this share of the set's atoms."""
 
@@ -42,12 +42,9 @@ def aimed_weights(frames: Sequence[Frame]) -> np.ndarray:
 
 
 def _virial_weights(frames: Sequence[Frame]) -> np.ndarray:
-    """A soft crystal's stresses are small, and weigh more for that."""
-    is_strained = teaching(frames, STIFFNESS)
-    strained = (frames[index] for index in np.flatnonzero(is_strained).tolist())
-    squares = [np.mean(frame.virial**2) / len(frame) ** 2 for frame in strained if frame.virial is not None]
-    typical = np.clip(np.sqrt(np.mean(squares or 0.0)), *_SOFT_VIRIALS)
-    return _VIRIAL_WEIGHT * (_SOFT_VIRIALS[1] / typical) ** 2 * is_strained
+    """A stiffness is a slope at rest, so the small stresses of a slight strain or a soft crystal weigh more."""
+    rms = [0.0 if frame.virial is None else np.sqrt(np.mean(frame.virial**2)) / len(frame) for frame in frames]
+    return _VIRIAL_WEIGHT * (_SOFT_VIRIALS[1] / np.clip(rms, *_SOFT_VIRIALS)) ** 2 * teaching(frames, STIFFNESS)
 
 
 def visits_of(is_aimed: np.ndarray, sizes: np.ndarray, batches: int) -> np.ndarray:

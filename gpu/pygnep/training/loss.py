@@ -36,13 +36,15 @@ def make_targets(settings: TrainSettings, data: LabelledSet, offsets: np.ndarray
     per_frame = given = frame_weights(settings, data)
     per_atom = np.repeat(per_frame / data.sizes**2 if settings.loss_weighting == "gpumd" else per_frame, data.sizes)
     if settings.weight_by_force:
-        # Their mean is 1, so that the lambdas keep their balance.
         weights = force_weights(data.frames)
-        per_atom = per_atom * np.repeat(weights / np.average(weights, weights=data.sizes), data.sizes)
+        # Aimed frames see to the small forces, and hot frames would only lose.
+        if not _has_aims(settings, data):
+            # Their mean is 1, so that the lambdas keep their balance.
+            per_atom = per_atom * np.repeat(weights / np.average(weights, weights=data.sizes), data.sizes)
         # A defect's energy and an elastic constant are small differences between cold frames.
         per_frame = per_frame * weights**2 / np.mean(weights**2)
     per_virial = per_frame * data.has_virial
-    if _heeds_aims(settings):
+    if _has_aims(settings, data):
         least_energy, least_force, least_virial = given * aimed_weights(data.frames)
         visits = _visits(settings, data)
         per_atom = np.maximum(per_atom, np.repeat(least_force, data.sizes)) / np.repeat(visits, data.sizes)
@@ -85,7 +87,7 @@ def make_batches(settings: TrainSettings, data: LabelledSet, order: np.ndarray, 
         strict=True,
     )
     batches = [order[start:end] for start, end in pairwise(edges.tolist())]
-    if _heeds_aims(settings) and data.is_aimed.any():
+    if _has_aims(settings, data):
         batches = _with_visits(batches, _visits(settings, data))
     return [Batch(*each) for each in zip(batches, factors, strict=True)]
 
@@ -100,8 +102,8 @@ def _with_visits(batches: list[np.ndarray], visits: np.ndarray) -> list[np.ndarr
     return [np.concatenate([batch, np.array(added, np.int64)]) for batch, added in zip(batches, more, strict=True)]
 
 
-def _heeds_aims(settings: TrainSettings) -> bool:
-    return settings.recipe == "tuned" and settings.loss_weighting == "paper"
+def _has_aims(settings: TrainSettings, data: LabelledSet) -> bool:
+    return settings.recipe == "tuned" and settings.loss_weighting == "paper" and bool(data.is_aimed.any())
 
 
 def _visits(settings: TrainSettings, data: LabelledSet) -> np.ndarray:

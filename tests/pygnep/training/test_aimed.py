@@ -10,7 +10,7 @@ from ase.calculators.emt import EMT
 from pygnep import NEPCalculator, read_frames, train
 from pygnep.formats.nep_txt import read_nep
 from pygnep.training.loss import make_batches, make_targets
-from pygnep.training.search.space import PRECISE_LOSS
+from pygnep.training.search.space import PRECISE_LOSS, Shells, first_cutoffs
 from pygnep.training.settings import TrainSettings
 from pygnep.training.unlabelled import labelled_by
 from pygnep.validation.vacancies import VacancyTolerances
@@ -49,10 +49,16 @@ def test_the_weight_of_an_aimed_frame_is_spread_over_the_epoch():
     assert epoch_weights(TrainSettings(batch=10), frames)[0].max() == 4
 
 
-@pytest.mark.parametrize(("virial", "weight"), [(0.2, 1500), (0.025, 6000), (0, 9375)])
-def test_the_stresses_of_a_soft_crystal_weigh_more(virial, weight):
-    strained = aimed(HOT[0], "stiffness", virial=np.full((3, 3), 4 * virial))
-    assert epoch_weights(TrainSettings(), [strained, *HOT[1:]])[1][2, 0] == pytest.approx(weight)
+def test_small_stresses_weigh_more():
+    strained = [aimed(HOT[0], "stiffness", virial=np.full((3, 3), 4 * virial)) for virial in (0.2, 0.025, 0)]
+    assert epoch_weights(TrainSettings(), [*strained, *HOT[1:]])[1][2, :3] == pytest.approx([1500, 6000, 37500])
+
+
+def test_beside_aimed_frames_the_forces_of_a_hot_frame_weigh_fully():
+    frames = [aimed(shaken(1), "defect_energy"), shaken(2), *HOT]
+    _, (energy, forces, _) = epoch_weights(TrainSettings(weight_by_force=1), frames)
+    assert forces[1:] == pytest.approx(1)
+    assert energy[1] > 10 * energy[2:].max()
 
 
 def test_the_whole_energy_of_a_defect_counts():
@@ -88,10 +94,13 @@ def test_a_made_frame_is_not_aimed(emt_potential):
 
 
 def test_a_search_neither_shrinks_nor_shortens_a_fit_with_aimed_frames(tmp_path):
-    keywords = {"architecture": "auto", "cutoff": [4, 3.5], "l_max": 2, "zbl": 2, "lambda_f": 2, "search_effort": 0.1}
-    folder = write_folder(tmp_path, keywords, train=[*HOT[:12], aimed(HOT[12])])
-    result = train(folder, device="cpu", threads=1)
-    assert [row["change"]["n_max"] for row in result["search"]["trials"] if row["kind"] == "sizes"] == [[8, 8]]
+    keywords = {"architecture": "auto", "zbl": 2, "lambda_f": 2, "search_effort": 0.1}
+    result = train(write_folder(tmp_path, keywords, train=[*HOT[:12], aimed(HOT[12])]), device="cpu", threads=1)
+    guess, *changes = (row["change"] for row in result["search"]["trials"])
+    assert (guess["n_max"], guess["l_max"]) == ([8, 8], [4, 2, 1])
+    assert guess["cutoff"] == pytest.approx(np.multiply(first_cutoffs(Shells(HOT[:13])), [1.15, 1]), abs=0.05)
+    for key in ("cutoff", "n_max", "l_max"):
+        assert np.greater_equal([change[key] for change in changes if key in change], guess[key]).all()
     assert result["epochs"] == 150
 
 

@@ -11,6 +11,7 @@ from pygnep import NEPCalculator, train
 from pygnep.training.defaults import architecture_of, for_model, with_defaults
 from pygnep.training.labelled import LabelledSet
 from pygnep.training.loss import make_batches, make_targets
+from pygnep.training.search.trials import Trials
 from pygnep.training.settings import TrainSettings
 from pygnep.training.splitting import choose_held_out, make_folds
 from tests.builders import label_with
@@ -117,6 +118,24 @@ def test_a_small_set_trains_long_and_gives_the_elastic_constants_of_its_referenc
         return (calculator.get_stress(strained(strain)) - calculator.get_stress(strained(-strain)))[[0, 1, 3]]
 
     assert stiffness(NEPCalculator(tmp_path / "nep.txt", device="cpu")) == pytest.approx(stiffness(EMT()), rel=0.06)
+
+
+@pytest.mark.slow
+def test_models_are_compared_under_the_loss_that_they_will_be_fitted_with(tmp_path, monkeypatch):
+    losses, run = {}, Trials.run
+
+    def recorded(self, candidates, folds):
+        for each in candidates:
+            losses.setdefault(tuple(each.keywords["cutoff"]), set()).add(each.keywords.get("weight_by_force", 0))
+        run(self, candidates, folds)
+
+    monkeypatch.setattr(Trials, "run", recorded)
+    model = {"n_max": [4, 4], "basis_size": [8, 8], "l_max": 4, "neuron": 20, "zbl_fitted": 1}
+    folder = write_folder(tmp_path, {"architecture": "auto"} | model, train=MIXED)
+    assert train(folder, device="cpu", threads=1)["settings"]["weight_by_force"]
+    first, *others = losses.values()
+    assert first == {0, 1}
+    assert others == [{1}] * len(others) != []
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ _PRECISE_WORK, _PRECISE_EPOCHS_PER_ATOM = 1_500_000, 2
 """A precise fit has this much ``work_of_epoch`` in all, which takes seconds. Very few atoms are learnt sooner."""
 _PRECISE_TRIAL, _PRECISE_GAIN = 4.0, 0.85
 """A precise trial is this long, and must reach this ratio. One crystal's cells give about 0.6, and a mixed set 1."""
+_PRECISE_COMPARISON = 2.0
+"""Models are compared under the precise loss in trials of this length, since shorter ones are mostly noise."""
 _RULED_OUT_BY = {
     "zbl": {"zbl_fitted"},
     "zbl_fitted": {"zbl"},
@@ -80,6 +82,7 @@ class _Search:
         self.rows: list[dict[str, Any]] = []
         self.notices: list[str] = []
         self.prior = {"alone": False, "share": 0.0}
+        self.is_precise = False
 
     def run(self) -> dict[str, Any]:
         train, automatic = self.inputs.frames["train"], self.settings.is_automatic
@@ -89,6 +92,7 @@ class _Search:
         chooses_epochs = automatic and "epoch" not in self.given and not is_phonon_data(train)
         try:
             if self.trials.folds and compares_models:
+                self._choose_loss(chooses_epochs)
                 self._choose_model()
             length = self._choose_epochs() if self.trials.folds and compares_models and chooses_epochs else 1.0
             if self.trials.folds and self.inputs.prior:
@@ -117,7 +121,8 @@ class _Search:
 
     def _first_guess(self) -> dict[str, Any]:
         atoms, elements = sum(map(len, self.inputs.frames["train"])), len(self.inputs.architecture.elements)
-        guesses = [self._unset(each) for each in space.cheaper_guesses(space.first_guess(self.shells, atoms, elements))]
+        first = space.first_guess(self.shells, atoms, elements, self.is_aimed)
+        guesses = [self._unset(each) for each in space.cheaper_guesses(first)]
         if "cutoff" not in self.given:
             guesses = [each | {"cutoff": [max(one, self.zbl_reach) for one in each["cutoff"]]} for each in guesses]
         for guess in guesses:
@@ -130,7 +135,8 @@ class _Search:
         # The keywords that are set go with the plain defaults, as they were checked against those.
         return {}
 
-    def _choose_model(self) -> None:
+    def _choose_loss(self, chooses_epochs: bool) -> None:
+        """The loss comes first, since the best model under one may be a poor one under another."""
         # Decay would make a prior forget.
         decayed = self.best | ({} if self.inputs.prior else self._unset(space.DECAY))
         self.trials.run([Candidate.of(decayed)], 1)
@@ -138,22 +144,29 @@ class _Search:
             self.best = decayed
         elif not self.may_be_precise:
             self.boosts = False
+        if chooses_epochs and self.may_be_precise:
+            self.is_precise = self._try_precise_fit()
+
+    def _choose_model(self) -> None:
+        # The score hardly shows what a smaller model loses on aimed frames.
+        may_shrink = not self.is_aimed
         if len(self.inputs.architecture.elements) > 2 and not self.inputs.prior:
             self._halve({"element decay": space.ELEMENT_DECAYS})
         if "cutoff" in self.best:
             before = self.best
-            self._halve({"cutoffs": space.other_cutoffs(before)})
+            self._halve({"cutoffs": space.other_cutoffs(before, may_shrink)})
             if self.best != before:
                 self._halve({"cutoffs": space.further_cutoffs(before, self.best)})
-        parts = space.other_parts({"n_max": self.settings.n_max} | self.best, may_shrink=not self.is_aimed)
+        parts = space.other_parts({"n_max": self.settings.n_max} | self.best, may_shrink)
         # The precise loss is made for the first guess's weights.
         self._halve(parts | {"loss": []} if self.may_be_precise else parts)
 
     def _halve(self, changes: Mapping[str, Sequence[Keywords]]) -> None:
         """Tests each change against the incumbent, dropping the poor ones after each fold, and adopts the winners."""
-        self.step, incumbent = ", ".join(changes), Candidate.of(self.best)
+        length = _PRECISE_COMPARISON if self.is_precise else 1.0
+        self.step, incumbent = ", ".join(changes), Candidate.of(self.best, length)
         change_of = {
-            Candidate.of(self.best | change): (kind, change)
+            Candidate.of(self.best | change, length): (kind, change)
             for kind, options in changes.items()
             for change in map(self._unset, options)
             if self.best | change != self.best and self._allowed(self.best | change)
@@ -189,10 +202,10 @@ class _Search:
 
     def _choose_epochs(self) -> float:
         """Chooses ``epoch``, and returns the length of the best trial as a multiple of the usual one."""
+        if self.is_precise:
+            return _PRECISE_TRIAL
         self.step, folds = "the length of the fit", len(self.trials.folds)
         usual = Candidate.of(self.best)
-        if self.may_be_precise and self._try_precise_fit(usual):
-            return _PRECISE_TRIAL
         most = with_defaults(self.settings, self.inputs.frames["train"]).epoch
         is_large = sum(map(len, self.inputs.frames["train"])) > _MANY_ATOMS
         if self.is_aimed or (self.boosts and self.is_cold and is_large):
@@ -214,16 +227,18 @@ class _Search:
         }
         return best.length
 
-    def _try_precise_fit(self, usual: Candidate) -> bool:
+    def _try_precise_fit(self) -> bool:
         """Adopts a long fit with the precise loss, if a typical frame gains much from it.
 
         Elastic constants, phonons and defects then gain too. The score cannot show this: in a small set it is mostly
         the error on the few frames that are like no other, which the final fit will have seen.
         """
+        self.step, usual = "the precise loss", Candidate.of(self.best)
         options = map(self._unset, space.precise_changes(self.best))
         loss = next((changes for changes in options if self._allowed(self.best | changes)), {})
-        precise = replace(Candidate.of(self.best | loss), length=_PRECISE_TRIAL)
+        precise = Candidate.of(self.best | loss, _PRECISE_TRIAL)
         self.trials.run([precise, usual], len(self.trials.folds))
+        self._record("first guess", self.best, [usual], [usual], kept=True)
         ratio, error, _ = self.trials.compare_typical(precise, usual)
         kept = ratio < _PRECISE_GAIN
         self._record("precise fit", {**loss, "epoch": self.trials.epochs(precise)}, [precise], [usual], kept)
@@ -243,7 +258,7 @@ class _Search:
             self.notices.append(f"The prior is not used, since its cost of {cost:.2f} is above max_cost.")
             return
         self.step, folds = "the prior", len(self.trials.folds)
-        own = replace(Candidate.of({key: value for key, value in self.best.items() if key != "epoch"}), length=length)
+        own = Candidate.of({key: value for key, value in self.best.items() if key != "epoch"}, length)
         prior, second_seed = replace(own, from_prior=True), replace(own, member=1)
         self.trials.run([own, prior, second_seed], folds)
         ensembles = {0.0: [own, second_seed], 0.5: [own, prior], 1.0: [prior]}

@@ -83,11 +83,13 @@ def first_cutoffs(shells: Shells) -> list[float]:
     return _cutoffs(*np.minimum([_BEYOND_THE_SHELL * shells.reach(count) for count in _NEIGHBOURS], _LONGEST_START))
 
 
-def first_guess(shells: Shells, atoms: int, elements: int) -> dict[str, Any]:
+def first_guess(shells: Shells, atoms: int, elements: int, is_aimed: bool) -> dict[str, Any]:
+    """Aimed frames need a larger model and a longer reach than the score of a trial shows."""
     repulsion = {"zbl_fitted": 1} if elements <= MOST_FLEXIBLE_ZBL_ELEMENTS else {"zbl": _PLAIN_ZBL}
-    few = atoms / elements < _FEW_ATOMS and atoms < 2 * _FEW_ATOMS
+    few = atoms / elements < _FEW_ATOMS and atoms < 2 * _FEW_ATOMS and not is_aimed
     size = {**_SIZES[1 if few else 2], "l_max": _FEWER_TERMS if few else _USUAL_TERMS}
-    return {"cutoff": first_cutoffs(shells), **size, **repulsion, **_LOSS}
+    radial, angular = first_cutoffs(shells)
+    return {"cutoff": _cutoffs(radial * (_CUTOFF_STEP if is_aimed else 1), angular), **size, **repulsion, **_LOSS}
 
 
 def has_cold_frames(frames: Sequence[Frame], force: float = COLD_FORCE) -> bool:
@@ -119,12 +121,13 @@ def cheaper_guesses(guess: Keywords) -> Iterator[dict[str, Any]]:
     yield guess | {"n_max": [2, 2], "basis_size": [4, 4], "l_max": [2], "neuron": 10}
 
 
-def other_cutoffs(keywords: Keywords) -> list[Keywords]:
+def other_cutoffs(keywords: Keywords, may_shrink: bool) -> list[Keywords]:
     radial, angular = keywords["cutoff"][:2]
     step = _CUTOFF_STEP
-    pairs = [(radial * step, angular * step), (radial / step, angular / step), (radial * step, angular / step)]
+    shorter = [(radial / step, angular / step), (radial * step, angular / step)] if may_shrink else []
     # Ions feel each other from afar, which a single step hardly shows.
-    return [{"cutoff": _cutoffs(*pair)} for pair in [*pairs, (radial * step**2, angular)]]
+    pairs = [(radial * step, angular * step), *shorter, (radial * step**2, angular)]
+    return [{"cutoff": _cutoffs(*pair)} for pair in pairs]
 
 
 def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:
@@ -132,19 +135,14 @@ def further_cutoffs(before: Keywords, after: Keywords) -> list[Keywords]:
     return [{"cutoff": _cutoffs(*np.square(after["cutoff"]) / before["cutoff"])}]
 
 
-def other_parts(keywords: Keywords, may_shrink: bool = True) -> dict[str, list[Keywords]]:
-    """Returns the changes other than cutoffs, by kind. The kinds hardly depend on each other.
-
-    The score hardly shows what a smaller model loses on aimed frames, so with those it must not shrink.
-    """
+def other_parts(keywords: Keywords, may_shrink: bool) -> dict[str, list[Keywords]]:
+    """Returns the changes other than cutoffs, by kind. The kinds hardly depend on each other."""
     size = min(range(len(_SIZES)), key=lambda index: abs(_SIZES[index]["n_max"][1] - keywords["n_max"][1]))
     sizes = (size - 1, size + 1) if may_shrink else (size + 1,)
-    terms = (_FEWER_TERMS, _USUAL_TERMS, _MORE_TERMS)
+    terms = [_USUAL_TERMS] if keywords.get("l_max") == _FEWER_TERMS else [_USUAL_TERMS, _MORE_TERMS]
     return {
         "sizes": [_SIZES[index] for index in sizes if 0 <= index < len(_SIZES)],
-        "many-body terms": [
-            {"l_max": each} for each in (terms if keywords.get("l_max") != _FEWER_TERMS else terms[:2])
-        ],
+        "many-body terms": [{"l_max": each} for each in ([_FEWER_TERMS, *terms] if may_shrink else terms)],
         "repulsion": [{"zbl_fitted": 0, "zbl": _PLAIN_ZBL}] if keywords.get("zbl_fitted") else [],
         "loss": [{key: factor * weight for key, weight in _LOSS.items()} for factor in (0.2, 4)],
     }

@@ -56,8 +56,8 @@ class Candidate:
     """Candidates that differ only in this differ in their seed."""
 
     @classmethod
-    def of(cls, keywords: Keywords) -> "Candidate":
-        return cls(json.dumps(keywords, sort_keys=True))
+    def of(cls, keywords: Keywords, length: float = 1.0) -> "Candidate":
+        return cls(json.dumps(keywords, sort_keys=True), length=length)
 
     @property
     def keywords(self) -> dict[str, Any]:
