@@ -51,6 +51,13 @@ def supercell(frame: Frame, atoms: int) -> Frame:
     return Frame.from_atoms(frame.to_atoms().repeat(repeats), frame.origin)
 
 
+def repeated_by(crystal: Frame, matrix: np.ndarray) -> Frame:
+    """Returns the supercell, whose first atoms are those of the crystal or their images."""
+    from ase.build import make_supercell
+
+    return Frame.from_atoms(make_supercell(crystal.to_atoms(), matrix, order="cell-major"))
+
+
 def formula(frame: Frame) -> str:
     """Returns the formula with the smallest whole numbers, which a cell and its supercell share."""
     return formula_of(frame.symbols, reduced=True)

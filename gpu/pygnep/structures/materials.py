@@ -12,7 +12,7 @@ from vesin import NeighborList
 from pygnep.errors import InputError
 from pygnep.formats.checks import periodic_box
 from pygnep.frames import Frame
-from pygnep.structures.cells import geometry, thicknesses, vacuum_axes
+from pygnep.structures.cells import geometry, repeated_by, thicknesses, vacuum_axes
 from pygnep.structures.crystal import VACUUM, equivalent_atoms, ideal_cell
 
 _BOND, _LEAST_STRETCH = 1.2, 0.4
@@ -123,7 +123,6 @@ def alloy_lattice(structure: Frame) -> Frame | None:
 
 def small_ordering(alloy: Frame, lattice: Frame, atoms: int, rng: np.random.Generator) -> Frame:
     """Returns a supercell of the ``alloy_lattice`` with a random shape, filled with that many of the alloy's atoms."""
-    from ase.build import make_supercell
     from ase.geometry import minkowski_reduce
 
     cells = max(min(atoms, len(alloy)) // len(lattice), 1)
@@ -134,7 +133,7 @@ def small_ordering(alloy: Frame, lattice: Frame, atoms: int, rng: np.random.Gene
         matrix = np.diag(diagonal) + np.tril(rng.integers(diagonal, size=(3, 3)), -1)
         shapes.append(minkowski_reduce(matrix @ lattice.cell)[1] @ matrix)
     matrix = max(shapes, key=lambda each: thicknesses(each @ lattice.cell).min().round(6))
-    sites = Frame.from_atoms(make_supercell(lattice.to_atoms(), matrix * round(np.sign(np.linalg.det(matrix)))))
+    sites = repeated_by(lattice, matrix * round(np.sign(np.linalg.det(matrix))))
     drawn = rng.choice(len(alloy), len(sites), replace=False)
     return replace(sites, numbers=alloy.numbers[drawn], moments=None if alloy.moments is None else alloy.moments[drawn])
 

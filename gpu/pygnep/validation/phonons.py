@@ -10,6 +10,7 @@ from pydantic import Field
 from pygnep.errors import InputError
 from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
+from pygnep.structures.cells import repeated_by
 from pygnep.structures.crystal import conventional_cell, space_group, symmetry_operations
 from pygnep.training.aimed import FORCE_CONSTANTS
 from pygnep.validation.check import FAILED, NOT_JUDGED, Aim, Bands, Figures, Finding, Judge, Matrix, Reference
@@ -23,7 +24,7 @@ from pygnep.validation.crystal.property import (
     stability_finding,
 )
 from pygnep.validation.crystal.relaxation import PROBE, CrystalSettings, has_single_points
-from pygnep.validation.crystal.symmetry import chosen_supercell, conventional_matrix, repeated_by, supercell_matrix
+from pygnep.validation.crystal.symmetry import chosen_supercell, conventional_matrix, supercell_matrix
 
 _OWN_SIZE, _REFERENCE_SIZE = 15.0, 10.0
 _SHARE_OF_HIGHEST = 0.025
@@ -107,9 +108,9 @@ class Phonons(Property[Spectrum]):
             raise InputError(f"The supercell for phonons has {atoms} atoms. Lower `size` or `supercell`.")
 
     def probes(self, crystal: Frame, reference: Reference, settings: PhononSettings) -> list[Frame]:
-        phonopy = bands.phonopy_of(crystal, _matrix(crystal, reference, settings))
+        matrix = _matrix(crystal, reference, settings)
+        phonopy, cell = bands.phonopy_of(crystal, matrix), bands.supercell_at_rest(crystal, matrix)
         phonopy.generate_displacements(distance=settings.displacement)
-        cell = phonopy.supercell
         moves = [(move["number"], *move["displacement"]) for move in phonopy.dataset["first_atoms"]]
         # A k-mesh or a grid can break the symmetry, and leave forces at rest that one side alone would not cancel.
         if any((atom, -x, -y, -z) not in moves for atom, x, y, z in moves):
@@ -120,8 +121,7 @@ class Phonons(Property[Spectrum]):
             positions[atom] += move
             name = f"supercell with displacement {number}" if any(move) else "supercell at rest"
             info = {PROBE: name, _DISPLACEMENT: " ".join(f"{each:.12g}" for each in (atom, *move, len(moves)))}
-            numbers, moments = np.array(cell.numbers, int), cell.magnetic_moments
-            probes.append(Frame(numbers, positions, np.array(cell.cell), crystal.pbc, info=info, moments=moments))
+            probes.append(replace(cell, positions=positions, info=info))
         return probes
 
     def figures(self, crystal: Frame, labelled: Sequence[Frame], settings: Any, expected: Spectrum | None) -> Spectrum:

@@ -13,11 +13,12 @@ from pydantic import Field, field_validator
 from pygnep.errors import InputError
 from pygnep.formats.settings import OneOrMore
 from pygnep.frames import Frame
-from pygnep.structures.cells import supercell
+from pygnep.structures.cells import repeated_by, supercell
 from pygnep.structures.crystal import Site, distinct_sites
 from pygnep.structures.materials import is_molecular
 from pygnep.training.aimed import DEFECT_ENERGY
 from pygnep.validation.check import NOT_JUDGED, Aim, Case, Figures, Finding, Judge, Reference
+from pygnep.validation.crystal.bands import supercell_at_rest
 from pygnep.validation.crystal.defects import DEFECT_FORCE, DefectSettings, rattled
 from pygnep.validation.crystal.property import (
     SMALLER_SIZES,
@@ -28,7 +29,7 @@ from pygnep.validation.crystal.property import (
     stability_finding,
 )
 from pygnep.validation.crystal.relaxation import PROBE
-from pygnep.validation.crystal.symmetry import repeated_by, supercell_matrix
+from pygnep.validation.crystal.symmetry import supercell_matrix
 from pygnep.validation.tasks import Results
 
 _PERFECT = "perfect supercell"
@@ -135,7 +136,7 @@ class Vacancies(Property[VacancyEnergies]):
         perfect = repeated_by(crystal, matrix)
         if len(perfect) < 3:
             raise InputError(f"The supercell for vacancies has only {len(perfect)} atoms. Raise `size`.")
-        probes = [replace(perfect, info={PROBE: _PERFECT})]
+        probes = [replace(supercell_at_rest(crystal, matrix), info={PROBE: _PERFECT})]
         if _SCHOTTKY in {frame.info[PROBE] for frame in labelled} or (not labelled and _is_paired(crystal, settings)):
             return [*probes, replace(rattled(_without_formula_unit(perfect), settings), info={PROBE: _SCHOTTKY})]
         for name, site in named_sites(crystal, settings).items():

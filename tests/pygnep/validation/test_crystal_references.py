@@ -13,6 +13,7 @@ from phonopy.file_IO import write_FORCE_CONSTANTS, write_FORCE_SETS
 from phonopy.physical_units import get_calculator_physical_units
 from phonopy.structure.atoms import PhonopyAtoms
 
+from aiida_gnep.data.reuse import frame_key
 from pygnep.errors import InputError
 from pygnep.formats.extxyz.files import write_extxyz
 from pygnep.formats.readers import read_frames
@@ -27,6 +28,7 @@ from tests.pygnep.validation.crystals import (
     hexagonal,
     on_builtin,
     orthorhombic,
+    reference_cells,
     report_of,
     verdict_of,
 )
@@ -207,3 +209,12 @@ def test_a_crystal_that_loses_its_symmetry_does_not_pass_unless_that_is_expected
 
     report = report_of("vacancies", copper(), shearing, {"vacancy_energy": 1}, size=5, stable=stable)
     assert verdict_of("vacancies", report, vacancy_energy=1)["verdict"] == verdict
+
+
+@pytest.mark.parametrize("crystal", [copper(), cubic(), hexagonal()], ids=["fcc", "compound", "hcp"])
+def test_phonons_and_vacancies_share_one_label_of_the_perfect_supercell(crystal):
+    phonons, vacancies = (
+        {cell.info["probe"]: frame_key(cell) for cell in reference_cells(kind, crystal, ON_EMT, size=5)}
+        for kind in ("phonons", "vacancies")
+    )
+    assert phonons["supercell at rest"] == vacancies["perfect supercell"]

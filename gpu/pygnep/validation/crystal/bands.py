@@ -40,6 +40,22 @@ def _phonopy_of(numbers: Any, cell: Any, fractions: Any, matrix: Any, masses: An
         return Phonopy(atoms, matrix.T, primitive_matrix=np.eye(3))
 
 
+def supercell_at_rest(crystal: Frame, matrix: np.ndarray) -> Frame:
+    """Returns the supercell in phonopy's order of atoms. Checks that take it from here share one label of it."""
+    from phonopy.structure.atoms import PhonopyAtoms
+    from phonopy.structure.cells import get_supercell
+
+    unit = PhonopyAtoms(
+        numbers=crystal.numbers,
+        cell=crystal.cell,
+        scaled_positions=fractions_of(crystal),
+        magnetic_moments=crystal.moments,
+    )
+    cell = get_supercell(unit, matrix.T)
+    numbers, moments = np.array(cell.numbers, int), cell.magnetic_moments
+    return Frame(numbers, np.array(cell.positions), np.array(cell.cell), crystal.pbc, moments=moments)
+
+
 def standard_path(crystal: Frame) -> list[Segment]:
     """That of Hinuma and others (seekpath), in the crystal's own reciprocal basis. It never crosses a vacuum."""
     import seekpath

@@ -177,6 +177,8 @@ def _at_rest(planned: Frame, result: RunResult, name: str, relaxed: bool) -> Fra
         forces=last["forces"][atoms],
         virial=last["virial"] / copies,
     )
+    # An engine wraps atoms into the cell, and a cell that has not moved must stay the same to share its label.
+    frame = replace(frame, positions=(fractions_of(planned) + shifts_between(planned, frame)) @ frame.cell)
     if relaxed and largest_force(frame) > _RESTING_FORCE:
         raise DivergedError(f"{name} did not come to rest: a force of {largest_force(frame):.2g} eV/Å is left")
     if relaxed and (problem := collapse(frame, _SHORTEST_BOND * _closest(planned))):

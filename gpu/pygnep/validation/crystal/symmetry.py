@@ -101,13 +101,6 @@ def chosen_supercell(crystal: Frame, repeats: Sequence[int] | None, size: float)
     return matrix if np.linalg.det(matrix) > 0 else -matrix
 
 
-def repeated_by(crystal: Frame, matrix: np.ndarray) -> Frame:
-    """Returns the supercell, whose first atoms are those of the crystal or their images."""
-    from ase.build import make_supercell
-
-    return Frame.from_atoms(make_supercell(crystal.to_atoms(), matrix, order="cell-major"))
-
-
 def lattice_of(cell: np.ndarray, crystal: Frame) -> dict[str, list[float]]:
     """Returns the constants of the conventional cell, if the crystal's own cell is deformed into ``cell``."""
     from ase.geometry import cell_to_cellpar

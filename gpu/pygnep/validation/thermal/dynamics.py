@@ -14,9 +14,9 @@ from pygnep.formats.settings import Settings
 from pygnep.frames import Frame
 from pygnep.simulation.job import Dispersion, Job, Run, Stage, default_time_step
 from pygnep.simulation.results import RunResult
-from pygnep.structures.cells import geometry, thicknesses
+from pygnep.structures.cells import geometry, repeated_by, thicknesses
 from pygnep.validation.check import PreparationError
-from pygnep.validation.crystal.symmetry import conventional_matrix, fractions_of, repeated_by
+from pygnep.validation.crystal.symmetry import conventional_matrix, fractions_of
 from pygnep.validation.liquid.motion import has_melted, spacing
 from pygnep.validation.tasks import Simulate
 from pygnep.validation.thermal.study import Steps, UndecidedError
