@@ -39,6 +39,14 @@ CRYSTALS = {
 TEMPERATURES = [600, 1500]
 STRAIN = 0.005
 COLUMNS = ("atoms", "lattice", "stiffness", "phonons", "vacancy", "surface", "hot forces")
+# A label that was reused has the key of the one that was computed, and counts once.
+COUNT_ATOMS = """
+from aiida import load_profile, orm
+load_profile()
+query = orm.QueryBuilder().append(orm.Data, filters={"attributes": {"has_key": "label_keys"}})
+labels = (zip(each.base.attributes.get("label_keys"), each.get_frames()) for each in query.all(flat=True))
+print(sum({key: len(frame) for pairs in labels for key, frame in pairs}.values()))
+"""
 
 
 def relaxed(atoms: Atoms, calculator, cell: bool = False, force: float = 0.01) -> Atoms:
@@ -138,13 +146,7 @@ def campaign(folder: Path, file: str, structure: Atoms, calculator: str, **loop)
         with (folder / "log.txt").open("w") as log:
             command = [tools / "aiida-gnep", "run", "campaign.yaml", "--out", "results"]
             subprocess.run(command, cwd=folder, env=environment, stdout=log, stderr=log, check=True)
-    count = (
-        "from aiida import orm, load_profile; load_profile(); query = orm.QueryBuilder().append(orm.CalcJobNode, "
-        "filters={'process_type': 'aiida.calculations:gnep.ase'}, tag='job'); "
-        "query.append(orm.Data, with_incoming='job', project='attributes.atoms'); "
-        "print(sum(filter(None, query.all(flat=True))))"
-    )
-    atoms = int(subprocess.check_output([sys.executable, "-c", count], env=environment))
+    atoms = int(subprocess.check_output([sys.executable, "-c", COUNT_ATOMS], env=environment))
     return json.loads((folder / "results" / "summary.json").read_text())["verdict"], atoms
 
 
